@@ -1,0 +1,65 @@
+"""Helpers for code that runs both on the host and under a JAX trace."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree = Any
+AnyArray = Any  # A NumPy array or scalar on the host, a JAX array under a trace.
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: PyTree) -> Any:
+    """NumPy unless a value is traced: outside a trace, each `jax.numpy` call compiles a program."""
+    return jnp if is_traced(*trees) else np
+
+
+def is_array(value: object) -> bool:
+    """Whether JAX can take the value as a traced argument."""
+    if isinstance(value, np.ndarray | np.generic):
+        return jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool
+    return isinstance(value, jax.Array)
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """The widest floating dtype among the arrays, or JAX's default where there is none."""
+    found = [v.dtype for v in values if is_array(v) and jnp.issubdtype(v.dtype, jnp.floating)]
+    is_double = not found or any(dtype.itemsize >= 8 for dtype in found)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32))
+
+
+def check_range(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> None:
+    """Require low < value < high, or low <= value if `closed`. Traced values cannot be checked."""
+    if is_traced(value):
+        return
+    values = np.asarray(value)
+    if values.dtype.kind not in "iufV":
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    if not np.all(((values >= low) if closed else (values > low)) & (values < high)):
+        raise ValueError(f"{name} must be in {'[' if closed else '('}{low:g}, {high:g}), got {value}.")
+
+
+def check_scalar(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> None:
+    if np.ndim(value) != 0:
+        raise TypeError(f"{name} must be a single number, got shape {np.shape(value)}.")
+    check_range(name, value, low, high, closed=closed)
+
+
+def check_count(name: str, value: Any) -> int | None:
+    """An optional positive whole number as an int. Floats such as 1e6 count."""
+    if value is None:
+        return None
+    if is_traced(value):
+        raise TypeError(f"{name} cannot be traced: pass a Python int, or mark it static.")
+    number = value.item() if is_array(value) and value.ndim == 0 else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if number < 1 or number % 1 != 0:
+        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}.")
+    return int(float(number)) if isinstance(number, float) else int(number // 1)

@@ -1,0 +1,39 @@
+"""The acceptance rule, Eq. 5."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from gsa_jax._arrays import check_range, float_dtype
+from gsa_jax._tsallis.special import exprel
+
+
+def acceptance_probability(delta: ArrayLike, temp: ArrayLike, q_accept: ArrayLike) -> jax.Array:
+    """The probability of accepting a change `delta` in energy (Eq. 5). The arguments broadcast.
+
+    It is 1 downhill. Uphill it is [1 + (q-1) delta/T]^(-1/(q-1)), 0 where the bracket is negative,
+    and exp(-delta/T) at q = 1. A NaN change is never accepted.
+
+    >>> print(f"{gsa.acceptance_probability(1.0, 15.0, -5.0):.4f}")
+    0.9184
+    """
+    check_range("temp", temp, 0, math.inf)
+    check_range("q_accept", q_accept, -math.inf, math.inf)
+    dtype = float_dtype(delta, temp, q_accept)
+    rise, heat, q = jnp.broadcast_arrays(*(jnp.asarray(v, dtype) for v in (delta, temp, q_accept)))
+    bracket = (q - 1) * rise / heat
+    possible = (bracket > -1) & (rise < jnp.inf)
+    exponent = jnp.log1p(jnp.where(possible, bracket, 0)) / jnp.where(q == 1, 1, q - 1)
+    uphill = jnp.exp(-jnp.where(q == 1, rise / heat, exponent))
+    return jnp.where(rise <= 0, 1, jnp.where(possible, uphill, 0))
+
+
+def allowed_rise(uniform: jax.Array, temp: jax.Array, q_accept: jax.Array) -> jax.Array:
+    """Eq. 5 inverted: accepting any rise below this value accepts with the right probability.
+
+    It does not depend on the energies, so a whole sweep's worth is computed in one pass.
+    """
+    log_uniform = jnp.log(uniform)
+    return -temp * log_uniform * exprel((1 - q_accept) * log_uniform)

@@ -1,0 +1,27 @@
+"""The cooling schedule, Eq. 14."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from gsa_jax._arrays import check_range, float_dtype
+from gsa_jax._tsallis.special import exprel
+
+
+def temperature(t: ArrayLike, initial_temp: ArrayLike, q_visit: ArrayLike) -> jax.Array:
+    """The temperature at step t = 1, 2, ... (Eq. 14). The arguments broadcast.
+
+    T(t) = T(1) (2^(q-1) - 1) / ((1+t)^(q-1) - 1), which is T(1) ln 2 / ln(1+t) at q = 1.
+
+    >>> print(f"{gsa.temperature(4, 100.0, 2.0):.1f}")
+    25.0
+    """
+    check_range("t", t, 0, math.inf)
+    check_range("initial_temp", initial_temp, 0, math.inf)
+    check_range("q_visit", q_visit, 1, 3, closed=True)
+    dtype = float_dtype(t, initial_temp, q_visit)
+    step, first, q = jnp.broadcast_arrays(*(jnp.asarray(v, dtype) for v in (t, initial_temp, q_visit)))
+    log_first, log_now = math.log(2), jnp.log1p(step)
+    return first * (log_first * exprel((q - 1) * log_first) / (log_now * exprel((q - 1) * log_now)))

@@ -1,0 +1,183 @@
+"""The visiting distribution, Eq. 21, and the Appendix's approximation of it.
+
+Eq. 21 is an isotropic Student t with nu = (3-q)/(q-1) degrees of freedom. Jumps span more decades
+than a float holds, so their lengths are logarithms until the last operation. Formulas are written
+in 1/nu, which is 0 at q = 1, where each becomes the Gaussian.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from gsa_jax._arrays import AnyArray, check_range, check_scalar, float_dtype, namespace
+from gsa_jax._tsallis.special import exprel
+from gsa_jax._tsallis.stream import Stream, seed_from_key
+
+Sampler = Literal["mantegna", "exact"]
+
+
+class Law(NamedTuple):
+    """What a sampler needs of q. At temperature T its scale is exp(log_scale) T^exponent."""
+
+    inverse_nu: AnyArray
+    log_scale: AnyArray
+    exponent: AnyArray
+
+    def log_scale_at(self, temp: jax.Array) -> jax.Array:
+        return self.log_scale + self.exponent * jnp.log(temp)
+
+
+def visiting_law(q_visit: Any, sampler: Sampler, dtype: np.dtype) -> Law:
+    xp = namespace(q_visit)
+    q = xp.asarray(q_visit, dtype if xp is jnp else np.float64)
+    inverse_nu, log_scale = (q - 1) / (3 - q), -xp.log(3 - q) / 2
+    if sampler == "mantegna":
+        # The Appendix's sigma through lnGamma: its reflection formula loses a sign for some q < 1.5.
+        excess = xp.where(q > 1, q - 1, 1)
+        log_gamma = (jax.lax.lgamma if xp is jnp else math.lgamma)(1 / excess - 0.5)
+        log_factor = (
+            math.log(math.pi) / 2 + (4 - q) * xp.log(excess) - (2 - q) * math.log(2) / excess - xp.log(3 - q)
+        )
+        log_scale = xp.where(q > 1, (log_factor - log_gamma) * inverse_nu, log_scale)
+    return Law(*(xp.asarray(value, dtype) for value in (inverse_nu, log_scale, 1 / (3 - q))))
+
+
+def _stretch(factor: jax.Array, log_length: jax.Array) -> jax.Array:
+    """factor exp(log_length), kept finite. No factor exceeds 16 in size."""
+    return factor * jnp.exp(jnp.minimum(log_length, math.log(float(jnp.finfo(factor.dtype).max) / 16)))
+
+
+def scalar_jumps(stream: Stream, rows: int, sampler: Sampler, law: Law, temp: jax.Array) -> jax.Array:
+    """Independent one-dimensional jumps, of shape (rows, lanes). Uses the stream's words 0 and 1."""
+    radius_squared = -2 * jnp.log(stream.uniform(rows, temp.dtype, word=0))
+    cosine, sine = stream.direction(rows, temp.dtype, word=1)
+    radius = jnp.sqrt(radius_squared)
+    if sampler == "mantegna":
+        # Box and Muller's pair supplies both N1 and N2.
+        log_tail = -law.inverse_nu * jnp.log(radius * sine)
+    else:
+        # Bailey's polar form: the radius is sqrt(nu expm1(radius_squared / nu)).
+        growth = law.inverse_nu * radius_squared
+        log_tail = (growth + jnp.log(exprel(-growth))) / 2
+    return _stretch(radius * cosine, law.log_scale_at(temp) + log_tail)
+
+
+def isotropic_jumps(stream: Stream, dim: int, sampler: Sampler, law: Law, temp: jax.Array) -> jax.Array:
+    """One jump in a uniform direction for each lane, of shape (dim, lanes). Uses words 0 and 1."""
+    if sampler == "mantegna":
+        log_tail = -law.inverse_nu * jnp.log(jnp.abs(stream.normal(1, temp.dtype, word=1)))
+    else:
+        log_tail = -_log_mean_chi_square(stream, law.inverse_nu) / 2
+    return _stretch(stream.normal(dim, temp.dtype), law.log_scale_at(temp) + log_tail)
+
+
+def _log_mean_chi_square(stream: Stream, inverse_nu: jax.Array) -> jax.Array:
+    """ln(chi^2_nu / nu), by Marsaglia and Tsang's gamma sampler at shape nu/2 + 1, scaled back."""
+    dtype = inverse_nu.dtype
+    slope = jnp.sqrt(inverse_nu / (4.5 + 6 * inverse_nu))
+
+    def attempt(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        count, kept = carry
+        normal = stream.fold(count).normal(1, dtype, word=0)
+        t = slope * normal
+        # The test's leading terms cancel as nu grows, so small t takes the series of what is left.
+        series = t * t * (-1 / 4 + t * (1 / 5 + t * (-1 / 6 + t / 7)))
+        remainder = jnp.where(jnp.abs(t) < 0.05, series, (jnp.log1p(t) - t) / (t * t) + 1 / 2 - t / 3)
+        accepted = jnp.log(stream.fold(count).uniform(1, dtype, word=1)) < normal * normal * remainder / 3
+        return count + 1, jnp.where(jnp.isinf(kept) & accepted, t, kept)
+
+    boost = 2 * inverse_nu * jnp.log(stream.uniform(1, dtype, word=1))
+    start = jnp.int32(0), jnp.full_like(boost, jnp.inf)
+    _, t = jax.lax.while_loop(lambda carry: jnp.isinf(carry[1]).any() & (carry[0] < 64), attempt, start)
+    return jnp.log1p(4 * inverse_nu / 3) + 3 * jnp.log1p(t) + boost
+
+
+def _prepare(key: Any, q_visit: Any, temp: Any, sampler: Sampler, lanes: int) -> tuple[Stream, Law, jax.Array]:
+    check_scalar("q_visit", q_visit, 1, 3, closed=True)
+    check_scalar("temp", temp, 0, math.inf)
+    dtype = float_dtype(q_visit, temp)
+    stream = Stream.from_seed(seed_from_key(key), jnp.arange(lanes))
+    return stream, visiting_law(q_visit, sampler, dtype), jnp.asarray(temp, dtype)
+
+
+def _as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    return (shape,) if isinstance(shape, int) else tuple(shape)
+
+
+_scalar_jumps = jax.jit(scalar_jumps, static_argnums=(1, 2))
+_isotropic_jumps = jax.jit(isotropic_jumps, static_argnums=(1, 2))
+
+
+def sample_mantegna(key: Any, q_visit: ArrayLike, temp: ArrayLike, shape: int | Sequence[int] = ()) -> jax.Array:
+    """Independent one-dimensional jumps from the paper's Appendix: sigma N1 / |N2|^(1/nu).
+
+    This is Eq. 21 exactly at q = 2, and otherwise shares only its tail exponent. At q = 1 it is the
+    Gaussian of variance T/2. Draws too long for the dtype are shortened to stay finite.
+
+    >>> gsa.sample_mantegna(jax.random.key(0), 2.62, 1.0, (3, 5)).shape
+    (3, 5)
+    """
+    shape = _as_shape(shape)
+    stream, law, heat = _prepare(key, q_visit, temp, "mantegna", math.prod(shape))
+    return _scalar_jumps(stream, 1, "mantegna", law, heat).reshape(shape)
+
+
+def sample_visiting(key: Any, q_visit: ArrayLike, temp: ArrayLike, shape: int | Sequence[int]) -> jax.Array:
+    """Exact draws from Eq. 21. The last axis of `shape` is the dimension D.
+
+    Draws too long for the dtype are shortened to stay finite.
+
+    >>> gsa.sample_visiting(jax.random.key(0), 2.0, 1.0, (1000, 3)).shape
+    (1000, 3)
+    """
+    shape = _as_shape(shape)
+    stream, law, heat = _prepare(key, q_visit, temp, "exact", math.prod(shape[:-1]))
+    dim = shape[-1] if shape else 1
+    draw = _scalar_jumps if dim == 1 else _isotropic_jumps
+    return draw(stream, dim, "exact", law, heat).T.reshape(shape)
+
+
+def _log_gamma_ratio(inverse: jax.Array, step: float) -> jax.Array:
+    """lnGamma(a + step) - lnGamma(a) - step ln(a) at a = 1/inverse, without cancellation at large a."""
+    is_large = inverse < 0.1
+    small = 1 / jnp.where(is_large, 1, inverse)
+    direct = jax.lax.lgamma(small + step) - jax.lax.lgamma(small) - step * jnp.log(small)
+
+    def stirling(x: jax.Array) -> jax.Array:
+        return x * (1 / 12 - x**2 * (1 / 360 - x**2 * (1 / 1260 - x**2 * (1 / 1680 - x**2 / 1188))))
+
+    log_growth = jnp.log1p(step * inverse)
+    leading = step / exprel(log_growth) - step + (step - 0.5) * log_growth
+    return jnp.where(is_large, leading + stirling(inverse / (1 + step * inverse)) - stirling(inverse), direct)
+
+
+def visiting_logpdf(jump: ArrayLike, q_visit: ArrayLike, temp: ArrayLike) -> jax.Array:
+    """The log density of Eq. 21. The last axis of `jump` is the dimension D.
+
+    >>> print(f"{jnp.exp(gsa.visiting_logpdf(jnp.zeros(1), 2.0, 1.0)):.4f}")  # Cauchy: 1/pi
+    0.3183
+    """
+    check_scalar("q_visit", q_visit, 1, 3, closed=True)
+    check_range("temp", temp, 0, math.inf)
+    dtype = float_dtype(jump, q_visit, temp)
+    jumps = jnp.atleast_1d(jnp.asarray(jump, dtype))
+    dim, law = jumps.shape[-1], visiting_law(q_visit, "exact", dtype)
+    inverse_nu = jnp.asarray(law.inverse_nu)
+
+    longest = jax.lax.stop_gradient(jnp.abs(jumps).max(axis=-1))
+    unit = jnp.where((longest > 0) & (longest < jnp.inf), longest, 1)
+    square = jnp.sum((jumps / unit[..., None]) ** 2, axis=-1)
+    square, unit, log_scale = jnp.broadcast_arrays(square, unit, law.log_scale_at(jnp.asarray(temp, dtype)))
+    log_square = jnp.log(jnp.where(square == 0, 1, square)) + 2 * (jnp.log(unit) - log_scale)
+
+    safe = jnp.where(inverse_nu > 0, inverse_nu, 1)
+    student = (1 / safe + dim) * jnp.logaddexp(0, log_square + jnp.log(safe))
+    gaussian = jnp.exp(jnp.where(inverse_nu > 0, 0, log_square))
+    decay = jnp.where(square == 0, 0, jnp.where(inverse_nu > 0, student, gaussian))
+    peak = _log_gamma_ratio(2 * inverse_nu, dim / 2) - dim * (math.log(2 * math.pi) / 2 + log_scale)
+    return peak - decay / 2
