@@ -1,0 +1,123 @@
+"""The space that chains move in: a box of real coordinates, and the way back to the user's values.
+
+A coordinate is the user's own value unless it is integer or logarithmic, so bounds and `x0` are hit
+exactly. Positions have shape (D, chains), and the box's arrays (D, 1).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, namespace
+
+# Wrapping a jump of more box widths than this leaves too few bits to land between lattice points.
+_LONGEST_WRAP = 256
+
+
+class Coding(NamedTuple):
+    """Integer and logarithmic coordinates. The limits and the anchor are in the user's units."""
+
+    integer: AnyArray
+    log: AnyArray
+    lower: AnyArray
+    upper: AnyArray
+    anchor: AnyArray  # x0, which exp(log(x0)) would miss by a rounding error.
+    coded_anchor: AnyArray
+
+
+class Box(NamedTuple):
+    lower: AnyArray
+    upper: AnyArray
+    length: AnyArray  # The width, or where that is infinite the size of the starting points.
+    coding: Coding | None
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.lower.dtype
+
+    @property
+    def is_finite(self) -> jax.Array:
+        return jnp.isfinite(self.lower) & jnp.isfinite(self.upper)
+
+    @property
+    def is_continuous(self) -> jax.Array:
+        """The coordinates along which a gradient can be followed."""
+        is_free = jnp.asarray(self.lower < self.upper)
+        return is_free if self.coding is None else is_free & ~self.coding.integer
+
+    def rows(self, first: jax.Array | int, count: int) -> "Box":
+        return jax.tree.map(lambda column: jax.lax.dynamic_slice_in_dim(column, first, count), self)
+
+    def clip(self, position: jax.Array) -> jax.Array:
+        largest = float(jnp.finfo(self.dtype).max)
+        return jnp.clip(position, jnp.maximum(self.lower, -largest), jnp.minimum(self.upper, largest))
+
+    def spread(self, uniform: jax.Array, fallback: jax.Array) -> jax.Array:
+        """Uniform points of the box, and `fallback` along infinite coordinates."""
+        return self.clip(jnp.where(self.is_finite, self.lower * (1 - uniform) + self.upper * uniform, fallback))
+
+    def wrap(self, position: jax.Array, uniform: jax.Array) -> jax.Array:
+        """Bring positions into the box as on a torus, which keeps a symmetric jump symmetric.
+
+        A coordinate with one bound reflects from it instead.
+        """
+        turns = (position - self.lower) / self.length
+        fraction = jnp.where(jnp.abs(turns) < _LONGEST_WRAP, turns - jnp.floor(turns), uniform)
+        nearest = self.clip(position)
+        returned = self.spread(fraction, fallback=nearest + (nearest - position))
+        return jnp.where(nearest == position, position, returned)
+
+    def reflect(self, position: jax.Array) -> jax.Array:
+        """Bring positions into the box as between mirrors, which keeps the objective continuous."""
+        turns = (position - self.lower) / (2 * self.length)
+        fraction = jnp.nan_to_num(2 * jnp.abs(turns - jnp.round(turns)))
+        nearest = self.clip(position)
+        returned = self.spread(fraction, fallback=nearest + (nearest - position))
+        return jnp.where(nearest == position, position, returned)
+
+    def decode(self, position: AnyArray) -> AnyArray:
+        """The user's values at these positions."""
+        coding = self.coding
+        if coding is None:
+            return position
+        xp = namespace(position, coding)
+        values = xp.where(coding.log, xp.exp(xp.where(coding.log, position, 0)), position)
+        values = xp.where(coding.integer, xp.round(values) + 0, values)
+        exact = xp.where(position == coding.coded_anchor, coding.anchor, values)
+        exact = xp.where((position <= self.lower) | (exact < coding.lower), coding.lower, exact)
+        exact = xp.where((position >= self.upper) | (exact > coding.upper), coding.upper, exact)
+        # Gradients flow as if no value had been replaced, so polish can leave a bound again.
+        return exact if xp is np else jax.lax.stop_gradient(exact) + (values - jax.lax.stop_gradient(values))
+
+
+def encode(values: AnyArray, log: AnyArray) -> AnyArray:
+    xp = namespace(values, log)
+    return xp.where(log, xp.log(xp.where(log, values, 1)), values)
+
+
+def build_box(
+    lower: AnyArray, upper: AnyArray, integer: AnyArray, log: AnyArray, starts: AnyArray | None
+) -> tuple[Box, AnyArray | None]:
+    """The box for these columns of limits, and the positions of `starts`, (D, n), in it."""
+    xp = namespace(lower, upper, integer, log, starts)
+    # Each whole value owns the half unit on either side, so the end values come up as often as the rest.
+    margin = xp.where(integer, 0.5, 0).astype(lower.dtype)
+    low, high = encode(lower - margin, log), encode(upper + margin, log)
+    positions = None if starts is None else xp.clip(encode(starts, log), low, high)
+
+    size = xp.ones_like(low) if positions is None else xp.abs(positions).max(axis=1, keepdims=True)
+    size = xp.where(size > 0, size, xp.where(size.max() > 0, size.max(), 1))
+    length = xp.where(xp.isfinite(low) & xp.isfinite(high) & (low < high), high - low, 4 * size)
+    length = xp.minimum(length, float(np.finfo(lower.dtype).max) / 4)
+
+    coding = None
+    if namespace(integer, log) is jnp or integer.any() or log.any():
+        anchors = (lower, low) if starts is None or positions is None else (starts[:, :1], positions[:, :1])
+        coding = Coding(integer, log, lower, upper, *anchors)
+    return Box(low, high, length, coding), positions

@@ -1,0 +1,101 @@
+"""Constraints, and how far a point is from meeting them."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from gsa_jax._arrays import AnyArray, PyTree, check_range, is_traced, namespace
+
+_DEFAULT_TOLERANCE = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-8}
+
+
+@dataclasses.dataclass(frozen=True)
+class Constraint:
+    """Require `lower <= fun(x) <= upper`. Equal limits make an equality.
+
+    Attributes:
+        fun: A JAX function of the point alone, or a `host_function`. Returns a scalar or an array.
+        lower: A scalar, or one limit for each output.
+        upper: The same.
+        tol: How far outside its limits an output may be and still count as feasible. The default is
+            1e-8 in float64 and 1e-5 in float32, times the size of the limit where that is above 1.
+
+    >>> on_simplex = gsa.Constraint(jnp.sum, 1, 1)
+    """
+
+    fun: Callable[[PyTree], Any]
+    lower: ArrayLike | Sequence[float] = -np.inf
+    upper: ArrayLike | Sequence[float] = np.inf
+    tol: ArrayLike | None = None
+
+
+class Limits(NamedTuple):
+    """The limits on all M constraint outputs, as (M, 1) columns."""
+
+    lower: AnyArray
+    upper: AnyArray
+    below: AnyArray  # How far below `lower` is still feasible.
+    above: AnyArray
+
+    def violation(self, outputs: jax.Array) -> jax.Array:
+        """For outputs (M, n): the largest excess that is beyond its tolerance, or 0."""
+        under, over = self.lower - outputs, outputs - self.upper
+        excess = jnp.where(under > self.below, under, jnp.where(over > self.above, over, 0))
+        return jnp.where(jnp.isnan(outputs), jnp.inf, excess).max(axis=0)
+
+
+def _linear(matrix: jax.Array, x: PyTree) -> jax.Array:
+    flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])
+    if matrix.shape[1] != flat.size:
+        raise ValueError(f"constraints: A has {matrix.shape[1]} columns for {flat.size} coordinates.")
+    # Feasibility is judged near rounding level, and GPUs lower the precision of products by default.
+    return jnp.matmul(matrix.astype(flat.dtype), flat, precision=jax.lax.Precision.HIGHEST)
+
+
+def as_constraints(given: Any) -> list[Constraint]:
+    """None, one or several constraints, ours or SciPy's."""
+    constraints = []
+    for item in given if isinstance(given, list | tuple) else [] if given is None else [given]:
+        if isinstance(item, Constraint):
+            constraints.append(item)
+        elif hasattr(item, "A") and hasattr(item, "lb"):
+            matrix = np.atleast_2d(np.asarray(item.A.toarray() if hasattr(item.A, "toarray") else item.A))
+            constraints.append(Constraint(jax.tree_util.Partial(_linear, matrix), item.lb, item.ub))
+        elif hasattr(item, "fun") and hasattr(item, "lb"):
+            constraints.append(Constraint(item.fun, item.lb, item.ub))
+        else:
+            raise TypeError(
+                "constraints must be gsa_jax.Constraint or SciPy's LinearConstraint or NonlinearConstraint, "
+                f"got {type(item).__name__}."
+            )
+        if not callable(constraints[-1].fun):
+            raise TypeError(f"constraints: fun must be callable, got {constraints[-1].fun!r}.")
+    return constraints
+
+
+def build_limits(constraints: list[Constraint], shapes: Sequence[tuple[int, ...]], dtype: np.dtype) -> Limits:
+    """The limits of constraints whose functions return these shapes."""
+    parts = []
+    for index, (constraint, shape) in enumerate(zip(constraints, shapes, strict=True)):
+        name, xp = f"constraints[{index}]", namespace(constraint.lower, constraint.upper, constraint.tol)
+        tolerance = _DEFAULT_TOLERANCE[dtype] if constraint.tol is None else constraint.tol
+        check_range(f"{name}.tol", tolerance, 0, np.inf, closed=True)
+        lower = -np.inf if constraint.lower is None else constraint.lower
+        upper = np.inf if constraint.upper is None else constraint.upper
+        try:
+            lower, upper, tol = (
+                xp.broadcast_to(xp.asarray(limit, dtype), shape or (1,)).reshape(-1, 1)
+                for limit in (lower, upper, tolerance)
+            )
+        except ValueError:
+            raise ValueError(f"{name} returns shape {shape}, which its limits do not match.") from None
+        if not is_traced(lower, upper) and not np.all(lower <= upper):
+            raise ValueError(f"{name} needs lower <= upper, got {constraint.lower} and {constraint.upper}.")
+        sizes = (xp.where(xp.isinf(limit), 1, xp.maximum(xp.abs(limit), 1)) for limit in (lower, upper))
+        parts.append(Limits(lower, upper, *(tol * size if constraint.tol is None else tol for size in sizes)))
+    return jax.tree.map(lambda *columns: namespace(columns).concatenate(columns), *parts)

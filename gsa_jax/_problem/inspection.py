@@ -1,0 +1,90 @@
+"""What one trace of the user's function tells: its output, its memory, and what is wrong with it."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import is_array, is_traced
+from gsa_jax._problem.layout import Layout
+from gsa_jax._problem.packing import Packed, signature
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Traits(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    footprint: int  # Bytes in the largest array that one evaluation makes.
+    closes_over_tracer: bool
+
+
+@dataclasses.dataclass
+class RecentCache:
+    """Keeps the entries last used, so that memory stays flat when every call brings a new function."""
+
+    capacity: int
+    entries: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
+
+    def get(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        value = self.entries.pop(key, None) or build()
+        self.entries[key] = value
+        for oldest in list(self.entries)[: -self.capacity]:
+            self.entries.pop(oldest, None)
+        return value
+
+
+_known = RecentCache(64)
+
+
+def call_flat(call: Packed, layout: Layout, flat: jax.Array) -> Any:
+    """Call a packed (function, args) at the user's point for a flat vector."""
+    function, args = call.unpack()
+    return function(layout.unflatten(flat), *args)
+
+
+def _array_bytes(jaxpr: Any) -> Iterator[int]:
+    for equation in jaxpr.eqns:
+        yield from (v.aval.size * v.aval.dtype.itemsize for v in equation.outvars if hasattr(v.aval, "dtype"))
+    for inner in jax.extend.core.subjaxprs(jaxpr):
+        yield from _array_bytes(inner)
+
+
+def _trace(name: str, call: Packed, layout: Layout, flat: jax.ShapeDtypeStruct) -> Traits:
+    def checked(*arguments: Any) -> jax.Array:
+        output = call_flat(*arguments)
+        is_listed = isinstance(output, list | tuple) and all(is_array(v) or np.isscalar(v) for v in output)
+        if not (is_array(output) or isinstance(output, int | float | complex) or (is_listed and name != "fun")):
+            raise TypeError(f"{name} must return a real number, but returned {output!r}.")
+        return jnp.asarray(output)
+
+    try:
+        closed, output = jax.make_jaxpr(checked, return_shape=True)(call, layout, flat)
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            f"JAX cannot trace {name}: it hands x to NumPy, math, float() or a Python `if`. Write it with "
+            "jax.numpy (jnp.where for branches), or pass gsa_jax.host_function(f) in its place."
+        ) from error
+    described = f"{output.dtype} of shape {output.shape}"
+    if jnp.issubdtype(output.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} must return a real number, but returned {described}.")
+    if name == "fun" and output.size != 1:
+        raise ValueError(f"fun must return a scalar, but returned {described}.")
+    return Traits(output.shape, output.dtype, max(_array_bytes(closed.jaxpr), default=0), is_traced(closed.consts))
+
+
+def inspect(name: str, call: Packed, layout: Layout, flat: jax.ShapeDtypeStruct) -> Traits:
+    key = (name, signature((call, layout)), flat.shape, flat.dtype)
+    traits: Traits = _known.get(key, lambda: _trace(name, call, layout, flat))
+    if traits.closes_over_tracer:
+        _known.entries.pop(key, None)
+    return traits
