@@ -26,6 +26,7 @@ class Traits(NamedTuple):
     dtype: np.dtype
     footprint: int  # Bytes in the largest array that one evaluation makes.
     closes_over_tracer: bool
+    is_differentiable: bool
 
 
 @dataclasses.dataclass
@@ -59,6 +60,16 @@ def _array_bytes(jaxpr: Any) -> Iterator[int]:
         yield from _array_bytes(inner)
 
 
+def _has_gradient(closed: Any, inputs: list[Any]) -> bool:
+    """Whether reverse mode works in the last input. A `while_loop` or a callback has no such rule."""
+    function = jax.extend.core.jaxpr_as_fun(closed)
+    try:
+        jax.eval_shape(jax.grad(lambda *values: function(*values)[0].astype(float).sum(), len(inputs) - 1), *inputs)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return True
+
+
 def _trace(name: str, call: Packed, layout: Layout, flat: jax.ShapeDtypeStruct) -> Traits:
     def checked(*arguments: Any) -> jax.Array:
         output = call_flat(*arguments)
@@ -79,7 +90,8 @@ def _trace(name: str, call: Packed, layout: Layout, flat: jax.ShapeDtypeStruct) 
         raise TypeError(f"{name} must return a real number, but returned {described}.")
     if name == "fun" and output.size != 1:
         raise ValueError(f"fun must return a scalar, but returned {described}.")
-    return Traits(output.shape, output.dtype, max(_array_bytes(closed.jaxpr), default=0), is_traced(closed.consts))
+    footprint, inputs = max(_array_bytes(closed.jaxpr), default=0), jax.tree.leaves((call, layout, flat))
+    return Traits(output.shape, output.dtype, footprint, is_traced(closed.consts), _has_gradient(closed, inputs))
 
 
 def inspect(name: str, call: Packed, layout: Layout, flat: jax.ShapeDtypeStruct) -> Traits:

@@ -40,13 +40,15 @@ class Problem:
     limits: Limits | None
     value_dtype: np.dtype = static_field()
     footprint: int = static_field()  # Bytes in the largest array that one evaluation makes.
+    is_differentiable: bool = static_field()
     batch: int | None = static_field(default=None)  # The most points to evaluate at once.
 
     @property
     def needs_host(self) -> bool:
         return any(isinstance(call, HostCall) for call in self.calls)
 
-    def _run(self, call: Packed | HostCall, position: jax.Array) -> jax.Array:
+    def run(self, call: Packed | HostCall, position: jax.Array) -> jax.Array:
+        """One function's outputs, (size, n), at positions (D, n)."""
         count = position.shape[1]
         if isinstance(call, HostCall):
             return call_host(call.handle, call.name, position, (call.size, count)).astype(self.value_dtype)
@@ -61,7 +63,7 @@ class Problem:
 
     def outputs(self, position: jax.Array) -> jax.Array:
         """For positions (D, n), the objective in row 0 and the M constraint outputs below it."""
-        return jnp.concatenate([self._run(call, position) for call in self.calls])
+        return jnp.concatenate([self.run(call, position) for call in self.calls])
 
     def score(self, outputs: jax.Array) -> Score:
         # Without this, tangents of what `fun` closes over would be carried through the whole search.
@@ -118,5 +120,6 @@ def build_problem(fun: Callable[..., Any], args: Any, constraints: Any, space: S
     value_dtype = float_dtype(box.lower, *(np.zeros((), trait.dtype) for trait in traits))
     limits = build_limits(constraints, shapes[1:], value_dtype) if constraints else None
     footprint = max((trait.footprint for trait in traits), default=0)
-    problem = Problem(box, space.layout, calls, limits, value_dtype, footprint)
+    is_differentiable = not evaluators and all(trait.is_differentiable for trait in traits)
+    problem = Problem(box, space.layout, calls, limits, value_dtype, footprint, is_differentiable)
     return problem, HostSide(relay, evaluators, any(trait.closes_over_tracer for trait in traits))

@@ -25,6 +25,10 @@ _handles = itertools.count(1)
 _POLL_SECONDS = 0.05
 
 
+class StopRun(Exception):
+    """Raised on the host to end the run at once, as a callback would."""
+
+
 class Relay:
     def __init__(self) -> None:
         self.handle = np.int32(next(_handles))
@@ -58,12 +62,16 @@ class Relay:
                 continue
             if request is not None:
                 name, values, reply = request
-                reply.put(self.services[name](values))
+                answer = None
+                try:
+                    answer = self.services[name](values)
+                finally:
+                    reply.put(answer)
         return True
 
     def ask(self, name: str, values: np.ndarray) -> np.ndarray | None:
         """Called on JAX's thread. None if the caller has stopped answering."""
-        reply: queue.SimpleQueue[np.ndarray] = queue.SimpleQueue()
+        reply: queue.SimpleQueue[np.ndarray | None] = queue.SimpleQueue()
         self._requests.put((name, values, reply))
         while True:
             try:

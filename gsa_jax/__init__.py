@@ -1,0 +1,35 @@
+"""Generalized simulated annealing on thousands of chains, in JAX. Start with `minimize`."""
+
+from gsa_jax import problems
+from gsa_jax._annealer import Annealer
+from gsa_jax._minimize import minimize
+from gsa_jax._problem.bounds import Bounds
+from gsa_jax._problem.constraints import Constraint
+from gsa_jax._problem.host import host_function
+from gsa_jax._result.result import Result
+from gsa_jax._runtime.status import Status
+from gsa_jax._search.gsa import GSA
+from gsa_jax._search.population import Population
+from gsa_jax._tsallis.acceptance import acceptance_probability
+from gsa_jax._tsallis.cooling import temperature
+from gsa_jax._tsallis.visiting import sample_mantegna, sample_visiting, visiting_logpdf
+from gsa_jax._version import __version__
+
+__all__ = [
+    "GSA",
+    "Annealer",
+    "Bounds",
+    "Constraint",
+    "Population",
+    "Result",
+    "Status",
+    "__version__",
+    "acceptance_probability",
+    "host_function",
+    "minimize",
+    "problems",
+    "sample_mantegna",
+    "sample_visiting",
+    "temperature",
+    "visiting_logpdf",
+]

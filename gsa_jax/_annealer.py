@@ -1,0 +1,115 @@
+"""The search as pure functions, for users' own loops."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import PyTree
+from gsa_jax._result.build import build_result, by_chain
+from gsa_jax._result.result import Result
+from gsa_jax._runtime import traced
+from gsa_jax._runtime.plan import build_plan
+from gsa_jax._runtime.run import Run
+from gsa_jax._runtime.schedule import MOST_TICKS, Limits, build_schedule
+from gsa_jax._runtime.status import Status
+from gsa_jax._search.block import LONGEST_STAGE, Search
+from gsa_jax._search.gsa import GSA
+from gsa_jax._search.population import Population
+from gsa_jax._setup import set_up
+from gsa_jax._tsallis.stream import seed_from_key
+
+
+class State(NamedTuple):
+    """A pytree to carry from step to step. Its contents are private."""
+
+    seed: jax.Array
+    run: Run
+
+
+class Info(NamedTuple):
+    """What one step did. Under `jit`, the fields that go unused cost nothing."""
+
+    temperature: jax.Array
+    acceptance_rate: jax.Array
+    best: jax.Array  # The lowest value so far.
+    energies: jax.Array  # Each chain's current value.
+
+
+class Annealer:
+    """`minimize` taken apart into `init`, `step` and `result`. The arguments mean the same.
+
+    >>> annealer = gsa.Annealer(lambda x: jnp.sum(x**2), [(-1, 2)] * 3, method=gsa.GSA(), n_chains=64)
+    >>> state, info = jax.lax.scan(lambda state, _: annealer.step(state), annealer.init(0), length=100)
+    >>> print(info.energies.shape, annealer.result(state).fun < 1e-8)
+    (100, 64) True
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        bounds: Any = None,
+        *,
+        x0: PyTree = None,
+        starts: PyTree = None,
+        args: Any = (),
+        method: Population | GSA | None = None,
+        n_chains: int | None = None,
+        polish: Any = True,
+        constraints: Any = None,
+        devices: Any = None,
+    ) -> None:
+        search, _, self._is_valid = set_up(
+            fun,
+            bounds,
+            x0=x0,
+            starts=starts,
+            args=args,
+            seed=np.zeros(2, np.uint32),
+            method=method,
+            n_chains=n_chains,
+            max_evals=None,
+            polish=polish,
+            constraints=constraints,
+            devices=devices,
+        )
+        if search.problem.needs_host:
+            raise ValueError("Annealer is pure JAX, so it cannot call a host_function. Use minimize with a callback.")
+        self._search, self._plan = search, build_plan(search, devices, is_traced=True)
+        self._schedule = build_schedule(search, Limits(MOST_TICKS, None, None, None, None))
+        # Compiled once, so that a plain Python loop over steps is quick too.
+        self._compiled_init, self._compiled_step = jax.jit(self._init), jax.jit(self._step)
+        self._compiled_finish = jax.jit(traced.finish, static_argnums=0)
+
+    def _seeded(self, seed: jax.Array) -> Search:
+        return dataclasses.replace(jax.tree.map(jax.lax.stop_gradient, self._search), seed=seed)
+
+    def _init(self, search: Search) -> State:
+        return State(search.seed, traced.start(self._plan, search))
+
+    def _step(self, search: Search, run: Run) -> tuple[State, Info]:
+        for done in range(0, search.sizes.ticks_per_step, LONGEST_STAGE):
+            count = min(search.sizes.ticks_per_step - done, LONGEST_STAGE)
+            end = run.tick + count
+            run, records = traced.advance(self._plan, search, self._schedule, run, end, end - 1)
+        last = jax.tree.map(lambda field: field[count - 1], records)
+        energies = by_chain(search, run.blocks.chains.score.value)
+        return State(search.seed, run), Info(last.temperature, last.acceptance, run.tally.best.value, energies)
+
+    def init(self, key: Any = 0) -> State:
+        """Place and evaluate the chains."""
+        return self._compiled_init(self._seeded(seed_from_key(key)))
+
+    def step(self, state: State) -> tuple[State, Info]:
+        """Advance every chain by one temperature."""
+        return self._compiled_step(self._seeded(state.seed), state.run)
+
+    def result(self, state: State) -> Result:
+        """Polish, if that was asked for, and reduce the chains to a `Result`."""
+        search = self._seeded(state.seed)
+        run = self._compiled_finish(self._plan, search, self._schedule, state.run)
+        status = jnp.int32(Status.N_STEPS.value)
+        return build_result(search, run, *self._schedule.outcome(status, run.tally, self._is_valid))

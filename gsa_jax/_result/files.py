@@ -1,0 +1,121 @@
+"""A result's fields as a file, with the structure of its point described in JSON."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import PyTree, is_array
+from gsa_jax._problem.layout import Layout, Slot
+from gsa_jax._problem.packing import pack
+from gsa_jax._result.parts import Candidates, ChainBests, History
+from gsa_jax._runtime import storage
+from gsa_jax._search.count import Count
+
+_PLAIN = (bool, int, float, str)
+_ARRAY_FIELDS = {
+    "fun": 0,
+    "violation": 0,
+    "history": History(*[0] * 5),  # type: ignore[arg-type]
+    "_success": 0,
+    "_status": 0,
+    "_nit": 0,
+    "_nfev": Count(0, 0),
+    "_njev": Count(0, 0),
+    "_candidates": Candidates(0, 0, 0, 0),
+}
+
+
+def _describe(node: PyTree) -> Any:
+    """Nested dicts, lists and tuples as JSON. Raises TypeError at anything that needs code to rebuild."""
+    if type(node) is dict and all(type(key) in _PLAIN for key in node):
+        return {"dict": [[key, _describe(child)] for key, child in node.items()]}
+    if type(node) in (list, tuple):
+        return {type(node).__name__: [_describe(child) for child in node]}
+    if node is None or is_array(node) or type(node) in _PLAIN:
+        return None if node is None else "leaf"
+    raise TypeError
+
+
+def _rebuild(description: Any) -> PyTree:
+    if not isinstance(description, dict):
+        return description
+    ((kind, children),) = description.items()
+    if kind == "dict":
+        return {key: _rebuild(child) for key, child in children}
+    return (list if kind == "list" else tuple)(_rebuild(child) for child in children)
+
+
+def _store_leaf(leaf: Any, name: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    if not is_array(leaf):
+        return {"value": leaf} if type(leaf) in _PLAIN else {}
+    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        arrays[name] = np.asarray(jax.random.key_data(leaf))
+        return {"array": name, "key": str(jax.random.key_impl(leaf))}
+    # NumPy's format knows no bfloat16 and its like. float32 holds them exactly.
+    arrays[name] = np.asarray(leaf, np.float32 if np.dtype(leaf.dtype).kind == "V" else None)
+    return {"array": name, "dtype": leaf.dtype.name}
+
+
+def _on_device(array: np.ndarray) -> Any:
+    """A JAX array, unless that would round a float64 because x64 is off."""
+    return jax.device_put(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
+
+
+def _load_leaf(entry: dict[str, Any], arrays: dict[str, np.ndarray], fallback: Any) -> Any:
+    if "key" in entry:
+        return jax.random.wrap_key_data(arrays[entry["array"]], impl=entry["key"])
+    return _on_device(arrays[entry["array"]].astype(jnp.dtype(entry["dtype"]))) if "array" in entry else entry.get("value", fallback)
+
+
+def save(path: Path, fields: dict[str, Any]) -> None:
+    x, chains, layout = fields["_x"].unpack(), fields["chains"], fields["_layout"]
+    arrays = {"chains/fun": chains.fun, "chains/violation": chains.violation}
+    for name in _ARRAY_FIELDS:
+        arrays |= storage.named_leaves(name.lstrip("_"), fields[name])
+    chain_leaves = jax.tree.leaves(chains.x)
+    header = {
+        "leaves": [_store_leaf(leaf, f"x/{index}", arrays) for index, leaf in enumerate(jax.tree.leaves(x))],
+        "paths": [jax.tree_util.keystr(keys) for keys, _ in jax.tree.leaves_with_path(x)],
+        "slots": [[slot.leaf, slot.offset, slot.shape] for slot in layout.slots],
+        "chains": [_store_leaf(chain_leaves[slot.leaf], f"chains/x/{slot.leaf}", arrays) for slot in layout.slots],
+    }
+    try:
+        header["structure"] = _describe(x)
+    except TypeError:
+        header["structure"] = None  # type: ignore[assignment]
+    storage.write(path, "result", header, jax.device_get(arrays))
+
+
+def _read_fields(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray], like: PyTree) -> dict[str, Any]:
+    if like is None and header["structure"] is None:
+        raise ValueError(f"{path} holds a point of a custom type. Pass one of the same structure as like=.")
+    entries, structure = jax.tree.flatten_with_path(_rebuild(header["structure"]) if like is None else like)
+    if [jax.tree_util.keystr(keys) for keys, _ in entries] != header["paths"]:
+        raise ValueError(f"like does not have the structure of the point in {path}, whose leaves are {header['paths']}.")
+    leaves = [_load_leaf(entry, arrays, leaf) for entry, (_, leaf) in zip(header["leaves"], entries, strict=True)]
+    slots = tuple(Slot(leaf, offset, tuple(shape), leaves[leaf].dtype) for leaf, offset, shape in header["slots"])
+    unsearched, chain_leaves = list(leaves), list(leaves)
+    for slot, entry in zip(slots, header["chains"], strict=True):
+        unsearched[slot.leaf], chain_leaves[slot.leaf] = None, _load_leaf(entry, arrays, None)
+
+    fields: dict[str, Any] = {"history": None}
+    for name, template in _ARRAY_FIELDS.items():
+        names = storage.named_leaves(name.lstrip("_"), template)
+        if name != "history" or names.keys() & arrays.keys():
+            fields[name] = jax.tree.structure(template).unflatten(_on_device(arrays[key]) for key in names)
+    chain_fields = (_on_device(arrays[name]) for name in ("chains/fun", "chains/violation"))
+    return fields | {
+        "_x": pack(structure.unflatten(leaves)),
+        "chains": ChainBests(pack(structure.unflatten(chain_leaves)), *chain_fields),
+        "_layout": Layout(pack(unsearched), slots, structure),
+    }
+
+
+def load(path: Path, like: PyTree) -> dict[str, Any]:
+    try:
+        return _read_fields(path, *storage.read(path, "result"), like)
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks {error}.") from None

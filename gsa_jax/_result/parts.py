@@ -1,0 +1,49 @@
+"""The parts of a result."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+
+from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._problem.packing import Packed
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class ChainBests:
+    """Each chain's best point, along a leading axis."""
+
+    _x: Packed
+    fun: jax.Array
+    violation: jax.Array
+
+    @property
+    def x(self) -> PyTree:
+        """Leaves that were not searched have no leading axis."""
+        return self._x.unpack()
+
+
+class History(NamedTuple):
+    """One entry for each step. Under a trace the length is fixed, and entries after the last step are NaN."""
+
+    best: jax.Array  # The best point's value so far.
+    mean: jax.Array  # Of the chains' current values, where finite.
+    spread: jax.Array  # Their standard deviation.
+    temperature: jax.Array
+    acceptance_rate: jax.Array
+
+
+class Minimum(NamedTuple):
+    x: PyTree
+    fun: float
+    count: int  # type: ignore[assignment]  # The number of chains that found it.
+
+
+class Candidates(NamedTuple):
+    """Every chain's best and then every polished point, as flat vectors."""
+
+    values: AnyArray  # (n, D), in the user's units.
+    units: AnyArray  # (n, D), in box lengths.
+    fun: AnyArray
+    violation: AnyArray

@@ -1,0 +1,154 @@
+"""What `minimize` returns."""
+
+import dataclasses
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, PyTree, check_count, check_scalar, is_array, is_traced
+from gsa_jax._problem.layout import Layout
+from gsa_jax._problem.packing import Packed
+from gsa_jax._result import files
+from gsa_jax._result.minima import group
+from gsa_jax._result.parts import Candidates, ChainBests, History, Minimum
+from gsa_jax._runtime.status import MESSAGES, Status
+from gsa_jax._search.count import Count
+from gsa_jax._search.distinct import RADIUS
+
+
+def _plain(value: AnyArray) -> Any:
+    """A Python number for a single known value. A batch or a tracer stays an array."""
+    return value if is_traced(value) or np.ndim(value) else np.asarray(value).item()
+
+
+def _brief(tree: PyTree) -> str:
+    def show(leaf: Any) -> str:
+        if is_traced(leaf) or not is_array(leaf):
+            return repr(leaf)
+        return " ".join(np.array2string(np.asarray(leaf), precision=7, threshold=12, edgeitems=3).split())
+
+    entries = jax.tree.leaves_with_path(tree)
+    lines = [f"{jax.tree_util.keystr(path)} {show(leaf)}".strip() for path, leaf in entries[:8]]
+    return ("\n" + " " * 11).join(lines + [f"and {len(entries) - 8} more leaves"] * (len(entries) > 8))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a run, as a pytree. Under `vmap` every field gains a leading axis.
+
+    Attributes:
+        fun: The lowest feasible value evaluated, which is the value at `x`.
+        violation: The largest amount by which `x` breaks a constraint, or 0 if it is feasible.
+        chains: Each chain's best, as `.x`, `.fun` and `.violation`.
+        history: If asked for: `.best`, `.mean`, `.spread`, `.temperature` and `.acceptance_rate` by step.
+    """
+
+    fun: jax.Array
+    violation: jax.Array
+    chains: ChainBests
+    history: History | None
+    _x: Packed
+    _success: AnyArray
+    _status: AnyArray
+    _nit: AnyArray
+    _nfev: Count
+    _njev: Count
+    _candidates: Candidates
+    _layout: Layout
+
+    @property
+    def x(self) -> PyTree:
+        """The best point, in the structure of `x0` or the bounds."""
+        return self._x.unpack()
+
+    @property
+    def success(self) -> Any:
+        """Whether a finite, feasible point was found, and any `target` was reached."""
+        return _plain(self._success)
+
+    @property
+    def status(self) -> Any:
+        """A `Status`. Under a trace or for a batch, an integer array that compares equal to one."""
+        code = _plain(self._status)
+        return Status(code) if isinstance(code, int) else code
+
+    @property
+    def message(self) -> str:
+        """The status in words. For a batch, how many runs ended each way."""
+        if is_traced(self._status):
+            return "Not known until the program has run."
+        if np.ndim(self._status):
+            codes, counts = np.unique(self._status, return_counts=True)
+            return " ".join(f"{n} of {counts.sum()}: {MESSAGES[code]}" for code, n in zip(codes, counts, strict=True))
+        has_missed = not self.success and self.status < Status.CALLBACK
+        return MESSAGES[self.status] + " The target was not reached." * has_missed
+
+    @property
+    def nit(self) -> Any:
+        """The number of steps completed."""
+        return _plain(self._nit)
+
+    @property
+    def nfev(self) -> Any:
+        """The number of evaluations, with or without gradient."""
+        return self._nfev.exact()
+
+    @property
+    def njev(self) -> Any:
+        """How many of the evaluations came with a gradient."""
+        return self._njev.exact()
+
+    def minima(self, limit: int | None = None, *, radius: float = RADIUS) -> list[Minimum]:
+        """The distinct feasible minima, best first, each with `.x`, `.fun` and the `.count` of chains.
+
+        Only the best are polished: a chain that had not settled is listed at the best point it reached.
+
+        Args:
+            limit: List at most this many.
+            radius: Points within this fraction of the box, in every coordinate, count as one.
+        """
+        self._require_single("minima()")
+        check_scalar("radius", radius, 0, math.inf, closed=True)
+        values, fun = np.asarray(self._candidates.values), np.asarray(self._candidates.fun)
+        groups = group(self._candidates, len(self.chains.fun), radius, check_count("limit", limit))
+        return [Minimum(self._layout.unflatten(values[index]), float(fun[index]), count) for index, count in groups]
+
+    def _require_single(self, what: str) -> None:
+        if is_traced(self):
+            raise TypeError(f"{what} needs known values: return the Result from jit, and call it outside.")
+        if np.ndim(self.fun):
+            raise ValueError(f"{what} needs one result: take it from the batch with jax.tree.map(lambda a: a[i], result).")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a file that holds no pickle, replacing any file there in one step."""
+        if is_traced(self):
+            self._require_single("save()")
+        files.save(Path(path).expanduser(), {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], like: PyTree = None) -> "Result":
+        """Read a saved result.
+
+        Args:
+            path: The file.
+            like: A point of the same structure. Needed only if `x` held anything other than arrays, plain
+                values, dicts, lists and tuples, as a model does.
+        """
+        return cls(**files.load(Path(path).expanduser(), like))
+
+    def __repr__(self) -> str:
+        if not is_array(self.fun):
+            return f"Result(fun={self.fun!r}, ...)"  # A tree map put something else in the leaves.
+        rows = {"message": self.message, "success": _brief(self.success), "status": self.status}
+        rows |= {"fun": _plain(self.fun), "x": _brief(self.x)}
+        if not is_traced(self):
+            rows["fun"] = _brief(self.fun) if np.ndim(self.fun) else str(np.asarray(self.fun)[()])
+            rows["status"] = _brief(self.status) if np.ndim(self.fun) else self.status
+            rows |= {"violation": _brief(self.violation)} if np.any(self.violation) else {}
+            rows |= {name: _brief(getattr(self, name)) for name in ("nit", "nfev", "njev")}
+        return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())

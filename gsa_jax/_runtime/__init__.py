@@ -1,0 +1,1 @@
+"""Running a search: where it runs, when it stops, and what is shown and saved on the way."""

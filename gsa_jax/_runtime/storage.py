@@ -1,0 +1,66 @@
+"""The file format of checkpoints and results: a NumPy archive with a JSON header, and no pickle."""
+
+import contextlib
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import PyTree
+
+_VERSION = 1
+
+
+def named_leaves(prefix: str, tree: PyTree) -> dict[str, Any]:
+    entries = jax.tree.leaves_with_path(tree)
+    return {f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}".rstrip("/"): leaf for path, leaf in entries}
+
+
+def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Replace the file in one step, so that it is whole whenever the writer is stopped."""
+    path = path.resolve()
+    text = json.dumps({"format": f"gsa_jax {kind}", "version": _VERSION, **header})
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with open(partial, "wb") as file:
+            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), allow_pickle=False, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    foreign = ValueError(f"{path} is not a gsa_jax {kind} file.")
+    with open(path, "rb") as file:
+        magic = file.read(4)
+        if not b"PK\x03\x04".startswith(magic):
+            raise foreign
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if "header.npy" not in archive.namelist():
+                    raise foreign
+                if archive.testzip() is not None:
+                    raise zipfile.BadZipFile("a checksum does not match")
+                arrays = {
+                    name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
+                    for name in archive.namelist()
+                }
+            header = json.loads(arrays.pop("header").tobytes())
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+            raise ValueError(f"{path} is truncated or damaged: {error}.") from None
+        except ValueError:
+            raise foreign from None
+    found = header.get("format") if isinstance(header, dict) else None
+    if found != f"gsa_jax {kind}":
+        raise ValueError(f"{path} is a {found} file, not a {kind}.") if str(found).startswith("gsa_jax") else foreign
+    if header.get("version") != _VERSION:
+        raise ValueError(f"{path} has format version {header.get('version')}, from a newer gsa_jax. Upgrade to read it.")
+    return header, arrays

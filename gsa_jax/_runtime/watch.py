@@ -1,0 +1,57 @@
+"""What the user sees of a run as it goes: the callback's argument and the progress bar."""
+
+import dataclasses
+import math
+import sys
+from typing import Any
+
+from gsa_jax._arrays import PyTree
+
+_QUIET_SECONDS = 2.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    """What a callback is shown. `x`, `fun` and `violation` belong to the best point so far."""
+
+    step: int
+    x: PyTree
+    fun: float
+    violation: float
+    temperature: float
+    acceptance_rate: float
+    nfev: int
+    njev: int
+    seconds: float
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+class Bar:
+    """A tqdm bar that appears at once if asked for, and by default only on a long, watched run."""
+
+    def __init__(self, progress: bool | None) -> None:
+        is_watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+        self._delay = 0.0 if progress else _QUIET_SECONDS if progress is None and is_watched else math.inf
+        self._bar: Any = None
+
+    def is_due(self, seconds: float) -> bool:
+        return seconds >= self._delay
+
+    def show(self, snapshot: Snapshot, fraction: float, rate: float) -> None:
+        if self._bar is None:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(total=1.0, bar_format="{percentage:3.0f}%|{bar}| {desc}", miniters=0, dynamic_ncols=True)
+        text = f"step {snapshot.step}, best {snapshot.fun:.8g}, T {snapshot.temperature:.2g}, "
+        text += f"{self._bar.format_sizeof(rate)} evals/s, {self._bar.format_interval(snapshot.seconds)}"
+        self._bar.set_description_str(text, refresh=False)
+        self._bar.n = min(fraction, 1.0)
+        self._bar.update(0)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,1 @@
+"""Pure functions that start, advance and polish blocks of chains."""

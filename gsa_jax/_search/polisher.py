@@ -1,0 +1,31 @@
+"""What a local optimizer must supply to polish points."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+
+from gsa_jax._problem.problem import Problem
+from gsa_jax._problem.score import Score
+
+
+class Refined(NamedTuple):
+    position: jax.Array  # The best point evaluated from each start.
+    score: Score  # The worst score, if the budget allowed no evaluation.
+    evals: Any  # These two are the same for each start.
+    grads: Any
+
+
+class Polisher(Protocol):
+    """A pytree. Its static fields select the compiled program."""
+
+    def full_cost(self, problem: Problem) -> int:
+        """The evaluations to allow one start when there is no other limit."""
+
+    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
+        """Descend from positions (D, n), inside the box, with at most `budget` evaluations for each."""
+
+
+def unevaluated(problem: Problem, position: jax.Array) -> Refined:
+    worst = jax.numpy.full(position.shape[1], jax.numpy.inf, problem.value_dtype)
+    zero = jax.numpy.int32(0)
+    return Refined(position, Score(worst, None if problem.limits is None else worst), zero, zero)

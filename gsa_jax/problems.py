@@ -1,0 +1,114 @@
+"""Test problems with known minima.
+
+>>> problem = gsa.problems.rastrigin(5)
+>>> print(gsa.minimize(problem.fun, problem.bounds).fun - problem.minimum < 1e-4)
+True
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import check_count
+
+__all__ = ["Problem", "ackley", "griewank", "himmelblau", "lennard_jones", "quartic", "rastrigin", "rosenbrock", "schwefel"]
+
+_QUARTIC_DEPTH = 57.32932563017132 / 4
+# Lowest known energies, from the Cambridge Cluster Database.
+_CLUSTER_ENERGIES = {2: -1.0, 3: -3.0, 4: -6.0, 7: -16.505384, 13: -44.326801, 19: -72.659782, 26: -108.315616, 38: -173.928427, 55: -279.248470}
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A function of a vector, one (low, high) pair for each coordinate, and the lowest value if it is known."""
+
+    fun: Callable[[jax.Array], jax.Array]
+    bounds: list[tuple[float, float]]
+    minimum: float | None
+
+
+def _cube(fun: Callable[[jax.Array], jax.Array], dim: int, half_width: float, minimum: float | None = 0.0) -> Problem:
+    return Problem(fun, [(-half_width, half_width)] * (check_count("dim", dim) or 1), minimum)
+
+
+def _quartic(x: jax.Array) -> jax.Array:
+    return jnp.sum((x**2 - 8) ** 2 + 5 * x + _QUARTIC_DEPTH)
+
+
+def _rastrigin(x: jax.Array) -> jax.Array:
+    return jnp.sum(x**2 - 10 * jnp.cos(2 * math.pi * x) + 10)
+
+
+def _rosenbrock(x: jax.Array) -> jax.Array:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def _ackley(x: jax.Array) -> jax.Array:
+    return -20 * jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(x**2))) + math.e - jnp.exp(jnp.mean(jnp.cos(2 * math.pi * x)))
+
+
+def _griewank(x: jax.Array) -> jax.Array:
+    return jnp.sum(x**2) / 4000 + 1 - jnp.prod(jnp.cos(x / jnp.sqrt(jnp.arange(1, len(x) + 1, dtype=x.dtype))))
+
+
+def _schwefel(x: jax.Array) -> jax.Array:
+    return jnp.sum(418.9828872724337 - x * jnp.sin(jnp.sqrt(jnp.abs(x))))
+
+
+def _himmelblau(x: jax.Array) -> jax.Array:
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+
+def _lennard_jones(x: jax.Array) -> jax.Array:
+    is_self = np.eye(len(x) // 3, dtype=bool)
+    squares = sum((axis[:, None] - axis[None]) ** 2 for axis in x.reshape(-1, 3).T)
+    inverse_sixth = jnp.where(is_self, 0, 1 / jnp.where(is_self, 1, squares) ** 3)
+    return 2 * jnp.sum(inverse_sixth * (inverse_sixth - 1))
+
+
+def quartic(dim: int = 4) -> Problem:
+    """The paper's example, Eq. 22: 2^dim minima, the lowest at -2.903534 in every coordinate."""
+    return _cube(_quartic, dim, 5.0)
+
+
+def rastrigin(dim: int = 10) -> Problem:
+    """A bowl with a minimum near every point of the integer lattice, the lowest at 0."""
+    return _cube(_rastrigin, dim, 5.12)
+
+
+def rosenbrock(dim: int = 10) -> Problem:
+    """A narrow curved valley that ends at 1 in every coordinate."""
+    return _cube(_rosenbrock, dim, 5.0)
+
+
+def ackley(dim: int = 10) -> Problem:
+    """A rippled plain with one funnel, at 0."""
+    return _cube(_ackley, dim, 32.768)
+
+
+def griewank(dim: int = 10) -> Problem:
+    """A wide bowl with ripples that couple the coordinates, lowest at 0."""
+    return _cube(_griewank, dim, 600.0)
+
+
+def schwefel(dim: int = 10) -> Problem:
+    """Deceptive: the lowest minimum, at 420.9687 in every coordinate, is far from the next best."""
+    return _cube(_schwefel, dim, 500.0)
+
+
+def himmelblau() -> Problem:
+    """Two dimensions, with four equal minima."""
+    return _cube(_himmelblau, 2, 5.0)
+
+
+def lennard_jones(n_atoms: int = 13) -> Problem:
+    """The energy of a cluster, with x, y and z for each atom in turn. Use `Population(relax=True)`.
+
+    The minimum is given for 2, 3, 4, 7, 13, 19, 26, 38 and 55 atoms.
+    """
+    count = check_count("n_atoms", n_atoms) or 1
+    return _cube(_lennard_jones, 3 * count, 0.7 * count ** (1 / 3), _CLUSTER_ENERGIES.get(count))
