@@ -1,0 +1,70 @@
+"""The problems that the solvers are measured on, in float64."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import gsa_jax as gsa
+from examples import nist as nist_files
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A problem, with one instance of it for each seed."""
+
+    name: str
+    fun: Callable[..., jax.Array]
+    bounds: np.ndarray
+    target: float
+    seconds: float
+    args: Callable[[int], tuple] = lambda seed: ()
+    is_cluster: bool = False
+
+
+def nist(data: Path) -> list[Task]:
+    regressions = [nist_files.read(path) for path in sorted((data / "nist").glob("*.dat"))]
+    if not regressions:
+        raise SystemExit(f"There are no NIST .dat files in {data / 'nist'}.")
+    return [Task(fit.name, fit.rss, fit.bounds, fit.target, 3.0) for fit in regressions]
+
+
+def bbob(dim: int) -> list[Task]:
+    import bbobax
+
+    def task(name: str, problem: Any) -> Task:
+        def fun(x: jax.Array, instance: Any) -> jax.Array:
+            return problem.evaluate(jax.random.key(0), x, instance).fitness - instance.f_opt
+
+        instance = functools.cache(lambda seed: (problem.sample(jax.random.key(seed)),))
+        return Task(name, fun, np.array([(-5.0, 5.0)] * dim), 1e-6, 3.0, instance)
+
+    return [task(name, kind(num_dims=dim)) for name, kind in bbobax.BBOB_PROBLEMS.items()]
+
+
+def rastrigin() -> list[Task]:
+    problem = gsa.problems.rastrigin(30)
+
+    def shift(seed: int) -> tuple:
+        return (np.random.default_rng(seed).uniform(-3, 3, 30),)
+
+    return [Task("rastrigin30", lambda x, shift: problem.fun(x - shift), np.array(problem.bounds), 1e-6, 10.0, shift)]
+
+
+def cluster(n_atoms: int) -> list[Task]:
+    problem = gsa.problems.lennard_jones(n_atoms)
+    target = (problem.minimum or math.nan) + 1e-4
+    return [Task(f"lj{n_atoms}", problem.fun, np.array(problem.bounds), target, 40.0, is_cluster=True)]
+
+
+def load(name: str, data: Path) -> list[Task]:
+    if name.startswith("bbob"):
+        return bbob(int(name.removeprefix("bbob")))
+    if name.startswith("lj"):
+        return cluster(int(name.removeprefix("lj")))
+    return {"nist": lambda: nist(data), "rastrigin30": rastrigin}[name]()
