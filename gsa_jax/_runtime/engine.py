@@ -22,7 +22,7 @@ from gsa_jax._search.block import Record, Search
 from gsa_jax._search.tally import Tally, merge_tallies
 
 # XLA stops at 256-bit vectors unless told. It is only a preference: other processors ignore it.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _GRACE_SECONDS = 0.7  # After Ctrl-C, for a call under way to end.
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from gsa_jax._arrays import check_range, float_dtype
-from gsa_jax._tsallis.special import exprel
+from gsa_jax._tsallis.special import nonzero, quick_expm1, quick_log
 
 
 def acceptance_probability(delta: ArrayLike, temp: ArrayLike, q_accept: ArrayLike) -> jax.Array:
@@ -35,5 +35,5 @@ def allowed_rise(uniform: jax.Array, temp: jax.Array, q_accept: jax.Array) -> ja
 
     It does not depend on the energies, so a whole sweep's worth is computed in one pass.
     """
-    log_uniform = jnp.log(uniform)
-    return -temp * log_uniform * exprel((1 - q_accept) * log_uniform)
+    greed = nonzero(1 - q_accept)
+    return quick_expm1(greed * quick_log(uniform)) * (-1 / greed) * temp

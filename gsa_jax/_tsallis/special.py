@@ -1,9 +1,26 @@
-"""Elementary functions that the formulas share."""
+"""Elementary functions that the formulas share.
+
+On a cheap objective they are most of the work. XLA's versions guard against every special input, so
+in float32 the samplers use short polynomials, good to a few roundings on the inputs that can occur.
+"""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from numpy.polynomial import Chebyshev, Polynomial
+import numpy as np
+
+
+def _fit(function: Callable[..., Any], degree: int, low: float, high: float) -> list[float]:
+    return Chebyshev.interpolate(function, degree, [low, high]).convert(kind=Polynomial).coef.tolist()
+
+
+_BITS_OF_SQRT_HALF = 0x3F3504F3
+_LOG_SERIES = _fit(lambda f: np.log1p(f) / f, 7, 0.5**0.5 - 1, 2**0.5 - 1)
+_EXP2_SERIES = _fit(lambda f: np.expm1(f * math.log(2)) / f, 5, -0.5, 0.5)
 
 
 def exprel(x: jax.Array) -> jax.Array:
@@ -12,13 +29,59 @@ def exprel(x: jax.Array) -> jax.Array:
     return jnp.where(x == 0, 1 + x / 2, jnp.expm1(safe) / safe)
 
 
+def nonzero(x: jax.Array) -> jax.Array:
+    """x, or for 0 a number so small that a quotient by it takes its limit to rounding."""
+    return jnp.where(x == 0, 2.0**-60, x)
+
+
+def _polynomial(x: jax.Array, coefficients: Sequence[float]) -> Any:
+    """Estrin's scheme, lowest power first. Its halves are independent, so the processor overlaps them."""
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
+def quick_log(x: jax.Array) -> jax.Array:
+    """ln(x) for positive, finite x."""
+    if x.dtype != jnp.float32:
+        return jnp.log(x)
+    bits = jax.lax.bitcast_convert_type(x, jnp.int32)
+    exponent = (bits - _BITS_OF_SQRT_HALF) >> 23
+    fraction = jax.lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
+    return exponent.astype(jnp.float32) * math.log(2) + fraction * _polynomial(fraction, _LOG_SERIES)
+
+
+def quick_expm1(x: jax.Array) -> jax.Array:
+    """exp(x) - 1, which stops growing at x = 85."""
+    if x.dtype != jnp.float32:
+        return jnp.expm1(x)
+    power, excess = _split_exp(x)
+    return power * excess + (power - 1)
+
+
+def quick_exp(x: jax.Array) -> jax.Array:
+    """exp(x), kept between the smallest normal number and a sixteenth of the largest."""
+    if x.dtype != jnp.float32:
+        return jnp.exp(jnp.minimum(x, math.log(float(jnp.finfo(x.dtype).max) / 16)))
+    power, excess = _split_exp(x)
+    return power * excess + power
+
+
+def _split_exp(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A power of two and a small excess, with exp(x) = power (1 + excess)."""
+    scaled = jnp.clip(x * (1 / math.log(2)), -126, 123)
+    whole = jnp.round(scaled)
+    power = jax.lax.bitcast_convert_type((whole.astype(jnp.int32) + 127) << 23, jnp.float32)
+    return power, (scaled - whole) * _polynomial(scaled - whole, _EXP2_SERIES)
+
+
 def quarter_sine(fraction: jax.Array) -> jax.Array:
     """sin(pi/2 fraction) on [0, 1], to rounding.
 
     The Taylor series needs no range reduction, so it vectorizes where XLA's own sine does not.
     """
     terms = 6 if fraction.dtype == jnp.float32 else 11
-    square, total = fraction * fraction, jnp.zeros_like(fraction)
-    for power in range(2 * terms - 1, 0, -2):
-        total = (math.pi / 2) ** power / math.factorial(power) - square * total
-    return fraction * total
+    series = [(-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(terms)]
+    return fraction * _polynomial(fraction * fraction, series)

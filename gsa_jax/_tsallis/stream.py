@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from gsa_jax._arrays import is_array
-from gsa_jax._tsallis.special import quarter_sine
+from gsa_jax._tsallis.special import quarter_sine, quick_log
 
 
 @jax.jit
@@ -87,4 +87,5 @@ class Stream(NamedTuple):
         return jnp.where(cosine_is_positive, cosine, -cosine), quarter_sine(1 - fraction)
 
     def normal(self, rows: int, dtype: DTypeLike, word: int = 0) -> jax.Array:
-        return 2**0.5 * jax.lax.erf_inv(2 * self.uniform(rows, dtype, word) - 1)
+        """Box and Muller's transform."""
+        return jnp.sqrt(-2 * quick_log(self.uniform(rows, dtype, word))) * self.direction(rows, dtype, word + 32)[0]

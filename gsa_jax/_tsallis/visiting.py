@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gsa_jax._arrays import AnyArray, check_range, check_scalar, float_dtype, namespace
-from gsa_jax._tsallis.special import exprel
+from gsa_jax._tsallis.special import exprel, nonzero, quick_exp, quick_expm1, quick_log
 from gsa_jax._tsallis.stream import Stream, seed_from_key
 
 Sampler = Literal["mantegna", "exact"]
@@ -47,24 +47,19 @@ def visiting_law(q_visit: Any, sampler: Sampler, dtype: np.dtype) -> Law:
     return Law(*(xp.asarray(value, dtype) for value in (inverse_nu, log_scale, 1 / (3 - q))))
 
 
-def _stretch(factor: jax.Array, log_length: jax.Array) -> jax.Array:
-    """factor exp(log_length), kept finite. No factor exceeds 16 in size."""
-    return factor * jnp.exp(jnp.minimum(log_length, math.log(float(jnp.finfo(factor.dtype).max) / 16)))
-
-
 def scalar_jumps(stream: Stream, rows: int, sampler: Sampler, law: Law, temp: jax.Array) -> jax.Array:
     """Independent one-dimensional jumps, of shape (rows, lanes). Uses the stream's words 0 and 1."""
-    radius_squared = -2 * jnp.log(stream.uniform(rows, temp.dtype, word=0))
+    radius_squared = -2 * quick_log(stream.uniform(rows, temp.dtype, word=0))
     cosine, sine = stream.direction(rows, temp.dtype, word=1)
-    radius = jnp.sqrt(radius_squared)
     if sampler == "mantegna":
         # Box and Muller's pair supplies both N1 and N2.
-        log_tail = -law.inverse_nu * jnp.log(radius * sine)
+        log_tail = -law.inverse_nu / 2 * quick_log(radius_squared * sine * sine)
     else:
-        # Bailey's polar form: the radius is sqrt(nu expm1(radius_squared / nu)).
-        growth = law.inverse_nu * radius_squared
-        log_tail = (growth + jnp.log(exprel(-growth))) / 2
-    return _stretch(radius * cosine, law.log_scale_at(temp) + log_tail)
+        # Bailey's polar form: the squared radius is nu expm1(radius_squared / nu).
+        inverse_nu = nonzero(law.inverse_nu)
+        log_tail = inverse_nu / 2 * radius_squared
+        radius_squared = quick_expm1(-2 * log_tail) * (-1 / inverse_nu)
+    return jnp.sqrt(radius_squared) * cosine * quick_exp(law.log_scale_at(temp) + log_tail)
 
 
 def isotropic_jumps(stream: Stream, dim: int, sampler: Sampler, law: Law, temp: jax.Array) -> jax.Array:
@@ -73,7 +68,7 @@ def isotropic_jumps(stream: Stream, dim: int, sampler: Sampler, law: Law, temp: 
         log_tail = -law.inverse_nu * jnp.log(jnp.abs(stream.normal(1, temp.dtype, word=1)))
     else:
         log_tail = -_log_mean_chi_square(stream, law.inverse_nu) / 2
-    return _stretch(stream.normal(dim, temp.dtype), law.log_scale_at(temp) + log_tail)
+    return stream.normal(dim, temp.dtype) * quick_exp(law.log_scale_at(temp) + log_tail)
 
 
 def _log_mean_chi_square(stream: Stream, inverse_nu: jax.Array) -> jax.Array:
