@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import PyTree
-from gsa_jax._result.build import build_result, by_chain
+from gsa_jax._result.build import build_result
 from gsa_jax._result.result import Result
 from gsa_jax._runtime import traced
 from gsa_jax._runtime.plan import build_plan
@@ -96,7 +96,7 @@ class Annealer:
             end = run.tick + count
             run, records = traced.advance(self._plan, search, self._schedule, run, end, end - 1)
         last = jax.tree.map(lambda field: field[count - 1], records)
-        energies = by_chain(search, run.blocks.chains.score.value)
+        energies = run.blocks.chains.score.value.reshape(-1)[: search.n_chains]
         return State(search.seed, run), Info(last.temperature, last.acceptance, run.tally.best.value, energies)
 
     def init(self, key: Any = 0) -> State:

@@ -10,7 +10,7 @@ import numpy as np
 from gsa_jax._arrays import PyTree, is_array
 from gsa_jax._problem.layout import Layout, Slot
 from gsa_jax._problem.packing import pack
-from gsa_jax._result.parts import Candidates, ChainBests, History
+from gsa_jax._result.parts import Candidates, ChainBests, Found, History
 from gsa_jax._runtime import storage
 from gsa_jax._search.count import Count
 
@@ -24,7 +24,7 @@ _ARRAY_FIELDS = {
     "_nit": 0,
     "_nfev": Count(0, 0),
     "_njev": Count(0, 0),
-    "_candidates": Candidates(0, 0, 0, 0),
+    "_candidates": Candidates(Found(0, 0, 0), Found(0, 0, 0), 0, 0, 0),
 }
 
 

@@ -1,21 +1,26 @@
 """Grouping the points that a run found into distinct minima."""
 
+import jax
 import numpy as np
 
+from gsa_jax._problem.box import encode
 from gsa_jax._result.parts import Candidates
 
 
-def group(candidates: Candidates, n_chains: int, radius: float, limit: int | None) -> list[tuple[int, int]]:
-    """The index and the chain count of each group of feasible candidates, best first."""
-    units, fun = np.asarray(candidates.units), np.asarray(candidates.fun)
-    usable = np.flatnonzero((fun < np.inf) & (np.asarray(candidates.violation) == 0))
+def group(candidates: Candidates, radius: float, limit: int | None) -> list[tuple[np.ndarray, float, int]]:
+    """The best point, its value and the chain count of each group of feasible candidates, best first."""
+    chains, polished, length, integer, log = jax.device_get(candidates)
+    values, fun, violation = (np.concatenate(parts) for parts in zip(chains, polished, strict=True))
+    # Whole values are distinct however wide their range.
+    units = np.where(integer, values, encode(values, log) / length)
+    usable = np.flatnonzero((fun < np.inf) & (violation == 0))
     if not len(usable):
         return []
     # Sorted along the widest coordinate, a point's neighbours lie in one short run.
     axis = np.argmax(units[usable].std(axis=0))
     usable = usable[np.argsort(units[usable, axis], kind="stable")]
     points, keys = units[usable], units[usable, axis]
-    is_free, groups = np.ones(len(usable), bool), list[tuple[int, int]]()
+    is_free, groups = np.ones(len(usable), bool), list[tuple[np.ndarray, float, int]]()
     for place in np.lexsort((usable, fun[usable])):
         if len(groups) == limit:
             break
@@ -25,5 +30,6 @@ def group(candidates: Candidates, n_chains: int, radius: float, limit: int | Non
             members = nearby[np.abs(points[nearby] - points[place]).max(axis=1) <= radius]
             is_free[members] = False
             # A polished point came from a chain, even if that chain has since found a better one.
-            groups.append((int(usable[place]), max(int(np.sum(usable[members] < n_chains)), 1)))
+            count = max(int(np.sum(usable[members] < len(chains.fun))), 1)
+            groups.append((values[usable[place]], float(fun[usable[place]]), count))
     return groups

@@ -40,10 +40,19 @@ class Minimum(NamedTuple):
     count: int  # type: ignore[assignment]  # The number of chains that found it.
 
 
-class Candidates(NamedTuple):
-    """Every chain's best and then every polished point, as flat vectors."""
+class Found(NamedTuple):
+    """Points as flat vectors in the user's units."""
 
-    values: AnyArray  # (n, D), in the user's units.
-    units: AnyArray  # (n, D), in box lengths.
+    values: AnyArray  # (n, D)
     fun: AnyArray
     violation: AnyArray
+
+
+class Candidates(NamedTuple):
+    """What `minima()` is worked out from, when it is called."""
+
+    chains: Found
+    polished: Found
+    length: AnyArray  # (D,), like the two below. Of the logarithm where `log` is set.
+    integer: AnyArray
+    log: AnyArray

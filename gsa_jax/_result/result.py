@@ -114,9 +114,8 @@ class Result:
         """
         self._require_single("minima()")
         check_scalar("radius", radius, 0, math.inf, closed=True)
-        values, fun = np.asarray(self._candidates.values), np.asarray(self._candidates.fun)
-        groups = group(self._candidates, len(self.chains.fun), radius, check_count("limit", limit))
-        return [Minimum(self._layout.unflatten(values[index]), float(fun[index]), count) for index, count in groups]
+        groups = group(self._candidates, radius, check_count("limit", limit))
+        return [Minimum(self._layout.unflatten(values), fun, count) for values, fun, count in groups]
 
     def _require_single(self, what: str) -> None:
         if is_traced(self):

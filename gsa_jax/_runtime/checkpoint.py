@@ -69,7 +69,7 @@ class Checkpoint:
         began, blocks = time.monotonic(), engine.gather(run.blocks)
         if self._probes is None:
             # Early points lie far apart, so their values tell one objective from another.
-            self._probes = jax.tree.map(lambda field: field[0, ..., :_N_PROBES], Points(*blocks.chains[2:]))
+            self._probes = jax.tree.map(lambda field: field[0, ..., :_N_PROBES], blocks.findings.bests)
         stored = {"blocks": blocks, "tally": run.tally, "history": run.history, "probes": self._probes}
         arrays = {name: leaf for prefix, tree in stored.items() for name, leaf in storage.named_leaves(prefix, tree).items()}
         header = self._header | {"tick": int(run.tick), "owes_polish": owes_polish}
@@ -122,7 +122,7 @@ class Checkpoint:
         blocks, tally = restore("blocks", one), restore("tally", jax.eval_shape(tally_block, search, one))
         history = restore("history", Record.filled(search.problem, 0, np.nan)) if has_history else None
         self._probes = restore("probes", one.archive)
-        bests = jax.tree.map(lambda field: field[0], Points(*blocks.chains[2:]))
+        bests = jax.tree.map(lambda field: field[0], blocks.findings.bests)
         leader = bests.at(np.array([bests.score.argmin()]))
         self._check_objective(engine, jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self._probes, leader))
         return Run(engine.scatter(blocks), np.int32(header["tick"]), tally, history), header["owes_polish"]

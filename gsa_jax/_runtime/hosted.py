@@ -195,7 +195,7 @@ class Driver:
         return status if self._relay.error is None else Status.INTERRUPTED
 
     def drive(self) -> tuple[Run, int]:
-        """The finished run, with its blocks in NumPy, and its status."""
+        """The finished run, with its blocks' findings in NumPy, and its status."""
         self._start()
         try:
             status = self._finish(self._anneal())
@@ -204,5 +204,5 @@ class Driver:
         finally:
             self._bar.close()
         run = self._state.joined().run
-        blocks = self._engine.gather([part._replace(memory=None) for part in run.blocks])
+        blocks = self._engine.gather([part.findings for part in run.blocks])
         return run._replace(blocks=blocks), status

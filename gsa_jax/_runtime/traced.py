@@ -37,12 +37,12 @@ def advance(plan: Plan, search: Search, schedule: Schedule, run: Run, end: AnyAr
 
 
 def finish(plan: Plan, search: Search, schedule: Schedule, run: Run) -> Run:
-    """Polish, and drop the blocks that only filled the devices evenly."""
+    """Polish, and keep the findings of every block but those that only filled the devices evenly."""
     blocks, tally = run.blocks, run.tally
     if search.polisher is not None:
         budget = schedule.last_budget(search, tally)
         blocks, tally, _ = _apply(plan, block.polish, search, blocks, run.tick, budget, jnp.bool(True))
-    return run._replace(blocks=jax.tree.map(lambda field: field[: search.n_blocks], blocks), tally=tally)
+    return run._replace(blocks=jax.tree.map(lambda field: field[: search.n_blocks], blocks.findings), tally=tally)
 
 
 def drive(plan: Plan, history_length: int | None, search: Search, schedule: Schedule) -> tuple[Run, AnyArray]:

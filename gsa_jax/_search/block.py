@@ -72,6 +72,11 @@ class Search:
         return Stream.from_seed(self.seed, self.lanes(index)).fold(label)
 
 
+class Findings(NamedTuple):
+    bests: Points
+    archive: Points
+
+
 class Block(NamedTuple):
     index: jax.Array
     chains: Chains
@@ -80,6 +85,10 @@ class Block(NamedTuple):
     archive: Points  # The best distinct points that polish has reached.
     evals: Count
     grads: Count
+
+    @property
+    def findings(self) -> Findings:
+        return Findings(Points(self.chains.best_position, self.chains.best_score), self.archive)
 
 
 class Record(NamedTuple):
@@ -159,7 +168,7 @@ def polish(search: Search, block: Block, tick: jax.Array, budget: jax.Array, is_
     """Polish the block's best point, and its best chains that lie away from the minima already known."""
     assert search.polisher is not None
     box, chains, count = search.problem.box, block.chains, search.n_polished
-    bests = Points(chains.best_position, chains.best_score)
+    bests = block.findings.bests
     pool = Points(chains.position, chains.score) if search.strategy.is_shared else bests
     is_known = is_near(box, pool.position, block.archive.position) & block.archive.score.at(None).beats(pool.score.at((..., None)))
     sources, _ = best_distinct(box, Points(pool.position, select(is_known.any(axis=1), pool.score.worst(), pool.score)), count)
