@@ -19,6 +19,10 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_ARITHMETIC = {
+    *("abs", "add", "div", "integer_pow", "max", "min", "mul", "neg", "square", "sub", "reduce_sum"),
+    *("broadcast_in_dim", "concatenate", "convert_element_type", "jit", "reshape", "slice", "squeeze"),
+}
 
 
 class Traits(NamedTuple):
@@ -27,6 +31,7 @@ class Traits(NamedTuple):
     footprint: int  # Bytes in the largest array that one evaluation makes.
     closes_over_tracer: bool
     is_differentiable: bool
+    is_arithmetic: bool  # Only cheap operations, on arrays no larger than the point.
 
 
 @dataclasses.dataclass
@@ -53,11 +58,10 @@ def call_flat(call: Packed, layout: Layout, flat: jax.Array) -> Any:
     return function(layout.unflatten(flat), *args)
 
 
-def _array_bytes(jaxpr: Any) -> Iterator[int]:
-    for equation in jaxpr.eqns:
-        yield from (v.aval.size * v.aval.dtype.itemsize for v in equation.outvars if hasattr(v.aval, "dtype"))
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    yield from jaxpr.eqns
     for inner in jax.extend.core.subjaxprs(jaxpr):
-        yield from _array_bytes(inner)
+        yield from _equations(inner)
 
 
 def _has_gradient(closed: Any, inputs: list[Any]) -> bool:
@@ -90,8 +94,18 @@ def _trace(name: str, call: Packed, layout: Layout, flat: jax.ShapeDtypeStruct) 
         raise TypeError(f"{name} must return a real number, but returned {described}.")
     if name == "fun" and output.size != 1:
         raise ValueError(f"fun must return a scalar, but returned {described}.")
-    footprint, inputs = max(_array_bytes(closed.jaxpr), default=0), jax.tree.leaves((call, layout, flat))
-    return Traits(output.shape, output.dtype, footprint, is_traced(closed.consts), _has_gradient(closed, inputs))
+    equations = list(_equations(closed.jaxpr))
+    arrays = [v.aval for equation in equations for v in equation.outvars if hasattr(v.aval, "dtype")]
+    footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
+    is_elementwise = footprint <= flat.size * flat.dtype.itemsize
+    return Traits(
+        shape=output.shape,
+        dtype=output.dtype,
+        footprint=footprint,
+        closes_over_tracer=is_traced(closed.consts),
+        is_differentiable=_has_gradient(closed, jax.tree.leaves((call, layout, flat))),
+        is_arithmetic=is_elementwise and all(equation.primitive.name in _ARITHMETIC for equation in equations),
+    )
 
 
 def inspect(name: str, call: Packed, layout: Layout, flat: jax.ShapeDtypeStruct) -> Traits:

@@ -41,6 +41,7 @@ class Problem:
     value_dtype: np.dtype = static_field()
     footprint: int = static_field()  # Bytes in the largest array that one evaluation makes.
     is_differentiable: bool = static_field()
+    is_arithmetic: bool = static_field()
     batch: int | None = static_field(default=None)  # The most points to evaluate at once.
 
     @property
@@ -121,5 +122,6 @@ def build_problem(fun: Callable[..., Any], args: Any, constraints: Any, space: S
     limits = build_limits(constraints, shapes[1:], value_dtype) if constraints else None
     footprint = max((trait.footprint for trait in traits), default=0)
     is_differentiable = not evaluators and all(trait.is_differentiable for trait in traits)
-    problem = Problem(box, space.layout, calls, limits, value_dtype, footprint, is_differentiable)
+    is_arithmetic = all(trait.is_arithmetic for trait in traits)
+    problem = Problem(box, space.layout, calls, limits, value_dtype, footprint, is_differentiable, is_arithmetic)
     return problem, HostSide(relay, evaluators, any(trait.closes_over_tracer for trait in traits))

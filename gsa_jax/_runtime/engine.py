@@ -16,13 +16,12 @@ from gsa_jax._problem.inspection import RecentCache
 from gsa_jax._problem.packing import signature
 from gsa_jax._problem.problem import HostSide, Problem
 from gsa_jax._problem.score import Score
+from gsa_jax._runtime.compiler import compile_with, cpu_options
 from gsa_jax._runtime.plan import Plan
 from gsa_jax._search import block
 from gsa_jax._search.block import Record, Search
 from gsa_jax._search.tally import Tally, merge_tallies
 
-# XLA stops at 256-bit vectors unless told. It is only a preference: other processors ignore it.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _GRACE_SECONDS = 0.7  # After Ctrl-C, for a call under way to end.
 
 
@@ -38,7 +37,7 @@ _programs = RecentCache(32)
 def _compile(plan: Plan, search: Search, indices: jax.Array) -> Programs:
     """Each program compiles on a thread while the next one is traced."""
     whole, split = plan.sharding(split=False), plan.sharding(split=True)
-    options = _CPU_OPTIONS if plan.devices[0].platform == "cpu" else None
+    options = cpu_options(plan, search.problem)
     number, flag = (jax.ShapeDtypeStruct((), dtype, sharding=whole) for dtype in (np.int32, np.bool))
     pending = {}
     with ThreadPoolExecutor(3) as pool:
@@ -46,7 +45,7 @@ def _compile(plan: Plan, search: Search, indices: jax.Array) -> Programs:
         def submit(function: Callable[..., Any], *arguments: Any) -> PyTree:
             program = jax.jit(functools.partial(plan.over_blocks, function), out_shardings=(split, whole))
             lowered = program.lower(search, *arguments)
-            pending[function] = pool.submit(lowered.compile, options)
+            pending[function] = pool.submit(compile_with, lowered, options)
             return jax.tree.map(lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype, sharding=split), lowered.out_info[0])
 
         blocks = submit(block.start, indices)

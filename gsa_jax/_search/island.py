@@ -17,7 +17,9 @@ from gsa_jax._search.strategy import Outcome, Sizes
 from gsa_jax._tsallis.stream import Stream
 from gsa_jax._tsallis.visiting import scalar_jumps
 
-NS=3
+NS=4
+WIDTH=512
+def _n_shaped(dim): return min(max(dim//NS,1),4)
 BORROW=0.25
 RATE=0.25
 SCALE=0.3
@@ -64,9 +66,9 @@ class Island:
         return Sizes(
             default_chains=16 if problem.needs_host else 1024,
             default_steps=64 if problem.needs_host else 512,
-            block_width=256,
+            block_width=WIDTH,
             ticks_per_step=1,
-            evals_per_tick=window_size(problem.box.dim) + NS,
+            evals_per_tick=window_size(problem.box.dim) + _n_shaped(problem.box.dim),
             is_dear=problem.needs_host,
             wants_polish=True,
         )
@@ -103,7 +105,7 @@ class Island:
             return chains, shape.learn(box, normal, weights, memory.pace), accepted + taken, trial
 
         start = chains, memory.shape, jnp.zeros(len(stream.lanes), jnp.int32), chains.score
-        chains, shape, accepted, trial = jax.lax.fori_loop(0, NS, shaped_jump, start)
+        chains, shape, accepted, trial = jax.lax.fori_loop(0, _n_shaped(box.dim), shaped_jump, start)
 
         others = partners(chains[:2], stream.fold(-1))
         chains = resample(chains, others, stream, RATE, slack)
@@ -119,5 +121,5 @@ class Island:
         memory = select(is_stalled, _new_round(box, chains, stream, tick), memory)
         # With the worst score, every chain accepts the new round's first trial.
         chains = chains._replace(score=select(is_stalled, chains.score.worst(), chains.score))
-        count = end - first + NS
+        count = end - first + _n_shaped(box.dim)
         return Outcome(chains, memory, temp, accepted + taken, proposals=count, evals=count)

@@ -14,9 +14,12 @@ from gsa_jax._problem.score import Score
 
 _LARGEST_FULL = 64  # In more dimensions a full matrix is too slow to learn, so only its diagonal is kept.
 _N_PIVOTS = 32
+_SMALL_PRODUCT = 1000  # Multiplications that take less time than a call to a matrix library.
 
 
 def _product(left: jax.Array, right: jax.Array) -> jax.Array:
+    if left.size * right.shape[1] <= _SMALL_PRODUCT:
+        return jnp.sum(left[:, :, None] * right[None], axis=1)
     # A narrow valley's width is the small difference of large entries, which a GPU's default would lose.
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 

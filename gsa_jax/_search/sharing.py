@@ -51,7 +51,9 @@ def partners(tree: PyTree, stream: Stream) -> PyTree:
     shift = (stream.shared().bits(1)[0, 0] % max(width - 1, 1) + 1).astype(jnp.int32)
 
     def rotate(leaf: jax.Array) -> jax.Array:
-        doubled = jnp.concatenate([leaf, leaf], axis=-1)
+        # A new axis, because XLA does not vectorize a concatenation along the last one.
+        doubled = jnp.broadcast_to(leaf[..., None, :], (*leaf.shape[:-1], 2, width))
+        doubled = jax.lax.optimization_barrier(doubled).reshape(*leaf.shape[:-1], 2 * width)
         return jax.lax.dynamic_slice_in_dim(doubled, shift, width, axis=-1, allow_negative_indices=False)
 
     return jax.tree.map(rotate, tree)
