@@ -1,5 +1,8 @@
 """Generalized simulated annealing on thousands of chains, in JAX. Start with `minimize`."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from gsa_jax import problems
 from gsa_jax._annealer import Annealer
 from gsa_jax._minimize import minimize
@@ -8,6 +11,7 @@ from gsa_jax._problem.constraints import Constraint
 from gsa_jax._problem.host import host_function
 from gsa_jax._result.result import Result
 from gsa_jax._runtime.status import Status
+from gsa_jax._scipy.interface import dual_annealing
 from gsa_jax._search.gsa import GSA
 from gsa_jax._search.population import Population
 from gsa_jax._tsallis.acceptance import acceptance_probability
@@ -25,6 +29,7 @@ __all__ = [
     "Status",
     "__version__",
     "acceptance_probability",
+    "dual_annealing",
     "host_function",
     "minimize",
     "problems",
@@ -33,3 +38,10 @@ __all__ = [
     "temperature",
     "visiting_logpdf",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # matplotlib is optional and slow to import, so `plot` is loaded on first use.
+    if name == "plot":
+        return _importlib.import_module("gsa_jax.plot")
+    raise AttributeError(f"module 'gsa_jax' has no attribute {name!r}")

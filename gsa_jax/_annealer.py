@@ -71,7 +71,6 @@ class Annealer:
             seed=np.zeros(2, np.uint32),
             method=method,
             n_chains=n_chains,
-            max_evals=None,
             polish=polish,
             constraints=constraints,
             devices=devices,

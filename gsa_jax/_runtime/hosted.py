@@ -51,7 +51,8 @@ class Driver:
         self._engine, self._schedule, self._limits, self._watchers = engine, schedule, limits, watchers
         self._search, self._relay, self._max_time = engine.search, engine.relay, limits.max_time or math.inf
         self._bar = Bar(watchers.progress if jax.process_index() == engine.plan.devices[0].process_index else False)
-        self._tick_seconds = engine.programs.seconds_per_tick or math.inf
+        # Host functions share their programs, so one's speed says nothing of another's.
+        self._tick_seconds = (not self._search.problem.needs_host and engine.programs.seconds_per_tick) or math.inf
         self._latest: tuple[Record, int] | None = None  # The last call's records, and the index of the last tick.
         self._seconds = 0.0  # Since the start, as last agreed among the hosts.
 
@@ -78,7 +79,7 @@ class Driver:
     def _advance(self) -> None:
         (run, _, pieces), search = self._state, self._search
         seconds = min(_CALL_SECONDS, self._max_time - self._seconds)
-        reach = 1 if search.problem.needs_host else max(int(seconds / self._tick_seconds), 1)
+        reach = max(int(seconds / self._tick_seconds), 1)
         end = np.int32(min(int(self._schedule.next_stop(search, run.tick, run.tally)), int(run.tick) + reach))
         began, records_from = time.monotonic(), np.int32(0 if self._watchers.history else end - 1)
         blocks, tally, records = self._engine.apply(block.advance, run.blocks, run.tick, end, records_from)

@@ -20,6 +20,7 @@ from gsa_jax._search.tally import tally_block
 
 _AXIS = "blocks"
 _SERIAL_BYTES, _PARALLEL_BYTES = 2**22, 2**28  # For the objective's largest array.
+_LARGE_FOOTPRINT = 2**12
 
 
 def read_devices(devices: Any) -> list[Any]:
@@ -63,7 +64,10 @@ class Plan:
     def _with_batch(self, search: Search) -> Search:
         room = _SERIAL_BYTES if self.is_serial else _PARALLEL_BYTES * len(self.devices) // self.blocks_per_part
         batch = 2 ** (max(room // max(search.problem.footprint, 1), 1).bit_length() - 1)
-        return dataclasses.replace(search, problem=dataclasses.replace(search.problem, batch=batch))
+        # The few points of a polish are too few to vectorize over, so a large objective takes them in turn.
+        in_turn = search.problem.footprint >= _LARGE_FOOTPRINT if self.is_serial else batch < search.n_polished
+        problem = dataclasses.replace(search.problem, batch=batch, slopes_in_turn=in_turn)
+        return dataclasses.replace(search, problem=problem)
 
     def over_blocks(self, function: Callable[..., Any], search: Search, blocks: PyTree, *shared: Any) -> tuple:
         """Apply a function of one block to a part. Returns its blocks, and their tallies and records."""

@@ -170,9 +170,11 @@ def _polish_reserve(search: Search, max_evals: int) -> int:
 def build_schedule(search: Search, limits: Limits, has_callback: bool = False) -> Schedule:
     sizes, problem = search.sizes, search.problem
     work = search.n_chains * sizes.evals_per_tick * sizes.ticks_per_step * max(1, problem.footprint // 256)
-    longest = 1 if sizes.is_dear else min(2 ** max(int(math.log2(_WORK_BETWEEN_PAUSES / work)), 0), LONGEST_STAGE)
+    longest = min(2 ** max(int(math.log2(_WORK_BETWEEN_PAUSES / work)), 0), LONGEST_STAGE)
     is_watched = limits.target is not None or search.polishes_in_run
     longest = min(longest, _POLISH_GAP) if is_watched else longest
+    if sizes.is_dear and (limits.target is not None or has_callback):
+        longest = 1
     max_evals = limits.max_evals or 2**62
 
     def ticks(steps: int) -> AnyArray:

@@ -17,7 +17,8 @@ from gsa_jax._search.strategy import Outcome, Sizes
 from gsa_jax._tsallis.stream import Stream
 from gsa_jax._tsallis.visiting import scalar_jumps
 
-ITER=60
+POL=True
+K=dict(ITER=300,RATE=.5,STALL=30,STEP=.05,TAIL=0.,TEMP=1.,COOL=16,TOL=1e-4)
 MEM=4
 WIDTH=8
 CHAINS=16
@@ -32,6 +33,7 @@ class Round(NamedTuple):
     age: jax.Array
     idle: jax.Array  # Steps since the record last fell.
     record: Score
+    spread: jax.Array
 
 
 @jax.tree_util.register_dataclass
@@ -47,28 +49,30 @@ class Hopping:
             default_steps=16 if problem.needs_host else 256,
             block_width=WIDTH,
             ticks_per_step=1,
-            evals_per_tick=ITER * evals_per_slope(problem),
+            evals_per_tick=300 * evals_per_slope(problem),
             is_dear=True,
+            wants_polish=POL,
         )
 
     def begin(self, problem: Problem, chains: Chains, stream: Stream) -> Round:
-        return Round(jnp.int32(0), jnp.int32(0), chains.score.at(0).worst())
+        return Round(jnp.int32(0), jnp.int32(0), chains.score.at(0).worst(), jnp.zeros((), problem.value_dtype))
 
     def tick(self, problem: Problem, chains: Chains, memory: Round, stream: Stream, tick: jax.Array) -> Outcome:
         box, rules = problem.box, self.rules
+        globals().update(rules.k)
         trial_stream = stream.fold(0)
         size = STEP * (0.5 + stream.uniform(1, box.dtype, word=4))
         jumps = size * trial_stream.normal(box.dim, box.dtype)
-        if TAIL:
-            jumps += TAIL * scalar_jumps(stream, box.dim, "exact", rules.law, jnp.ones((), box.dtype))
+        jumps += TAIL * scalar_jumps(stream, box.dim, "exact", rules.law, jnp.ones((), box.dtype))
         uniform = stream.uniform(box.dim, box.dtype, word=3)
-        trial = box.wrap(chains.position + box.length * jumps, uniform)
+        trial = box.reflect(chains.position + box.length * jumps)
         is_fresh = (memory.age == 0) & (tick > 0)
         trial = jnp.where(is_fresh, box.spread(uniform, fallback=trial), trial)
-        relaxed = QuasiNewton(MEM).refine(problem, trial, jnp.int32(self.sizes(problem).evals_per_tick))
+        relaxed = QuasiNewton(MEM, TOL * memory.spread).refine(problem, trial, ITER.astype(jnp.int32))
 
-        spread, slack = energy_spread(relaxed.score), violation_slack(chains.score)
-        temp = TEMP*(rules.initial_temp * rules.cooling(memory.age // 16)).astype(spread.dtype) * spread
+        spread = jnp.where(memory.age == 0, 0, .8*memory.spread)+jnp.where(memory.age == 0, 1., .2)*energy_spread(relaxed.score)
+        slack = violation_slack(chains.score)
+        temp = TEMP*(rules.initial_temp * rules.cooling(memory.age / COOL)).astype(spread.dtype) * spread
         move = JumpMove(chains.position, relaxed.position)
         chains, accepted, _ = walk(chains, move, lambda _: relaxed.score, rules.rises(stream, 1, temp), slack)
         chains = resample(chains, partners(chains[:2], stream.fold(-1)), stream, RATE, slack)
@@ -76,7 +80,7 @@ class Hopping:
         lowest = chains.score.lowest()
         is_progress = ~memory.record.beats(lowest, 0.01 * spread)
         idle = jnp.where(is_progress, 0, memory.idle + 1)
-        memory = Round(memory.age + 1, idle, select(is_progress, lowest, memory.record))
+        memory = Round(memory.age + 1, idle, select(is_progress, lowest, memory.record), spread)
         memory = select(idle > STALL, self.begin(problem, chains, stream), memory)
         chains = chains._replace(score=select(idle > STALL, chains.score.worst(), chains.score))
         return Outcome(chains, memory, temp, accepted, proposals=1, evals=relaxed.evals, grads=relaxed.grads)

@@ -20,7 +20,8 @@ from gsa_jax._tsallis.visiting import scalar_jumps
 NS=4
 WIDTH=512
 def _n_shaped(dim): return min(max(dim//NS,1),4)
-BORROW=0.25
+from gsa_jax._search import shape as shape_module
+K=dict(BORROW=.25,RATE=.25,SCALE=.3,STALL=30,SIG=.01,SLOW=1.,LOCAL=2.,WIDE=.25,PLOCAL=.33,ACTIVE=.5,DAMP=2.,CAP=.5,PACE=1.)
 RATE=0.25
 SCALE=0.3
 STALL=30
@@ -50,7 +51,7 @@ def _new_round(box: Box, chains: Chains, stream: Stream, tick: jax.Array) -> Rou
     centre = box.spread(shared.uniform(box.dim, box.dtype, word=7), fallback=anchor)
     size = WIDE * jnp.where(is_narrow, 10 ** (-LOCAL * depth), 1)
     # The longer a run has gone on, the slower the rounds that it can afford.
-    pace = jnp.where(is_narrow, 1, (1 + SLOW * tick.astype(box.dtype) / 64) ** -depth)
+    pace = jnp.where(is_narrow, 1, (1 + SLOW * tick.astype(box.dtype) / 64) ** -depth * PACE)
     zero = jnp.int32(0)
     return Round(Shape.round(centre, size), pace, zero, zero, chains.score.at(jnp.zeros(2, jnp.int32)).worst())
 
@@ -74,6 +75,7 @@ class Island:
         )
 
     def begin(self, problem: Problem, chains: Chains, stream: Stream) -> Round:
+        globals().update(self.rules.k)
         first = _new_round(problem.box, chains, stream, jnp.int32(0))
         centre = chains.position[:, chains.score.argmin(), None]
         return first._replace(shape=first.shape._replace(centre=centre))
@@ -85,12 +87,13 @@ class Island:
         law = jax.tree.map(lambda number: number.astype(jnp.float32), self.rules.law)
         jumps = scalar_jumps(stream, window.size, "exact", law, cooling.astype(jnp.float32)).astype(box.dtype)
         uniform = stream.uniform(window.size, jnp.float32, word=3).astype(box.dtype)
-        is_borrowed = stream.bits(window.size, word=3) & 255 < int(BORROW * 256)
+        is_borrowed = stream.bits(window.size, word=3) & 255 < (BORROW * 256).astype(jnp.uint32)
         origin = jnp.where(is_borrowed, window.of(others), start)
         return CoordinateMove(window, start, rows.wrap(origin + SCALE * rows.length * jumps, uniform))
 
     def tick(self, problem: Problem, chains: Chains, memory: Round, stream: Stream, tick: jax.Array) -> Outcome:
         box, rules = problem.box, self.rules
+        globals().update(rules.k); shape_module.__dict__.update(rules.k)
         cooling = rules.cooling(memory.age // windows_per_sweep(box.dim))
         spread, slack = energy_spread(chains.score), violation_slack(chains.score)
         temp = (rules.initial_temp * cooling).astype(spread.dtype) * spread
@@ -117,7 +120,7 @@ class Island:
         is_progress = ~memory.record.beats(lowest, SIG * spread + 1e-12*jnp.abs(lowest.value))
         idle = jnp.where(is_progress.any(), 0, memory.idle + 1)
         memory = Round(shape, memory.pace, memory.age + 1, idle, select(is_progress, lowest, memory.record))
-        is_stalled = idle * memory.pace > STALL * windows_per_sweep(box.dim)
+        is_stalled = (idle * memory.pace > STALL * windows_per_sweep(box.dim)) | (cooling < rules.coldest)
         memory = select(is_stalled, _new_round(box, chains, stream, tick), memory)
         # With the worst score, every chain accepts the new round's first trial.
         chains = chains._replace(score=select(is_stalled, chains.score.worst(), chains.score))

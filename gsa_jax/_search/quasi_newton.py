@@ -52,6 +52,7 @@ def _safe_change(step: jax.Array, change: jax.Array, gradient: jax.Array, is_acc
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton:
     memory: int = static_field(default=10)
+    tolerance: Any = 0.0  # A step that gains less than this, in the objective's units, counts as a stall.
 
     def full_cost(self, problem: Problem) -> int:
         return _ITERATIONS * evals_per_slope(problem)
@@ -82,6 +83,7 @@ class QuasiNewton:
         is_level = jnp.abs(new_value - value) <= noise
         is_accepted = is_first | jnp.where(is_level, _dot(gradient + new_gradient, step) < 0, new_value < value)
         is_stalled = ~is_first & (is_level | (length < eps * eps) | ((length < eps**.75) & ~is_accepted) | ~jnp.isfinite(value))
+        is_stalled |= ~is_first & (jnp.abs(new_value - value) * merit.scales[0].astype(value.dtype) < self.tolerance)
         stalls = jnp.where(is_stalled, state.stalls + 1, jnp.where(is_accepted, 0, state.stalls))
         radius = jnp.where(is_accepted, jnp.maximum(state.radius, 3 * length), length / 3)
         change = new_gradient - gradient

@@ -21,6 +21,8 @@ class Rules(NamedTuple):
     q_accept: AnyArray
     initial_temp: AnyArray
     law: Law
+    coldest: AnyArray  # A round ends when Eq. 14 has fallen to this fraction of its start.
+    k: dict
 
     def cooling(self, age: jax.Array) -> jax.Array:
         """Eq. 14 from 1, at a number of steps since the round began."""

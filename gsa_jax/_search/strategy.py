@@ -18,7 +18,7 @@ class Sizes(NamedTuple):
     block_width: int
     ticks_per_step: int
     evals_per_tick: int  # The most that one chain can spend.
-    is_dear: bool  # Whether a tick costs so much that the stopping rules are checked after each one.
+    is_dear: bool  # Whether a tick costs so much that a target or callback is attended to after each step.
     wants_polish: bool = False  # During the run, as well as after it.
 
 

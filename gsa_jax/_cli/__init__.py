@@ -1,0 +1,1 @@
+"""The `gsa-jax` command."""

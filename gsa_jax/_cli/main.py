@@ -1,0 +1,45 @@
+"""Parsing the command line, and turning mistakes into one line."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from gsa_jax._cli import bench, minimize
+from gsa_jax._version import __version__
+
+_MISTAKE, _INTERRUPTED = 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(_MISTAKE, f"{self.prog}: error: {message}\n")
+
+
+def _shield_negative_numbers(arguments: Sequence[str]) -> list[str]:
+    """argparse takes -1e-3 or -5,5 for an option, unless a space comes first."""
+    return [f" {text}" if re.match(r"-(\.?\d|inf)", text) else text for text in arguments]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _Parser(prog="gsa-jax", description="Generalized simulated annealing on thousands of chains.")
+    parser.add_argument("--version", action="version", version=f"gsa-jax {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="{minimize,bench}")
+    minimize.register(commands)
+    bench.register(commands)
+    options = parser.parse_args(_shield_negative_numbers(sys.argv[1:] if arguments is None else arguments))
+    try:
+        return options.run(options)
+    except KeyboardInterrupt:
+        print("gsa-jax: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except Exception as error:
+        if getattr(options, "traceback", False):
+            raise
+        kind = "" if isinstance(error, ValueError | TypeError | OSError | ImportError) else f"{type(error).__name__}: "
+        print(f"gsa-jax: error: {kind}{' '.join(str(error).split())}", file=sys.stderr)
+        return _MISTAKE

@@ -1,0 +1,32 @@
+"""What both commands need to write JSON and pictures."""
+
+import argparse
+import importlib.util
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import jax
+
+
+def output_path(text: str) -> Path:
+    """Checked before the run, so that its work is not lost at the end."""
+    path = Path(text).expanduser()
+    if path.is_dir() or not path.parent.is_dir():
+        raise argparse.ArgumentTypeError(f"{text} must name a file in a folder that exists")
+    return path
+
+
+def picture_path(text: str) -> Path:
+    if importlib.util.find_spec("matplotlib") is None:
+        raise argparse.ArgumentTypeError("plots need matplotlib: pip install matplotlib")
+    if Path(text).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+        raise argparse.ArgumentTypeError(f"{text} must end in .png, .svg, .pdf or .jpg")
+    return output_path(text)
+
+
+def to_json(report: Any) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+    strict = jax.tree.map(lambda leaf: None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf, report)
+    return json.dumps(strict, indent=2)

@@ -1,0 +1,1 @@
+"""SciPy's `dual_annealing` interface, as an arrangement of the same solver."""

@@ -1,0 +1,169 @@
+"""`dual_annealing`: SciPy's arguments in, and SciPy's result out."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import check_count, check_scalar
+from gsa_jax._minimize import run_on_host
+from gsa_jax._problem.host import host_function
+from gsa_jax._problem.relay import StopRun
+from gsa_jax._runtime.hosted import Watchers
+from gsa_jax._runtime.schedule import Limits
+from gsa_jax._runtime.status import MESSAGES, Status
+from gsa_jax._runtime.watch import Snapshot
+from gsa_jax._scipy.ledger import ANNEALING, LOCAL_SEARCH, NEVER_FINITE, Ledger, out_of_calls
+from gsa_jax._scipy.local import HostPolish, LocalSearch
+from gsa_jax._search.island import Island
+from gsa_jax._search.population import Population
+from gsa_jax._setup import Setup, set_up
+from gsa_jax._tsallis.stream import seed_from_key
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+_SCIPY_TEMP = 5230.0
+_HOST_CHAINS, _COMPILED_CHAINS = 8, 2048
+
+
+def _read_bounds(bounds: Any, x0: Any) -> np.ndarray:
+    pairs = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub)) if hasattr(bounds, "lb") else list(bounds)
+    table = np.array(pairs, float)
+    if table.ndim != 2 or table.shape[1] != 2 or not len(table):
+        raise ValueError(f"bounds must be one (min, max) pair for each coordinate, got {bounds!r}.")
+    if x0 is not None and len(x0) != len(table):
+        raise ValueError("Bounds size does not match x0")
+    if not np.isfinite(table).all():
+        raise ValueError("Some bounds values are inf values or nan values")
+    if (table[:, 0] > table[:, 1]).any():
+        raise ValueError("Bounds are not consistent min < max")
+    return table
+
+
+def _draw_key(rng: Any, seed: Any) -> int:
+    if rng is not None and seed is not None:
+        raise TypeError("dual_annealing() got multiple values for argument now known as `rng`. Give rng or seed.")
+    source = seed if rng is None else rng
+    if source is None or source is np.random or isinstance(source, np.random.RandomState):
+        # As in SciPy, np.random.seed governs a call that names no generator.
+        return int((source or np.random).randint(2**31 - 1))
+    return int(np.random.default_rng(source).integers(2**31 - 1))
+
+
+def _with_restarts(setup: Setup, ratio: float) -> Setup:
+    island = setup.search.strategy
+    assert isinstance(island, Island)
+    strategy = Island(island.rules._replace(coldest=np.float64(ratio)))
+    return setup._replace(search=dataclasses.replace(setup.search, strategy=strategy))
+
+
+def _anneal_on_host(prepare: Callable[..., Setup], ledger: Ledger, local: LocalSearch | None, evals: int) -> tuple[float, Status]:
+    """Spend the evaluations that SciPy's annealing would. Returns the fraction done, and the status."""
+    setup = prepare(host_function(ledger.evaluate), n_chains=_HOST_CHAINS, polish=False)
+    search = setup.search
+    if local is not None:
+        local.serve(setup.host.relay)
+        setup = setup._replace(search=dataclasses.replace(search, polisher=HostPolish()))
+    n_steps = max(evals // (search.n_chains * search.sizes.evals_per_tick), 1)
+    result = run_on_host(setup, Limits(n_steps, None, None, None, None), Watchers(False, None, False, None), None)
+    return result.nit / n_steps, result.status
+
+
+def _anneal_compiled(prepare: Callable[..., Setup], ledger: Ledger, polish: bool, maxiter: int, dim: int) -> tuple[float, Status]:
+    def tell(snapshot: Snapshot) -> bool:
+        ledger.offer(snapshot.x, snapshot.fun)
+        with contextlib.suppress(StopRun):
+            ledger.report(ANNEALING)
+        return ledger.stop is not None
+
+    max_evals = None if ledger.maxfun == math.inf else int(ledger.maxfun)
+    n_chains = _COMPILED_CHAINS if ledger.maxfun >= 100 * _COMPILED_CHAINS * min(dim + 1, 36) else None
+    setup = prepare(ledger.func, args=ledger.args, n_chains=n_chains, max_evals=max_evals, polish=polish)
+    watchers = Watchers(False, tell if ledger.callback else None, False, None)
+    result = run_on_host(setup, Limits(maxiter, None, max_evals, None, None), watchers, None)
+    ledger.offer(result.x, float(result.fun))
+    ledger.nfev, ledger.njev = result.nfev, result.njev
+    # Thousands of chains meet maxfun early. That is a failure only where SciPy's one chain would meet it too.
+    if result.status == Status.MAX_EVALS and ledger.maxfun < 2 * dim * maxiter:
+        ledger.stop = out_of_calls(ANNEALING)
+    return result.nit / maxiter, result.status
+
+
+def dual_annealing(
+    func: Callable[..., Any],
+    bounds: Any,
+    args: tuple = (),
+    maxiter: int = 1000,
+    minimizer_kwargs: dict[str, Any] | None = None,
+    initial_temp: float = _SCIPY_TEMP,
+    restart_temp_ratio: float = 2e-5,
+    visit: float = 2.62,
+    accept: float = -5.0,
+    maxfun: float = 1e7,
+    rng: Any = None,
+    no_local_search: bool = False,
+    callback: Callable[[np.ndarray, float, int], Any] | None = None,
+    x0: Any = None,
+    *,
+    seed: Any = None,
+) -> "OptimizeResult":
+    """`scipy.optimize.dual_annealing`, with the same arguments, errors and result, run by `Population`.
+
+    An ordinary function is called with NumPy arrays, once for each counted evaluation. A `jax.jit`
+    function is compiled with thousands of chains. Both run in float64, whatever JAX's setting.
+
+    >>> result = gsa.dual_annealing(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5)] * 2, rng=0)
+    >>> print(f"{result.x[0]:.3f}", result.message)
+    1.000 ['Maximum number of iteration reached']
+    """
+    from scipy.optimize import OptimizeResult  # Slow to import, and only needed here.
+
+    table = _read_bounds(bounds, x0)
+    if not 0 < restart_temp_ratio < 1:
+        raise ValueError("Restart temperature ratio has to be in range (0, 1)")
+    maxiter = check_count("maxiter", maxiter) or 1
+    if not maxfun >= 1:
+        raise ValueError(f"maxfun must be at least 1, got {maxfun}.")
+    check_scalar("initial_temp", initial_temp, 0, math.inf)
+    check_scalar("visit", visit, 1, math.nextafter(3, 4), closed=True)
+    check_scalar("accept", accept, -math.inf, math.inf)
+    method = Population(min(visit, 2.99), accept, Population.initial_temp * initial_temp / _SCIPY_TEMP)
+    ledger, key = Ledger(func, tuple(args), maxfun, callback), _draw_key(rng, seed)
+    local = None if no_local_search else LocalSearch(ledger, table[:, 0], table[:, 1], minimizer_kwargs or {})
+
+    def prepare(fun: Callable[..., Any], **options: Any) -> Setup:
+        start = None if x0 is None else np.asarray(x0, float)
+        setup = set_up(fun, table, x0=start, seed=seed_from_key(key), method=method, **options)
+        return _with_restarts(setup, restart_temp_ratio)
+
+    with jax.enable_x64(True):
+        if isinstance(func, jax.stages.Wrapped):
+            done, status = _anneal_compiled(prepare, ledger, local is not None and not minimizer_kwargs, maxiter, len(table))
+            if local is not None and ledger.stop is None and status != Status.INTERRUPTED:
+                with contextlib.suppress(StopRun):
+                    if minimizer_kwargs and ledger.x is not None and ledger.nfev < maxfun:
+                        local.run(ledger.x)
+                    ledger.report(LOCAL_SEARCH)
+        else:
+            done, status = _anneal_on_host(prepare, ledger, local, 2 * len(table) * maxiter)
+    if status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if ledger.x is None:
+        raise ValueError(NEVER_FINITE)
+    stop = MESSAGES[Status.UNBOUNDED] if ledger.fun == -math.inf else ledger.stop
+    return OptimizeResult(
+        message=[stop or "Maximum number of iteration reached"],
+        success=stop is None,
+        status=0,
+        fun=np.float64(ledger.fun),
+        x=ledger.x,
+        nit=maxiter if stop is None else int(done * maxiter),
+        nfev=ledger.nfev,
+        njev=ledger.njev,
+        nhev=ledger.nhev,
+    )
