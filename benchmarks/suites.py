@@ -53,7 +53,16 @@ def rastrigin() -> list[Task]:
     def shift(seed: int) -> tuple:
         return (np.random.default_rng(seed).uniform(-3, 3, 30),)
 
-    return [Task("rastrigin30", lambda x, shift: problem.fun(x - shift), np.array(problem.bounds), 1e-6, 10.0, shift)]
+    return [
+        Task(
+            "rastrigin30",
+            lambda x, shift: problem.fun(x - shift),
+            np.array(problem.bounds),
+            1e-6,
+            10.0,
+            shift,
+        )
+    ]
 
 
 def cluster(n_atoms: int) -> list[Task]:

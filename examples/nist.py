@@ -50,7 +50,9 @@ class Regression:
     @property
     def bounds(self) -> np.ndarray:
         """From 0 to ten times the largest size that the file gives each parameter, on its certified side."""
-        far = 10 * np.sign(self.certified) * np.abs(np.column_stack([self.starts, self.certified])).max(axis=1)
+        far = (
+            10 * np.sign(self.certified) * np.abs(np.column_stack([self.starts, self.certified])).max(axis=1)
+        )
         return np.sort(np.column_stack([0 * far, far]), axis=1)
 
     @property
@@ -73,15 +75,21 @@ def _find(pattern: str, text: str, what: str) -> re.Match[str]:
 def _parse(name: str, text: str) -> Regression:
     left, right = _find(r"^\s*(y|log\[y\])\s*=(.*?)\+\s*e\s*$", text, "model").groups()
     formula = " ".join(f"({left}) - ({right})".translate(str.maketrans("[]", "()")).split())
-    table = np.array(re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE), float).reshape(-1, 3)
+    table = np.array(re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE), float).reshape(
+        -1, 3
+    )
     rss = float(_find(r"Residual Sum of Squares:\s*(\S+)", text, "certified sum of squares")[1])
     count = int(_find(r"Number of Observations:\s*(\d+)", text, "number of observations")[1])
     heading, body = _find(r"^\s*Data:[ \t]+(y(?:[ \t]+x\d*)+)\s*$(.*)", text, "data").groups()
     names, rows = heading.split(), [line.split() for line in body.splitlines() if line.strip()]
     if len(rows) != count or any(len(row) != len(names) for row in rows):
-        raise ValueError(f"expected {count} rows of {len(names)} numbers, found {len(rows)} rows or a broken one")
+        raise ValueError(
+            f"expected {count} rows of {len(names)} numbers, found {len(rows)} rows or a broken one"
+        )
     columns = dict(zip(names, np.array(rows, float).T, strict=True))
-    regression = Regression(name, ast.parse(formula, mode="eval").body, columns, table[:, :2], table[:, 2], rss)
+    regression = Regression(
+        name, ast.parse(formula, mode="eval").body, columns, table[:, :2], table[:, 2], rss
+    )
     jax.eval_shape(regression.rss, regression.certified)  # Finds any name that the model lacks.
     return regression
 

@@ -76,7 +76,9 @@ class Annealer:
             devices=devices,
         )
         if search.problem.needs_host:
-            raise ValueError("Annealer is pure JAX, so it cannot call a host_function. Use minimize with a callback.")
+            raise ValueError(
+                "Annealer is pure JAX, so it cannot call a host_function. Use minimize with a callback."
+            )
         self._search, self._plan = search, build_plan(search, devices, is_traced=True)
         self._schedule = build_schedule(search, Limits(MOST_TICKS, None, None, None, None))
         # Compiled once, so that a plain Python loop over steps is quick too.
@@ -96,7 +98,9 @@ class Annealer:
             run, records = traced.advance(self._plan, search, self._schedule, run, end, end - 1)
         last = jax.tree.map(lambda field: field[count - 1], records)
         energies = run.blocks.chains.score.value.reshape(-1)[: search.n_chains]
-        return State(search.seed, run), Info(last.temperature, last.acceptance, run.tally.best.value, energies)
+        return State(search.seed, run), Info(
+            last.temperature, last.acceptance, run.tally.best.value, energies
+        )
 
     def init(self, key: Any = 0) -> State:
         """Place and evaluate the chains."""

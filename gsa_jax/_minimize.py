@@ -107,11 +107,18 @@ def minimize(
         devices=devices,
     )
     if setup.host.closes_over_tracer or is_traced(setup.search, target):
-        on_host = {"max_time": limits.max_time, "callback": callback, "progress": progress, "checkpoint": checkpoint}
+        on_host = {
+            "max_time": limits.max_time,
+            "callback": callback,
+            "progress": progress,
+            "checkpoint": checkpoint,
+        }
         on_host["A host_function"] = setup.search.problem.needs_host
         for name, value in on_host.items():
             if value is not None and value is not False:
-                raise ValueError(f"{name} needs the host, so it cannot be used inside jit, vmap, scan or grad.")
+                raise ValueError(
+                    f"{name} needs the host, so it cannot be used inside jit, vmap, scan or grad."
+                )
         return _run_traced(setup, limits, bool(history), devices)
     saver = None if checkpoint is None else Checkpoint(checkpoint, _settings(method, limits, polish, history))
     return run_on_host(setup, limits, Watchers(bool(history), callback, progress, saver), devices)
@@ -120,7 +127,10 @@ def minimize(
 def _settings(method: Population | GSA | None, limits: Limits, polish: Any, history: bool) -> dict[str, Any]:
     """The arguments that shape a run, as JSON values. `max_time` is free: it holds for each call."""
     method = method or Population()
-    fields = {name: value if isinstance(value, str | bool) else float(value) for name, value in dataclasses.asdict(method).items()}
+    fields = {
+        name: value if isinstance(value, str | bool) else float(value)
+        for name, value in dataclasses.asdict(method).items()
+    }
     return {
         "method": {"name": type(method).__name__, **fields},
         "n_steps": limits.n_steps,

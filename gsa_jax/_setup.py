@@ -29,7 +29,9 @@ def _read_polish(polish: Any, problem: Problem) -> Polisher | None:
     if isinstance(polish, bool | np.bool):
         return QuasiNewton() if polish and can_polish(problem) else None
     if not (hasattr(polish, "init") and hasattr(polish, "update")):
-        raise TypeError(f"polish must be True, False or an optax optimizer such as optax.adam(1e-2), got {polish!r}.")
+        raise TypeError(
+            f"polish must be True, False or an optax optimizer such as optax.adam(1e-2), got {polish!r}."
+        )
     return OptaxPolish(polish) if can_polish(problem) else None
 
 
@@ -68,5 +70,7 @@ def set_up(
     width = block_width(n_chains, sizes, problem)
     search = Search(problem, strategy, _read_polish(polish, problem), space.starts, seed, n_chains, width)
     if max_evals is not None and search.n_counted > max_evals:
-        raise ValueError(f"max_evals is {max_evals}, too few to evaluate the starts of {search.n_counted} chains.")
+        raise ValueError(
+            f"max_evals is {max_evals}, too few to evaluate the starts of {search.n_counted} chains."
+        )
     return Setup(search, host, space.is_valid & _has_valid_numbers(method))

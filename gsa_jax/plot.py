@@ -31,7 +31,9 @@ def _flat(tree: Any, like: Result) -> np.ndarray:
     """The searched coordinates of a point, or of a batch of points, along the last axis."""
     leaves = jax.tree.leaves(tree)
     parts = [(np.asarray(leaves[slot.leaf], float), slot.shape) for slot in like._layout.slots]
-    return np.concatenate([leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], -1) for leaf, shape in parts], axis=-1)
+    return np.concatenate(
+        [leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], -1) for leaf, shape in parts], axis=-1
+    )
 
 
 def convergence(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
@@ -43,14 +45,20 @@ def convergence(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[
     if result.history is None:
         raise ValueError("convergence needs a history: call minimize with history=True.")
     if axes is None:
-        axes = plt.subplots(3, sharex=True, height_ratios=[2, 1, 1], figsize=(6.4, 6), layout="constrained")[1]
+        axes = plt.subplots(3, sharex=True, height_ratios=[2, 1, 1], figsize=(6.4, 6), layout="constrained")[
+            1
+        ]
     if np.shape(axes) != (3,):  # type: ignore[arg-type]
         raise ValueError("axes must be three axes: for the values, the temperature and the acceptance rate.")
     values, temperatures, rates = axes
-    best, mean, spread, temperature, acceptance = (np.asarray(field, float)[: result.nit] for field in result.history)
+    best, mean, spread, temperature, acceptance = (
+        np.asarray(field, float)[: result.nit] for field in result.history
+    )
     steps = np.arange(1, len(best) + 1)
 
-    values.fill_between(steps, np.fmax(mean - spread, best), mean + spread, alpha=0.25, lw=0, label="± standard deviation")
+    values.fill_between(
+        steps, np.fmax(mean - spread, best), mean + spread, alpha=0.25, lw=0, label="± standard deviation"
+    )
     values.plot(steps, mean, label="mean of the chains")
     values.plot(steps, best, label="best so far")
     # Values may be negative and span many decades.
@@ -83,7 +91,9 @@ def landscape(
     result._require_single("landscape()")
     box, layout, *_ = build_space(bounds, result.x)
     if box.dim != 2 or not np.isfinite([box.lower, box.upper]).all():
-        raise ValueError(f"landscape needs finite bounds on two coordinates, but there are {box.dim} or no bounds.")
+        raise ValueError(
+            f"landscape needs finite bounds on two coordinates, but there are {box.dim} or no bounds."
+        )
     fractions = np.linspace(0, 1, resolution, dtype=box.dtype)
     across, up = box.decode(np.clip(box.lower + (box.upper - box.lower) * fractions, box.lower, box.upper))
     grid = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
@@ -97,13 +107,21 @@ def landscape(
 
     ax = _axes(ax)
     # Levels by rank show the basins however steep the walls are.
-    levels = np.unique(np.quantile(surface.compressed(), np.linspace(0, 1, 21) ** 2)) if surface.count() else []
+    levels = (
+        np.unique(np.quantile(surface.compressed(), np.linspace(0, 1, 21) ** 2)) if surface.count() else []
+    )
     if len(levels) > 1:
         ranks = np.linspace(0, 1, len(levels))
-        norm = FuncNorm((lambda v: np.interp(v, levels, ranks), lambda r: np.interp(r, ranks, levels)), levels[0], levels[-1])
+        norm = FuncNorm(
+            (lambda v: np.interp(v, levels, ranks), lambda r: np.interp(r, ranks, levels)),
+            levels[0],
+            levels[-1],
+        )
         contours = ax.contourf(across, up, surface, levels=levels, norm=norm, cmap="Blues_r")
         ax.figure.colorbar(contours, ax=ax, label="value", format="%.3g")
-    ax.plot(*_flat(result.chains.x, result).T, ".", color="tab:orange", ms=3, alpha=0.6, label="each chain's best")
+    ax.plot(
+        *_flat(result.chains.x, result).T, ".", color="tab:orange", ms=3, alpha=0.6, label="each chain's best"
+    )
     ax.plot(*_flat(result.x, result), "*", color="white", mec="black", ms=13, label="best")
     scales = ["log" if box.coding is not None and box.coding.log[axis, 0] else "linear" for axis in range(2)]
     ax.set(xlabel="x[0]", ylabel="x[1]", xscale=scales[0], yscale=scales[1])

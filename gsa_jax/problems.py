@@ -15,11 +15,31 @@ import numpy as np
 
 from gsa_jax._arrays import check_count
 
-__all__ = ["Problem", "ackley", "griewank", "himmelblau", "lennard_jones", "quartic", "rastrigin", "rosenbrock", "schwefel"]
+__all__ = [
+    "Problem",
+    "ackley",
+    "griewank",
+    "himmelblau",
+    "lennard_jones",
+    "quartic",
+    "rastrigin",
+    "rosenbrock",
+    "schwefel",
+]
 
 _QUARTIC_DEPTH = 57.32932563017132 / 4
 # Lowest known energies, from the Cambridge Cluster Database.
-_CLUSTER_ENERGIES = {2: -1.0, 3: -3.0, 4: -6.0, 7: -16.505384, 13: -44.326801, 19: -72.659782, 26: -108.315616, 38: -173.928427, 55: -279.248470}
+_CLUSTER_ENERGIES = {
+    2: -1.0,
+    3: -3.0,
+    4: -6.0,
+    7: -16.505384,
+    13: -44.326801,
+    19: -72.659782,
+    26: -108.315616,
+    38: -173.928427,
+    55: -279.248470,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +51,9 @@ class Problem:
     minimum: float | None
 
 
-def _cube(fun: Callable[[jax.Array], jax.Array], dim: int, half_width: float, minimum: float | None = 0.0) -> Problem:
+def _cube(
+    fun: Callable[[jax.Array], jax.Array], dim: int, half_width: float, minimum: float | None = 0.0
+) -> Problem:
     return Problem(fun, [(-half_width, half_width)] * (check_count("dim", dim) or 1), minimum)
 
 
@@ -48,11 +70,17 @@ def _rosenbrock(x: jax.Array) -> jax.Array:
 
 
 def _ackley(x: jax.Array) -> jax.Array:
-    return -20 * jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(x**2))) + math.e - jnp.exp(jnp.mean(jnp.cos(2 * math.pi * x)))
+    return (
+        -20 * jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(x**2)))
+        + math.e
+        - jnp.exp(jnp.mean(jnp.cos(2 * math.pi * x)))
+    )
 
 
 def _griewank(x: jax.Array) -> jax.Array:
-    return jnp.sum(x**2) / 4000 + 1 - jnp.prod(jnp.cos(x / jnp.sqrt(jnp.arange(1, len(x) + 1, dtype=x.dtype))))
+    return (
+        jnp.sum(x**2) / 4000 + 1 - jnp.prod(jnp.cos(x / jnp.sqrt(jnp.arange(1, len(x) + 1, dtype=x.dtype))))
+    )
 
 
 def _schwefel(x: jax.Array) -> jax.Array:

@@ -21,20 +21,38 @@ _EPILOG = """examples:
 
 def register(commands: Any) -> None:
     description = "Measure the solver on the devices that JAX finds. The default takes under a minute."
-    parser = commands.add_parser("bench", help="measure this machine", description=description, epilog=_EPILOG)
+    parser = commands.add_parser(
+        "bench", help="measure this machine", description=description, epilog=_EPILOG
+    )
     parser.set_defaults(run=run)
     add = parser.add_argument
-    add("--chains", type=int, nargs="+", metavar="N", help="chain counts; the first is used for the other cases")
+    add(
+        "--chains",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="chain counts; the first is used for the other cases",
+    )
     add("--dims", type=int, nargs="+", default=[10, 2, 100], metavar="D", help="dimensions; likewise")
-    add("--json", nargs="?", const=True, type=output_path, metavar="FILE", help="write JSON here, or print it")
+    add(
+        "--json", nargs="?", const=True, type=output_path, metavar="FILE", help="write JSON here, or print it"
+    )
     add("--plot", type=picture_path, metavar="FILE", help="write a picture")
-    add("--compare", nargs=2, type=Path, metavar=("OLD", "NEW"), help="compare two JSON reports instead of measuring")
+    add(
+        "--compare",
+        nargs=2,
+        type=Path,
+        metavar=("OLD", "NEW"),
+        help="compare two JSON reports instead of measuring",
+    )
 
 
 def _measure(chains: list[int] | None, dims: list[int]) -> Report:
     platform = jax.default_backend()
     chains = chains or ([4096, 256, 65536, 262144] if platform == "cpu" else [65536, 4096, 262144, 1048576])
-    cases = [(count, dims[0], "float32") for count in sorted(chains)] + [(chains[0], dim, "float32") for dim in dims[1:]]
+    cases = [(count, dims[0], "float32") for count in sorted(chains)] + [
+        (chains[0], dim, "float32") for dim in dims[1:]
+    ]
     cases += [(chains[0], dims[0], "float64")] * (platform != "tpu")
     rows = []
     for index, case in enumerate(cases, 1):
@@ -46,14 +64,19 @@ def _measure(chains: list[int] | None, dims: list[int]) -> Report:
         "version": _VERSION,
         "machine": measure.machine(),
         "throughput": rows,
-        "time_to_minimum": [measure.time_to_minimum("rastrigin", 10), measure.time_to_minimum("rosenbrock", 10)],
+        "time_to_minimum": [
+            measure.time_to_minimum("rastrigin", 10),
+            measure.time_to_minimum("rosenbrock", 10),
+        ],
         "peak_memory_bytes": measure.peak_memory(),
     }
 
 
 def _table(*rows: list[Any]) -> str:
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(str(cell).rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
+    return "\n".join(
+        "  ".join(str(cell).rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows
+    )
 
 
 def _machine_line(report: Report) -> str:
@@ -63,18 +86,28 @@ def _machine_line(report: Report) -> str:
 
 def _summary(report: Report) -> str:
     rates = [
-        [*(row[name] for name in _CASE), f"{row['compile_seconds']:.1f}", f"{row['evals_per_second'] / 1e6:.1f}"]
+        [
+            *(row[name] for name in _CASE),
+            f"{row['compile_seconds']:.1f}",
+            f"{row['evals_per_second'] / 1e6:.1f}",
+        ]
         for row in report["throughput"]
     ]
     times = [
-        [row["problem"], f"{row['compile_seconds']:.1f}", f"{row['seconds']:.3f}", f"{row['solved']}/{row['runs']}"]
+        [
+            row["problem"],
+            f"{row['compile_seconds']:.1f}",
+            f"{row['seconds']:.3f}",
+            f"{row['solved']}/{row['runs']}",
+        ]
         for row in report["time_to_minimum"]
     ]
     peak = report["peak_memory_bytes"]
     parts = [
         _machine_line(report),
         "GSA on Rastrigin's function\n" + _table([*_CASE, "compile s", "M evals/s"], *rates),
-        "Time to the known minimum, default method\n" + _table(["problem", "compile s", "median s", "solved"], *times),
+        "Time to the known minimum, default method\n"
+        + _table(["problem", "compile s", "median s", "solved"], *times),
         f"Peak memory: {peak / 1e6:,.0f} MB" if peak else "Peak memory: not known on this system",
     ]
     return "\n\n".join(parts)
@@ -94,16 +127,25 @@ def _read(path: Path) -> Report:
 
 def _comparison(old: Report, new: Report) -> str:
     def by_case(report: Report) -> dict[str, float]:
-        rates = {"{chains} chains, D={dim}, {dtype}, M evals/s".format(**row): row["evals_per_second"] / 1e6 for row in report["throughput"]}
+        rates = {
+            "{chains} chains, D={dim}, {dtype}, M evals/s".format(**row): row["evals_per_second"] / 1e6
+            for row in report["throughput"]
+        }
         return rates | {f"{row['problem']}, seconds": row["seconds"] for row in report["time_to_minimum"]}
 
     before, after = by_case(old), by_case(new)
     rows = []
     for case in before | after:
         figures = [f"{report[case]:.3g}" if case in report else "-" for report in (before, after)]
-        ratio = (after[case] / before[case]) ** (-1 if case.endswith("seconds") else 1) if "-" not in figures else None
+        ratio = (
+            (after[case] / before[case]) ** (-1 if case.endswith("seconds") else 1)
+            if "-" not in figures
+            else None
+        )
         rows.append([case, *figures, f"{ratio:.2f}x" if ratio else "-"])
-    return f"old: {_machine_line(old)}\nnew: {_machine_line(new)}\n\n" + _table(["case", "old", "new", "speed-up"], *rows)
+    return f"old: {_machine_line(old)}\nnew: {_machine_line(new)}\n\n" + _table(
+        ["case", "old", "new", "speed-up"], *rows
+    )
 
 
 def _draw(reports: dict[str, Report], path: Path) -> None:
@@ -116,7 +158,11 @@ def _draw(reports: dict[str, Report], path: Path) -> None:
             held_values = [row[held] for row in rows]
             usual = max(held_values, key=held_values.count)
             for dtype in ("float32", "float64"):
-                points = sorted((row[varied], row["evals_per_second"] / 1e6) for row in rows if (row[held], row["dtype"]) == (usual, dtype))
+                points = sorted(
+                    (row[varied], row["evals_per_second"] / 1e6)
+                    for row in rows
+                    if (row[held], row["dtype"]) == (usual, dtype)
+                )
                 if points:
                     ax.plot(*zip(*points, strict=True), "o-", label=f"{name}, {dtype}, {held} = {usual}")
         ax.set(xlabel=varied, xscale="log", ylabel="million evaluations a second", ylim=(0, None))

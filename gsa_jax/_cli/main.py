@@ -40,6 +40,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if getattr(options, "traceback", False):
             raise
-        kind = "" if isinstance(error, ValueError | TypeError | OSError | ImportError) else f"{type(error).__name__}: "
+        kind = (
+            ""
+            if isinstance(error, ValueError | TypeError | OSError | ImportError)
+            else f"{type(error).__name__}: "
+        )
         print(f"gsa-jax: error: {kind}{' '.join(str(error).split())}", file=sys.stderr)
         return _MISTAKE

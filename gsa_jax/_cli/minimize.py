@@ -32,11 +32,19 @@ exit codes:
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("minimize", help="find a global minimum", description="Find a global minimum.", epilog=_EPILOG)
+    parser = commands.add_parser(
+        "minimize", help="find a global minimum", description="Find a global minimum.", epilog=_EPILOG
+    )
     parser.set_defaults(run=run)
     add = parser.add_argument
     add("problem", help=f"file.py:function of one vector, or one of: {', '.join(BUILT_IN)}")
-    add("--bounds", nargs="+", action="extend", metavar="LOW HIGH", help="a pair for each coordinate, or one for all")
+    add(
+        "--bounds",
+        nargs="+",
+        action="extend",
+        metavar="LOW HIGH",
+        help="a pair for each coordinate, or one for all",
+    )
     add("--dim", type=int, help="the number of coordinates")
     add("--host", action="store_true", help="the function is plain Python or NumPy, not JAX")
     add("--float32", action="store_true", help="compute in single precision, not double")
@@ -67,7 +75,10 @@ def _report(result: Result) -> dict[str, Any]:
         "fun": float(result.fun),
         "status": result.status.name,
         **{name: getattr(result, name) for name in ("success", "message", "nit", "nfev", "njev")},
-        "minima": [{"x": found.x.tolist(), "fun": found.fun, "count": found.count} for found in result.minima(_N_MINIMA)],
+        "minima": [
+            {"x": found.x.tolist(), "fun": found.fun, "count": found.count}
+            for found in result.minima(_N_MINIMA)
+        ],
     }
 
 
@@ -83,7 +94,10 @@ def _write_plot(result: Result, path: Path) -> None:
 
 def run(options: argparse.Namespace) -> int:
     # What the user's code prints must not break the JSON.
-    with jax.enable_x64(not options.float32), contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout):
+    with (
+        jax.enable_x64(not options.float32),
+        contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout),
+    ):
         problem = read_problem(options.problem, options.bounds, options.dim)
         try:
             result = minimize(

@@ -21,7 +21,9 @@ def _load_function(file: str, name: str) -> Callable[..., Any]:
     sys.path.insert(0, str(path.resolve().parent))
     module_name = path.stem if path.stem not in sys.modules else f"_objective_{path.stem}"
     loader = importlib.machinery.SourceFileLoader(module_name, str(path))
-    module = importlib.util.module_from_spec(importlib.machinery.ModuleSpec(module_name, loader, origin=str(path)))
+    module = importlib.util.module_from_spec(
+        importlib.machinery.ModuleSpec(module_name, loader, origin=str(path))
+    )
     module.__file__, sys.modules[module_name] = str(path), module
     try:
         loader.exec_module(module)
@@ -63,4 +65,8 @@ def read_problem(name: str, bounds: list[str] | None, dim: int | None) -> proble
         raise ValueError("lennard_jones has 3 coordinates for each atom, so --dim must be a multiple of 3")
     size = [] if dim is None or name == "himmelblau" else [dim // 3 if name == "lennard_jones" else dim]
     problem: problems.Problem = getattr(problems, name)(*size)
-    return problem if bounds is None else problems.Problem(problem.fun, _read_bounds(bounds, len(problem.bounds)), None)
+    return (
+        problem
+        if bounds is None
+        else problems.Problem(problem.fun, _read_bounds(bounds, len(problem.bounds)), None)
+    )

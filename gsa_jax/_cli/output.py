@@ -28,5 +28,7 @@ def picture_path(text: str) -> Path:
 
 def to_json(report: Any) -> str:
     """Strict JSON, in which a number that is not finite is null."""
-    strict = jax.tree.map(lambda leaf: None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf, report)
+    strict = jax.tree.map(
+        lambda leaf: None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf, report
+    )
     return json.dumps(strict, indent=2)

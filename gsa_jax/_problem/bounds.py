@@ -45,7 +45,9 @@ def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
 
     advice = "bounds must be one (low, high) pair per coordinate, a (D, 2) array or a Bounds"
     if isinstance(bounds, str | dict) or not hasattr(bounds, "__iter__"):
-        raise TypeError(f"{advice}, got {type(bounds).__name__}. For a pytree use gsa_jax.Bounds(lower, upper).")
+        raise TypeError(
+            f"{advice}, got {type(bounds).__name__}. For a pytree use gsa_jax.Bounds(lower, upper)."
+        )
     if hasattr(bounds, "shape"):
         if len(bounds.shape) != 2 or bounds.shape[1] != 2:
             raise ValueError(f"{advice}, got shape {bounds.shape}.")

@@ -83,7 +83,9 @@ def _open_map(workers: int | Map, task: Callable[..., Any]) -> Iterator[Map]:
     count = available_cores() if workers == -1 else workers
     # Forking is unsafe beside JAX's threads. Ctrl-C is for the caller to handle, not the workers.
     pool = (
-        ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN))
+        ProcessPoolExecutor(
+            count, multiprocessing.get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN)
+        )
         if _can_reach_a_process(task)
         else ThreadPoolExecutor(count)
     )
@@ -109,7 +111,9 @@ class HostEvaluator:
     def discover_shape(self, position: np.ndarray) -> None:
         """Learn what a constraint returns, from one call at a position (D, 1)."""
         flat = self._space.box.decode(position).T
-        answer = np.asarray(self._task(self._space.layout.unflatten(flat if self._host.vectorized else flat[0])))
+        answer = np.asarray(
+            self._task(self._space.layout.unflatten(flat if self._host.vectorized else flat[0]))
+        )
         self.shape = answer.shape[1:] if self._host.vectorized else answer.shape
 
     @contextlib.contextmanager

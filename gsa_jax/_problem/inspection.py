@@ -68,7 +68,9 @@ def _has_gradient(closed: Any, inputs: list[Any]) -> bool:
     """Whether reverse mode works in the last input. A `while_loop` or a callback has no such rule."""
     function = jax.extend.core.jaxpr_as_fun(closed)
     try:
-        jax.eval_shape(jax.grad(lambda *values: function(*values)[0].astype(float).sum(), len(inputs) - 1), *inputs)
+        jax.eval_shape(
+            jax.grad(lambda *values: function(*values)[0].astype(float).sum(), len(inputs) - 1), *inputs
+        )
     except (ValueError, TypeError, NotImplementedError):
         return False
     return True
@@ -78,7 +80,9 @@ def _trace(name: str, call: Packed, layout: Layout, flat: jax.ShapeDtypeStruct) 
     def checked(*arguments: Any) -> jax.Array:
         output = call_flat(*arguments)
         is_listed = isinstance(output, list | tuple) and all(is_array(v) or np.isscalar(v) for v in output)
-        if not (is_array(output) or isinstance(output, int | float | complex) or (is_listed and name != "fun")):
+        if not (
+            is_array(output) or isinstance(output, int | float | complex) or (is_listed and name != "fun")
+        ):
             raise TypeError(f"{name} must return a real number, but returned {output!r}.")
         return jnp.asarray(output)
 
@@ -104,7 +108,8 @@ def _trace(name: str, call: Packed, layout: Layout, flat: jax.ShapeDtypeStruct) 
         footprint=footprint,
         closes_over_tracer=is_traced(closed.consts),
         is_differentiable=_has_gradient(closed, jax.tree.leaves((call, layout, flat))),
-        is_arithmetic=is_elementwise and all(equation.primitive.name in _ARITHMETIC for equation in equations),
+        is_arithmetic=is_elementwise
+        and all(equation.primitive.name in _ARITHMETIC for equation in equations),
     )
 
 

@@ -90,8 +90,11 @@ def fullest_field(bounds: Bounds) -> PyTree:
     """The field that shows most of the point's structure, for when no point is given."""
     fields = bounds.lower, bounds.upper, bounds.integer, bounds.log
     fullest = max(fields, key=lambda field: jax.tree.structure(field, _leaf_test(field)).num_nodes)
-    return jax.tree.map(lambda leaf: 0.0 if _kind(leaf) or fullest is not bounds.lower else leaf, fullest,
-                        is_leaf=_leaf_test(fullest))
+    return jax.tree.map(
+        lambda leaf: 0.0 if _kind(leaf) or fullest is not bounds.lower else leaf,
+        fullest,
+        is_leaf=_leaf_test(fullest),
+    )
 
 
 def read_leaves(point: PyTree, bounds: Bounds) -> tuple[list[Leaf], Any]:
@@ -102,7 +105,9 @@ def read_leaves(point: PyTree, bounds: Bounds) -> tuple[list[Leaf], Any]:
     """
     is_leaf = _leaf_test(point)
     entries, structure = jax.tree.flatten_with_path(point, is_leaf)
-    fields = [_spread(name, getattr(bounds, name), point, is_leaf) for name in ("lower", "upper", "integer", "log")]
+    fields = [
+        _spread(name, getattr(bounds, name), point, is_leaf) for name in ("lower", "upper", "integer", "log")
+    ]
     is_model = any(is_array(value) and _kind(value) == "float" for _, value in entries)
 
     leaves = []

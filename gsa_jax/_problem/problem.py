@@ -93,7 +93,9 @@ def _some_position(space: Space) -> np.ndarray:
     return space.box.lower / 2 + space.box.upper / 2 if space.starts is None else space.starts[:, :1]
 
 
-def build_problem(fun: Callable[..., Any], args: Any, constraints: Any, space: Space) -> tuple[Problem, HostSide]:
+def build_problem(
+    fun: Callable[..., Any], args: Any, constraints: Any, space: Space
+) -> tuple[Problem, HostSide]:
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {fun!r}.")
     constraints = as_constraints(constraints)
@@ -124,5 +126,7 @@ def build_problem(fun: Callable[..., Any], args: Any, constraints: Any, space: S
     footprint = max((trait.footprint for trait in traits), default=0)
     is_differentiable = not evaluators and all(trait.is_differentiable for trait in traits)
     is_arithmetic = all(trait.is_arithmetic for trait in traits)
-    problem = Problem(box, space.layout, calls, limits, value_dtype, footprint, is_differentiable, is_arithmetic)
+    problem = Problem(
+        box, space.layout, calls, limits, value_dtype, footprint, is_differentiable, is_arithmetic
+    )
     return problem, HostSide(relay, evaluators, any(trait.closes_over_tracer for trait in traits))

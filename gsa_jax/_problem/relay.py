@@ -37,7 +37,9 @@ class Relay:
         self.deadline = np.inf  # On `time.monotonic`. Calls after it are skipped.
         self.has_skipped = False  # Skipped calls answer NaN, so the program's state is then no true one.
         self.is_closed = False
-        self._requests: queue.SimpleQueue[tuple[str, np.ndarray, queue.SimpleQueue] | None] = queue.SimpleQueue()
+        self._requests: queue.SimpleQueue[tuple[str, np.ndarray, queue.SimpleQueue] | None] = (
+            queue.SimpleQueue()
+        )
         _relays[int(self.handle)] = self
 
     def halt(self, error: BaseException | None = None) -> None:
@@ -85,7 +87,9 @@ class Relay:
         self.is_closed = True
 
 
-def _answer(name: str, shape: tuple[int, ...], dtype: np.dtype, handle: jax.Array, words: jax.Array) -> np.ndarray:
+def _answer(
+    name: str, shape: tuple[int, ...], dtype: np.dtype, handle: jax.Array, words: jax.Array
+) -> np.ndarray:
     relay, values = _relays.get(int(handle)), np.asarray(words).view(dtype)[..., 0]
     answer = None if relay is None or relay.is_closed else relay.ask(name, values)
     with np.errstate(over="ignore"):

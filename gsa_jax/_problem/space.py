@@ -37,7 +37,9 @@ class _Checks:
     def __init__(self) -> None:
         self.is_valid: AnyArray = np.True_
 
-    def require(self, holds: AnyArray, leaf: Leaf, shape: tuple[int, ...], fault: str, *shown: AnyArray) -> None:
+    def require(
+        self, holds: AnyArray, leaf: Leaf, shape: tuple[int, ...], fault: str, *shown: AnyArray
+    ) -> None:
         if is_traced(holds):
             self.is_valid = jnp.all(holds) & self.is_valid
         elif not np.all(holds):
@@ -93,7 +95,9 @@ def _read_leaf(
         shape = values.shape[1:]
         fits = all(n in (1, m) for n, m in zip(bounds_shape[::-1], shape[::-1], strict=False))
         if not (fits and len(bounds_shape) <= len(shape) if may_broadcast else shape == bounds_shape):
-            raise ValueError(f"{source} gives {leaf.name} the shape {shape}, but its bounds have {bounds_shape}.")
+            raise ValueError(
+                f"{source} gives {leaf.name} the shape {shape}, but its bounds have {bounds_shape}."
+            )
         starts = values.reshape(len(values), -1).T
     lower, upper, integer, log = (namespace(a).broadcast_to(a, shape).reshape(-1, 1) for a in given)
     integer, log = integer != 0, log != 0
@@ -151,7 +155,10 @@ def build_space(bounds: Any, x0: PyTree = None, starts: PyTree = None) -> Space:
     dtype = float_dtype(*(values if has_floats else jax.tree.leaves((bounds.lower, bounds.upper))))
 
     checks = _Checks()
-    read = {i: _read_leaf(leaf, source, may_broadcast, _leaf_dtype(leaf, dtype), checks) for i, leaf in searched.items()}
+    read = {
+        i: _read_leaf(leaf, source, may_broadcast, _leaf_dtype(leaf, dtype), checks)
+        for i, leaf in searched.items()
+    }
     if not sum(columns.lower.size for _, columns in read.values()):
         raise ValueError(f"{source or 'bounds'} is empty: there is no coordinate to search.")
     if len({columns.starts.shape[1] for _, columns in read.values() if columns.starts is not None}) > 1:

@@ -34,7 +34,9 @@ def build_result(search: Search, run: Run, status: AnyArray, success: AnyArray) 
     flags = [np.zeros((box.dim, 1), bool)] * 2 if box.coding is None else box.coding[:2]
 
     best, records = run.tally.best, run.history
-    history = records and History(records.best.value, records.mean, records.spread, records.temperature, records.acceptance)
+    history = records and History(
+        records.best.value, records.mean, records.spread, records.temperature, records.acceptance
+    )
     public = (
         best.value,
         xp.zeros_like(best.value) if best.violation is None else best.violation,

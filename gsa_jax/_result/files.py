@@ -67,7 +67,11 @@ def _on_device(array: np.ndarray) -> Any:
 def _load_leaf(entry: dict[str, Any], arrays: dict[str, np.ndarray], fallback: Any) -> Any:
     if "key" in entry:
         return jax.random.wrap_key_data(arrays[entry["array"]], impl=entry["key"])
-    return _on_device(arrays[entry["array"]].astype(jnp.dtype(entry["dtype"]))) if "array" in entry else entry.get("value", fallback)
+    return (
+        _on_device(arrays[entry["array"]].astype(jnp.dtype(entry["dtype"])))
+        if "array" in entry
+        else entry.get("value", fallback)
+    )
 
 
 def save(path: Path, fields: dict[str, Any]) -> None:
@@ -80,7 +84,9 @@ def save(path: Path, fields: dict[str, Any]) -> None:
         "leaves": [_store_leaf(leaf, f"x/{index}", arrays) for index, leaf in enumerate(jax.tree.leaves(x))],
         "paths": [jax.tree_util.keystr(keys) for keys, _ in jax.tree.leaves_with_path(x)],
         "slots": [[slot.leaf, slot.offset, slot.shape] for slot in layout.slots],
-        "chains": [_store_leaf(chain_leaves[slot.leaf], f"chains/x/{slot.leaf}", arrays) for slot in layout.slots],
+        "chains": [
+            _store_leaf(chain_leaves[slot.leaf], f"chains/x/{slot.leaf}", arrays) for slot in layout.slots
+        ],
     }
     try:
         header["structure"] = _describe(x)
@@ -89,14 +95,22 @@ def save(path: Path, fields: dict[str, Any]) -> None:
     storage.write(path, "result", header, jax.device_get(arrays))
 
 
-def _read_fields(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray], like: PyTree) -> dict[str, Any]:
+def _read_fields(
+    path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray], like: PyTree
+) -> dict[str, Any]:
     if like is None and header["structure"] is None:
         raise ValueError(f"{path} holds a point of a custom type. Pass one of the same structure as like=.")
     entries, structure = jax.tree.flatten_with_path(_rebuild(header["structure"]) if like is None else like)
     if [jax.tree_util.keystr(keys) for keys, _ in entries] != header["paths"]:
-        raise ValueError(f"like does not have the structure of the point in {path}, whose leaves are {header['paths']}.")
-    leaves = [_load_leaf(entry, arrays, leaf) for entry, (_, leaf) in zip(header["leaves"], entries, strict=True)]
-    slots = tuple(Slot(leaf, offset, tuple(shape), leaves[leaf].dtype) for leaf, offset, shape in header["slots"])
+        raise ValueError(
+            f"like does not have the structure of the point in {path}, whose leaves are {header['paths']}."
+        )
+    leaves = [
+        _load_leaf(entry, arrays, leaf) for entry, (_, leaf) in zip(header["leaves"], entries, strict=True)
+    ]
+    slots = tuple(
+        Slot(leaf, offset, tuple(shape), leaves[leaf].dtype) for leaf, offset, shape in header["slots"]
+    )
     unsearched, chain_leaves = list(leaves), list(leaves)
     for slot, entry in zip(slots, header["chains"], strict=True):
         unsearched[slot.leaf], chain_leaves[slot.leaf] = None, _load_leaf(entry, arrays, None)

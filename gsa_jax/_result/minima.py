@@ -25,7 +25,10 @@ def group(candidates: Candidates, radius: float, limit: int | None) -> list[tupl
         if len(groups) == limit:
             break
         if is_free[place]:
-            low, high = np.searchsorted(keys, keys[place] - radius), np.searchsorted(keys, keys[place] + radius, "right")
+            low, high = (
+                np.searchsorted(keys, keys[place] - radius),
+                np.searchsorted(keys, keys[place] + radius, "right"),
+            )
             nearby = low + np.flatnonzero(is_free[low:high])
             members = nearby[np.abs(points[nearby] - points[place]).max(axis=1) <= radius]
             is_free[members] = False

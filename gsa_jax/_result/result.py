@@ -84,7 +84,9 @@ class Result:
             return "Not known until the program has run."
         if np.ndim(self._status):
             codes, counts = np.unique(self._status, return_counts=True)
-            return " ".join(f"{n} of {counts.sum()}: {MESSAGES[code]}" for code, n in zip(codes, counts, strict=True))
+            return " ".join(
+                f"{n} of {counts.sum()}: {MESSAGES[code]}" for code, n in zip(codes, counts, strict=True)
+            )
         has_missed = not self.success and self.status < Status.CALLBACK
         return MESSAGES[self.status] + " The target was not reached." * has_missed
 
@@ -121,13 +123,18 @@ class Result:
         if is_traced(self):
             raise TypeError(f"{what} needs known values: return the Result from jit, and call it outside.")
         if np.ndim(self.fun):
-            raise ValueError(f"{what} needs one result: take it from the batch with jax.tree.map(lambda a: a[i], result).")
+            raise ValueError(
+                f"{what} needs one result: take it from the batch with jax.tree.map(lambda a: a[i], result)."
+            )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file that holds no pickle, replacing any file there in one step."""
         if is_traced(self):
             self._require_single("save()")
-        files.save(Path(path).expanduser(), {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+        files.save(
+            Path(path).expanduser(),
+            {field.name: getattr(self, field.name) for field in dataclasses.fields(self)},
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], like: PyTree = None) -> "Result":

@@ -46,7 +46,9 @@ def _identity(search: Search, settings: dict[str, Any]) -> dict[str, Any]:
         "x0 or starts": _digest(search.starts),
         "key": _digest(search.seed),
         "constraints": _digest(problem.limits),
-        "args (objective values)": _digest([call.arrays for call in problem.calls if isinstance(call, Packed)]),
+        "args (objective values)": _digest(
+            [call.arrays for call in problem.calls if isinstance(call, Packed)]
+        ),
     }
 
 
@@ -71,7 +73,11 @@ class Checkpoint:
             # Early points lie far apart, so their values tell one objective from another.
             self._probes = jax.tree.map(lambda field: field[0, ..., :_N_PROBES], blocks.findings.bests)
         stored = {"blocks": blocks, "tally": run.tally, "history": run.history, "probes": self._probes}
-        arrays = {name: leaf for prefix, tree in stored.items() for name, leaf in storage.named_leaves(prefix, tree).items()}
+        arrays = {
+            name: leaf
+            for prefix, tree in stored.items()
+            for name, leaf in storage.named_leaves(prefix, tree).items()
+        }
         header = self._header | {"tick": int(run.tick), "owes_polish": owes_polish}
         try:
             if jax.process_index() == engine.plan.devices[0].process_index:
@@ -82,10 +88,14 @@ class Checkpoint:
                 message = f"Could not write the checkpoint {self.path}: {error}. The run goes on, and any earlier file stands."
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._has_warned = True
-        self._due = time.monotonic() + max(_SHORTEST_INTERVAL, _INTERVAL_PER_WRITE * (time.monotonic() - began))
+        self._due = time.monotonic() + max(
+            _SHORTEST_INTERVAL, _INTERVAL_PER_WRITE * (time.monotonic() - began)
+        )
 
     def _refuse(self, cause: str) -> ValueError:
-        return ValueError(f"checkpoint: {self.path} {cause}. Repeat the first call to resume it, or choose another path.")
+        return ValueError(
+            f"checkpoint: {self.path} {cause}. Repeat the first call to resume it, or choose another path."
+        )
 
     def _check_objective(self, engine: Engine, points: Points) -> None:
         fresh = engine.evaluate(points.position)
@@ -95,14 +105,18 @@ class Checkpoint:
             scale = np.median(np.abs(np.where(np.isfinite(old), old, 0)))
             differs = ~np.isclose(new, old, rtol=1024 * eps, atol=64 * eps * scale)
             if differs.any():
-                raise self._refuse(f"has other objective values: {old[differs][0]} where there is now {new[differs][0]}")
+                raise self._refuse(
+                    f"has other objective values: {old[differs][0]} where there is now {new[differs][0]}"
+                )
 
     def resume(self, engine: Engine, has_history: bool) -> tuple[Run, bool] | None:
         """The saved run and whether it owes a polish, if there is a file."""
         search, exists = engine.search, self.path.exists()
         self._header = {"identity": _identity(search, self._settings)}
         if all(engine.agree(exists, not exists)):
-            raise ValueError(f"checkpoint: only some hosts can see {self.path}. Put it on a shared file system.")
+            raise ValueError(
+                f"checkpoint: only some hosts can see {self.path}. Put it on a shared file system."
+            )
         if not exists:
             return None
         header, arrays = storage.read(self.path, "checkpoint")
@@ -124,5 +138,7 @@ class Checkpoint:
         self._probes = restore("probes", one.archive)
         bests = jax.tree.map(lambda field: field[0], blocks.findings.bests)
         leader = bests.at(np.array([bests.score.argmin()]))
-        self._check_objective(engine, jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self._probes, leader))
+        self._check_objective(
+            engine, jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self._probes, leader)
+        )
         return Run(engine.scatter(blocks), np.int32(header["tick"]), tally, history), header["owes_polish"]

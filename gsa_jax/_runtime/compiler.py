@@ -18,7 +18,10 @@ def cpu_options(plan: Plan, problem: Problem) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if problem.footprint < _SMALL_FOOTPRINT or plan.n_parts * len(plan.devices) >= available_cores():
         # Splitting an operation over threads costs more than it saves when the cores already have blocks.
-        options |= {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
+        options |= {
+            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+            "xla_cpu_multi_thread_eigen": False,
+        }
     if problem.is_arithmetic:
         # The library's reductions win on transcendental functions, and XLA's own loops on plain arithmetic.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
@@ -32,4 +35,6 @@ def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.st
         # XLA does not promise to keep its options, and these only add speed.
         if not any(name in str(error) for name in options):
             raise
-        return compile_with(lowered, {name: value for name, value in options.items() if name not in str(error)})
+        return compile_with(
+            lowered, {name: value for name, value in options.items() if name not in str(error)}
+        )

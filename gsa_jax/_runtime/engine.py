@@ -46,7 +46,9 @@ def _compile(plan: Plan, search: Search, indices: jax.Array) -> Programs:
             program = jax.jit(functools.partial(plan.over_blocks, function), out_shardings=(split, whole))
             lowered = program.lower(search, *arguments)
             pending[function] = pool.submit(compile_with, lowered, options)
-            return jax.tree.map(lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype, sharding=split), lowered.out_info[0])
+            return jax.tree.map(
+                lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype, sharding=split), lowered.out_info[0]
+            )
 
         blocks = submit(block.start, indices)
         submit(block.advance, blocks, number, number, number)
@@ -70,7 +72,10 @@ class Engine:
         sharding = self.plan.sharding(split=split)
         if not self.plan.spans_hosts:
             return jax.device_put(tree, sharding)
-        return jax.tree.map(lambda leaf: jax.make_array_from_callback(np.shape(leaf), sharding, leaf.__getitem__), jax.device_get(tree))
+        return jax.tree.map(
+            lambda leaf: jax.make_array_from_callback(np.shape(leaf), sharding, leaf.__getitem__),
+            jax.device_get(tree),
+        )
 
     def _submit(self, task: Callable[..., Any], *arguments: Any) -> Future:
         def with_settings() -> Any:
@@ -95,7 +100,9 @@ class Engine:
             if not self.relay.serve(calls, np.inf if self.plan.spans_hosts else _GRACE_SECONDS):
                 raise
 
-    def apply(self, function: Callable[..., Any], parts: list[PyTree], *shared: Any) -> tuple[list[PyTree], Tally, Record]:
+    def apply(
+        self, function: Callable[..., Any], parts: list[PyTree], *shared: Any
+    ) -> tuple[list[PyTree], Tally, Record]:
         calls = [self._submit(self._call, function, part, shared) for part in parts]
         self._wait(calls)
         parts, reports = map(list, zip(*(call.result() for call in calls), strict=True))
@@ -117,7 +124,10 @@ class Engine:
         return self._join(jax.tree.map(np.asarray, parts))
 
     def scatter(self, blocks: PyTree) -> list[PyTree]:
-        return [self._place(jax.tree.map(lambda field, part=part: field[part], blocks), split=True) for part in self.plan.indices(self.search)]
+        return [
+            self._place(jax.tree.map(lambda field, part=part: field[part], blocks), split=True)
+            for part in self.plan.indices(self.search)
+        ]
 
     def agree(self, *values: float) -> list[float]:
         """The largest of each value over the hosts, so that all take the same decisions."""

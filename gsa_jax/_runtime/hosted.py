@@ -50,10 +50,16 @@ class Driver:
     def __init__(self, engine: Engine, schedule: Schedule, limits: Limits, watchers: Watchers) -> None:
         self._engine, self._schedule, self._limits, self._watchers = engine, schedule, limits, watchers
         self._search, self._relay, self._max_time = engine.search, engine.relay, limits.max_time or math.inf
-        self._bar = Bar(watchers.progress if jax.process_index() == engine.plan.devices[0].process_index else False)
+        self._bar = Bar(
+            watchers.progress if jax.process_index() == engine.plan.devices[0].process_index else False
+        )
         # Host functions share their programs, so one's speed says nothing of another's.
-        self._tick_seconds = (not self._search.problem.needs_host and engine.programs.seconds_per_tick) or math.inf
-        self._latest: tuple[Record, int] | None = None  # The last call's records, and the index of the last tick.
+        self._tick_seconds = (
+            not self._search.problem.needs_host and engine.programs.seconds_per_tick
+        ) or math.inf
+        self._latest: tuple[Record, int] | None = (
+            None  # The last call's records, and the index of the last tick.
+        )
         self._seconds = 0.0  # Since the start, as last agreed among the hosts.
 
     def _start(self) -> None:
@@ -97,10 +103,16 @@ class Driver:
         run, search = self._state.run, self._search
         if seconds < math.inf and not search.problem.needs_host:
             # A gradient on a few points costs about as much as 16 plain evaluations of each.
-            each = self._tick_seconds / search.sizes.evals_per_tick * min(16 * search.n_polished / search.width, 1)
+            each = (
+                self._tick_seconds
+                / search.sizes.evals_per_tick
+                * min(16 * search.n_polished / search.width, 1)
+            )
             budget = min(budget, int(seconds / each))
         if budget > 0:
-            blocks, tally, _ = self._engine.apply(block.polish, run.blocks, run.tick, np.int32(budget), np.bool(is_last))
+            blocks, tally, _ = self._engine.apply(
+                block.polish, run.blocks, run.tick, np.int32(budget), np.bool(is_last)
+            )
             run = run._replace(blocks=blocks, tally=tally)
         self._keep(self._state._replace(run=run, owes_polish=False))
 
@@ -185,9 +197,13 @@ class Driver:
     def _finish(self, status: int) -> int:
         if status in (Status.INTERRUPTED, Status.CALLBACK):
             return status
-        seconds = max(self._max_time * (1 + _POLISH_TIME) - self._seconds, 0) if self._limits.max_time else math.inf
+        seconds = (
+            max(self._max_time * (1 + _POLISH_TIME) - self._seconds, 0) if self._limits.max_time else math.inf
+        )
         self._relay.deadline, self._relay.has_skipped = time.monotonic() + seconds, False
-        self._polish(int(self._schedule.last_budget(self._search, self._state.run.tally)), seconds, is_last=True)
+        self._polish(
+            int(self._schedule.last_budget(self._search, self._state.run.tally)), seconds, is_last=True
+        )
         self._show()
         if isinstance(self._relay.error, StopRun):
             return Status.CALLBACK

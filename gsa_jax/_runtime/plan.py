@@ -62,14 +62,20 @@ class Plan:
         return np.minimum(indices, search.n_blocks - 1).reshape(self.n_parts, -1)
 
     def _with_batch(self, search: Search) -> Search:
-        room = _SERIAL_BYTES if self.is_serial else _PARALLEL_BYTES * len(self.devices) // self.blocks_per_part
+        room = (
+            _SERIAL_BYTES if self.is_serial else _PARALLEL_BYTES * len(self.devices) // self.blocks_per_part
+        )
         batch = 2 ** (max(room // max(search.problem.footprint, 1), 1).bit_length() - 1)
         # The few points of a polish are too few to vectorize over, so a large objective takes them in turn.
-        in_turn = search.problem.footprint >= _LARGE_FOOTPRINT if self.is_serial else batch < search.n_polished
+        in_turn = (
+            search.problem.footprint >= _LARGE_FOOTPRINT if self.is_serial else batch < search.n_polished
+        )
         problem = dataclasses.replace(search.problem, batch=batch, slopes_in_turn=in_turn)
         return dataclasses.replace(search, problem=problem)
 
-    def over_blocks(self, function: Callable[..., Any], search: Search, blocks: PyTree, *shared: Any) -> tuple:
+    def over_blocks(
+        self, function: Callable[..., Any], search: Search, blocks: PyTree, *shared: Any
+    ) -> tuple:
         """Apply a function of one block to a part. Returns its blocks, and their tallies and records."""
 
         def on_device(search: Search, blocks: PyTree, *shared: Any) -> tuple:
@@ -87,7 +93,9 @@ class Plan:
             return on_device(self._with_batch(search), blocks, *shared)
         split, whole = PartitionSpec(_AXIS), PartitionSpec()
         specs = (whole, split, *[whole] * len(shared))
-        sharded = jax.shard_map(on_shard, mesh=self.mesh, in_specs=specs, out_specs=(split, whole), check_vma=False)
+        sharded = jax.shard_map(
+            on_shard, mesh=self.mesh, in_specs=specs, out_specs=(split, whole), check_vma=False
+        )
         return sharded(self._with_batch(search), blocks, *shared)
 
 

@@ -18,7 +18,6 @@ from gsa_jax._search.tally import Tally
 MOST_TICKS = 2**31 - 2**16
 _WORK_BETWEEN_PAUSES = 2**22  # Cheap evaluations: enough to hide the cost of a pause.
 _POLISH_GAP, _FIRST_POLISH = 32, 4
-_IN_RUN_SHARE = 5  # A polish during the run gets a fifth of the last one's evaluations.
 _PATIENT_STEPS = 4  # Times the default, when only a target or patience is given.
 
 
@@ -67,7 +66,9 @@ class Schedule(NamedTuple):
         return tick % (per_step * self._gap(tick // per_step)) == 0
 
     def _affordable_ticks(self, search: Search, tally: Tally) -> AnyArray:
-        return tally.evals.short_of(self.annealing_evals) // min(search.n_counted * search.sizes.evals_per_tick, 2**29)
+        return tally.evals.short_of(self.annealing_evals) // min(
+            search.n_counted * search.sizes.evals_per_tick, 2**29
+        )
 
     def next_stop(self, search: Search, tick: AnyArray, tally: Tally) -> AnyArray:
         """The furthest tick that can be reached before a rule needs checking."""
@@ -93,7 +94,7 @@ class Schedule(NamedTuple):
             (self._affordable_ticks(search, tally) == 0, Status.MAX_EVALS),
         )
 
-    def _per_start(self, search: Search, tally: Tally, limit: Count, share: int) -> AnyArray:
+    def _per_start(self, search: Search, tally: Tally, limit: Count, share: AnyArray) -> AnyArray:
         xp = namespace(self, tally)
         most = 0 if search.polisher is None else search.polisher.full_cost(search.problem) // share
         budget = xp.minimum(tally.evals.short_of(limit) // (search.n_blocks * search.n_polished), most)
@@ -104,14 +105,20 @@ class Schedule(NamedTuple):
         """The evaluations for each start of a polish on reaching this tick: 0 unless one is due."""
         is_due = (tick >= _FIRST_POLISH) & ((tick % _POLISH_GAP == 0) | (tick & (tick - 1) == 0))
         is_due = is_due & (tick < self.n_ticks) & search.polishes_in_run
-        return self._per_start(search, tally, self.annealing_evals, _IN_RUN_SHARE) * is_due.astype(np.int32)
+        # Early polishes are short, in step with the annealing that came before them.
+        share = _POLISH_GAP // namespace(tick).clip(tick, _FIRST_POLISH, _POLISH_GAP)
+        return self._per_start(search, tally, self.annealing_evals, share) * is_due.astype(np.int32)
 
     def last_budget(self, search: Search, tally: Tally) -> AnyArray:
         return self._per_start(search, tally, self.max_evals, 1)
 
     def outcome(self, status: AnyArray, tally: Tally, is_valid: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The final status, in which a fault outranks the rule that ended the run, and `success`."""
-        xp, value, is_feasible = namespace(self, status, tally, is_valid), tally.best.value, _is_feasible(tally)
+        xp, value, is_feasible = (
+            namespace(self, status, tally, is_valid),
+            tally.best.value,
+            _is_feasible(tally),
+        )
         is_undefined = value == np.inf
         if tally.best.violation is not None:
             is_undefined &= tally.best.violation == np.inf
@@ -148,7 +155,9 @@ def count_steps(search: Search, limits: Limits) -> int:
         return limits.max_evals // search.n_counted + 1
     if limits.max_time is not None:
         return MOST_TICKS
-    return search.sizes.default_steps * (1 if limits.target is None and limits.patience is None else _PATIENT_STEPS)
+    return search.sizes.default_steps * (
+        1 if limits.target is None and limits.patience is None else _PATIENT_STEPS
+    )
 
 
 def _round_down(target: Any, dtype: np.dtype) -> AnyArray:

@@ -12,7 +12,7 @@ from gsa_jax._search.strategy import Sizes
 
 _FEWEST_TICKS = 128  # That a budget should pay for, where the number of chains is ours to choose.
 _FEWEST_CHAINS = 8
-_FEWEST_BLOCKS = 4
+_FEWEST_BLOCKS, _NARROWEST_BLOCK = 4, 4
 _WIDEST_BLOCK = 8  # Times the method's own width.
 _COPIES = 6  # Of the positions: current and best, before and after a call, and the result.
 
@@ -38,7 +38,7 @@ def block_width(n_chains: int, sizes: Sizes, problem: Problem) -> int:
         return n_chains
     fewest = -(-n_chains // sizes.block_width)
     # Blocks are what cores share out, so a middling run takes half-size ones.
-    fewest = max(fewest, min(2 * n_chains // sizes.block_width, _FEWEST_BLOCKS))
+    fewest = max(fewest, min(n_chains // max(sizes.block_width // 2, _NARROWEST_BLOCK), _FEWEST_BLOCKS))
     # An even number of blocks keeps more cores equally busy.
     counts = sorted(range(fewest, 2 * fewest + 1), key=lambda count: count > 1 and count % 2)
     even_split = next((count for count in counts if n_chains % count == 0), None)
@@ -56,7 +56,9 @@ def _host_memory() -> float:
 
 def _require(what: str, needed: float, available: float) -> None:
     if needed > available:
-        raise ValueError(f"{what} would need {needed / 1e9:,.1f} GB of memory, but there is {available / 1e9:,.1f} GB.")
+        raise ValueError(
+            f"{what} would need {needed / 1e9:,.1f} GB of memory, but there is {available / 1e9:,.1f} GB."
+        )
 
 
 def check_chains_fit(n_chains: int, space: Space, devices: list[Any]) -> None:

@@ -18,7 +18,10 @@ _VERSION = 1
 
 def named_leaves(prefix: str, tree: PyTree) -> dict[str, Any]:
     entries = jax.tree.leaves_with_path(tree)
-    return {f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}".rstrip("/"): leaf for path, leaf in entries}
+    return {
+        f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}".rstrip("/"): leaf
+        for path, leaf in entries
+    }
 
 
 def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -50,7 +53,9 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 if archive.testzip() is not None:
                     raise zipfile.BadZipFile("a checksum does not match")
                 arrays = {
-                    name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
+                    name.removesuffix(".npy"): np.lib.format.read_array(
+                        archive.open(name), allow_pickle=False
+                    )
                     for name in archive.namelist()
                 }
             header = json.loads(arrays.pop("header").tobytes())
@@ -60,7 +65,13 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             raise foreign from None
     found = header.get("format") if isinstance(header, dict) else None
     if found != f"gsa_jax {kind}":
-        raise ValueError(f"{path} is a {found} file, not a {kind}.") if str(found).startswith("gsa_jax") else foreign
+        raise (
+            ValueError(f"{path} is a {found} file, not a {kind}.")
+            if str(found).startswith("gsa_jax")
+            else foreign
+        )
     if header.get("version") != _VERSION:
-        raise ValueError(f"{path} has format version {header.get('version')}, from a newer gsa_jax. Upgrade to read it.")
+        raise ValueError(
+            f"{path} has format version {header.get('version')}, from a newer gsa_jax. Upgrade to read it."
+        )
     return header, arrays

@@ -15,7 +15,9 @@ from gsa_jax._search.block import LONGEST_STAGE, Record, Search
 from gsa_jax._search.tally import Tally, merge_records, merge_tallies
 
 
-def _apply(plan: Plan, function: PyTree, search: Search, blocks: PyTree, *shared: AnyArray) -> tuple[PyTree, Tally, PyTree]:
+def _apply(
+    plan: Plan, function: PyTree, search: Search, blocks: PyTree, *shared: AnyArray
+) -> tuple[PyTree, Tally, PyTree]:
     blocks, report = plan.over_blocks(function, search, blocks, *shared)
     tallies, records = jax.tree.map(lambda field: field[: search.n_blocks], report)
     return blocks, merge_tallies(search, tallies), records
@@ -26,7 +28,9 @@ def start(plan: Plan, search: Search) -> Run:
     return Run(blocks, jnp.int32(0), tally, None)
 
 
-def advance(plan: Plan, search: Search, schedule: Schedule, run: Run, end: AnyArray, records_from: AnyArray) -> tuple[Run, Record]:
+def advance(
+    plan: Plan, search: Search, schedule: Schedule, run: Run, end: AnyArray, records_from: AnyArray
+) -> tuple[Run, Record]:
     """Run to tick `end`, and polish if that is due there."""
     blocks, tally, records = _apply(plan, block.advance, search, run.blocks, run.tick, end, records_from)
     if search.polishes_in_run:
@@ -42,7 +46,9 @@ def finish(plan: Plan, search: Search, schedule: Schedule, run: Run) -> Run:
     if search.polisher is not None:
         budget = schedule.last_budget(search, tally)
         blocks, tally, _ = _apply(plan, block.polish, search, blocks, run.tick, budget, jnp.bool(True))
-    return run._replace(blocks=jax.tree.map(lambda field: field[: search.n_blocks], blocks.findings), tally=tally)
+    return run._replace(
+        blocks=jax.tree.map(lambda field: field[: search.n_blocks], blocks.findings), tally=tally
+    )
 
 
 def drive(plan: Plan, history_length: int | None, search: Search, schedule: Schedule) -> tuple[Run, AnyArray]:
@@ -51,12 +57,16 @@ def drive(plan: Plan, history_length: int | None, search: Search, schedule: Sche
 
     def stage(run: Run) -> Run:
         end = schedule.next_stop(search, run.tick, run.tally)
-        after, records = advance(plan, search, schedule, run, end, jnp.int32(MOST_TICKS if run.history is None else 0))
+        after, records = advance(
+            plan, search, schedule, run, end, jnp.int32(MOST_TICKS if run.history is None else 0)
+        )
         if run.history is None:
             return after
         ended = run.tick + 1 + jnp.arange(LONGEST_STAGE, dtype=jnp.int32)
         steps = jnp.where((ended <= end) & (ended % per_step == 0), ended // per_step - 1, MOST_TICKS)
-        return after._replace(history=jax.tree.map(lambda old, new: old.at[steps].set(new, mode="drop"), run.history, records))
+        return after._replace(
+            history=jax.tree.map(lambda old, new: old.at[steps].set(new, mode="drop"), run.history, records)
+        )
 
     run = start(plan, search)
     if history_length is not None:

@@ -45,7 +45,9 @@ class Bar:
         if self._bar is None:
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(total=1.0, bar_format="{percentage:3.0f}%|{bar}| {desc}", miniters=0, dynamic_ncols=True)
+            self._bar = tqdm(
+                total=1.0, bar_format="{percentage:3.0f}%|{bar}| {desc}", miniters=0, dynamic_ncols=True
+            )
         text = f"step {snapshot.step}, best {snapshot.fun:.8g}, T {snapshot.temperature:.2g}, "
         text += f"{self._bar.format_sizeof(rate)} evals/s, {self._bar.format_interval(snapshot.seconds)}"
         self._bar.set_description_str(text, refresh=False)

@@ -32,7 +32,9 @@ _HOST_CHAINS, _COMPILED_CHAINS = 8, 2048
 
 
 def _read_bounds(bounds: Any, x0: Any) -> np.ndarray:
-    pairs = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub)) if hasattr(bounds, "lb") else list(bounds)
+    pairs = (
+        np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub)) if hasattr(bounds, "lb") else list(bounds)
+    )
     table = np.array(pairs, float)
     if table.ndim != 2 or table.shape[1] != 2 or not len(table):
         raise ValueError(f"bounds must be one (min, max) pair for each coordinate, got {bounds!r}.")
@@ -47,7 +49,9 @@ def _read_bounds(bounds: Any, x0: Any) -> np.ndarray:
 
 def _draw_key(rng: Any, seed: Any) -> int:
     if rng is not None and seed is not None:
-        raise TypeError("dual_annealing() got multiple values for argument now known as `rng`. Give rng or seed.")
+        raise TypeError(
+            "dual_annealing() got multiple values for argument now known as `rng`. Give rng or seed."
+        )
     source = seed if rng is None else rng
     if source is None or source is np.random or isinstance(source, np.random.RandomState):
         # As in SciPy, np.random.seed governs a call that names no generator.
@@ -62,7 +66,9 @@ def _with_restarts(setup: Setup, ratio: float) -> Setup:
     return setup._replace(search=dataclasses.replace(setup.search, strategy=strategy))
 
 
-def _anneal_on_host(prepare: Callable[..., Setup], ledger: Ledger, local: LocalSearch | None, evals: int) -> tuple[float, Status]:
+def _anneal_on_host(
+    prepare: Callable[..., Setup], ledger: Ledger, local: LocalSearch | None, evals: int
+) -> tuple[float, Status]:
     """Spend the evaluations that SciPy's annealing would. Returns the fraction done, and the status."""
     setup = prepare(host_function(ledger.evaluate), n_chains=_HOST_CHAINS, polish=False)
     search = setup.search
@@ -70,11 +76,15 @@ def _anneal_on_host(prepare: Callable[..., Setup], ledger: Ledger, local: LocalS
         local.serve(setup.host.relay)
         setup = setup._replace(search=dataclasses.replace(search, polisher=HostPolish()))
     n_steps = max(evals // (search.n_chains * search.sizes.evals_per_tick), 1)
-    result = run_on_host(setup, Limits(n_steps, None, None, None, None), Watchers(False, None, False, None), None)
+    result = run_on_host(
+        setup, Limits(n_steps, None, None, None, None), Watchers(False, None, False, None), None
+    )
     return result.nit / n_steps, result.status
 
 
-def _anneal_compiled(prepare: Callable[..., Setup], ledger: Ledger, polish: bool, maxiter: int, dim: int) -> tuple[float, Status]:
+def _anneal_compiled(
+    prepare: Callable[..., Setup], ledger: Ledger, polish: bool, maxiter: int, dim: int
+) -> tuple[float, Status]:
     def tell(snapshot: Snapshot) -> bool:
         ledger.offer(snapshot.x, snapshot.fun)
         with contextlib.suppress(StopRun):
@@ -143,7 +153,9 @@ def dual_annealing(
 
     with jax.enable_x64(True):
         if isinstance(func, jax.stages.Wrapped):
-            done, status = _anneal_compiled(prepare, ledger, local is not None and not minimizer_kwargs, maxiter, len(table))
+            done, status = _anneal_compiled(
+                prepare, ledger, local is not None and not minimizer_kwargs, maxiter, len(table)
+            )
             if local is not None and ledger.stop is None and status != Status.INTERRUPTED:
                 with contextlib.suppress(StopRun):
                     if minimizer_kwargs and ledger.x is not None and ledger.nfev < maxfun:

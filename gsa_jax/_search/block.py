@@ -125,7 +125,9 @@ def start(search: Search, index: jax.Array) -> tuple[Block, None]:
     memory = search.strategy.begin(search.problem, chains, search.stream(index, _BEGIN))
     archive = Points(position, score.worst()).at(jnp.zeros(_ARCHIVE, jnp.int32))
     zero = Count(jnp.int32(0), jnp.int32(0))
-    return Block(index, chains, jnp.zeros_like(lanes), memory, archive, zero.plus(search.counted_in(index)), zero), None
+    return Block(
+        index, chains, jnp.zeros_like(lanes), memory, archive, zero.plus(search.counted_in(index)), zero
+    ), None
 
 
 def _record(outcome: Outcome, n_counted: jax.Array) -> Record:
@@ -135,12 +137,16 @@ def _record(outcome: Outcome, n_counted: jax.Array) -> Record:
     n_finite = is_finite.sum(dtype=dtype)
     mean = jnp.where(is_finite, value / n_finite, 0).sum()
     spread = jnp.sqrt(jnp.where(is_finite, (value - mean) ** 2 / n_finite, 0).sum())
-    acceptance = jnp.where(is_counted, outcome.accepted, 0).sum(dtype=dtype) / (n_counted * outcome.proposals).astype(dtype)
+    acceptance = jnp.where(is_counted, outcome.accepted, 0).sum(dtype=dtype) / (
+        n_counted * outcome.proposals
+    ).astype(dtype)
     best = outcome.chains.best_score.lowest()
     return Record(outcome.temperature.astype(dtype), acceptance, best, n_finite, mean, spread)
 
 
-def advance(search: Search, block: Block, first: jax.Array, end: jax.Array, records_from: jax.Array) -> tuple[Block, Record]:
+def advance(
+    search: Search, block: Block, first: jax.Array, end: jax.Array, records_from: jax.Array
+) -> tuple[Block, Record]:
     """Run ticks `first` to `end`. Records, by tick less `first`, are kept from `records_from` on."""
     n_counted = search.counted_in(block.index)
 
@@ -150,7 +156,9 @@ def advance(search: Search, block: Block, first: jax.Array, end: jax.Array, reco
         outcome = search.strategy.tick(search.problem, block.chains, block.memory, stream, tick)
 
         def with_record() -> Record:
-            return jax.tree.map(lambda all_, one: all_.at[tick - first].set(one), records, _record(outcome, n_counted))
+            return jax.tree.map(
+                lambda all_, one: all_.at[tick - first].set(one), records, _record(outcome, n_counted)
+            )
 
         improved = outcome.chains.best_score.beats(block.chains.best_score)
         return block._replace(
@@ -164,14 +172,20 @@ def advance(search: Search, block: Block, first: jax.Array, end: jax.Array, reco
     return jax.lax.fori_loop(first, end, run_tick, (block, Record.filled(search.problem, LONGEST_STAGE, 0)))
 
 
-def polish(search: Search, block: Block, tick: jax.Array, budget: jax.Array, is_last: jax.Array) -> tuple[Block, None]:
+def polish(
+    search: Search, block: Block, tick: jax.Array, budget: jax.Array, is_last: jax.Array
+) -> tuple[Block, None]:
     """Polish the block's best point, and its best chains that lie away from the minima already known."""
     assert search.polisher is not None
     box, chains, count = search.problem.box, block.chains, search.n_polished
     bests = block.findings.bests
     pool = Points(chains.position, chains.score) if search.strategy.is_shared else bests
-    is_known = is_near(box, pool.position, block.archive.position) & block.archive.score.at(None).beats(pool.score.at((..., None)))
-    sources, _ = best_distinct(box, Points(pool.position, select(is_known.any(axis=1), pool.score.worst(), pool.score)), count)
+    is_known = is_near(box, pool.position, block.archive.position) & block.archive.score.at(None).beats(
+        pool.score.at((..., None))
+    )
+    sources, _ = best_distinct(
+        box, Points(pool.position, select(is_known.any(axis=1), pool.score.worst(), pool.score)), count
+    )
     leader = chains.best_score.argmin()
     takes_leader = (jnp.arange(count) == count - 1) & (is_last | (count > 1))
     origins = select(takes_leader, bests.position[:, jnp.full(count, leader)], pool.position[:, sources])

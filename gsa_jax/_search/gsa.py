@@ -98,7 +98,9 @@ class Independent:
     def begin(self, problem: Problem, chains: Chains, stream: Stream) -> None:
         return None
 
-    def _move(self, problem: Problem, position: jax.Array, stream: Stream, tick: jax.Array, temp: jax.Array) -> Move:
+    def _move(
+        self, problem: Problem, position: jax.Array, stream: Stream, tick: jax.Array, temp: jax.Array
+    ) -> Move:
         box = problem.box
         if not self.is_sequential:
             jumps = isotropic_jumps(stream, box.dim, self.sampler, self.law, temp)
@@ -108,7 +110,9 @@ class Independent:
         uniform = stream.uniform(window.size, box.dtype, word=3)
         return CoordinateMove(window, start, box.rows(window.first, window.size).wrap(start + jumps, uniform))
 
-    def tick(self, problem: Problem, chains: Chains, memory: None, stream: Stream, tick: jax.Array) -> Outcome:
+    def tick(
+        self, problem: Problem, chains: Chains, memory: None, stream: Stream, tick: jax.Array
+    ) -> Outcome:
         step = (tick // self.sizes(problem).ticks_per_step + 1).astype(problem.box.dtype)
         temp = jnp.maximum(temperature(step, self.initial_temp, self.q_visit), jnp.finfo(step.dtype).tiny)
         move = self._move(problem, chains.position, stream, tick, temp)

@@ -17,19 +17,22 @@ from gsa_jax._search.strategy import Outcome, Sizes
 from gsa_jax._tsallis.stream import Stream
 from gsa_jax._tsallis.visiting import scalar_jumps
 
-NS=4
-WIDTH=512
-def _n_shaped(dim): return min(max(dim//NS,1),4)
-from gsa_jax._search import shape as shape_module
-K=dict(BORROW=.25,RATE=.25,SCALE=.3,STALL=30,SIG=.01,SLOW=1.,LOCAL=2.,WIDE=.25,PLOCAL=.33,ACTIVE=.5,DAMP=2.,CAP=.5,PACE=1.)
-RATE=0.25
-SCALE=0.3
-STALL=30
-SIG=0.01
-SLOW=1.0
-LOCAL=2.0
-WIDE=0.25
-PLOCAL=0.33
+_WIDE = 0.25  # The first shaped jumps of a wide round, in box lengths.
+_NARROW_SHARE, _NARROW_DECADES = 0.4, 2.0
+_SLOWING = 1 / 64  # Per step of the run, in the slowest pace that a wide round may draw.
+_COORDINATE_JUMP = 0.3  # At T(1), in box lengths.
+_BORROWING = 0.5  # The share of coordinate jumps that leave from the partner's value.
+_RESAMPLING = 0.25
+_PROGRESS = 0.01  # Of the spread of energies.
+
+
+def _n_shaped(dim: int) -> int:
+    """Shaped jumps in a step. Each costs the solver as much as several coordinate jumps."""
+    return min(max(dim // 4, 1), 4)
+
+
+def _longest_idle(dim: int) -> float:
+    return 6 + dim // 4
 
 
 class Round(NamedTuple):
@@ -46,14 +49,16 @@ def _new_round(box: Box, chains: Chains, stream: Stream, tick: jax.Array) -> Rou
     """A wide round that looks for the overall trend, or a narrow one that looks for detail."""
     shared = stream.shared()
     kind, depth = shared.uniform(2, box.dtype, word=6)[:, 0]
-    is_narrow = kind < PLOCAL
+    is_narrow = kind < _NARROW_SHARE
     anchor = chains.best_position[:, :1]
     centre = box.spread(shared.uniform(box.dim, box.dtype, word=7), fallback=anchor)
-    size = WIDE * jnp.where(is_narrow, 10 ** (-LOCAL * depth), 1)
+    size = _WIDE * jnp.where(is_narrow, 10 ** (-_NARROW_DECADES * depth), 1)
     # The longer a run has gone on, the slower the rounds that it can afford.
-    pace = jnp.where(is_narrow, 1, (1 + SLOW * tick.astype(box.dtype) / 64) ** -depth * PACE)
+    pace = jnp.where(is_narrow, 1, (1 + _SLOWING * tick.astype(box.dtype)) ** -depth)
     zero = jnp.int32(0)
-    return Round(Shape.round(centre, size), pace, zero, zero, chains.score.at(jnp.zeros(2, jnp.int32)).worst())
+    return Round(
+        Shape.round(centre, size), pace, zero, zero, chains.score.at(jnp.zeros(2, jnp.int32)).worst()
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -67,7 +72,7 @@ class Island:
         return Sizes(
             default_chains=16 if problem.needs_host else 1024,
             default_steps=64 if problem.needs_host else 512,
-            block_width=WIDTH,
+            block_width=512,
             ticks_per_step=1,
             evals_per_tick=window_size(problem.box.dim) + _n_shaped(problem.box.dim),
             is_dear=problem.needs_host,
@@ -75,25 +80,35 @@ class Island:
         )
 
     def begin(self, problem: Problem, chains: Chains, stream: Stream) -> Round:
-        globals().update(self.rules.k)
         first = _new_round(problem.box, chains, stream, jnp.int32(0))
         centre = chains.position[:, chains.score.argmin(), None]
         return first._replace(shape=first.shape._replace(centre=centre))
 
-    def _sweep(self, box: Box, position: jax.Array, others: jax.Array, stream: Stream, tick: jax.Array, cooling: jax.Array) -> CoordinateMove:
+    def _sweep(
+        self,
+        box: Box,
+        position: jax.Array,
+        others: jax.Array,
+        stream: Stream,
+        tick: jax.Array,
+        cooling: jax.Array,
+    ) -> CoordinateMove:
         """Jumps along each coordinate, from the chain's own value or from its partner's."""
         window = window_at(tick, box.dim)
         rows, start = box.rows(window.first, window.size), window.of(position)
         law = jax.tree.map(lambda number: number.astype(jnp.float32), self.rules.law)
         jumps = scalar_jumps(stream, window.size, "exact", law, cooling.astype(jnp.float32)).astype(box.dtype)
         uniform = stream.uniform(window.size, jnp.float32, word=3).astype(box.dtype)
-        is_borrowed = stream.bits(window.size, word=3) & 255 < (BORROW * 256).astype(jnp.uint32)
+        is_borrowed = stream.bits(window.size, word=3) & 255 < int(_BORROWING * 256)
         origin = jnp.where(is_borrowed, window.of(others), start)
-        return CoordinateMove(window, start, rows.wrap(origin + SCALE * rows.length * jumps, uniform))
+        return CoordinateMove(
+            window, start, rows.wrap(origin + _COORDINATE_JUMP * rows.length * jumps, uniform)
+        )
 
-    def tick(self, problem: Problem, chains: Chains, memory: Round, stream: Stream, tick: jax.Array) -> Outcome:
+    def tick(
+        self, problem: Problem, chains: Chains, memory: Round, stream: Stream, tick: jax.Array
+    ) -> Outcome:
         box, rules = problem.box, self.rules
-        globals().update(rules.k); shape_module.__dict__.update(rules.k)
         cooling = rules.cooling(memory.age // windows_per_sweep(box.dim))
         spread, slack = energy_spread(chains.score), violation_slack(chains.score)
         temp = (rules.initial_temp * cooling).astype(spread.dtype) * spread
@@ -110,17 +125,18 @@ class Island:
         start = chains, memory.shape, jnp.zeros(len(stream.lanes), jnp.int32), chains.score
         chains, shape, accepted, trial = jax.lax.fori_loop(0, _n_shaped(box.dim), shaped_jump, start)
 
-        others = partners(chains[:2], stream.fold(-1))
-        chains = resample(chains, others, stream, RATE, slack)
+        others = partners(chains[:2], stream)
+        chains = resample(chains, others, stream, _RESAMPLING, slack)
         move = self._sweep(box, chains.position, others[0], stream, tick, cooling)
         first, end = move.span
         chains, taken, _ = walk(chains, move, problem.evaluate, rules.rises(stream, end, temp), slack)
 
         lowest = jax.tree.map(lambda *scores: jnp.stack(scores), chains.score, trial).lowest()
-        is_progress = ~memory.record.beats(lowest, SIG * spread + 1e-12*jnp.abs(lowest.value))
+        rounding = float(jnp.finfo(box.dtype).eps) ** 0.75 * jnp.abs(lowest.value)
+        is_progress = ~memory.record.beats(lowest, _PROGRESS * spread + rounding)
         idle = jnp.where(is_progress.any(), 0, memory.idle + 1)
         memory = Round(shape, memory.pace, memory.age + 1, idle, select(is_progress, lowest, memory.record))
-        is_stalled = (idle * memory.pace > STALL * windows_per_sweep(box.dim)) | (cooling < rules.coldest)
+        is_stalled = (idle * memory.pace > _longest_idle(box.dim)) | (cooling < rules.coldest)
         memory = select(is_stalled, _new_round(box, chains, stream, tick), memory)
         # With the worst score, every chain accepts the new round's first trial.
         chains = chains._replace(score=select(is_stalled, chains.score.worst(), chains.score))

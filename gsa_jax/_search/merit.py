@@ -31,14 +31,18 @@ class Merit(NamedTuple):
         """The derivative of the merit by each scaled constraint output."""
         scales, dtype = self.scales[1:], self.scales.dtype
         # The iterates close in from outside, so they aim a little inside an inequality.
-        inset = jnp.minimum(float(jnp.finfo(dtype).eps) ** 0.8 * scales, (limits.upper - limits.lower).astype(dtype) / 2)
+        inset = jnp.minimum(
+            float(jnp.finfo(dtype).eps) ** 0.8 * scales, (limits.upper - limits.lower).astype(dtype) / 2
+        )
         over, under = (
             self.multipliers + self.penalty[None] * (((outputs[1:] - limit).astype(dtype) + shift) / scales)
             for limit, shift in ((limits.upper, inset), (limits.lower, -inset))
         )
         return jnp.maximum(over, 0) + jnp.minimum(under, 0)
 
-    def at(self, limits: Limits | None, outputs: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def at(
+        self, limits: Limits | None, outputs: jax.Array, jacobian: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         """The merit, (n,), and its gradient, (D, n)."""
         value, gradient = outputs[0] / self.scales[0].astype(outputs.dtype), jacobian[0] / self.scales[:1]
         if limits is not None:

@@ -32,19 +32,33 @@ class OptaxPolish:
         return _ITERATIONS * evals_per_slope(problem)
 
     def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
-        box, optimizer, cost = problem.box, optax.with_extra_args_support(self.optimizer), evals_per_slope(problem)
+        box, optimizer, cost = (
+            problem.box,
+            optax.with_extra_args_support(self.optimizer),
+            evals_per_slope(problem),
+        )
         state = jax.vmap(optimizer.init, 1)(position)
         most = cost + _LONGEST_LINE_SEARCH * len(_line_search_steps(state))
         if most > cost and not problem.is_differentiable:
-            raise ValueError("polish: an optimizer with a line search needs a fun that JAX can differentiate.")
+            raise ValueError(
+                "polish: an optimizer with a line search needs a fun that JAX can differentiate."
+            )
 
-        def update(flat: jax.Array, state: Any, value: jax.Array, gradient: jax.Array) -> tuple[jax.Array, Any]:
+        def update(
+            flat: jax.Array, state: Any, value: jax.Array, gradient: jax.Array
+        ) -> tuple[jax.Array, Any]:
             def value_at(point: jax.Array) -> jax.Array:
-                inside = box.clip(jnp.where(box.is_continuous[:, 0] & ~jnp.isnan(point), point, flat)[:, None])
+                inside = box.clip(
+                    jnp.where(box.is_continuous[:, 0] & ~jnp.isnan(point), point, flat)[:, None]
+                )
                 return problem.outputs(inside)[0, 0].astype(box.dtype)
 
-            change, after = optimizer.update(gradient, state, flat, value=value, grad=gradient, value_fn=value_at)
-            return change, jax.tree.map(lambda new, old: new.astype(old.dtype), jax.lax.stop_gradient(after), state)
+            change, after = optimizer.update(
+                gradient, state, flat, value=value, grad=gradient, value_fn=value_at
+            )
+            return change, jax.tree.map(
+                lambda new, old: new.astype(old.dtype), jax.lax.stop_gradient(after), state
+            )
 
         def advance(carry: tuple) -> tuple:
             position, state, best, _ = carry
@@ -62,4 +76,6 @@ class OptaxPolish:
 
         state = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
         start = position, state, unevaluated(problem, position), jnp.bool(False)
-        return jax.lax.while_loop(lambda carry: (carry[2].evals + most <= budget) & ~carry[3], advance, start)[2]
+        return jax.lax.while_loop(
+            lambda carry: (carry[2].evals + most <= budget) & ~carry[3], advance, start
+        )[2]

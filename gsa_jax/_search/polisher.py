@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
@@ -26,6 +27,6 @@ class Polisher(Protocol):
 
 
 def unevaluated(problem: Problem, position: jax.Array) -> Refined:
-    worst = jax.numpy.full(position.shape[1], jax.numpy.inf, problem.value_dtype)
-    zero = jax.numpy.int32(0)
+    worst = jnp.full(position.shape[1], jnp.inf, problem.value_dtype)
+    zero = jnp.int32(0)
     return Refined(position, Score(worst, None if problem.limits is None else worst), zero, zero)

@@ -7,7 +7,6 @@ from typing import Any
 from gsa_jax._arrays import check_scalar, namespace
 from gsa_jax._problem.problem import Problem
 from gsa_jax._search.hopping import Hopping
-from gsa_jax._search import hopping, island
 from gsa_jax._search.island import Island
 from gsa_jax._search.sharing import Rules
 from gsa_jax._search.strategy import Strategy
@@ -30,7 +29,7 @@ class Population:
     True
     """
 
-    q_visit: Any = 2.3
+    q_visit: Any = 2.62
     q_accept: Any = -5.0
     initial_temp: Any = 1.0
     relax: bool = False
@@ -45,5 +44,7 @@ class Population:
     def _strategy(self, problem: Problem) -> Strategy:
         dtype, numbers = problem.box.dtype, (self.q_visit, self.q_accept, self.initial_temp)
         q_visit, q_accept, initial_temp = (namespace(number).asarray(number, dtype) for number in numbers)
-        rules = Rules(q_visit, q_accept, initial_temp, visiting_law(self.q_visit, "exact", dtype), dtype.type(0), {k: dtype.type(v) for k, v in (hopping if self.relax else island).K.items()})
+        rules = Rules(
+            q_visit, q_accept, initial_temp, visiting_law(self.q_visit, "exact", dtype), dtype.type(0)
+        )
         return Hopping(rules) if self.relax else Island(rules)

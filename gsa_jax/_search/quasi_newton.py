@@ -40,11 +40,15 @@ def _dot(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.sum(left * right, axis=0)
 
 
-def _safe_change(step: jax.Array, change: jax.Array, gradient: jax.Array, is_accepted: jax.Array) -> jax.Array:
+def _safe_change(
+    step: jax.Array, change: jax.Array, gradient: jax.Array, is_accepted: jax.Array
+) -> jax.Array:
     """The change in gradient, or where it shows no usable curvature, one that lengthens or shortens the step."""
     square = _dot(change, change)
     is_usable = (_dot(step, change) > jnp.finfo(step.dtype).tiny) & (square < jnp.inf)
-    curvature = jnp.sqrt(_dot(gradient, gradient) / _dot(step, step)) * jnp.where(is_accepted, 0.25, 4).astype(step.dtype)
+    curvature = jnp.sqrt(_dot(gradient, gradient) / _dot(step, step)) * jnp.where(
+        is_accepted, 0.25, 4
+    ).astype(step.dtype)
     return select(is_usable, change, jnp.nan_to_num(curvature, posinf=0)[None] * step)
 
 
@@ -57,15 +61,18 @@ class QuasiNewton:
     def full_cost(self, problem: Problem) -> int:
         return _ITERATIONS * evals_per_slope(problem)
 
-    def _newton_step(self, state: Any, step: jax.Array, change: jax.Array, gradient: jax.Array) -> tuple[jax.Array, Any]:
+    def _newton_step(
+        self, state: Any, step: jax.Array, change: jax.Array, gradient: jax.Array
+    ) -> tuple[jax.Array, Any]:
         """Record one pair of differences for each start, and apply the inverse Hessian to its gradient."""
         # optax takes differences from its previous call, which may have been a rejected trial.
         state = state._replace(params=jnp.zeros_like(step.T), updates=jnp.zeros_like(step.T))
         axes = type(state)(None, *[0] * (len(state) - 1))
 
         def one(state: Any, step: jax.Array, change: jax.Array, gradient: jax.Array) -> tuple[jax.Array, Any]:
-            direction, after = optax.scale_by_lbfgs(self.memory).update(gradient, state._replace(updates=gradient - change), step)
-            return direction, after
+            return optax.scale_by_lbfgs(self.memory).update(
+                gradient, state._replace(updates=gradient - change), step
+            )
 
         return jax.vmap(one, (axes, 1, 1, 1), (1, axes))(state, step, change, gradient)
 
@@ -81,9 +88,15 @@ class QuasiNewton:
 
         # Where values differ only by rounding, the slopes still tell which point is lower.
         is_level = jnp.abs(new_value - value) <= noise
-        is_accepted = is_first | jnp.where(is_level, _dot(gradient + new_gradient, step) < 0, new_value < value)
-        is_stalled = ~is_first & (is_level | (length < eps * eps) | ((length < eps**.75) & ~is_accepted) | ~jnp.isfinite(value))
-        is_stalled |= ~is_first & (jnp.abs(new_value - value) * merit.scales[0].astype(value.dtype) < self.tolerance)
+        is_accepted = is_first | jnp.where(
+            is_level, _dot(gradient + new_gradient, step) < 0, new_value < value
+        )
+        is_stalled = ~is_first & (
+            is_level | (length < eps * eps) | ((length < eps**0.75) & ~is_accepted) | ~jnp.isfinite(value)
+        )
+        is_stalled |= ~is_first & (
+            jnp.abs(new_value - value) * merit.scales[0].astype(value.dtype) < self.tolerance
+        )
         stalls = jnp.where(is_stalled, state.stalls + 1, jnp.where(is_accepted, 0, state.stalls))
         radius = jnp.where(is_accepted, jnp.maximum(state.radius, 3 * length), length / 3)
         change = new_gradient - gradient
@@ -133,7 +146,9 @@ class QuasiNewton:
             radius=jnp.full(count, _FIRST_RADIUS, dtype),
             stalls=jnp.zeros(count, jnp.int32),
             trial=position,
-            curvature=curvature._replace(count=curvature.count[0], weights_memory=curvature.weights_memory.astype(dtype)),
+            curvature=curvature._replace(
+                count=curvature.count[0], weights_memory=curvature.weights_memory.astype(dtype)
+            ),
             best=unevaluated(problem, position),
         )
         return jax.lax.while_loop(goes_on, advance, start).best

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 
 from gsa_jax._problem.box import Box
 from gsa_jax._problem.score import Score
+from gsa_jax._tsallis.special import quick_log
 
 _LARGEST_FULL = 64  # In more dimensions a full matrix is too slow to learn, so only its diagonal is kept.
 _N_PIVOTS = 32
+_LONGEST = 0.5  # In box lengths.
 _SMALL_PRODUCT = 1000  # Multiplications that take less time than a call to a matrix library.
 
 
@@ -25,14 +27,14 @@ def _product(left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 def rank_weights(score: Score) -> jax.Array:
-    """Weights that fall with the log of the rank, positive for the better half and summing to 1 there.
+    """Weights that fall with the log of the rank, are 0 for the worse half, and sum to 1.
 
     Ranks are counted against a sample of the scores, which costs far less than a sort.
     """
     pivots = score.at((slice(_N_PIVOTS), None))
     rank = pivots.beats(score.at(None)).astype(jnp.float32).sum(axis=0)
-    weights = jnp.log((len(pivots.value) + 1) / (2 * rank + 1))
-    return weights / jnp.maximum(weights, 0).sum()
+    weights = jnp.maximum(quick_log((len(pivots.value) + 1) / (2 * rank + 1)), 0)
+    return weights / weights.sum()
 
 
 class Shape(NamedTuple):
@@ -58,28 +60,22 @@ class Shape(NamedTuple):
 
     def learn(self, box: Box, normal: jax.Array, weights: jax.Array, pace: jax.Array) -> "Shape":
         """Move towards the draws with high weights. A `pace` below 1 averages over several batches."""
-        dim, gains = box.dim, jnp.maximum(weights, 0)
-        n_effective = 1 / jnp.sum(gains**2)
-        step = _product(normal, gains[:, None])
+        dim, n_effective = box.dim, 1 / jnp.sum(weights**2)
+        step = _product(normal, weights[:, None])
         forgetting = (n_effective + 2) / (dim + n_effective + 5)
         path = (1 - forgetting) * self.path + jnp.sqrt(n_effective * forgetting * (2 - forgetting)) * step
 
         n_free = 3 * (dim + 2) if self.is_diagonal else (dim + 2) ** 2
         rate = jnp.minimum(2 * n_effective / (n_free + n_effective), 1)
-        # The worse half counts against its directions, as much as the better half counts for its own.
-        losses = jnp.minimum(weights, 0)
-        signed = (gains + ACTIVE * losses / jnp.maximum(-losses.sum(), 1))[None]
         if self.is_diagonal:
-            change = self.factor * jnp.sum(signed * (normal**2 - 1), axis=1, keepdims=True)
+            change = self.factor * (_product(normal**2, weights[:, None]) - 1)
         else:
-            moments = _product(normal * signed, normal.T) - signed.sum() * jnp.eye(dim, dtype=normal.dtype)
-            change = _product(self.factor, moments)
-        growth = jnp.minimum(forgetting / DAMP * (jnp.sqrt(jnp.mean(path**2)) - 1), 0.5)
+            change = _product(self.factor, _product(normal * weights[None], normal.T)) - self.factor
+        growth = jnp.minimum(forgetting * (jnp.sqrt(jnp.mean(path**2)) - 1), 0.5)
         factor = (self.factor + pace * rate / 2 * change) * jnp.exp(pace * growth)
-        # Jumps many boxes long would only fold back as noise.
-        factor = factor / jnp.maximum(jnp.where(box.is_finite, jnp.abs(factor).max(axis=1, keepdims=True), 0) / CAP, 1)
+        # Longer jumps would only fold back into the box as noise, or with no box overflow.
+        longest = jnp.where(
+            box.is_finite, _LONGEST, jnp.asarray(float(jnp.finfo(box.dtype).max) ** 0.25, box.dtype)
+        )
+        factor /= jnp.maximum(jnp.abs(factor).max(axis=1, keepdims=True) / longest, 1)
         return Shape(self.centre + pace * self._jumps(box, step), factor, path)
-
-ACTIVE=0.5
-DAMP=2.0
-CAP=0.5

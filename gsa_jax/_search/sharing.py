@@ -22,7 +22,6 @@ class Rules(NamedTuple):
     initial_temp: AnyArray
     law: Law
     coldest: AnyArray  # A round ends when Eq. 14 has fallen to this fraction of its start.
-    k: dict
 
     def cooling(self, age: jax.Array) -> jax.Array:
         """Eq. 14 from 1, at a number of steps since the round began."""
@@ -30,7 +29,9 @@ class Rules(NamedTuple):
 
     def rises(self, stream: Stream, rows: int, temp: jax.Array) -> jax.Array:
         uniform = stream.uniform(rows, jnp.float32, word=2)
-        return temp * allowed_rise(uniform, jnp.float32(1), self.q_accept.astype(jnp.float32)).astype(temp.dtype)
+        return temp * allowed_rise(uniform, jnp.float32(1), self.q_accept.astype(jnp.float32)).astype(
+            temp.dtype
+        )
 
 
 def energy_spread(score: Score) -> jax.Array:
@@ -50,7 +51,7 @@ def violation_slack(score: Score) -> jax.Array | None:
 def partners(tree: PyTree, stream: Stream) -> PyTree:
     """For each chain, another one's data. One rotation of them all is much cheaper than a gather."""
     width = len(stream.lanes)
-    shift = (stream.shared().bits(1)[0, 0] % max(width - 1, 1) + 1).astype(jnp.int32)
+    shift = (stream.shared().bits(1, word=4)[0, 0] % max(width - 1, 1) + 1).astype(jnp.int32)
 
     def rotate(leaf: jax.Array) -> jax.Array:
         # A new axis, because XLA does not vectorize a concatenation along the last one.
@@ -61,7 +62,9 @@ def partners(tree: PyTree, stream: Stream) -> PyTree:
     return jax.tree.map(rotate, tree)
 
 
-def resample(chains: Chains, others: tuple[jax.Array, Score], stream: Stream, rate: float, slack: jax.Array | None) -> Chains:
+def resample(
+    chains: Chains, others: tuple[jax.Array, Score], stream: Stream, rate: float, slack: jax.Array | None
+) -> Chains:
     """A fraction of the chains take their partner's place if it is better."""
     is_drawn = stream.uniform(1, jnp.float32, word=5)[0] < rate
     is_replaced = is_drawn & others[1].forgive(slack).beats(chains.score.forgive(slack))

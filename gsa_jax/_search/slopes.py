@@ -36,7 +36,9 @@ def _by_autodiff(problem: Problem, position: jax.Array) -> Slopes:
         rows = []
         for call in problem.calls:
             part, pull_back = jax.vjp(lambda x, call=call: problem.run(call, x), position)  # type: ignore[misc]
-            basis = jnp.broadcast_to(jnp.eye(len(part), dtype=part.dtype)[..., None], (len(part), *part.shape))
+            basis = jnp.broadcast_to(
+                jnp.eye(len(part), dtype=part.dtype)[..., None], (len(part), *part.shape)
+            )
             rows.append(jax.vmap(pull_back)(basis)[0])
         jacobian = jnp.concatenate(rows)
     return Slopes(outputs, jacobian * problem.box.length[None], position, problem.score(outputs))

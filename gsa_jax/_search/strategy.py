@@ -44,5 +44,7 @@ class Strategy(Protocol):
     def begin(self, problem: Problem, chains: Chains, stream: Stream) -> PyTree:
         """What a block remembers beside its chains."""
 
-    def tick(self, problem: Problem, chains: Chains, memory: PyTree, stream: Stream, tick: jax.Array) -> Outcome:
+    def tick(
+        self, problem: Problem, chains: Chains, memory: PyTree, stream: Stream, tick: jax.Array
+    ) -> Outcome:
         """Advance a block's chains. Ticks count from 0."""

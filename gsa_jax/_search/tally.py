@@ -31,7 +31,9 @@ def tally_block(search: Search, block: Block) -> Tally:
     position = block.chains.best_position[:, leader, None]
     # A host function saw NumPy's decoding, which can differ from XLA's by a rounding error.
     values = position if search.problem.needs_host else search.problem.box.decode(position)
-    return Tally(block.chains.best_score.at(leader), block.best_tick[leader], values[:, 0], block.evals, block.grads)
+    return Tally(
+        block.chains.best_score.at(leader), block.best_tick[leader], values[:, 0], block.evals, block.grads
+    )
 
 
 def merge_tallies(search: Search, tallies: Tally) -> Tally:
@@ -52,4 +54,6 @@ def merge_records(records: Record) -> Record:
     mean = (share * records.mean).sum(axis=0)
     spread = xp.sqrt((share * (records.spread**2 + (records.mean - mean[None]) ** 2)).sum(axis=0))
     best = jax.tree.map(xp.transpose, records.best).lowest()
-    return Record(records.temperature.mean(axis=0), records.acceptance.mean(axis=0), best, n_finite, mean, spread)
+    return Record(
+        records.temperature.mean(axis=0), records.acceptance.mean(axis=0), best, n_finite, mean, spread
+    )

@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from numpy.polynomial import Chebyshev, Polynomial
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
 
 def _fit(function: Callable[..., Any], degree: int, low: float, high: float) -> list[float]:

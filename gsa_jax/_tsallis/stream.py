@@ -88,4 +88,7 @@ class Stream(NamedTuple):
 
     def normal(self, rows: int, dtype: DTypeLike, word: int = 0) -> jax.Array:
         """Box and Muller's transform."""
-        return jnp.sqrt(-2 * quick_log(self.uniform(rows, dtype, word))) * self.direction(rows, dtype, word + 32)[0]
+        return (
+            jnp.sqrt(-2 * quick_log(self.uniform(rows, dtype, word)))
+            * self.direction(rows, dtype, word + 32)[0]
+        )

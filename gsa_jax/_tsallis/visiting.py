@@ -92,7 +92,9 @@ def _log_mean_chi_square(stream: Stream, inverse_nu: jax.Array) -> jax.Array:
     return jnp.log1p(4 * inverse_nu / 3) + 3 * jnp.log1p(t) + boost
 
 
-def _prepare(key: Any, q_visit: Any, temp: Any, sampler: Sampler, lanes: int) -> tuple[Stream, Law, jax.Array]:
+def _prepare(
+    key: Any, q_visit: Any, temp: Any, sampler: Sampler, lanes: int
+) -> tuple[Stream, Law, jax.Array]:
     check_scalar("q_visit", q_visit, 1, 3, closed=True)
     check_scalar("temp", temp, 0, math.inf)
     dtype = float_dtype(q_visit, temp)
@@ -108,7 +110,9 @@ _scalar_jumps = jax.jit(scalar_jumps, static_argnums=(1, 2))
 _isotropic_jumps = jax.jit(isotropic_jumps, static_argnums=(1, 2))
 
 
-def sample_mantegna(key: Any, q_visit: ArrayLike, temp: ArrayLike, shape: int | Sequence[int] = ()) -> jax.Array:
+def sample_mantegna(
+    key: Any, q_visit: ArrayLike, temp: ArrayLike, shape: int | Sequence[int] = ()
+) -> jax.Array:
     """Independent one-dimensional jumps from the paper's Appendix: sigma N1 / |N2|^(1/nu).
 
     This is Eq. 21 exactly at q = 2, and otherwise shares only its tail exponent. At q = 1 it is the
