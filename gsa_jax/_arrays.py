@@ -1,5 +1,6 @@
 """Helpers for code that runs both on the host and under a JAX trace."""
 
+import math
 import numbers
 from typing import Any
 
@@ -62,4 +63,4 @@ def check_count(name: str, value: Any) -> int | None:
         raise TypeError(f"{name} must be a whole number, got {value!r}.")
     if number < 1 or number % 1 != 0:
         raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}.")
-    return int(float(number)) if isinstance(number, float) else int(number // 1)
+    return math.floor(number)

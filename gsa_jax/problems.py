@@ -44,7 +44,7 @@ _CLUSTER_ENERGIES = {
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A function of a vector, one (low, high) pair for each coordinate, and the lowest value if it is known."""
+    """A function of a vector, a (low, high) pair for each coordinate, and the lowest value if known."""
 
     fun: Callable[[jax.Array], jax.Array]
     bounds: list[tuple[float, float]]

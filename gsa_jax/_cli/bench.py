@@ -80,7 +80,8 @@ def _table(*rows: list[Any]) -> str:
 
 
 def _machine_line(report: Report) -> str:
-    text = "{device} ({devices} {platform}, {cores} cores), {system}, Python {python}, JAX {jax}, gsa_jax {gsa_jax}"
+    text = "{device} ({devices} {platform}, {cores} cores), {system}, "
+    text += "Python {python}, JAX {jax}, gsa_jax {gsa_jax}"
     return text.format(**report["machine"])
 
 

@@ -18,7 +18,11 @@ from gsa_jax._runtime.status import Status
 from gsa_jax._search.gsa import GSA
 from gsa_jax._search.population import Population
 
-_METHODS = {"population": Population(), "relax": Population(relax=True), "gsa": GSA()}
+_METHODS: dict[str, Population | GSA] = {
+    "population": Population(),
+    "relax": Population(relax=True),
+    "gsa": GSA(),
+}
 _N_MINIMA = 5
 _EPILOG = """examples:
   gsa-jax minimize rastrigin --dim 30 --target 1e-6

@@ -56,7 +56,11 @@ def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
 
     pairs = list(bounds)
     for index, pair in enumerate(pairs):
-        if not np.iterable(pair) or len(pair) != 2 or any(np.ndim(limit) for limit in pair):
+        if (
+            not np.iterable(pair)
+            or len(list(pair)) != 2
+            or any(getattr(limit, "ndim", np.iterable(limit)) for limit in pair)
+        ):
             raise ValueError(f"{advice}, but coordinate {index} has {pair!r}.")
     lower = [-np.inf if low is None else low for low, _ in pairs]
     upper = [np.inf if high is None else high for _, high in pairs]

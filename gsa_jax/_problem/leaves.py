@@ -1,7 +1,7 @@
 """Reading a point leaf by leaf: which leaves are searched, and what the bounds say of each."""
 
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ def _leaf_test(root: PyTree) -> Any:
 
 def _spread(name: str, given: Any, point: PyTree, is_leaf: Any, path: str = "x") -> list[tuple[Any, bool]]:
     """The value of `given`, a prefix tree, for each leaf of `point`, and whether it is the leaf's own."""
-    structure = jax.tree.structure(point, is_leaf)
+    structure: Any = jax.tree.structure(point, is_leaf)
     if structure.num_leaves == 0:
         return []
     is_value = given is None or jax.tree_util.all_leaves([given])
@@ -52,7 +52,7 @@ def _spread(name: str, given: Any, point: PyTree, is_leaf: Any, path: str = "x")
 
     children, node = jax.tree.flatten_with_path(point, lambda child: child is not point)
     given_children, given_node = jax.tree.flatten(given, lambda child: child is not given)
-    if node != given_node:
+    if cast(Any, node) != given_node:
         raise ValueError(f"bounds: {name} has the structure {given_node} where {path} has {node}.")
     return [
         entry
@@ -89,7 +89,7 @@ def _kind(value: Any) -> str | None:
 def fullest_field(bounds: Bounds) -> PyTree:
     """The field that shows most of the point's structure, for when no point is given."""
     fields = bounds.lower, bounds.upper, bounds.integer, bounds.log
-    fullest = max(fields, key=lambda field: jax.tree.structure(field, _leaf_test(field)).num_nodes)
+    fullest = max(fields, key=lambda field: cast(Any, jax.tree.structure(field, _leaf_test(field))).num_nodes)
     return jax.tree.map(
         lambda leaf: 0.0 if _kind(leaf) or fullest is not bounds.lower else leaf,
         fullest,

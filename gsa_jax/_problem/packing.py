@@ -21,7 +21,7 @@ class _Static:
         self.value = value
         try:
             hash(value)
-            self._key: Hashable = (type(value), value)
+            self._key: object = (type(value), value)
         except TypeError:
             self._key = object()
 

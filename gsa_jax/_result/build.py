@@ -44,8 +44,13 @@ def build_result(search: Search, run: Run, status: AnyArray, success: AnyArray) 
         history,
         pack(layout.unflatten(run.tally.best_values)),
     )
+    fun, violation, bests, history, x = jax.device_put(public) if xp is np else public
     return Result(
-        *(jax.device_put(public) if xp is np else public),  # type: ignore[call-arg]
+        fun,
+        violation,
+        bests,
+        history,
+        x,
         _success=success,
         _status=status,
         _nit=run.tick // search.sizes.ticks_per_step,

@@ -66,7 +66,7 @@ def _on_device(array: np.ndarray) -> Any:
 
 def _load_leaf(entry: dict[str, Any], arrays: dict[str, np.ndarray], fallback: Any) -> Any:
     if "key" in entry:
-        return jax.random.wrap_key_data(arrays[entry["array"]], impl=entry["key"])
+        return jax.random.wrap_key_data(jnp.asarray(arrays[entry["array"]]), impl=entry["key"])
     return (
         _on_device(arrays[entry["array"]].astype(jnp.dtype(entry["dtype"])))
         if "array" in entry
@@ -80,7 +80,7 @@ def save(path: Path, fields: dict[str, Any]) -> None:
     for name in _ARRAY_FIELDS:
         arrays |= storage.named_leaves(name.lstrip("_"), fields[name])
     chain_leaves = jax.tree.leaves(chains.x)
-    header = {
+    header: dict[str, Any] = {
         "leaves": [_store_leaf(leaf, f"x/{index}", arrays) for index, leaf in enumerate(jax.tree.leaves(x))],
         "paths": [jax.tree_util.keystr(keys) for keys, _ in jax.tree.leaves_with_path(x)],
         "slots": [[slot.leaf, slot.offset, slot.shape] for slot in layout.slots],
@@ -91,7 +91,7 @@ def save(path: Path, fields: dict[str, Any]) -> None:
     try:
         header["structure"] = _describe(x)
     except TypeError:
-        header["structure"] = None  # type: ignore[assignment]
+        header["structure"] = None
     storage.write(path, "result", header, jax.device_get(arrays))
 
 
@@ -119,11 +119,13 @@ def _read_fields(
     for name, template in _ARRAY_FIELDS.items():
         names = storage.named_leaves(name.lstrip("_"), template)
         if name != "history" or names.keys() & arrays.keys():
-            fields[name] = jax.tree.structure(template).unflatten(_on_device(arrays[key]) for key in names)
+            fields[name] = jax.tree.unflatten(
+                jax.tree.structure(template), [_on_device(arrays[key]) for key in names]
+            )
     chain_fields = (_on_device(arrays[name]) for name in ("chains/fun", "chains/violation"))
     return fields | {
-        "_x": pack(structure.unflatten(leaves)),
-        "chains": ChainBests(pack(structure.unflatten(chain_leaves)), *chain_fields),
+        "_x": pack(jax.tree.unflatten(structure, leaves)),
+        "chains": ChainBests(pack(jax.tree.unflatten(structure, chain_leaves)), *chain_fields),
         "_layout": Layout(pack(unsearched), slots, structure),
     }
 

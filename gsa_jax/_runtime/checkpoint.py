@@ -85,7 +85,7 @@ class Checkpoint:
             self._has_warned = False
         except OSError as error:
             if not self._has_warned:
-                message = f"Could not write the checkpoint {self.path}: {error}. The run goes on, and any earlier file stands."
+                message = f"Could not write {self.path}: {error}. The run goes on, and any earlier checkpoint stands."
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._has_warned = True
         self._due = time.monotonic() + max(
@@ -130,7 +130,7 @@ class Checkpoint:
             names = storage.named_leaves(prefix, like)
             if not names.keys() <= arrays.keys():
                 raise ValueError(f"{self.path} is damaged: it lacks {min(names.keys() - arrays.keys())}.")
-            return jax.tree.structure(like).unflatten(arrays[name] for name in names)
+            return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in names])
 
         one = jax.eval_shape(block.start, search, np.int32(0))[0]
         blocks, tally = restore("blocks", one), restore("tally", jax.eval_shape(tally_block, search, one))

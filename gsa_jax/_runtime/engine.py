@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from gsa_jax._arrays import PyTree
+from gsa_jax._arrays import AnyArray, PyTree
 from gsa_jax._problem.inspection import RecentCache
 from gsa_jax._problem.packing import signature
 from gsa_jax._problem.problem import HostSide, Problem
@@ -109,7 +109,7 @@ class Engine:
         tallies, records = self._join(reports)
         return parts, merge_tallies(self.search, tallies), records
 
-    def evaluate(self, position: np.ndarray) -> Score:
+    def evaluate(self, position: AnyArray) -> Score:
         """Scores outside the search, which are not counted."""
         call = self._submit(lambda: jax.device_get(jax.jit(Problem.evaluate)(self.search.problem, position)))
         self._wait([call])

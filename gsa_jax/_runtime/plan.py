@@ -25,7 +25,7 @@ _LARGE_FOOTPRINT = 2**12
 
 def read_devices(devices: Any) -> list[Any]:
     if devices is None:
-        default = jax.config.jax_default_device  # type: ignore[attr-defined]
+        default = jax.config.jax_default_device
         return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
     given = devices.devices if isinstance(devices, Mesh) else devices
     listed = list(np.ravel(given)) if isinstance(given, Sequence | np.ndarray) else [given]
@@ -52,8 +52,6 @@ class Plan:
         return len({device.process_index for device in self.devices}) > 1
 
     def sharding(self, *, split: bool) -> jax.sharding.Sharding:
-        if len(self.devices) == 1:
-            return jax.sharding.SingleDeviceSharding(self.devices[0])
         return NamedSharding(self.mesh, PartitionSpec(_AXIS) if split else PartitionSpec())
 
     def indices(self, search: Search) -> np.ndarray:

@@ -65,7 +65,7 @@ def check_chains_fit(n_chains: int, space: Space, devices: list[Any]) -> None:
     local = [device for device in devices if device.process_index == jax.process_index()]
     if not local:
         raise ValueError("devices must include one of this process's own.")
-    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in local]
+    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in local]
     available = sum(limits) if all(limits) else _host_memory()
     needed = n_chains * _COPIES * (space.box.dim + 2) * space.box.dtype.itemsize * len(local) / len(devices)
     _require(f"n_chains={n_chains} in {space.box.dim} dimensions", needed, available)

@@ -10,7 +10,10 @@ import numpy as np
 from gsa_jax._problem.relay import StopRun
 
 ANNEALING, LOCAL_SEARCH = 0, 1  # The callback's contexts.
-NEVER_FINITE = "Stopping algorithm because function create NaN or (+/-) infinity values even with trying new random parameters"
+NEVER_FINITE = (
+    "Stopping algorithm because function create NaN or (+/-) infinity values "
+    "even with trying new random parameters"
+)
 STOPPED_BY_CALLBACK = "Callback function requested to stop early by returning True"
 _TRIES_FOR_A_FINITE_VALUE = 1000
 

@@ -21,7 +21,9 @@ class LocalSearch:
     def __init__(self, ledger: Ledger, lower: np.ndarray, upper: np.ndarray, kwargs: dict[str, Any]) -> None:
         self._ledger, self._lower, self._upper = ledger, lower, upper
         default = {"method": "L-BFGS-B", "options": {"maxiter": min(max(6 * len(lower), 100), 1000)}}
-        self._kwargs = {name: value for name, value in kwargs.items() if name != "args"} or default
+        self._kwargs: dict[str, Any] = {
+            name: value for name, value in kwargs.items() if name != "args"
+        } or default
         method = self._kwargs.get("method")
         if method is None or (isinstance(method, str) and method.lower() in _TAKE_BOUNDS):
             self._kwargs.setdefault("bounds", list(zip(lower, upper, strict=True)))

@@ -78,7 +78,7 @@ class Findings(NamedTuple):
 
 
 class Block(NamedTuple):
-    index: jax.Array
+    number: jax.Array
     chains: Chains
     best_tick: jax.Array  # How many ticks had ended when each chain found its best.
     memory: PyTree
@@ -148,11 +148,11 @@ def advance(
     search: Search, block: Block, first: jax.Array, end: jax.Array, records_from: jax.Array
 ) -> tuple[Block, Record]:
     """Run ticks `first` to `end`. Records, by tick less `first`, are kept from `records_from` on."""
-    n_counted = search.counted_in(block.index)
+    n_counted = search.counted_in(block.number)
 
     def run_tick(tick: jax.Array, carry: tuple[Block, Record]) -> tuple[Block, Record]:
         block, records = carry
-        stream = search.stream(block.index, tick)
+        stream = search.stream(block.number, tick)
         outcome = search.strategy.tick(search.problem, block.chains, block.memory, stream, tick)
 
         def with_record() -> Record:

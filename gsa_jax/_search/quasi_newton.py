@@ -56,7 +56,7 @@ def _safe_change(
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton:
     memory: int = static_field(default=10)
-    tolerance: Any = 0.0  # A step that gains less than this, in the objective's units, counts as a stall.
+    tolerance: Any = 0.0  # A smaller gain, in the objective's units, counts as a stall.
 
     def full_cost(self, problem: Problem) -> int:
         return _ITERATIONS * evals_per_slope(problem)

@@ -35,7 +35,7 @@ def _by_autodiff(problem: Problem, position: jax.Array) -> Slopes:
         # Each function is pulled back alone, so that one's NaN derivative does not spoil the others'.
         rows = []
         for call in problem.calls:
-            part, pull_back = jax.vjp(lambda x, call=call: problem.run(call, x), position)  # type: ignore[misc]
+            part, pull_back = jax.vjp(lambda x, call=call: problem.run(call, x), position)
             basis = jnp.broadcast_to(
                 jnp.eye(len(part), dtype=part.dtype)[..., None], (len(part), *part.shape)
             )

@@ -1,0 +1,52 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+
+ROOT = Path(__file__).parent.parent
+matplotlib.use("Agg")
+
+
+def pytest_configure(config):
+    # The suite's time is nearly all compilation, and many tests ask for the same programs.
+    folder = config.cache.mkdir("jax")
+    jax.config.update(
+        "jax_compilation_cache_dir", str(folder / os.environ.get("PYTEST_XDIST_WORKER", "main"))
+    )
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield jax.numpy.dtype(request.param)
+
+
+@pytest.fixture
+def data():
+    if "GSA_JAX_DATA" not in os.environ:
+        pytest.skip("GSA_JAX_DATA does not name a folder that holds nist/*.dat")
+    return Path(os.environ["GSA_JAX_DATA"])
+
+
+@pytest.fixture
+def python():
+    """Runs a new interpreter in the project, and returns what it printed."""
+
+    def run(*arguments, cwd=ROOT, **environment):
+        command, environment = [sys.executable, *map(str, arguments)], os.environ | environment
+        done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=600)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    return run

@@ -1,0 +1,118 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+
+import gsa_jax as gsa
+
+METHODS = pytest.mark.parametrize(
+    "method", [gsa.GSA(initial_temp=1.0), gsa.Population()], ids=["gsa", "population"]
+)
+
+
+def sphere(x):
+    return jnp.sum(x**2)
+
+
+def test_an_inequality_and_an_impossible_one(dtype):
+    def run(least):
+        return gsa.minimize(
+            sphere, [(-2, 2)] * 2, constraints=scipy.optimize.LinearConstraint([[1, 1]], least), n_steps=40
+        )
+
+    np.testing.assert_allclose(run(1).x, 0.5, atol=2e-3 if dtype == np.float32 else 1e-5)
+    assert (run(1).success, run(1).violation) == (True, 0)
+    assert (run(5).success, run(5).status, run(5).violation) == (
+        False,
+        gsa.Status.INFEASIBLE,
+        pytest.approx(1),
+    )
+
+
+@METHODS
+def test_an_equality_needs_no_penalty(method, x64):
+    constraint = scipy.optimize.NonlinearConstraint(jnp.sum, 1, 1)
+    result = gsa.minimize(
+        lambda v: jnp.arange(1, 5) @ v**2, [(0, 1)] * 4, constraints=constraint, method=method, n_steps=20
+    )
+    np.testing.assert_allclose(result.x, [0.48, 0.24, 0.16, 0.12], atol=1e-4)
+    assert abs(result.x.sum() - 1) <= 1e-8
+
+
+@METHODS
+def test_integers_are_whole_in_every_call(method):
+    def fun(x):
+        return jnp.where(x[0] == jnp.round(x[0]), (x[0] - 2.4) ** 2 + (x[1] - 0.3) ** 2, -1)
+
+    result = gsa.minimize(fun, gsa.Bounds([-5, -5], [5, 5], integer=[True, False]), method=method, n_steps=20)
+    np.testing.assert_allclose(result.x, [2, 0.3], atol=5e-4)
+
+
+def test_the_end_integers_come_up_as_often_as_the_rest():
+    bounds = gsa.Bounds([-5], [5], integer=True)
+    annealer = gsa.Annealer(lambda x: 1e-9 * x[0], bounds, method=gsa.GSA(2.0, 1.0, 3.0), polish=False)
+    visited = np.round(np.asarray(annealer.step(annealer.init(0))[1].energies) * 1e9).astype(int)
+    assert scipy.stats.chisquare(np.bincount(visited + 5, minlength=11)).pvalue > 1e-3
+
+
+def vessel_cost(x):
+    shell, head, radius, length = x[0] / 16, x[1] / 16, x[2], x[3]
+    return (
+        0.6224 * shell * radius * length
+        + 1.7781 * head * radius**2
+        + shell**2 * (3.1661 * length + 19.84 * radius)
+    )
+
+
+def vessel_limits(x):
+    volume = jnp.pi * x[2] ** 2 * (x[3] + 4 / 3 * x[2])
+    return [0.0193 * x[2] - x[0] / 16, 0.00954 * x[2] - x[1] / 16, 1296000 - volume]
+
+
+def spring_limits(x):
+    wire, coil, turns = x
+    shear = (4 * coil**2 - wire * coil) / (12566 * (coil * wire**3 - wire**4)) + 1 / (5108 * wire**2)
+    surge = 140.45 * wire / (coil**2 * turns)
+    return [1 - coil**3 * turns / (71785 * wire**4), shear - 1, 1 - surge, (wire + coil) / 1.5 - 1]
+
+
+def beam_cost(x):
+    return 1.10471 * x[0] ** 2 * x[1] + 0.04811 * x[2] * x[3] * (14 + x[1])
+
+
+def beam_limits(x):
+    weld, length, height, breadth = x
+    radius = jnp.hypot(length, weld + height) / 2
+    inertia = 2 * 2**0.5 * weld * length * (length**2 / 12 + (weld + height) ** 2 / 4)
+    direct, twist = 6000 / (2**0.5 * weld * length), 6000 * (14 + length / 2) * radius / inertia
+    shear = jnp.sqrt(direct**2 + direct * twist * length / radius + twist**2)
+    buckling = 4.013 * 30e6 * height * breadth**3 / 6 / 14**2 * (1 - height / 28 * (30 / 48) ** 0.5)
+    stress, sag = 6 * 6000 * 14 / (breadth * height**2), 4 * 6000 * 14**3 / (30e6 * height**3 * breadth)
+    return [shear - 13600, stress - 30000, weld - breadth, 0.125 - weld, sag - 0.25, 6000 - buckling]
+
+
+@pytest.mark.parametrize(
+    ("cost", "limits", "bounds", "published"),
+    [
+        (
+            vessel_cost,
+            vessel_limits,
+            gsa.Bounds([1, 1, 10, 10], [99, 99, 200, 200], [True, True, False, False]),
+            6059.714335,
+        ),
+        (
+            lambda x: (x[2] + 2) * x[1] * x[0] ** 2,
+            spring_limits,
+            [(0.05, 2), (0.25, 1.3), (2, 15)],
+            0.012665233,
+        ),
+        (beam_cost, beam_limits, [(0.1, 2), (0.1, 10), (0.1, 10), (0.1, 2)], 1.7248523),
+    ],
+    ids=["pressure vessel", "spring", "welded beam"],
+)
+def test_design_problems_reach_their_published_optima(cost, limits, bounds, published, x64):
+    for key in range(4):
+        result = gsa.minimize(cost, bounds, constraints=gsa.Constraint(limits, upper=0), key=key)
+        assert result.fun == pytest.approx(published, rel=1e-6)
+        assert max(limits(result.x)) <= 1e-8

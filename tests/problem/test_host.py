@@ -1,0 +1,61 @@
+import math
+import traceback
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+import gsa_jax as gsa
+
+BOUNDS = [(-2, 2)] * 3
+
+
+def rosenbrock(x):
+    assert type(x) is np.ndarray
+    assert np.abs(x).max() <= 2
+    return scipy.optimize.rosen(x.T)
+
+
+def test_every_way_of_calling_gives_the_same_answer(x64):
+    ways = [{}, {"vectorized": True}, {"workers": lambda f, points: list(map(f, points))}]
+    functions = [gsa.host_function(rosenbrock, **way) for way in ways]
+    functions += [gsa.host_function(f, workers=2) for f in (scipy.optimize.rosen, lambda x: rosenbrock(x))]
+    results = [gsa.minimize(function, BOUNDS, n_steps=6) for function in functions]
+    for result in results:
+        np.testing.assert_allclose(result.x, 1, atol=1e-3)
+        assert (result.nfev, result.njev) == (results[0].nfev, 0)
+
+
+def test_an_exception_arrives_as_itself_with_its_traceback(x64):
+    error, calls = KeyError("simulator"), []
+
+    def breaks(x):
+        calls.append(x)
+        if len(calls) == 100:
+            raise error
+        return 0.0
+
+    with pytest.raises(KeyError) as caught:
+        gsa.minimize(gsa.host_function(breaks), BOUNDS)
+    assert (caught.value, len(calls)) == (error, 100)
+    assert traceback.extract_tb(caught.tb)[-1].name == "breaks"
+
+
+def test_an_interrupt_inside_the_function_keeps_the_best_point(x64):
+    values = []
+
+    def interrupted(x):
+        if len(values) == 100:
+            raise KeyboardInterrupt
+        values.append(rosenbrock(x))
+        return values[-1]
+
+    result = gsa.minimize(gsa.host_function(interrupted), BOUNDS)
+    assert (result.status, result.fun, result.nfev) == (gsa.Status.INTERRUPTED, min(values), 100)
+
+
+def test_constraints_and_args_work_on_the_host(x64):
+    on_circle = gsa.Constraint(gsa.host_function(lambda x: math.hypot(*x)), 1, 1)
+    fun = gsa.host_function(lambda x, weights: x @ weights)
+    result = gsa.minimize(fun, [(-2, 2)] * 2, args=([3, 4],), constraints=on_circle)
+    np.testing.assert_allclose(result.x, [-0.6, -0.8], atol=1e-3)

@@ -1,0 +1,28 @@
+"""Run by test_devices.py in a process of its own, since devices are fixed when JAX starts."""
+
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import gsa_jax as gsa
+
+jax.config.update("jax_num_cpu_devices", 4)
+problem, devices, path = gsa.problems.quartic(), jax.devices(), Path(sys.argv[1])
+
+
+def run(method, devices, **options):
+    options |= {"method": method, "n_chains": 4099, "n_steps": 30, "polish": isinstance(method, gsa.GSA)}
+    return gsa.minimize(problem.fun, problem.bounds, devices=devices, **options)
+
+
+for method in gsa.GSA(), gsa.Population():
+    alone = run(method, devices[0])
+    run(method, None, checkpoint=path, callback=lambda snapshot: snapshot.step >= 10)
+    moved = run(method, jax.make_mesh((2,), ("chains",), devices=devices[2:]), checkpoint=path)
+    path.unlink()
+    for result in run(method, None), moved:
+        np.testing.assert_array_equal(result.chains.x, alone.chains.x)
+        assert (result.fun, result.nfev, len(result.chains.fun)) == (alone.fun, alone.nfev, 4099)
+    print("same")

@@ -1,0 +1,48 @@
+"""Run by test_devices.py in new network and host name namespaces, where it starts two JAX processes."""
+
+import fcntl
+import os
+import socket
+import struct
+import subprocess
+import sys
+
+
+def launch(path):
+    socket.sethostname("localhost")
+    set_flags, up = 0x8914, 0x1
+    with socket.socket() as control:
+        fcntl.ioctl(control, set_flags, struct.pack("16sH22x", b"lo", up))
+    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    hosts = [subprocess.Popen([sys.executable, __file__, path, rank], env=environment) for rank in "01"]
+    try:
+        return max(abs(host.wait(timeout=240)) for host in hosts)
+    finally:
+        for host in hosts:
+            host.kill()
+
+
+def work(path, rank):
+    import jax
+    import numpy as np
+
+    import gsa_jax as gsa
+
+    jax.distributed.initialize("localhost:12355", 2, rank)
+    problem = gsa.problems.quartic()
+
+    def run(**options):
+        return gsa.minimize(
+            problem.fun, problem.bounds, n_chains=1539, polish=False, **{"n_steps": 30} | options
+        )
+
+    shared = {"method": gsa.GSA(), "devices": jax.devices(), "checkpoint": path}
+    assert run(callback=lambda snapshot: rank == 1 and snapshot.step == 4, **shared).nit == 4
+    np.testing.assert_array_equal(run(**shared).chains.x, run(method=gsa.GSA()).chains.x)
+    timed = run(devices=jax.devices(), n_steps=None, max_time=0.3)
+    assert timed.status == gsa.Status.MAX_TIME
+    assert timed.fun < 1e-3
+    print("agreed", flush=True)
+
+
+sys.exit(launch(sys.argv[1]) if len(sys.argv) == 2 else work(sys.argv[1], int(sys.argv[2])))
