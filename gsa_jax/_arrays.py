@@ -1,8 +1,7 @@
 """Helpers for code that runs both on the host and under a JAX trace."""
 
-import math
 import numbers
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -63,4 +62,4 @@ def check_count(name: str, value: Any) -> int | None:
         raise TypeError(f"{name} must be a whole number, got {value!r}.")
     if number < 1 or number % 1 != 0:
         raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}.")
-    return math.floor(number)
+    return int(cast(float, number))

@@ -55,6 +55,8 @@ def convergence(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[
         np.asarray(field, float)[: result.nit] for field in result.history
     )
     steps = np.arange(1, len(best) + 1)
+    for ax in axes:
+        ax.set_xscale("log")
 
     values.fill_between(
         steps, np.fmax(mean - spread, best), mean + spread, alpha=0.25, lw=0, label="± standard deviation"
@@ -71,7 +73,7 @@ def convergence(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[
     temperatures.plot(steps, np.where(temperature > 0, temperature, np.nan))
     temperatures.set(ylabel="temperature", yscale="log" if (temperature > 0).any() else "linear")
     rates.plot(steps, acceptance)
-    rates.set(ylabel="acceptance rate", xlabel="step", xscale="log", ylim=(0, 1))
+    rates.set(ylabel="acceptance rate", xlabel="step", ylim=(0, 1))
     return axes
 
 
@@ -107,7 +109,7 @@ def landscape(
 
     ax = _axes(ax)
     # Levels by rank show the basins however steep the walls are.
-    levels = (
+    levels: Any = (
         np.unique(np.quantile(surface.compressed(), np.linspace(0, 1, 21) ** 2)) if surface.count() else []
     )
     if len(levels) > 1:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import gsa_jax as gsa
@@ -56,7 +56,7 @@ def total(x):
     ],
     ids=["gsa", "isotropic on the host", "population", "population on the host", "relax on the host"],
 )
-@settings(max_examples=10, derandomize=True, deadline=None, database=None)
+@settings(max_examples=10, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 @given(
     lower=st.lists(st.floats(0.001, 30), min_size=3, max_size=3),
     widths=st.lists(st.sampled_from([0, 1e-3, 1, 50]), min_size=2, max_size=2),
@@ -85,7 +85,7 @@ def test_the_rules_always_hold(method, fun, precision, is_coded, is_constrained,
     np.testing.assert_array_equal(again.chains.x, result.chains.x)
     values = formula(points[total(points.T) >= limit] if is_constrained else points, np)
     if np.isfinite(values).any():
-        close = pytest.approx(float(result.fun), abs=1000 * np.finfo(precision).eps)
+        close = pytest.approx(float(result.fun), abs=1000 * float(np.finfo(precision).eps))
         assert np.nanmin(values) == close
         assert formula(np.asarray(result.x), np) == close
         assert result.success == (float(result.fun) <= rules.get("target", np.inf))

@@ -29,10 +29,7 @@ def test_a_users_function_with_negative_bounds_prints_clean_json(capsys):
 
 def test_a_missed_target_exits_with_1_and_still_writes_its_files(capsys, folder):
     assert (
-        command(
-            "minimize quartic --method gsa --no-polish --steps 5 --target -1e3 --plot a.png --checkpoint a.npz"
-        )
-        == 1
+        command("minimize quartic --method gsa --steps 5 --target -1e3 --plot a.png --checkpoint a.npz") == 1
     )
     assert "target was not reached" in capsys.readouterr().out
     assert (folder / "a.png").read_bytes().startswith(b"\x89PNG")

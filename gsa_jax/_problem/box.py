@@ -60,9 +60,9 @@ class Box(NamedTuple):
 
     def spread(self, uniform: jax.Array, fallback: jax.Array) -> jax.Array:
         """Uniform points of the box, and `fallback` along infinite coordinates."""
-        return self.clip(
-            jnp.where(self.is_finite, self.lower * (1 - uniform) + self.upper * uniform, fallback)
-        )
+        # One inexact product: given two, XLA may fuse either with the sum, and bits would vary.
+        inside = (self.lower / 2 + self.upper / 2) + (self.upper / 2 - self.lower / 2) * (2 * uniform - 1)
+        return self.clip(jnp.where(self.is_finite, inside, fallback))
 
     def wrap(self, position: jax.Array, uniform: jax.Array) -> jax.Array:
         """Bring positions into the box as on a torus, which keeps a symmetric jump symmetric.

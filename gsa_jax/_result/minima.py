@@ -6,6 +6,8 @@ import numpy as np
 from gsa_jax._problem.box import encode
 from gsa_jax._result.parts import Candidates
 
+_STRAGGLING = 4  # Radii.
+
 
 def group(candidates: Candidates, radius: float, limit: int | None) -> list[tuple[np.ndarray, float, int]]:
     """The best point, its value and the chain count of each group of feasible candidates, best first."""
@@ -25,12 +27,20 @@ def group(candidates: Candidates, radius: float, limit: int | None) -> list[tupl
         if len(groups) == limit:
             break
         if is_free[place]:
+            reach = _STRAGGLING * radius
             low, high = (
-                np.searchsorted(keys, keys[place] - radius),
-                np.searchsorted(keys, keys[place] + radius, "right"),
+                np.searchsorted(keys, keys[place] - reach),
+                np.searchsorted(keys, keys[place] + reach, "right"),
             )
             nearby = low + np.flatnonzero(is_free[low:high])
-            members = nearby[np.abs(points[nearby] - points[place]).max(axis=1) <= radius]
+            distances = np.abs(points[nearby] - points[place]).max(axis=1)
+            members = nearby[distances <= radius]
+            # A few unpolished points around a crowd are chains still on their way down to it.
+            outskirts = nearby[
+                (distances > radius) & (distances <= reach) & (usable[nearby] < len(chains.fun))
+            ]
+            if 2 * len(outskirts) <= len(members):
+                members = np.concatenate([members, outskirts])
             is_free[members] = False
             # A polished point came from a chain, even if that chain has since found a better one.
             count = max(int(np.sum(usable[members] < len(chains.fun))), 1)

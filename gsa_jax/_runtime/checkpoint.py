@@ -85,7 +85,7 @@ class Checkpoint:
             self._has_warned = False
         except OSError as error:
             if not self._has_warned:
-                message = f"Could not write {self.path}: {error}. The run goes on, and any earlier checkpoint stands."
+                message = f"Could not write {self.path}: {error}. The run goes on; any older file stands."
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._has_warned = True
         self._due = time.monotonic() + max(

@@ -20,7 +20,10 @@ _TAKE_BOUNDS = {"nelder-mead", "powell", "l-bfgs-b", "tnc", "slsqp", "cobyla", "
 class LocalSearch:
     def __init__(self, ledger: Ledger, lower: np.ndarray, upper: np.ndarray, kwargs: dict[str, Any]) -> None:
         self._ledger, self._lower, self._upper = ledger, lower, upper
-        default = {"method": "L-BFGS-B", "options": {"maxiter": min(max(6 * len(lower), 100), 1000)}}
+        default: dict[str, Any] = {
+            "method": "L-BFGS-B",
+            "options": {"maxiter": min(max(6 * len(lower), 100), 1000)},
+        }
         self._kwargs: dict[str, Any] = {
             name: value for name, value in kwargs.items() if name != "args"
         } or default

@@ -120,6 +120,8 @@ def start(search: Search, index: jax.Array) -> tuple[Block, None]:
             # Each island gets x0, since it would never hear of it from another.
             is_first = lanes % search.width == 0 if search.strategy.is_shared else lanes == 0
             position = jnp.where(is_first[None], known, position)
+    # Fused with the draws, the objective might see other roundings than those that are stored.
+    position = jax.lax.optimization_barrier(position)
     score = search.problem.evaluate(position)
     chains = Chains(position, score, position, score)
     memory = search.strategy.begin(search.problem, chains, search.stream(index, _BEGIN))

@@ -136,7 +136,9 @@ class Island:
         is_progress = ~memory.record.beats(lowest, _PROGRESS * spread + rounding)
         idle = jnp.where(is_progress.any(), 0, memory.idle + 1)
         memory = Round(shape, memory.pace, memory.age + 1, idle, select(is_progress, lowest, memory.record))
-        is_stalled = (idle * memory.pace > _longest_idle(box.dim)) | (cooling < rules.coldest)
+        is_stalled = (idle.astype(box.dtype) * memory.pace > _longest_idle(box.dim)) | (
+            cooling < rules.coldest
+        )
         memory = select(is_stalled, _new_round(box, chains, stream, tick), memory)
         # With the worst score, every chain accepts the new round's first trial.
         chains = chains._replace(score=select(is_stalled, chains.score.worst(), chains.score))

@@ -64,7 +64,8 @@ class OptaxPolish:
             position, state, best, _ = carry
             found = slopes(problem, position)
             value, gradient = found.outputs[0].astype(box.dtype), found.jacobian[0] / box.length
-            change, state = jax.vmap(update, (1, 0, 0, 1), (1, 0))(position, state, value, gradient)
+            with jax.numpy_dtype_promotion("standard"):  # optax mixes counts with floats.
+                change, state = jax.vmap(update, (1, 0, 0, 1), (1, 0))(position, state, value, gradient)
             change = jax.lax.stop_gradient(change).astype(box.dtype)
             moved = box.clip(jnp.where(box.is_continuous & jnp.isfinite(change), position + change, position))
             searched = sum(steps.max().astype(jnp.int32) for steps in _line_search_steps(state))

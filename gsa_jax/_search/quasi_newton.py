@@ -43,7 +43,7 @@ def _dot(left: jax.Array, right: jax.Array) -> jax.Array:
 def _safe_change(
     step: jax.Array, change: jax.Array, gradient: jax.Array, is_accepted: jax.Array
 ) -> jax.Array:
-    """The change in gradient, or where it shows no usable curvature, one that lengthens or shortens the step."""
+    """The change in gradient or, if it shows no usable curvature, one that resizes the next step."""
     square = _dot(change, change)
     is_usable = (_dot(step, change) > jnp.finfo(step.dtype).tiny) & (square < jnp.inf)
     curvature = jnp.sqrt(_dot(gradient, gradient) / _dot(step, step)) * jnp.where(
@@ -74,7 +74,8 @@ class QuasiNewton:
                 gradient, state._replace(updates=gradient - change), step
             )
 
-        return jax.vmap(one, (axes, 1, 1, 1), (1, axes))(state, step, change, gradient)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes integer widths.
+            return jax.vmap(one, (axes, 1, 1, 1), (1, axes))(state, step, change, gradient)
 
     def _iterate(self, problem: Problem, state: _Descent, found: Slopes) -> _Descent:
         """Judge the trial that was just evaluated, and choose the next."""

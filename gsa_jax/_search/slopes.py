@@ -1,5 +1,6 @@
 """Outputs with their derivatives: JAX's where it has them, else finite differences inside the box."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -28,19 +29,14 @@ def evals_per_slope(problem: Problem) -> int:
 
 
 def _by_autodiff(problem: Problem, position: jax.Array) -> Slopes:
-    outputs, pull_back = jax.vjp(problem.outputs, position)
-    if len(outputs) == 1:
-        jacobian = pull_back(jnp.ones_like(outputs))[0][None]
-    else:
-        # Each function is pulled back alone, so that one's NaN derivative does not spoil the others'.
-        rows = []
-        for call in problem.calls:
-            part, pull_back = jax.vjp(lambda x, call=call: problem.run(call, x), position)
-            basis = jnp.broadcast_to(
-                jnp.eye(len(part), dtype=part.dtype)[..., None], (len(part), *part.shape)
-            )
-            rows.append(jax.vmap(pull_back)(basis)[0])
-        jacobian = jnp.concatenate(rows)
+    # Each function is pulled back alone, so that one's NaN derivative does not spoil the others'.
+    parts, rows = [], []
+    for call in problem.calls:
+        part, pull_back = jax.vjp(functools.partial(problem.run, call), position)
+        basis = jnp.eye(len(part), dtype=part.dtype)[..., None] * jnp.ones_like(part)[None]
+        parts.append(part)
+        rows.append(pull_back(basis[0])[0][None] if len(part) == 1 else jax.vmap(pull_back)(basis)[0])
+    outputs, jacobian = jnp.concatenate(parts), jnp.concatenate(rows)
     return Slopes(outputs, jacobian * problem.box.length[None], position, problem.score(outputs))
 
 

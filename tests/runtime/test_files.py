@@ -126,7 +126,11 @@ def test_version_1_files_still_open(tmp_path):
     result = gsa.Result.load(STORED / "result-1.npz")
     assert (result.nit, result.status, result.chains.x.shape) == (8, gsa.Status.CALLBACK, (64, 10))
     assert result.fun <= result.history.best[-1]
-    assert result.fun == result.minima()[0].fun == pytest.approx(PROBLEM.fun(result.x), rel=1e-3, abs=1e-9)
+    assert (
+        result.fun
+        == result.minima()[0].fun
+        == pytest.approx(float(PROBLEM.fun(result.x)), rel=1e-3, abs=1e-9)
+    )
     resumed = run(shutil.copy(STORED / "checkpoint-1.npz", tmp_path))
     np.testing.assert_array_equal(resumed.history.mean[:8], result.history.mean)
     assert resumed.nit == 200

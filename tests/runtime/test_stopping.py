@@ -59,7 +59,7 @@ def test_watching_changes_no_bits(run, capsys, tmp_path):
     np.testing.assert_array_equal(watched.chains.x, plain.chains.x)
     assert "100%" in capsys.readouterr().err
     assert [snapshot.step for snapshot in seen[:3] + seen[-1:]] == [1, 2, 3, 100]
-    assert seen[1].fun == watched.history.best[1] == pytest.approx(PROBLEM.fun(seen[1].x), rel=1e-5)
+    assert seen[1].fun == watched.history.best[1] == pytest.approx(float(PROBLEM.fun(seen[1].x)), rel=1e-5)
     assert seen[1].temperature == watched.history.temperature[1]
     assert 0 < seen[1].acceptance_rate == watched.history.acceptance_rate[1] < 1
 
@@ -77,7 +77,7 @@ def test_ctrl_c_returns_the_best_point_and_saves_the_run(run, tmp_path):
     options = {"n_steps": 10**9, "checkpoint": tmp_path / "run.npz"}
     result = run(callback=interrupt_soon, **options)
     assert result.status == gsa.Status.INTERRUPTED
-    assert result.fun == pytest.approx(PROBLEM.fun(result.x), rel=1e-4, abs=1e-9)
+    assert result.fun == pytest.approx(float(PROBLEM.fun(result.x)), rel=1e-4, abs=1e-9)
     assert run(callback=lambda _: True, **options).nit >= result.nit > 1
 
 

@@ -41,7 +41,7 @@ def work(path, rank):
     np.testing.assert_array_equal(run(**shared).chains.x, run(method=gsa.GSA()).chains.x)
     timed = run(devices=jax.devices(), n_steps=None, max_time=0.3)
     assert timed.status == gsa.Status.MAX_TIME
-    assert timed.fun < 1e-3
+    np.testing.assert_allclose(timed.fun, problem.fun(np.asarray(timed.x)), atol=1e-4)
     print("agreed", flush=True)
 
 

@@ -1,0 +1,37 @@
+"""The three plots of `gsa_jax.plot`, for the paper's annealer on a landscape with nine basins."""
+
+import argparse
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+
+import gsa_jax as gsa
+
+BOUNDS = [(-4, 4)] * 2
+
+
+def terrain(x: jax.Array) -> jax.Array:
+    u, v = 0.95 * x[0] + 0.3 * x[1], 0.95 * x[1] - 0.3 * x[0]
+    return 8 + 0.3 * ((u - 0.6) ** 2 + (v + 0.3) ** 2) - 3 * (jnp.cos(2.2 * u) + jnp.cos(2.2 * v))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the picture")
+    folder = parser.parse_args().out
+    result = gsa.minimize(terrain, BOUNDS, method=gsa.GSA.fast(0.5), n_steps=40, history=True)
+    mosaic = [["landscape", name, "minima"] for name in ("value", "value", "temperature", "acceptance")]
+    figure, axes = plt.subplot_mosaic(
+        mosaic, figsize=(13, 4.8), width_ratios=[1.3, 1, 0.7], layout="constrained"
+    )
+    gsa.plot.landscape(result, terrain, BOUNDS, axes["landscape"])
+    gsa.plot.convergence(result, [axes["value"], axes["temperature"], axes["acceptance"]])
+    gsa.plot.minima(result, axes["minima"], limit=9)
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / "overview.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,113 @@
+"""Every sample in the manual and the docstrings runs, and so does every example."""
+
+import doctest
+import importlib
+import math
+import pkgutil
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import pytest
+
+import gsa_jax as gsa
+from examples import nist
+from gsa_jax._cli.main import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [module.name for module in pkgutil.walk_packages(gsa.__path__, "gsa_jax.")]
+
+
+@pytest.fixture(autouse=True)
+def sandbox(tmp_path, monkeypatch):
+    """Samples write files and change JAX's settings."""
+    settings = {
+        name: jax.config.values[name]
+        for name in (
+            "jax_enable_x64",
+            "jax_compilation_cache_dir",
+            "jax_persistent_cache_min_compile_time_secs",
+        )
+    }
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    yield
+    plt.close("all")
+    for name, value in settings.items():
+        jax.config.update(name, value)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_samples_run_and_its_links_lead_somewhere(page):
+    text, names = page.read_text(), {"__name__": "sample"}
+    for sample in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if file := re.match(r"# (\w+\.py)\n", sample):
+            Path(file[1]).write_text(sample)
+        exec(compile(sample, str(page), "exec"), names)
+    for line in re.findall(r"^gsa-jax (minimize .*)", text, re.MULTILINE):
+        assert main(shlex.split(line, comments=True)) == 0
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+
+
+def test_the_docstrings_are_true():
+    names = {"gsa": gsa, "jax": jax, "jnp": jnp, "math": math}
+    outcomes = [doctest.testmod(importlib.import_module(name), extraglobs=names) for name in MODULES]
+    assert sum(outcome.attempted for outcome in outcomes) > 15
+    assert not any(outcome.failed for outcome in outcomes)
+
+
+def test_the_reference_names_all_that_is_public():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    assert {name for name in vars(gsa) if name[0] != "_"} - {"plot"} == set(gsa.__all__) - {"__version__"}
+    assert [name for name in gsa.__all__ + gsa.problems.__all__ + gsa.plot.__all__ if name not in text] == []
+
+
+def test_imports_run_one_way():
+    order = "_version _arrays _tsallis _problem problems _search _runtime _result _setup _minimize _annealer _scipy plot _cli"
+    rank = {name: index for index, name in enumerate(order.split())}
+    for path in (ROOT / "gsa_jax").rglob("*.py"):
+        layer = path.relative_to(ROOT / "gsa_jax").parts[0].removesuffix(".py")
+        imported = re.findall(r"from gsa_jax(?:\.| import )(\w+)", path.read_text())
+        assert layer.startswith("__") or all(rank[name] <= rank[layer] for name in imported), path
+
+
+def run_example(line, monkeypatch):
+    name, *arguments = line.split()
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    return runpy.run_path(str(ROOT / "examples" / name))["main"]()
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("quickstart.py", r"(?s)Reached the target.*4,096 chains.*Reached the target"),
+        ("paper.py --chains 512 --steps 600", r"1 at 0.00, 4 at 28.27, 6 at 56.55, 4 at 84.82, 1 at 113.09"),
+        ("ode_fit.py", r"Adam +frequency [0-2]\..*\ngsa_jax +frequency 3\.(69|70|71)"),
+        ("network.py", r"after: \d% of test"),
+        ("many_fits.py --fits 50", r"(49|50) of 50"),
+        ("cluster.py --atoms 13", r"Energy -44.32680"),
+        ("distributed.py --chains-per-device 512", r"Reached the target"),
+        ("pictures.py", r"^$"),
+    ],
+    ids=lambda value: value.split()[0],
+)
+def test_an_example_finds_its_answer(line, expected, monkeypatch, capsys):
+    run_example(line, monkeypatch)
+    assert re.search(expected, capsys.readouterr().out)
+
+
+def test_the_nist_example_reaches_the_certified_value(data, monkeypatch):
+    assert run_example(f"fit_nist.py {data / 'nist' / 'Rat43.dat'}", monkeypatch) == 0
+
+
+def test_every_nist_model_is_read_correctly(data, x64):
+    paths = sorted((data / "nist").glob("*.dat"))
+    assert len(paths) == 27
+    for fit in map(nist.read, paths):
+        assert jax.jit(fit.rss)(fit.certified) == pytest.approx(fit.certified_rss, rel=1e-8, abs=1e-19)
