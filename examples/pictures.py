@@ -21,7 +21,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the picture")
     folder = parser.parse_args().out
-    result = gsa.minimize(terrain, BOUNDS, method=gsa.GSA.fast(0.5), n_steps=40, history=True)
+    result = gsa.minimize(terrain, BOUNDS, method=gsa.GSA.fast(1.0), n_steps=200, history=True)
     mosaic = [["landscape", name, "minima"] for name in ("value", "value", "temperature", "acceptance")]
     figure, axes = plt.subplot_mosaic(
         mosaic, figsize=(13, 4.8), width_ratios=[1.3, 1, 0.7], layout="constrained"

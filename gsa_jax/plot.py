@@ -72,6 +72,7 @@ def convergence(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[
     values.legend()
     temperatures.plot(steps, np.where(temperature > 0, temperature, np.nan))
     temperatures.set(ylabel="temperature", yscale="log" if (temperature > 0).any() else "linear")
+    temperatures.tick_params(axis="y", which="minor", labelleft=False)
     rates.plot(steps, acceptance)
     rates.set(ylabel="acceptance rate", xlabel="step", ylim=(0, 1))
     return axes
@@ -138,5 +139,5 @@ def minima(result: Result, ax: Axes | None = None, *, limit: int = 16) -> Axes:
     ax.bar_label(bars, padding=2)
     ax.set_yticks(range(len(found)), [f"{minimum.fun:.6g}" for minimum in found])
     ax.set(xlabel="chains", ylabel="value of the minimum", ylim=(len(found) - 0.4, -0.6))
-    ax.margins(x=0.1)
+    ax.margins(x=0.2)
     return ax

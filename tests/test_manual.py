@@ -69,7 +69,8 @@ def test_the_reference_names_all_that_is_public():
 
 
 def test_imports_run_one_way():
-    order = "_version _arrays _tsallis _problem problems _search _runtime _result _setup _minimize _annealer _scipy plot _cli"
+    order = "_version _arrays _tsallis _problem problems _search _runtime _result "
+    order += "_setup _minimize _annealer _scipy plot _cli"
     rank = {name: index for index, name in enumerate(order.split())}
     for path in (ROOT / "gsa_jax").rglob("*.py"):
         layer = path.relative_to(ROOT / "gsa_jax").parts[0].removesuffix(".py")

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import multiprocessing
 import os
 import pickle
@@ -123,7 +124,7 @@ class HostEvaluator:
             yield
 
     def _checked(self, answer: Any, count: int) -> np.ndarray:
-        values, size = np.asarray(answer), count * int(np.prod(self.shape))
+        values, size = np.asarray(answer), count * math.prod(self.shape)
         if values.dtype.kind not in "biuf":
             raise TypeError(f"{self.name} must return real numbers, but returned {answer!r}.")
         if values.size != size:
@@ -131,27 +132,23 @@ class HostEvaluator:
             raise ValueError(f"{self.name} must return {wanted}, but returned shape {values.shape}.")
         return values.reshape(count, -1)
 
-    def _answers(self, flat: np.ndarray) -> Iterator[np.ndarray]:
-        unflatten = self._space.layout.unflatten
-        if self._host.vectorized:
-            yield from self._checked(self._task(unflatten(flat)), len(flat))
-        else:
-            for answer in self._map(self._task, [unflatten(row) for row in flat]):
-                yield self._checked(answer, 1)[0]
-
     def _evaluate(self, positions: np.ndarray) -> np.ndarray:
         """Outputs (size, n) at positions (D, n). Once the run is halted, the rest are NaN."""
-        flat = self._space.box.decode(positions).T
-        outputs = np.full((len(flat), int(np.prod(self.shape))), np.nan)
-        answers, done = self._answers(flat), 0
-        # A batch that comes back whole is already paid for.
-        is_whole = self._host.vectorized or callable(self._host.workers)
+        flat, unflatten = self._space.box.decode(positions).T.copy(), self._space.layout.unflatten
+        count, done = len(flat), 0
+        outputs = np.full((count, math.prod(self.shape)), np.nan)
         try:
-            while done < len(flat) and ((done and is_whole) or self._relay.may_call()):
-                outputs[done] = next(answers)
-                done += 1
+            if self._relay.may_call() and self._host.vectorized:
+                outputs[:], done = self._checked(self._task(unflatten(flat)), count), count
+            elif self._relay.may_call():
+                for answer in self._map(self._task, [unflatten(row) for row in flat]):
+                    outputs[done] = self._checked(answer, 1)
+                    done += 1
+                    # A batch from the user's own map is already paid for.
+                    if done < count and not callable(self._host.workers) and not self._relay.may_call():
+                        break
         except BaseException as error:
             self._relay.halt(error)
             self._relay.has_skipped = True
-        self.skipped += len(flat) - done
+        self.skipped += count - done
         return outputs.T

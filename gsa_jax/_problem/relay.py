@@ -13,10 +13,11 @@ import time
 import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 Service = Callable[[np.ndarray], np.ndarray]
 
@@ -87,26 +88,15 @@ class Relay:
         self.is_closed = True
 
 
-def _answer(
-    name: str, shape: tuple[int, ...], dtype: np.dtype, handle: jax.Array, words: jax.Array
-) -> np.ndarray:
-    relay, values = _relays.get(int(handle)), np.asarray(words).view(dtype)[..., 0]
-    answer = None if relay is None or relay.is_closed else relay.ask(name, values)
+def _answer(name: str, context: Any, out: Any, handle: Any, values: Any) -> None:
+    relay = _relays.get(int(np.asarray(handle)))
+    answer = None if relay is None or relay.is_closed else relay.ask(name, np.asarray(values).copy())
     with np.errstate(over="ignore"):
-        answer = np.full(shape, np.nan, dtype) if answer is None else np.ascontiguousarray(answer, dtype)
-    return answer[..., None].view(np.uint32)
+        np.asarray(out)[...] = np.nan if answer is None else answer
 
 
 def call_host(handle: jax.Array, name: str, values: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """The answer of a relay's service, with this shape and the dtype of `values`."""
-    # Floats cross as 32-bit words: JAX's threads do not see `enable_x64`, and would round them.
-    count = values.dtype.itemsize // 4
-    words = jax.lax.bitcast_convert_type(values, jnp.uint32).reshape(*values.shape, count)
-    answer = jax.pure_callback(
-        functools.partial(_answer, name, shape, values.dtype),
-        jax.ShapeDtypeStruct((*shape, count), jnp.uint32),
-        handle,
-        words,
-        vmap_method="sequential",
-    )
-    return jax.lax.bitcast_convert_type(answer if count > 1 else answer[..., 0], values.dtype)
+    """The answer of a relay's service, with this shape and the dtype of `values`. For CPU programs only."""
+    # Unlike pure_callback, this builds no JAX arrays, which is slow and on JAX's threads rounds float64.
+    answer = jax.ShapeDtypeStruct(shape, values.dtype)
+    return buffer_callback(functools.partial(_answer, name), answer, vmap_method="sequential")(handle, values)

@@ -106,10 +106,12 @@ def build_plan(search: Search, devices: Any, *, is_traced: bool) -> Plan:
     is_local = all(device.process_index == jax.process_index() for device in listed)
     if search.problem.needs_host and not is_local:
         raise ValueError("devices: a host_function runs on one host. Spread it with its `workers` instead.")
+    if search.problem.needs_host and listed[0].platform != "cpu":
+        listed = jax.local_devices(backend="cpu")  # Every batch has to reach the host anyway.
     if is_local:
         # Inside a user's program, placement is the user's unless they hand it over.
         listed = listed[: 1 if is_traced and devices is None else n_blocks]
-    is_serial = is_serial_platform(listed[0].platform) or search.problem.needs_host
+    is_serial = is_serial_platform(listed[0].platform)
     threads = available_cores() if is_serial and len(listed) == 1 and not is_traced else 1
     per_part = -(-n_blocks // (threads * len(listed))) * len(listed)
     return Plan(tuple(listed), is_serial, -(-n_blocks // per_part), per_part)

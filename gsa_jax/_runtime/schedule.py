@@ -55,11 +55,14 @@ class Schedule(NamedTuple):
     max_evals: Count
     shortest_gap: AnyArray  # Between pauses, in steps. Gaps grow with the step.
     longest_gap: AnyArray
+    density: AnyArray  # Pauses for each doubling of the step.
 
     def _gap(self, step: AnyArray) -> AnyArray:
         xp = namespace(self, step)
         powers = 2 ** np.arange(9, dtype=np.int32)
-        return xp.clip(xp.where(4 * powers <= step, powers, 1).max(), self.shortest_gap, self.longest_gap)
+        return xp.clip(
+            xp.where(self.density * powers <= step, powers, 1).max(), self.shortest_gap, self.longest_gap
+        )
 
     def is_pause(self, search: Search, tick: AnyArray) -> AnyArray:
         per_step = search.sizes.ticks_per_step
@@ -180,10 +183,11 @@ def build_schedule(search: Search, limits: Limits, has_callback: bool = False) -
     sizes, problem = search.sizes, search.problem
     work = search.n_chains * sizes.evals_per_tick * sizes.ticks_per_step * max(1, problem.footprint // 256)
     longest = min(2 ** max(int(math.log2(_WORK_BETWEEN_PAUSES / work)), 0), LONGEST_STAGE)
-    is_watched = limits.target is not None or search.polishes_in_run
-    longest = min(longest, _POLISH_GAP) if is_watched else longest
-    if sizes.is_dear and (limits.target is not None or has_callback):
-        longest = 1
+    is_watched = limits.target is not None or has_callback
+    if limits.target is not None or search.polishes_in_run:
+        longest = min(longest, _POLISH_GAP)
+    longest = 1 if sizes.is_dear and is_watched else longest
+    shortest = 1 if is_watched else min(_FIRST_POLISH, longest) if search.polishes_in_run else longest
     max_evals = limits.max_evals or 2**62
 
     def ticks(steps: int) -> AnyArray:
@@ -195,6 +199,7 @@ def build_schedule(search: Search, limits: Limits, has_callback: bool = False) -
         patience=ticks(limits.patience or MOST_TICKS),
         annealing_evals=Count.of(max_evals - _polish_reserve(search, max_evals)),
         max_evals=Count.of(max_evals),
-        shortest_gap=np.int32(1 if is_watched or has_callback else longest),
+        shortest_gap=np.int32(shortest),
         longest_gap=np.int32(longest),
+        density=np.int32(4 if is_watched else 1),
     )

@@ -28,7 +28,9 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _SCIPY_TEMP = 5230.0
-_HOST_CHAINS, _COMPILED_CHAINS = 8, 2048
+_COMPILED_CHAINS = 2048
+# Each batch costs a round trip to the host, so it takes as many chains as leave this many steps.
+_HOST_CHAINS, _HOST_STEPS = 32, 30
 
 
 def _read_bounds(bounds: Any, x0: Any) -> np.ndarray:
@@ -67,10 +69,19 @@ def _with_restarts(setup: Setup, ratio: float) -> Setup:
 
 
 def _anneal_on_host(
-    prepare: Callable[..., Setup], ledger: Ledger, local: LocalSearch | None, evals: int
+    prepare: Callable[..., Setup], ledger: Ledger, local: LocalSearch | None, dim: int, maxiter: int
 ) -> tuple[float, Status]:
     """Spend the evaluations that SciPy's annealing would. Returns the fraction done, and the status."""
-    setup = prepare(host_function(ledger.evaluate), n_chains=_HOST_CHAINS, polish=False)
+    evals = 2 * dim * maxiter
+
+    def evaluate(points: np.ndarray) -> list[float]:
+        if local is not None:
+            local.run_before_maxfun(len(points))
+        return [ledger.evaluate(point) for point in points]
+
+    affordable = max(int(min(ledger.maxfun, evals)) // (_HOST_STEPS * dim), 2)
+    n_chains = min(2 ** (affordable.bit_length() - 1), _HOST_CHAINS)
+    setup = prepare(host_function(evaluate, vectorized=True), n_chains=n_chains, polish=False)
     search = setup.search
     if local is not None:
         local.serve(setup.host.relay)
@@ -162,7 +173,7 @@ def dual_annealing(
                         local.run(ledger.x)
                     ledger.report(LOCAL_SEARCH)
         else:
-            done, status = _anneal_on_host(prepare, ledger, local, 2 * len(table) * maxiter)
+            done, status = _anneal_on_host(prepare, ledger, local, len(table), maxiter)
     if status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     if ledger.x is None:

@@ -14,12 +14,14 @@ from gsa_jax._scipy.ledger import LOCAL_SEARCH, Ledger
 from gsa_jax._search.polisher import Refined
 
 SERVICE = "local search"
+_RESERVED_GRADIENTS = 25
 _TAKE_BOUNDS = {"nelder-mead", "powell", "l-bfgs-b", "tnc", "slsqp", "cobyla", "cobyqa", "trust-constr"}
 
 
 class LocalSearch:
     def __init__(self, ledger: Ledger, lower: np.ndarray, upper: np.ndarray, kwargs: dict[str, Any]) -> None:
         self._ledger, self._lower, self._upper = ledger, lower, upper
+        self._has_used_reserve = False
         default: dict[str, Any] = {
             "method": "L-BFGS-B",
             "options": {"maxiter": min(max(6 * len(lower), 100), 1000)},
@@ -61,6 +63,18 @@ class LocalSearch:
         self._ledger.nhev += int(getattr(found, "nhev", 0))
         self._ledger.report(LOCAL_SEARCH)
         return best
+
+    def run_before_maxfun(self, n_coming: int) -> None:
+        """Polish the best point once, if the annealing is about to spend the calls that this needs."""
+        ledger = self._ledger
+        reserve = min(ledger.maxfun / 3, _RESERVED_GRADIENTS * (len(self._lower) + 1))
+        if (
+            not self._has_used_reserve
+            and ledger.x is not None
+            and ledger.nfev + n_coming > ledger.maxfun - reserve
+        ):
+            self._has_used_reserve = True
+            self.run(ledger.x)
 
     def serve(self, relay: Relay) -> None:
         def answer(position: np.ndarray) -> np.ndarray:

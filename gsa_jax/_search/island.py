@@ -17,6 +17,7 @@ from gsa_jax._search.strategy import Outcome, Sizes
 from gsa_jax._tsallis.stream import Stream
 from gsa_jax._tsallis.visiting import scalar_jumps
 
+_FULL_ISLAND = 256
 _WIDE = 0.25  # The first shaped jumps of a wide round, in box lengths.
 _NARROW_SHARE, _NARROW_DECADES = 0.4, 2.0
 _SLOWING = 1 / 64  # Per step of the run, in the slowest pace that a wide round may draw.
@@ -109,7 +110,9 @@ class Island:
         self, problem: Problem, chains: Chains, memory: Round, stream: Stream, tick: jax.Array
     ) -> Outcome:
         box, rules = problem.box, self.rules
-        cooling = rules.cooling(memory.age // windows_per_sweep(box.dim))
+        # A small island takes more steps to see as much, so its clock runs slower.
+        tempo = min(len(stream.lanes) / _FULL_ISLAND, 1)
+        cooling = rules.cooling((memory.age // windows_per_sweep(box.dim)).astype(box.dtype) * tempo)
         spread, slack = energy_spread(chains.score), violation_slack(chains.score)
         temp = (rules.initial_temp * cooling).astype(spread.dtype) * spread
 
@@ -136,7 +139,7 @@ class Island:
         is_progress = ~memory.record.beats(lowest, _PROGRESS * spread + rounding)
         idle = jnp.where(is_progress.any(), 0, memory.idle + 1)
         memory = Round(shape, memory.pace, memory.age + 1, idle, select(is_progress, lowest, memory.record))
-        is_stalled = (idle.astype(box.dtype) * memory.pace > _longest_idle(box.dim)) | (
+        is_stalled = (idle.astype(box.dtype) * memory.pace * tempo > _longest_idle(box.dim)) | (
             cooling < rules.coldest
         )
         memory = select(is_stalled, _new_round(box, chains, stream, tick), memory)
