@@ -17,7 +17,7 @@ from gsa_jax._search import island
 # A few problems of each kind, since every variant compiles afresh.
 CHOSEN = {
     "bbob10": ("rastrigin_rotated", "schwefel", "katsuura"),
-    "nist": ("Bennett5", "Gauss3"),
+    "nist": ("Gauss3",),
     "rastrigin30": ("rastrigin30",),
 }
 WITHOUT = {
@@ -34,7 +34,7 @@ WITHOUT = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=6)
+    parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--data", type=Path, default=Path("data"), help="a folder that holds nist/*.dat")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
