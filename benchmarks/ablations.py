@@ -9,6 +9,7 @@ from unittest import mock
 import jax
 import numpy as np
 
+import gsa_jax as gsa
 from benchmarks import peers, suites
 from benchmarks.time_to_answer import FIRST_SEED
 from gsa_jax._runtime import engine
@@ -30,6 +31,22 @@ WITHOUT = {
     "slow rounds": {"_SLOWING": 0.0},
     "polish": {},
 }
+
+
+def slow_rounds_on_a_long_run() -> None:
+    """Slow rounds begin late, so they need a harder problem to show: rotated Rastrigin 20, in float32."""
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+
+    def fun(x: jax.Array) -> jax.Array:
+        return gsa.problems.rastrigin().fun(rotation @ (x - 1))
+
+    for slowing in (island._SLOWING, 0.0):
+        engine._programs.entries.clear()
+        with mock.patch.object(island, "_SLOWING", slowing), jax.enable_x64(False):
+            runs = [
+                gsa.minimize(fun, [(-5, 5)] * 20, key=key, target=1e-3, max_evals=4e7) for key in range(6)
+            ]
+        print("with" if slowing else "without", "slow rounds:", *(run.nfev // 10**6 for run in runs))
 
 
 def main() -> None:
@@ -58,6 +75,7 @@ def main() -> None:
                 costs.append(f"{evals / is_solved / 1e6:5.1f}" if is_solved else "    -")
                 solved += int(is_solved)
         print(f"without {name:14}", *costs, f"solved {solved} of {len(tasks) * options.seeds}", flush=True)
+    slow_rounds_on_a_long_run()
 
 
 if __name__ == "__main__":

@@ -108,7 +108,8 @@ class Result:
     def minima(self, limit: int | None = None, *, radius: float = RADIUS) -> list[Minimum]:
         """The distinct feasible minima, best first, each with `.x`, `.fun` and the `.count` of chains.
 
-        Only the best are polished: a chain that had not settled is listed at the best point it reached.
+        Only the best are polished. A chain that had not settled counts with a crowd nearby, or if there
+        is none is listed at the best point it reached.
 
         Args:
             limit: List at most this many.
