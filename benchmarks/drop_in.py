@@ -77,7 +77,6 @@ def main() -> None:
     seeds, totals = parser.parse_args().seeds, np.zeros((2, 3))
     print(f"{'':22}SciPy: solved, evaluations, seconds; then gsa_jax")
     for name, (fun, bounds, minimum) in FUNCTIONS.items():
-        gsa.dual_annealing(fun, bounds, maxiter=1, rng=0)
         sums = np.zeros((2, 3))
         for seed in range(1000, 1000 + seeds):
             maxfun = 1e7
