@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, check_count, namespace
+from gsa_jax._arrays import AnyArray, PyTree, check_count
 from gsa_jax._problem.problem import HostSide, Problem, build_problem
 from gsa_jax._problem.space import build_space
 from gsa_jax._runtime.plan import read_devices
 from gsa_jax._runtime.sizing import block_width, check_chains_fit, count_chains
 from gsa_jax._search.block import Search
 from gsa_jax._search.gsa import GSA
+from gsa_jax._search.numbers import has_valid_numbers
 from gsa_jax._search.optax_polish import OptaxPolish
 from gsa_jax._search.polisher import Polisher
 from gsa_jax._search.population import Population
@@ -33,12 +34,6 @@ def _read_polish(polish: Any, problem: Problem) -> Polisher | None:
             f"polish must be True, False or an optax optimizer such as optax.adam(1e-2), got {polish!r}."
         )
     return OptaxPolish(polish) if can_polish(problem) else None
-
-
-def _has_valid_numbers(method: GSA | Population) -> AnyArray:
-    xp = namespace(method.q_visit, method.q_accept, method.initial_temp)
-    q_visit, q_accept, temp = map(xp.asarray, (method.q_visit, method.q_accept, method.initial_temp))
-    return (q_visit >= 1) & (q_visit < 3) & xp.isfinite(q_accept) & (temp > 0) & xp.isfinite(temp)
 
 
 def set_up(
@@ -73,4 +68,4 @@ def set_up(
         raise ValueError(
             f"max_evals is {max_evals}, too few to evaluate the starts of {search.n_counted} chains."
         )
-    return Setup(search, host, space.is_valid & _has_valid_numbers(method))
+    return Setup(search, host, space.is_valid & has_valid_numbers(method))

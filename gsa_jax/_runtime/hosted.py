@@ -57,9 +57,8 @@ class Driver:
         self._tick_seconds = (
             not self._search.problem.needs_host and engine.programs.seconds_per_tick
         ) or math.inf
-        self._latest: tuple[Record, int] | None = (
-            None  # The last call's records, and the index of the last tick.
-        )
+        # The last call's records, and the index of its last tick.
+        self._latest: tuple[Record, int] | None = None
         self._seconds = 0.0  # Since the start, as last agreed among the hosts.
 
     def _start(self) -> None:

@@ -90,7 +90,7 @@ class Schedule(NamedTuple):
         return _first(
             xp,
             RUNNING,
-            (is_pause & _is_feasible(tally) & (tally.best.value == -np.inf), Status.UNBOUNDED),
+            (is_pause & _is_unbounded(tally), Status.UNBOUNDED),
             (is_pause & self.is_reached(tally), Status.TARGET),
             (tick >= self.n_ticks, Status.N_STEPS),
             (tick - tally.best_tick >= self.patience, Status.PATIENCE),
@@ -101,7 +101,7 @@ class Schedule(NamedTuple):
         xp = namespace(self, tally)
         most = 0 if search.polisher is None else search.polisher.full_cost(search.problem) // share
         budget = xp.minimum(tally.evals.short_of(limit) // (search.n_blocks * search.n_polished), most)
-        is_over = self.is_reached(tally) | (_is_feasible(tally) & (tally.best.value == -np.inf))
+        is_over = self.is_reached(tally) | _is_unbounded(tally)
         return xp.where(is_over, 0, budget).astype(np.int32)
 
     def polish_budget(self, search: Search, tick: AnyArray, tally: Tally) -> AnyArray:
@@ -140,6 +140,10 @@ class Schedule(NamedTuple):
 
 def _is_feasible(tally: Tally) -> AnyArray:
     return np.True_ if tally.best.violation is None else tally.best.violation == 0
+
+
+def _is_unbounded(tally: Tally) -> AnyArray:
+    return _is_feasible(tally) & (tally.best.value == -np.inf)
 
 
 def _first(xp: Any, otherwise: Any, *cases: tuple[AnyArray, Any]) -> AnyArray:

@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Literal, get_args
 import jax
 import jax.numpy as jnp
 
-from gsa_jax._arrays import AnyArray, check_scalar, namespace
+from gsa_jax._arrays import AnyArray
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._search.kernel import Chains, Move, walk
 from gsa_jax._search.moves import CoordinateMove, JumpMove, window_at, window_size, windows_per_sweep
+from gsa_jax._search.numbers import check_numbers, numbers_as
 from gsa_jax._search.strategy import Outcome, Sizes
 from gsa_jax._tsallis.acceptance import allowed_rise
 from gsa_jax._tsallis.cooling import temperature
@@ -48,9 +49,7 @@ class GSA:
     move: MoveName = "sequential"
 
     def __post_init__(self) -> None:
-        check_scalar("q_visit", self.q_visit, 1, 3, closed=True)
-        check_scalar("q_accept", self.q_accept, -math.inf, math.inf)
-        check_scalar("initial_temp", self.initial_temp, 0, math.inf)
+        check_numbers(self)
         for name, choices in ("sampler", get_args(Sampler)), ("move", get_args(MoveName)):
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name} must be one of {choices}, got {getattr(self, name)!r}.")
@@ -66,8 +65,8 @@ class GSA:
         return cls(2.0, 1.0, initial_temp, **options)
 
     def _strategy(self, problem: Problem) -> "Independent":
-        dtype, numbers = problem.box.dtype, (self.q_visit, self.q_accept, self.initial_temp)
-        q_visit, q_accept, initial_temp = (namespace(number).asarray(number, dtype) for number in numbers)
+        dtype = problem.box.dtype
+        q_visit, q_accept, initial_temp = numbers_as(self, dtype)
         law = visiting_law(self.q_visit, self.sampler, dtype)
         return Independent(q_visit, q_accept, initial_temp, law, self.sampler, self.move == "sequential")
 

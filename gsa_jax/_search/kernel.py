@@ -45,6 +45,10 @@ class Walk(NamedTuple):
     lowest_trial: Score  # Each chain's best proposal, accepted or not.
 
 
+def row_at(rows: jax.Array, index: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
 def walk(
     chains: Chains,
     move: Move,
@@ -61,7 +65,7 @@ def walk(
         position, score, lowest, lowest_index, n_accepted = carry
         trial = move.propose(position, index)
         trial_score = evaluate(trial)
-        rise = jax.lax.dynamic_index_in_dim(rises, index, keepdims=False, allow_negative_indices=False)
+        rise = row_at(rises, index)
         accepted = trial_score.forgive(slack).beats(score.forgive(slack), rise)
         is_lowest = trial_score.beats(lowest)
         return (

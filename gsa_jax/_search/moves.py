@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from gsa_jax._problem.score import select
+from gsa_jax._search.kernel import row_at
 
 # A longer sweep is split into ticks, so that its random numbers fit in cache and a run can pause.
 _LONGEST_WINDOW = 32
@@ -39,10 +40,6 @@ def window_at(tick: jax.Array, dim: int) -> Window:
     return Window(first, size, unclipped - first)
 
 
-def _row(rows: jax.Array, index: jax.Array) -> jax.Array:
-    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
-
-
 class CoordinateMove(NamedTuple):
     """Try a new value for each coordinate of a window in turn, changing one row in place."""
 
@@ -59,10 +56,12 @@ class CoordinateMove(NamedTuple):
         return jax.lax.dynamic_update_index_in_dim(position, row, place, 0, allow_negative_indices=False)
 
     def propose(self, position: jax.Array, index: jax.Array) -> jax.Array:
-        return self._put(position, index, _row(self.trials, index))
+        return self._put(position, index, row_at(self.trials, index))
 
     def settle(self, trial: jax.Array, index: jax.Array, accepted: jax.Array) -> jax.Array:
-        return self._put(trial, index, jnp.where(accepted, _row(self.trials, index), _row(self.start, index)))
+        return self._put(
+            trial, index, jnp.where(accepted, row_at(self.trials, index), row_at(self.start, index))
+        )
 
     def recall(self, final: jax.Array, index: jax.Array) -> jax.Array:
         ahead = jnp.arange(self.window.size, dtype=jnp.int32)[:, None] - index[None]

@@ -1,13 +1,12 @@
 """The default method's settings."""
 
 import dataclasses
-import math
 from typing import Any
 
-from gsa_jax._arrays import check_scalar, namespace
 from gsa_jax._problem.problem import Problem
 from gsa_jax._search.hopping import Hopping
 from gsa_jax._search.island import Island
+from gsa_jax._search.numbers import check_numbers, numbers_as
 from gsa_jax._search.sharing import Rules
 from gsa_jax._search.strategy import Strategy
 from gsa_jax._tsallis.visiting import visiting_law
@@ -35,15 +34,13 @@ class Population:
     relax: bool = False
 
     def __post_init__(self) -> None:
-        check_scalar("q_visit", self.q_visit, 1, 3, closed=True)
-        check_scalar("q_accept", self.q_accept, -math.inf, math.inf)
-        check_scalar("initial_temp", self.initial_temp, 0, math.inf)
+        check_numbers(self)
         if not isinstance(self.relax, bool):
             raise TypeError(f"relax must be True or False, got {self.relax!r}.")
 
     def _strategy(self, problem: Problem) -> Strategy:
-        dtype, numbers = problem.box.dtype, (self.q_visit, self.q_accept, self.initial_temp)
-        q_visit, q_accept, initial_temp = (namespace(number).asarray(number, dtype) for number in numbers)
+        dtype = problem.box.dtype
+        q_visit, q_accept, initial_temp = numbers_as(self, dtype)
         rules = Rules(
             q_visit, q_accept, initial_temp, visiting_law(self.q_visit, "exact", dtype), dtype.type(0)
         )
