@@ -70,7 +70,6 @@ def test_the_reference_names_all_that_is_public():
 
 def test_imports_run_one_way():
     order = "_version _arrays _tsallis _problem problems _search _runtime _result "
-    order += ""
     order += "_setup _minimize _annealer _scipy plot _cli"
     rank = {name: index for index, name in enumerate(order.split())}
     for path in (ROOT / "gsa_jax").rglob("*.py"):

@@ -34,7 +34,7 @@ class Constraint:
     tol: ArrayLike | None = None
 
 
-class Limits(NamedTuple):
+class ConstraintLimits(NamedTuple):
     """The limits on all M constraint outputs, as (M, 1) columns."""
 
     lower: AnyArray
@@ -78,7 +78,9 @@ def as_constraints(given: Any) -> list[Constraint]:
     return constraints
 
 
-def build_limits(constraints: list[Constraint], shapes: Sequence[tuple[int, ...]], dtype: np.dtype) -> Limits:
+def build_limits(
+    constraints: list[Constraint], shapes: Sequence[tuple[int, ...]], dtype: np.dtype
+) -> ConstraintLimits:
     """The limits of constraints whose functions return these shapes."""
     parts = []
     for index, (constraint, shape) in enumerate(zip(constraints, shapes, strict=True)):
@@ -97,5 +99,7 @@ def build_limits(constraints: list[Constraint], shapes: Sequence[tuple[int, ...]
         if not is_traced(lower, upper) and not np.all(lower <= upper):
             raise ValueError(f"{name} needs lower <= upper, got {constraint.lower} and {constraint.upper}.")
         sizes = (xp.where(xp.isinf(limit), 1, xp.maximum(xp.abs(limit), 1)) for limit in (lower, upper))
-        parts.append(Limits(lower, upper, *(tol * size if constraint.tol is None else tol for size in sizes)))
+        parts.append(
+            ConstraintLimits(lower, upper, *(tol * size if constraint.tol is None else tol for size in sizes))
+        )
     return jax.tree.map(lambda *columns: namespace(columns).concatenate(columns), *parts)

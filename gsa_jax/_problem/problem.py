@@ -11,7 +11,7 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, float_dtype, is_traced
 from gsa_jax._problem.box import Box
-from gsa_jax._problem.constraints import Limits, as_constraints, build_limits
+from gsa_jax._problem.constraints import ConstraintLimits, as_constraints, build_limits
 from gsa_jax._problem.host import HostEvaluator, HostFunction
 from gsa_jax._problem.inspection import call_flat, inspect
 from gsa_jax._problem.layout import Layout
@@ -37,7 +37,7 @@ class Problem:
     box: Box
     layout: Layout
     calls: list[Packed | HostCall]  # The objective, then each constraint.
-    limits: Limits | None
+    limits: ConstraintLimits | None
     value_dtype: np.dtype = static_field()
     footprint: int = static_field()  # Bytes in the largest array that one evaluation makes.
     is_differentiable: bool = static_field()

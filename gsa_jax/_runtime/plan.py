@@ -25,7 +25,7 @@ _LARGE_FOOTPRINT = 2**12
 
 def read_devices(devices: Any) -> list[Any]:
     if devices is None:
-        default = jax.config.jax_default_device
+        default = jax.default_device.value
         return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
     given = devices.devices if isinstance(devices, Mesh) else devices
     listed = list(np.ravel(given)) if isinstance(given, Sequence | np.ndarray) else [given]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gsa_jax._problem.constraints import Limits
+from gsa_jax._problem.constraints import ConstraintLimits
 from gsa_jax._problem.score import select
 
 _FIRST_PENALTY, _PENALTY_GROWTH, _MOST_PENALTY = 100.0, 4.0, 1e6
@@ -27,7 +27,7 @@ class Merit(NamedTuple):
         scales = jnp.where(steepest > 0, steepest, 1)
         return cls(scales, jnp.zeros_like(steepest[1:]), _FIRST_PENALTY * ones, jnp.inf * ones)
 
-    def _forces(self, limits: Limits, outputs: jax.Array) -> jax.Array:
+    def _forces(self, limits: ConstraintLimits, outputs: jax.Array) -> jax.Array:
         """The derivative of the merit by each scaled constraint output."""
         scales, dtype = self.scales[1:], self.scales.dtype
         # The iterates close in from outside, so they aim a little inside an inequality.
@@ -41,7 +41,7 @@ class Merit(NamedTuple):
         return jnp.maximum(over, 0) + jnp.minimum(under, 0)
 
     def at(
-        self, limits: Limits | None, outputs: jax.Array, jacobian: jax.Array
+        self, limits: ConstraintLimits | None, outputs: jax.Array, jacobian: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """The merit, (n,), and its gradient, (D, n)."""
         value, gradient = outputs[0] / self.scales[0].astype(outputs.dtype), jacobian[0] / self.scales[:1]
@@ -51,7 +51,9 @@ class Merit(NamedTuple):
             gradient += jnp.sum((forces / self.scales[1:])[:, None] * jacobian[1:], axis=0)
         return jnp.where(jnp.isnan(value), jnp.inf, value), gradient
 
-    def updated(self, limits: Limits, outputs: jax.Array, where: jax.Array) -> tuple["Merit", jax.Array]:
+    def updated(
+        self, limits: ConstraintLimits, outputs: jax.Array, where: jax.Array
+    ) -> tuple["Merit", jax.Array]:
         """The merit after a round of descent, and whether the multipliers have settled."""
         forces = jnp.nan_to_num(self._forces(limits, outputs))
         error = jnp.abs(forces - self.multipliers).max(axis=0) / self.penalty

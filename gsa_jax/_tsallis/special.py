@@ -15,7 +15,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 
 def _fit(function: Callable[..., Any], degree: int, low: float, high: float) -> list[float]:
-    return Chebyshev.interpolate(function, degree, [low, high]).convert(kind=Polynomial).coef.tolist()
+    series = Chebyshev.interpolate(function, degree, [low, high]).convert(kind=Polynomial)
+    return [float(coefficient) for coefficient in series.coef]
 
 
 _BITS_OF_SQRT_HALF = 0x3F3504F3
