@@ -1,6 +1,7 @@
 """The search as pure functions, for users' own loops."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,9 +13,9 @@ from gsa_jax._arrays import PyTree
 from gsa_jax._result.build import build_result
 from gsa_jax._result.result import Result
 from gsa_jax._runtime import traced
-from gsa_jax._runtime.plan import build_plan
+from gsa_jax._runtime.plan import Plan, build_plan
 from gsa_jax._runtime.run import Run
-from gsa_jax._runtime.schedule import MOST_TICKS, Limits, build_schedule
+from gsa_jax._runtime.schedule import MOST_TICKS, Limits, Schedule, build_schedule
 from gsa_jax._runtime.status import Status
 from gsa_jax._search.block import LONGEST_STAGE, Search
 from gsa_jax._search.gsa import GSA
@@ -37,6 +38,21 @@ class Info(NamedTuple):
     acceptance_rate: jax.Array
     best: jax.Array  # The lowest value so far.
     energies: jax.Array  # Each chain's current value.
+
+
+_start = jax.jit(traced.start, static_argnums=0)
+_finish = jax.jit(traced.finish, static_argnums=0)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(plan: Plan, search: Search, schedule: Schedule, run: Run) -> tuple[Run, Info]:
+    for done in range(0, search.sizes.ticks_per_step, LONGEST_STAGE):
+        count = min(search.sizes.ticks_per_step - done, LONGEST_STAGE)
+        end = run.tick + count
+        run, records = traced.advance(plan, search, schedule, run, end, end - 1)
+    last = jax.tree.map(lambda field: field[count - 1], records)
+    energies = run.blocks.chains.score.value.reshape(-1)[: search.n_chains]
+    return run, Info(last.temperature, last.acceptance, run.tally.best.value, energies)
 
 
 class Annealer:
@@ -81,38 +97,23 @@ class Annealer:
             )
         self._search, self._plan = search, build_plan(search, devices, is_traced=True)
         self._schedule = build_schedule(search, Limits(MOST_TICKS, None, None, None, None))
-        # Compiled once, so that a plain Python loop over steps is quick too.
-        self._compiled_init, self._compiled_step = jax.jit(self._init), jax.jit(self._step)
-        self._compiled_finish = jax.jit(traced.finish, static_argnums=0)
 
     def _seeded(self, seed: jax.Array) -> Search:
         return dataclasses.replace(jax.tree.map(jax.lax.stop_gradient, self._search), seed=seed)
 
-    def _init(self, search: Search) -> State:
-        return State(search.seed, traced.start(self._plan, search))
-
-    def _step(self, search: Search, run: Run) -> tuple[State, Info]:
-        for done in range(0, search.sizes.ticks_per_step, LONGEST_STAGE):
-            count = min(search.sizes.ticks_per_step - done, LONGEST_STAGE)
-            end = run.tick + count
-            run, records = traced.advance(self._plan, search, self._schedule, run, end, end - 1)
-        last = jax.tree.map(lambda field: field[count - 1], records)
-        energies = run.blocks.chains.score.value.reshape(-1)[: search.n_chains]
-        return State(search.seed, run), Info(
-            last.temperature, last.acceptance, run.tally.best.value, energies
-        )
-
     def init(self, key: Any = 0) -> State:
         """Place and evaluate the chains."""
-        return self._compiled_init(self._seeded(seed_from_key(key)))
+        seed = seed_from_key(key)
+        return State(seed, _start(self._plan, self._seeded(seed)))
 
     def step(self, state: State) -> tuple[State, Info]:
         """Advance every chain by one temperature."""
-        return self._compiled_step(self._seeded(state.seed), state.run)
+        run, info = _step(self._plan, self._seeded(state.seed), self._schedule, state.run)
+        return State(state.seed, run), info
 
     def result(self, state: State) -> Result:
         """Polish, if that was asked for, and reduce the chains to a `Result`."""
         search = self._seeded(state.seed)
-        run = self._compiled_finish(self._plan, search, self._schedule, state.run)
+        run = _finish(self._plan, search, self._schedule, state.run)
         status = jnp.int32(Status.N_STEPS.value)
         return build_result(search, run, *self._schedule.outcome(status, run.tally, self._is_valid))

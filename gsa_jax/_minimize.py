@@ -66,7 +66,8 @@ def minimize(
         method: `Population()`, the default, or `GSA(...)` for the paper's independent chains.
         n_chains: By default 1,024 for `Population` and 4,096 for `GSA`, or fewer if evaluations are scarce.
         n_steps: The number of temperatures. By default 512 for `Population` and 1,000 for `GSA`.
-            Given `max_time` or `max_evals` instead, `Population` runs until that is spent.
+            Given `max_time` or `max_evals` instead, `Population` runs until that is spent, and given
+            `target` or `patience`, at least four times as long.
         target: Stop once a feasible value is at or below this.
         max_evals: A hard cap on evaluations, with or without gradient, polish included.
         max_time: Seconds, not counting compilation.

@@ -17,7 +17,7 @@ from gsa_jax._search.optax_polish import OptaxPolish
 from gsa_jax._search.polisher import Polisher
 from gsa_jax._search.population import Population
 from gsa_jax._search.quasi_newton import QuasiNewton
-from gsa_jax._search.slopes import can_polish
+from gsa_jax._search.slopes import can_polish, require_slopes
 
 
 class Setup(NamedTuple):
@@ -33,7 +33,8 @@ def _read_polish(polish: Any, problem: Problem) -> Polisher | None:
         raise TypeError(
             f"polish must be True, False or an optax optimizer such as optax.adam(1e-2), got {polish!r}."
         )
-    return OptaxPolish(polish) if can_polish(problem) else None
+    require_slopes("polish", problem)
+    return OptaxPolish(polish)
 
 
 def set_up(

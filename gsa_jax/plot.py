@@ -69,7 +69,7 @@ def convergence(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[
         values.set_yscale("symlog", linthresh=max(sizes.min(), sizes.max() * 1e-6, 1e-30))
         values.set_ylim(bottom=0 if np.nanmin(best) >= 0 else None)
     values.set(ylabel="value")
-    values.legend()
+    values.legend(loc="upper right")
     temperatures.plot(steps, np.where(temperature > 0, temperature, np.nan))
     temperatures.set(ylabel="temperature", yscale="log" if (temperature > 0).any() else "linear")
     temperatures.tick_params(axis="y", which="minor", labelleft=False)

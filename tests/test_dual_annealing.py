@@ -119,3 +119,11 @@ def test_a_jitted_function_takes_the_compiled_path():
     )
     assert heard[-1][1] == result.fun < 1e-12
     assert 1e6 < result.nfev <= 1e7
+
+
+def test_a_compiled_run_that_meets_maxfun_says_so():
+    fun = jax.jit(gsa.problems.rastrigin().fun)
+    result = gsa.dual_annealing(fun, BOUNDS, rng=0, maxfun=10_000, no_local_search=True)
+    assert result.nfev <= 10_000
+    assert 0 < result.nit < 1000
+    assert result.message == ["Maximum number of function call reached during annealing"]

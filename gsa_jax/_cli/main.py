@@ -40,10 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if getattr(options, "traceback", False):
             raise
-        kind = (
-            ""
-            if isinstance(error, ValueError | TypeError | OSError | ImportError)
-            else f"{type(error).__name__}: "
-        )
-        print(f"gsa-jax: error: {kind}{' '.join(str(error).split())}", file=sys.stderr)
+        text = " ".join(str(error).split())
+        if not isinstance(error, ValueError | TypeError | OSError | ImportError):
+            text = f"{type(error).__name__}: {text}" + " (--traceback shows where)" * ("traceback" in options)
+        print(f"gsa-jax: error: {text}", file=sys.stderr)
         return _MISTAKE

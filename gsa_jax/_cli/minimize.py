@@ -47,7 +47,7 @@ def register(commands: Any) -> None:
         nargs="+",
         action="extend",
         metavar="LOW HIGH",
-        help="a pair for each coordinate, or one for all",
+        help="a pair for each coordinate, or one for all with --dim",
     )
     add("--dim", type=int, help="the number of coordinates")
     add("--host", action="store_true", help="the function is plain Python or NumPy, not JAX")

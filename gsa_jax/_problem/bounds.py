@@ -50,7 +50,7 @@ def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
         )
     if hasattr(bounds, "shape"):
         if len(bounds.shape) != 2 or bounds.shape[1] != 2:
-            raise ValueError(f"{advice}, got shape {bounds.shape}.")
+            raise ValueError(f"{advice}, got shape {bounds.shape}. A starting point goes in x0=.")
         table = namespace(bounds).asarray(bounds)
         return Bounds(table[:, 0], table[:, 1]), False
 

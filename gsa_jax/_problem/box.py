@@ -89,7 +89,9 @@ class Box(NamedTuple):
         if coding is None:
             return position
         xp = namespace(position, coding)
-        values = xp.where(coding.log, xp.exp(xp.where(coding.log, position, 0)), position)
+        highest = float(np.log(np.finfo(self.dtype).max)) - 1e-4  # With no upper bound, exp could overflow.
+        exponent = xp.where(coding.log, xp.minimum(position, highest), 0)
+        values = xp.where(coding.log, xp.exp(exponent), position)
         values = xp.where(coding.integer, xp.round(values) + 0, values)
         exact = xp.where(position == coding.coded_anchor, coding.anchor, values)
         exact = xp.where((position <= self.lower) | (exact < coding.lower), coding.lower, exact)

@@ -24,6 +24,7 @@ class Constraint:
         upper: The same.
         tol: How far outside its limits an output may be and still count as feasible. The default is
             1e-8 in float64 and 1e-5 in float32, times the size of the limit where that is above 1.
+            For an inequality it is at most a thousandth of a limit other than 0.
 
     >>> on_simplex = gsa.Constraint(jnp.sum, 1, 1)
     """
@@ -62,6 +63,13 @@ def as_constraints(given: Any) -> list[Constraint]:
     constraints = []
     for item in given if isinstance(given, list | tuple) else [] if given is None else [given]:
         if isinstance(item, Constraint):
+            if all(
+                limit is None or (np.isscalar(limit) and np.isinf(limit))
+                for limit in (item.lower, item.upper)
+            ):
+                raise ValueError(
+                    "constraints: a Constraint needs a lower or an upper limit, such as upper=0."
+                )
             constraints.append(item)
         elif hasattr(item, "A") and hasattr(item, "lb"):
             matrix = np.atleast_2d(np.asarray(item.A.toarray() if hasattr(item.A, "toarray") else item.A))
@@ -76,6 +84,14 @@ def as_constraints(given: Any) -> list[Constraint]:
         if not callable(constraints[-1].fun):
             raise TypeError(f"constraints: fun must be callable, got {constraints[-1].fun!r}.")
     return constraints
+
+
+def _margin(tol: AnyArray, limit: AnyArray, is_inequality: AnyArray) -> AnyArray:
+    """The default tolerance at a limit. It grows with a large one, and must not swallow a small one."""
+    xp = namespace(tol, limit, is_inequality)
+    size = xp.where(xp.isinf(limit), 0, xp.abs(limit))
+    margin = tol * xp.maximum(size, 1)
+    return xp.where(is_inequality & (size > 0), xp.minimum(margin, size / 1000), margin)
 
 
 def build_limits(
@@ -98,8 +114,8 @@ def build_limits(
             raise ValueError(f"{name} returns shape {shape}, which its limits do not match.") from None
         if not is_traced(lower, upper) and not np.all(lower <= upper):
             raise ValueError(f"{name} needs lower <= upper, got {constraint.lower} and {constraint.upper}.")
-        sizes = (xp.where(xp.isinf(limit), 1, xp.maximum(xp.abs(limit), 1)) for limit in (lower, upper))
-        parts.append(
-            ConstraintLimits(lower, upper, *(tol * size if constraint.tol is None else tol for size in sizes))
+        margins = (
+            _margin(tol, limit, lower < upper) if constraint.tol is None else tol for limit in (lower, upper)
         )
+        parts.append(ConstraintLimits(lower, upper, *margins))
     return jax.tree.map(lambda *columns: namespace(columns).concatenate(columns), *parts)

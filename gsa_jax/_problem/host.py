@@ -129,7 +129,8 @@ class HostEvaluator:
             raise TypeError(f"{self.name} must return real numbers, but returned {answer!r}.")
         if values.size != size:
             wanted = "a scalar" if size == 1 else f"{size} values"
-            raise ValueError(f"{self.name} must return {wanted}, but returned shape {values.shape}.")
+            hint = " With vectorized=True each row of its input is a point." * self._host.vectorized
+            raise ValueError(f"{self.name} must return {wanted}, but returned shape {values.shape}.{hint}")
         return values.reshape(count, -1)
 
     def _evaluate(self, positions: np.ndarray) -> np.ndarray:

@@ -64,6 +64,26 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
         yield from _equations(inner)
 
 
+def _check_indices(name: str, equations: list[Any], dim: int) -> None:
+    """JAX reads the last entry for a constant index past the end, which would hide a missing bound."""
+    constants = {
+        equation.outvars[0]: int(equation.invars[1].val)
+        for equation in equations
+        if equation.primitive.name == "select_n"
+        and isinstance(equation.invars[1], jax.extend.core.Literal)
+        and np.asarray(equation.invars[1].val).dtype.kind == "i"
+        and np.ndim(equation.invars[1].val) == 0
+    }
+    for equation in equations:
+        if equation.primitive.name == "dynamic_slice" and equation.invars[0].aval.shape == (dim,):
+            start = equation.invars[1]
+            if isinstance(start, jax.extend.core.Var) and not -dim <= constants.get(start, 0) < dim:
+                raise ValueError(
+                    f"{name} reads index {constants[start]} of a vector of length {dim}. "
+                    "Give bounds for every coordinate."
+                )
+
+
 def _has_gradient(closed: Any, inputs: list[Any]) -> bool:
     """Whether reverse mode works in the last input. A `while_loop` or a callback has no such rule."""
     function = jax.extend.core.jaxpr_as_fun(closed)
@@ -93,12 +113,21 @@ def _trace(name: str, call: Packed, layout: Layout, flat: jax.ShapeDtypeStruct) 
             f"JAX cannot trace {name}: it hands x to NumPy, math, float() or a Python `if`. Write it with "
             "jax.numpy (jnp.where for branches), or pass gsa_jax.host_function(f) in its place."
         ) from error
+    except TypeError as error:
+        if "positional argument" in str(error):
+            error.add_note(
+                "The objective is called as fun(x, *args), with args a tuple. Constraints get x alone."
+            )
+        if "Indexer must have integer" in str(error):
+            error.add_note("Integer coordinates are whole floats. To index with one, use .astype(int).")
+        raise
     described = f"{output.dtype} of shape {output.shape}"
     if jnp.issubdtype(output.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must return a real number, but returned {described}.")
     if name == "fun" and output.size != 1:
         raise ValueError(f"fun must return a scalar, but returned {described}.")
     equations = list(_equations(closed.jaxpr))
+    _check_indices(name, equations, flat.size)
     arrays = [v.aval for equation in equations for v in equation.outvars if hasattr(v.aval, "dtype")]
     footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
     is_elementwise = footprint <= flat.size * flat.dtype.itemsize

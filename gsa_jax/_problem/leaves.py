@@ -112,14 +112,15 @@ def read_leaves(point: PyTree, bounds: Bounds) -> tuple[list[Leaf], Any]:
 
     leaves = []
     for (path, value), in_object, *given in zip(entries, _is_in_object(point, is_leaf), *fields, strict=True):
-        (lower, has_own_bound), (upper, _), (integer, has_own_flag), (log, _) = given
+        (lower, _), (upper, _), (integer, has_own_flag), (log, _) = given
+        has_own_bound = any(is_own and limit is not None for limit, is_own in given[:2])
         kind = _kind(value)
         is_marked = has_own_flag and (is_traced(integer) or bool(np.any(integer)))
         is_searched = kind is not None and (
             not is_model
             or is_marked
             or (kind == "float" and is_array(value))
-            or (not in_object and (kind == "float" or (has_own_bound and lower is not None)))
+            or (not in_object and (kind == "float" or has_own_bound))
         )
         leaves.append(Leaf("x" + jax.tree_util.keystr(path), value, lower, upper, integer, log, is_searched))
     return leaves, structure

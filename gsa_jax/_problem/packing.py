@@ -14,16 +14,21 @@ def static_field(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def _may_change(value: Any) -> bool:
+    """Whether the value could be altered and still equal its former self."""
+    try:
+        hash(value)
+    except TypeError:
+        return True
+    return type(value).__hash__ is object.__hash__ and type(value) is not object and not callable(value)
+
+
 class _Static:
-    """Makes any value a cache key. An unhashable one may have changed, so it equals nothing else."""
+    """Makes any value a cache key. One that may have changed equals nothing else."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
-        try:
-            hash(value)
-            self._key: object = (type(value), value)
-        except TypeError:
-            self._key = object()
+        self._key = object() if _may_change(value) else (type(value), value)
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -84,7 +84,8 @@ def _read_leaf(
     try:
         shape = bounds_shape = np.broadcast_shapes(*shapes)
     except ValueError:
-        raise ValueError(f"bounds for {leaf.name} have shapes that do not match: {shapes}.") from None
+        named = "lower {}, upper {}, integer {}, log {}".format(*shapes)
+        raise ValueError(f"bounds for {leaf.name} have shapes that do not match: {named}.") from None
 
     starts = None
     if source is not None:

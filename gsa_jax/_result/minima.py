@@ -12,6 +12,7 @@ from gsa_jax._result.parts import Candidates
 
 _CROWD = 8  # Chains.
 _MOST_CROWDS = 256
+_ALIKE = 1 / 16  # Radii.
 _LONE_REACH = 4  # Radii around a crowd that has no other to measure against.
 
 
@@ -19,7 +20,7 @@ _LONE_REACH = 4  # Radii around a crowd that has no other to measure against.
 class _Group:
     leader: int
     count: int
-    is_polished: bool
+    is_settled: bool  # Polished, or reached by two chains alike.
 
 
 def _gather(
@@ -34,16 +35,18 @@ def _gather(
         if is_free[place]:
             low = np.searchsorted(keys, keys[place] - radius)
             nearby = low + np.flatnonzero(is_free[low : np.searchsorted(keys, keys[place] + radius, "right")])
-            members = nearby[np.abs(points[nearby] - points[place]).max(axis=1) <= radius]
+            distances = np.abs(points[nearby] - points[place]).max(axis=1)
+            members = nearby[distances <= radius]
             is_free[members] = False
             count = int(np.sum(usable[members] < n_chains))
-            yield _Group(int(usable[place]), count, is_polished=count < len(members))
+            is_settled = count < len(members) or np.sum(distances <= _ALIKE * radius) > 1
+            yield _Group(int(usable[place]), count, bool(is_settled))
 
 
 def _without_stragglers(
     groups: list[_Group], units: np.ndarray, fun: np.ndarray, radius: float
 ) -> Iterator[_Group]:
-    """A few unpolished chains on the slope of a crowd's basin are on their way down, and count with it."""
+    """A few unsettled chains on the slope of a crowd's basin are on their way down, and count with it."""
     crowds = [group for group in groups if group.count >= _CROWD][:_MOST_CROWDS]
     leaders = np.array([crowd.leader for crowd in crowds], int)
 
@@ -55,7 +58,7 @@ def _without_stragglers(
     ]
     for group in groups:
         is_home = (distances(group.leader) < reaches) & (fun[leaders] < fun[group.leader])
-        if group.is_polished or group.count >= _CROWD or not is_home.any():
+        if group.is_settled or group.count >= _CROWD or not is_home.any():
             yield group
         else:
             crowds[is_home.argmax()].count += group.count

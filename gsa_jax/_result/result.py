@@ -16,6 +16,7 @@ from gsa_jax._result import files
 from gsa_jax._result.minima import group
 from gsa_jax._result.parts import Candidates, ChainBests, History, Minimum
 from gsa_jax._runtime.status import MESSAGES, Status
+from gsa_jax._runtime.storage import writable_path
 from gsa_jax._search.count import Count
 from gsa_jax._search.distinct import RADIUS
 
@@ -87,6 +88,8 @@ class Result:
             return " ".join(
                 f"{n} of {counts.sum()}: {MESSAGES[code]}" for code, n in zip(codes, counts, strict=True)
             )
+        if self.status == Status.INFEASIBLE and self.fun == math.inf:
+            return "No point was both feasible and finite. Check fun for NaN, as at x, and the constraints."
         has_missed = not self.success and self.status < Status.CALLBACK
         return MESSAGES[self.status] + " The target was not reached." * has_missed
 
@@ -108,8 +111,8 @@ class Result:
     def minima(self, limit: int | None = None, *, radius: float = RADIUS) -> list[Minimum]:
         """The distinct feasible minima, best first, each with `.x`, `.fun` and the `.count` of chains.
 
-        Only the best are polished. A chain that had not settled counts with a crowd nearby, or if there
-        is none is listed at the best point it reached.
+        Only the best are polished. An unpolished point that only one chain reached counts with a better
+        crowd nearby. If there is none it is listed, though it may lie on a slope.
 
         Args:
             limit: List at most this many.
@@ -133,7 +136,7 @@ class Result:
         if is_traced(self):
             self._require_single("save()")
         files.save(
-            Path(path).expanduser(),
+            writable_path("path", path),
             {field.name: getattr(self, field.name) for field in dataclasses.fields(self)},
         )
 

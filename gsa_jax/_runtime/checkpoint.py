@@ -1,10 +1,8 @@
 """Saving a run, and making sure that a saved one belongs to this call before resuming it."""
 
 import hashlib
-import os
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -54,11 +52,7 @@ def _identity(search: Search, settings: dict[str, Any]) -> dict[str, Any]:
 
 class Checkpoint:
     def __init__(self, path: Any, settings: dict[str, Any]) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be a path, got {path!r}.")
-        self.path, self._settings = Path(path).expanduser(), settings
-        if self.path.is_dir() or not self.path.parent.is_dir():
-            raise ValueError(f"checkpoint must name a file in a folder that exists, got {str(path)!r}.")
+        self.path, self._settings = storage.writable_path("checkpoint", path), settings
         self._due, self._has_warned = 0.0, False
         self._probes: Points | None = None
         self._header: dict[str, Any] = {}

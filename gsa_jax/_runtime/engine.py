@@ -139,6 +139,7 @@ class Engine:
 @contextlib.contextmanager
 def open_engine(plan: Plan, search: Search, host: HostSide) -> Iterator[Engine]:
     with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.set_mesh(None))  # The plan has a mesh of its own.
         pool = ThreadPoolExecutor(plan.n_parts, "gsa_jax")
         stack.callback(pool.shutdown, wait=False)
         stack.callback(host.relay.close)

@@ -65,8 +65,8 @@ class Driver:
         checkpoint, has_history = self._watchers.checkpoint, self._watchers.history
         resumed = checkpoint.resume(self._engine, has_history) if checkpoint else None
         self._began = time.monotonic()
-        self._relay.deadline = self._began + self._max_time
         if resumed is None:
+            self._relay.deadline = self._began + self._max_time
             blocks, tally, _ = self._engine.apply(block.start, self._engine.indices)
             history = Record.filled(self._search.problem, 0, np.nan) if has_history else None
             self._first_evals, resumed = 0, (Run(blocks, np.int32(0), tally, history), False)
@@ -100,7 +100,7 @@ class Driver:
 
     def _polish(self, budget: int, seconds: float, is_last: bool) -> None:
         run, search = self._state.run, self._search
-        if seconds < math.inf and not search.problem.needs_host:
+        if max(seconds, self._tick_seconds) < math.inf and not search.problem.needs_host:
             # A gradient on a few points costs about as much as 16 plain evaluations of each.
             each = (
                 self._tick_seconds
@@ -183,9 +183,13 @@ class Driver:
                 run = self._state.run
                 if self._state.owes_polish:
                     budget = int(self._schedule.polish_budget(self._search, run.tick, run.tally))
-                    self._polish(budget, self._max_time - self._seconds, is_last=False)
+                    # A run that may be resumed must not depend on the clock.
+                    seconds = math.inf if self._watchers.checkpoint else self._max_time - self._seconds
+                    self._polish(budget, seconds, is_last=False)
                 else:
                     self._advance()
+                # Only now for a resumed run, which would otherwise be cut at the same place in every call.
+                self._relay.deadline = self._began + self._max_time
             return status
         finally:
             self._engine.programs.seconds_per_tick = self._tick_seconds

@@ -111,6 +111,8 @@ def build_plan(search: Search, devices: Any, *, is_traced: bool) -> Plan:
     if is_local:
         # Inside a user's program, placement is the user's unless they hand it over.
         listed = listed[: 1 if is_traced and devices is None else n_blocks]
+    if is_traced and len(listed) > 1 and not jax.sharding.get_abstract_mesh().empty:
+        raise ValueError("devices: under jax.set_mesh, chains can be spread only by a call outside jit.")
     is_serial = is_serial_platform(listed[0].platform)
     threads = available_cores() if is_serial and len(listed) == 1 and not is_traced else 1
     per_part = -(-n_blocks // (threads * len(listed))) * len(listed)

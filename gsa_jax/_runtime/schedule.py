@@ -18,7 +18,7 @@ from gsa_jax._search.tally import Tally
 MOST_TICKS = 2**31 - 2**16
 _WORK_BETWEEN_PAUSES = 2**22  # Cheap evaluations: enough to hide the cost of a pause.
 _POLISH_GAP, _FIRST_POLISH = 32, 4
-_PATIENT_STEPS = 4  # Times the default, when only a target or patience is given.
+_PATIENT_STEPS = 4  # Times the default or the patience, when only a target or patience is given.
 
 
 class Limits(NamedTuple):
@@ -162,9 +162,9 @@ def count_steps(search: Search, limits: Limits) -> int:
         return limits.max_evals // search.n_counted + 1
     if limits.max_time is not None:
         return MOST_TICKS
-    return search.sizes.default_steps * (
-        1 if limits.target is None and limits.patience is None else _PATIENT_STEPS
-    )
+    if limits.target is None and limits.patience is None:
+        return search.sizes.default_steps
+    return _PATIENT_STEPS * max(search.sizes.default_steps, limits.patience or 0)
 
 
 def _round_down(target: Any, dtype: np.dtype) -> AnyArray:

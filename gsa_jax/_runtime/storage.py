@@ -1,8 +1,10 @@
 """The file format of checkpoints and results: a NumPy archive with a JSON header, and no pickle."""
 
 import contextlib
+import glob
 import json
 import os
+import secrets
 import zipfile
 import zlib
 from pathlib import Path
@@ -24,11 +26,23 @@ def named_leaves(prefix: str, tree: PyTree) -> dict[str, Any]:
     }
 
 
+def writable_path(name: str, given: Any) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise TypeError(f"{name} must be a path, got {given!r}.")
+    path = Path(given).expanduser()
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"{name} must name a file in a folder that exists, got {str(given)!r}.")
+    return path
+
+
 def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Replace the file in one step, so that it is whole whenever the writer is stopped."""
     path = path.resolve()
     text = json.dumps({"format": f"gsa_jax {kind}", "version": _VERSION, **header})
-    partial = path.with_name(f".{path.name}.partial")
+    for abandoned in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.partial"):
+        abandoned.unlink(missing_ok=True)
+    # A name of its own, so that two writers cannot mix their bytes.
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         with open(partial, "wb") as file:
             np.savez(file, header=np.frombuffer(text.encode(), np.uint8), allow_pickle=False, **arrays)

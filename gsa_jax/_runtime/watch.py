@@ -42,16 +42,18 @@ class Bar:
         return seconds >= self._delay
 
     def show(self, snapshot: Snapshot, fraction: float, rate: float) -> None:
-        if self._bar is None:
-            from tqdm.auto import tqdm
+        from tqdm.auto import tqdm
 
-            self._bar = tqdm(
-                total=1.0, bar_format="{percentage:3.0f}%|{bar}| {desc}", miniters=0, dynamic_ncols=True
-            )
         text = f"step {snapshot.step}, best {snapshot.fun:.8g}, T {snapshot.temperature:.2g}, "
-        text += f"{self._bar.format_sizeof(rate)} evals/s, {self._bar.format_interval(snapshot.seconds)}"
+        text += f"{tqdm.format_sizeof(rate)} evals/s, {tqdm.format_interval(snapshot.seconds)}"
+        text = text.ljust(60)  # So that the bar keeps its width.
+        done, layout = min(fraction, 1.0), "{percentage:3.0f}%|{bar}| {desc}"
+        if self._bar is None:
+            self._bar = tqdm(
+                desc=text, total=1.0, initial=done, bar_format=layout, miniters=0, dynamic_ncols=True
+            )
         self._bar.set_description_str(text, refresh=False)
-        self._bar.n = min(fraction, 1.0)
+        self._bar.n = done
         self._bar.update(0)
 
     def close(self) -> None:

@@ -70,8 +70,8 @@ def _with_restarts(setup: Setup, ratio: float) -> Setup:
 
 def _anneal_on_host(
     prepare: Callable[..., Setup], ledger: Ledger, local: LocalSearch | None, dim: int, maxiter: int
-) -> tuple[float, Status]:
-    """Spend the evaluations that SciPy's annealing would. Returns the fraction done, and the status."""
+) -> tuple[int, Status]:
+    """Spend the evaluations that SciPy's annealing would. Returns SciPy's `nit`, and the status."""
     evals = 2 * dim * maxiter
 
     def evaluate(points: np.ndarray) -> list[float]:
@@ -90,12 +90,12 @@ def _anneal_on_host(
     result = run_on_host(
         setup, Limits(n_steps, None, None, None, None), Watchers(False, None, False, None), None
     )
-    return result.nit / n_steps, result.status
+    return result.nit * maxiter // n_steps, result.status
 
 
 def _anneal_compiled(
     prepare: Callable[..., Setup], ledger: Ledger, polish: bool, maxiter: int, dim: int
-) -> tuple[float, Status]:
+) -> tuple[int, Status]:
     def tell(snapshot: Snapshot) -> bool:
         ledger.offer(snapshot.x, snapshot.fun)
         with contextlib.suppress(StopRun):
@@ -112,7 +112,7 @@ def _anneal_compiled(
     # Thousands of chains meet maxfun early. That is a failure only where SciPy's one chain would meet it too.
     if result.status == Status.MAX_EVALS and ledger.maxfun < 2 * dim * maxiter:
         ledger.stop = out_of_calls(ANNEALING)
-    return result.nit / maxiter, result.status
+    return result.nit, result.status
 
 
 def dual_annealing(
@@ -164,7 +164,7 @@ def dual_annealing(
 
     with jax.enable_x64(True):
         if isinstance(func, jax.stages.Wrapped):
-            done, status = _anneal_compiled(
+            nit, status = _anneal_compiled(
                 prepare, ledger, local is not None and not minimizer_kwargs, maxiter, len(table)
             )
             if local is not None and ledger.stop is None and status != Status.INTERRUPTED:
@@ -173,19 +173,20 @@ def dual_annealing(
                         local.run(ledger.x)
                     ledger.report(LOCAL_SEARCH)
         else:
-            done, status = _anneal_on_host(prepare, ledger, local, len(table), maxiter)
+            nit, status = _anneal_on_host(prepare, ledger, local, len(table), maxiter)
     if status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     if ledger.x is None:
         raise ValueError(NEVER_FINITE)
     stop = MESSAGES[Status.UNBOUNDED] if ledger.fun == -math.inf else ledger.stop
+    end = out_of_calls(ANNEALING) if status == Status.MAX_EVALS else "Maximum number of iteration reached"
     return OptimizeResult(
-        message=[stop or "Maximum number of iteration reached"],
+        message=[stop or end],
         success=stop is None,
         status=0,
         fun=np.float64(ledger.fun),
         x=ledger.x,
-        nit=maxiter if stop is None else int(done * maxiter),
+        nit=nit,
         nfev=ledger.nfev,
         njev=ledger.njev,
         nhev=ledger.nhev,

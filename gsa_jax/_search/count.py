@@ -1,4 +1,4 @@
-"""Counts that stay exact beyond 2^31 where JAX has no 64-bit integers."""
+"""Counts that stay exact up to 2^54 where JAX has no 64-bit integers."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace
 
-_BASE = 2**16
+_BASE = 2**24
 _MOST = 2**30
 
 
@@ -23,9 +23,12 @@ class Count(NamedTuple):
         return Count(self.high + low // _BASE, low % _BASE)
 
     def total(self) -> "Count":
-        """The sum over blocks."""
-        upper, lower = ((self.low // 256).sum(dtype=np.int32), (self.low % 256).sum(dtype=np.int32))
-        return Count(self.high.sum(dtype=np.int32) + upper // 256, upper % 256 * 256).plus(lower)
+        """The sum over blocks, a byte at a time so that nothing overflows."""
+        total = Count(self.high.sum(dtype=np.int32), np.int32(0))
+        for unit in 1, 2**8, 2**16:
+            high, low = divmod((self.low // unit % 256).sum(dtype=np.int32), _BASE // unit)
+            total = Count(total.high + high, total.low).plus(low * unit)
+        return total
 
     def short_of(self, limit: "Count") -> AnyArray:
         """How many more would reach the limit: exact up to 2^30, and about that much beyond it."""

@@ -11,7 +11,7 @@ from gsa_jax._problem.score import Score, select
 from gsa_jax._search.kernel import Chains, walk
 from gsa_jax._search.moves import JumpMove
 from gsa_jax._search.quasi_newton import QuasiNewton
-from gsa_jax._search.sharing import Rules, energy_spread, partners, resample, violation_slack
+from gsa_jax._search.sharing import Rules, energy_spread, partners, release, resample, violation_slack
 from gsa_jax._search.slopes import evals_per_slope
 from gsa_jax._search.strategy import Outcome, Sizes
 from gsa_jax._tsallis.stream import Stream
@@ -64,6 +64,7 @@ class Hopping:
         self, problem: Problem, chains: Chains, memory: Round, stream: Stream, tick: jax.Array
     ) -> Outcome:
         box, is_fresh = problem.box, memory.age == 0
+        chains = release(chains, is_fresh & (tick > 0))
         # Gaussian, Eq. 21 at q = 1: after a slide, a heavy tail only tears a good structure apart.
         lengths = box.length * memory.jump * (0.75 + stream.uniform(1, box.dtype, word=1) / 2)
         trial = box.reflect(chains.position + lengths * stream.normal(box.dim, box.dtype))
@@ -88,5 +89,4 @@ class Hopping:
         idle, record = jnp.where(is_progress, 0, memory.idle + 1), select(is_progress, lowest, memory.record)
         restarted = self.begin(problem, chains, stream)._replace(jump=jump)
         memory = select(idle > _STALL, restarted, Round(memory.age + 1, idle, record, spread, jump))
-        chains = chains._replace(score=select(idle > _STALL, chains.score.worst(), chains.score))
         return Outcome(chains, memory, temp, accepted, proposals=1, evals=relaxed.evals, grads=relaxed.grads)

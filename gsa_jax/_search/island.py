@@ -12,7 +12,7 @@ from gsa_jax._problem.score import Score, select
 from gsa_jax._search.kernel import Chains, walk
 from gsa_jax._search.moves import CoordinateMove, JumpMove, window_at, window_size, windows_per_sweep
 from gsa_jax._search.shape import Shape, rank_weights
-from gsa_jax._search.sharing import Rules, energy_spread, partners, resample, violation_slack
+from gsa_jax._search.sharing import Rules, energy_spread, partners, release, resample, violation_slack
 from gsa_jax._search.strategy import Outcome, Sizes
 from gsa_jax._tsallis.stream import Stream
 from gsa_jax._tsallis.visiting import scalar_jumps
@@ -110,6 +110,7 @@ class Island:
         self, problem: Problem, chains: Chains, memory: Round, stream: Stream, tick: jax.Array
     ) -> Outcome:
         box, rules = problem.box, self.rules
+        chains = release(chains, (memory.age == 0) & (tick > 0))
         # A small island takes more steps to see as much, so its clock runs slower.
         tempo = min(len(stream.lanes) / _FULL_ISLAND, 1)
         cooling = rules.cooling((memory.age // windows_per_sweep(box.dim)).astype(box.dtype) * tempo)
@@ -143,7 +144,5 @@ class Island:
             cooling < rules.coldest
         )
         memory = select(is_stalled, _new_round(box, chains, stream, tick), memory)
-        # With the worst score, every chain accepts the new round's first trial.
-        chains = chains._replace(score=select(is_stalled, chains.score.worst(), chains.score))
         count = end - first + _n_shaped(box.dim)
         return Outcome(chains, memory, temp, accepted + taken, proposals=count, evals=count)

@@ -8,6 +8,7 @@ from gsa_jax._search.hopping import Hopping
 from gsa_jax._search.island import Island
 from gsa_jax._search.numbers import check_numbers, numbers_as
 from gsa_jax._search.sharing import Rules
+from gsa_jax._search.slopes import require_slopes
 from gsa_jax._search.strategy import Strategy
 from gsa_jax._tsallis.visiting import visiting_law
 
@@ -39,6 +40,8 @@ class Population:
             raise TypeError(f"relax must be True or False, got {self.relax!r}.")
 
     def _strategy(self, problem: Problem) -> Strategy:
+        if self.relax:
+            require_slopes("relax=True", problem)
         dtype = problem.box.dtype
         q_visit, q_accept, initial_temp = numbers_as(self, dtype)
         rules = Rules(

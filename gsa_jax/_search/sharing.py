@@ -70,3 +70,8 @@ def resample(
     is_replaced = is_drawn & others[1].forgive(slack).beats(chains.score.forgive(slack))
     position, score = select(is_replaced, others, chains[:2])
     return chains._replace(position=position, score=score)
+
+
+def release(chains: Chains, is_restarting: jax.Array) -> Chains:
+    """On a restart, give every chain the worst score, so that it accepts the new round's first trial."""
+    return chains._replace(score=select(is_restarting, chains.score.worst(), chains.score))

@@ -24,6 +24,14 @@ def can_polish(problem: Problem) -> bool:
     return problem.is_differentiable or problem.box.dim <= _MOST_DIFFERENCES
 
 
+def require_slopes(option: str, problem: Problem) -> None:
+    if not can_polish(problem):
+        raise ValueError(
+            f"{option} needs gradients. JAX cannot differentiate fun, and {problem.box.dim} dimensions "
+            f"are too many for finite differences, which stop at {_MOST_DIFFERENCES}."
+        )
+
+
 def evals_per_slope(problem: Problem) -> int:
     return 1 if problem.is_differentiable else problem.box.dim + 1
 

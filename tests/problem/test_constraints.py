@@ -30,6 +30,20 @@ def test_an_inequality_and_an_impossible_one(dtype):
     )
 
 
+def test_a_tiny_limit_is_kept_and_nan_is_blamed_on_the_objective():
+    def fun(x, offset):
+        return x[0] + offset
+
+    def run(offset):
+        options = {"method": gsa.GSA(), "n_chains": 16, "n_steps": 200, "polish": False}
+        limit = gsa.Constraint(jnp.sum, lower=5e-6)
+        return gsa.minimize(fun, [(0, 1e-5)], args=np.float32(offset), constraints=limit, **options)
+
+    assert run(0).fun == pytest.approx(5e-6, rel=2e-3)
+    assert not run(np.nan).success
+    assert "NaN" in run(np.nan).message
+
+
 @METHODS
 def test_an_equality_needs_no_penalty(method, x64):
     constraint = scipy.optimize.NonlinearConstraint(jnp.sum, 1, 1)

@@ -92,6 +92,32 @@ def test_log_bounds_give_every_decade_its_share():
     assert scipy.stats.chisquare(counts).pvalue > 1e-3
 
 
+def test_a_log_coordinate_with_no_upper_bound_stays_finite():
+    bounds = gsa.Bounds([1.0], [np.inf], log=True)
+    result = gsa.minimize(lambda x: jnp.where(x[0] < 10, x[0], 0.5), bounds, x0=[2.0], **QUICK)
+    assert result.fun == 0.5
+    assert np.isfinite(result.chains.x).all()
+
+
+def test_a_whole_number_with_either_bound_of_its_own_is_checked():
+    for bounds in gsa.Bounds(0, {"w": 5, "n": 8}), gsa.Bounds({"w": 0, "n": 0}, 8):
+        with pytest.raises(ValueError, match="outside its bounds"):
+            gsa.minimize(lambda x: x["n"], bounds, x0={"w": np.ones(2), "n": 30})
+
+
+def test_an_object_in_args_is_read_afresh():
+    class Data:
+        centre = 0.0
+
+    def fun(x, data):
+        return sphere(x - data.centre)
+
+    data = Data()
+    for data.centre in 0.0, 1.0:
+        result = gsa.minimize(fun, [(-2, 2)], args=(data,), polish=False, **QUICK)
+        np.testing.assert_allclose(result.x, data.centre, atol=0.01)
+
+
 TREE = gsa.Bounds({"a": 0.0, "b": np.array([0.0, 2.0])}, {"a": 1.0, "b": 1.0})
 
 
@@ -115,6 +141,16 @@ TREE = gsa.Bounds({"a": 0.0, "b": np.array([0.0, 2.0])}, {"a": 1.0, "b": 1.0})
         ({"fun": lambda x: None}, TypeError, "None"),
         ({"fun": lambda x: math.sin(x[0])}, TypeError, "jax.numpy.*host_function"),
         ({"fun": lambda x: 1.0 if x[0] > 0 else 0.0}, TypeError, "jax.numpy.*host_function"),
+        ({"fun": lambda x: x[0] + x[2]}, ValueError, "index 2 of a vector of length 2"),
+        ({"fun": lambda x: jax.jit(lambda v: v[-3])(x)}, ValueError, "index -3"),
+        ({"fun": lambda x, a, b: a, "args": [1, 2]}, TypeError, "args a tuple"),
+        ({"fun": lambda x: jnp.arange(2)[x[0]]}, TypeError, r"astype\(int\)"),
+        ({"constraints": gsa.Constraint(sphere)}, ValueError, "lower or an upper"),
+        (
+            {"fun": gsa.host_function(sum), "bounds": [(0, 1)] * 1025, "method": gsa.Population(relax=True)},
+            ValueError,
+            "needs gradients",
+        ),
         ({"n_steps": 0}, ValueError, "n_steps"),
         ({"n_chains": 0}, ValueError, "n_chains"),
         ({"n_chains": 10**12}, ValueError, "GB"),

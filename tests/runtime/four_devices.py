@@ -20,7 +20,9 @@ def run(method, devices, **options):
 for method in gsa.GSA(), gsa.Population():
     alone = run(method, devices[0])
     run(method, None, checkpoint=path, callback=lambda snapshot: snapshot.step >= 10)
-    moved = run(method, jax.make_mesh((2,), ("chains",), devices=devices[2:]), checkpoint=path)
+    mesh = jax.make_mesh((2,), ("chains",), devices=devices[2:])
+    with jax.set_mesh(mesh):
+        moved = run(method, mesh, checkpoint=path)
     path.unlink()
     for result in run(method, None), moved:
         np.testing.assert_array_equal(result.chains.x, alone.chains.x)

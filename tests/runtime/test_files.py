@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import gsa_jax as gsa
+from gsa_jax._runtime import engine
 
 STORED = Path(__file__).parent.parent / "stored"
 PROBLEM = gsa.problems.rosenbrock(10)
@@ -36,6 +37,21 @@ def test_a_stopped_run_resumes_to_the_same_bits(saved):
     assert_same(run(saved, callback=lambda snapshot: steps.append(snapshot.step)), run(None))
     assert steps[0] > 20
     assert_same(run(saved), run(None))
+
+
+def test_a_run_in_slices_of_time_has_the_same_bits(tmp_path):
+    for _ in range(300):
+        if run(tmp_path / "run.npz", n_steps=40, max_time=0.003).nit == 40:
+            break
+    assert_same(run(tmp_path / "run.npz", n_steps=40), run(None, n_steps=40))
+
+
+def test_a_finished_run_is_polished_by_a_process_that_has_timed_no_step(tmp_path):
+    first = run(tmp_path / "run.npz", n_steps=2, max_time=600)
+    for programs in engine._programs.entries.values():
+        programs.seconds_per_tick = None
+    assert_same(run(tmp_path / "run.npz", n_steps=2, max_time=600), first)
+    assert first.njev > 0
 
 
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
@@ -115,6 +131,8 @@ def test_a_result_comes_back_whole(tmp_path):
         history=True,
         polish=False,
     )
+    with pytest.raises(ValueError, match="folder that exists"):
+        result.save(tmp_path / "missing" / "result")
     result.save(tmp_path / "result")
     loaded = gsa.Result.load(tmp_path / "result")
     assert_same(loaded, result)

@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import jax
@@ -45,6 +46,15 @@ def test_patience_is_exact(run):
     assert np.flatnonzero(best[7:] == best[:-7]).tolist() == [result.nit - 8]
 
 
+def test_a_long_patience_is_waited_out():
+    result = gsa.minimize(PROBLEM.fun, [(1, 1)] * 10, n_chains=64, patience=2500)
+    assert (result.status, result.nit) == (gsa.Status.PATIENCE, 2500)
+
+
+def test_the_history_is_finite_across_restarts(run):
+    assert np.isfinite(run(n_steps=1000, history=True).history).all()
+
+
 def test_a_small_budget_takes_fewer_chains(run):
     assert 25 < run(n_chains=None, max_evals=50).nfev <= 50
 
@@ -69,12 +79,20 @@ def test_a_callback_can_stop_the_run(run):
     assert (result.status, result.nit) == (gsa.Status.CALLBACK, 3)
 
 
-def test_ctrl_c_returns_the_best_point_and_saves_the_run(run, tmp_path):
+@pytest.fixture
+def keyboard():
+    """A process that a script starts in the background ignores Ctrl-C."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_ctrl_c_returns_the_best_point_and_saves_the_run(run, tmp_path, keyboard):
     def interrupt_soon(snapshot):
         if snapshot.step == 1:
             threading.Timer(0.1, _thread.interrupt_main).start()
 
-    options = {"n_steps": 10**9, "checkpoint": tmp_path / "run.npz"}
+    options = {"n_steps": 10**9, "max_time": 60, "checkpoint": tmp_path / "run.npz"}
     result = run(callback=interrupt_soon, **options)
     assert result.status == gsa.Status.INTERRUPTED
     assert result.fun == pytest.approx(float(PROBLEM.fun(result.x)), rel=1e-4, abs=1e-9)
@@ -90,8 +108,8 @@ def test_the_traced_driver_keeps_the_same_schedule(run):
 
 def test_counts_are_exact_beyond_32_bits():
     count = Count(jnp.zeros(3000, jnp.int32), jnp.zeros(3000, jnp.int32))
-    count = jax.lax.fori_loop(0, 1000, lambda _, count: count.plus(1_000_003), count).total()
-    assert count.exact() == 3000 * 1000 * 1_000_003
+    count = jax.lax.fori_loop(0, 1000, lambda _, count: count.plus(1_000_000_007), count).total()
+    assert count.exact() == 3000 * 1000 * 1_000_000_007
     assert count.short_of(Count.of(count.exact() + 5)) == 5
 
 

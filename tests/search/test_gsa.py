@@ -56,6 +56,16 @@ def test_the_sixteen_minima_are_those_of_table_1():
     np.testing.assert_allclose(result.history.temperature, 1 / np.arange(1, 301), rtol=1e-5)
 
 
+def test_a_few_settled_chains_beside_a_crowd_are_a_minimum():
+    def wells(x):
+        return jnp.minimum(jnp.minimum((x + 4) ** 2, (x - 4) ** 2 + 0.5), 400 * (x + 1.5) ** 2 + 0.2)
+
+    starts = np.float32([-4] * 20 + [4] * 20 + [-1.5] * 5)[:, None]
+    method = gsa.GSA.classical(1e-4)
+    result = gsa.minimize(wells, [(-5, 5)], starts=starts, method=method, n_steps=20, polish=False)
+    assert [(found.x[0], found.count) for found in result.minima()] == [(-4, 20), (-1.5, 5), (4, 20)]
+
+
 @pytest.mark.parametrize(("move", "sampler"), [("sequential", "mantegna"), ("isotropic", "exact")])
 def test_proposals_stay_inside_the_box_for_every_q(move, sampler, dtype):
     def outside_is_best(x):
@@ -102,3 +112,17 @@ def test_stepping_by_hand_is_minimize(method):
     result = gsa.minimize(QUARTIC.fun, QUARTIC.bounds, key=5, n_steps=6, polish=False, **options)
     np.testing.assert_allclose(annealer.result(state).chains.fun, result.chains.fun, rtol=1e-3, atol=1e-3)
     assert (annealer.result(state).nfev, info.best) == (result.nfev, annealer.result(state).fun)
+
+
+def test_a_second_annealer_compiles_nothing():
+    traces, counts = [], []
+
+    def fun(x):
+        traces.append(1)
+        return x[0]
+
+    for high in 1, 2:
+        annealer = gsa.Annealer(fun, [(0, high)], method=gsa.GSA(), n_chains=4, polish=False)
+        annealer.step(annealer.init(high))
+        counts.append(len(traces))
+    assert counts[0] == counts[1]
