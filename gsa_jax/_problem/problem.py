@@ -43,7 +43,7 @@ class Problem:
     is_differentiable: bool = static_field()
     is_arithmetic: bool = static_field()
     batch: int | None = static_field(default=None)  # The most points to evaluate at once.
-    slopes_in_turn: bool = static_field(default=False)  # Differentiate one point at a time.
+    descends_in_turn: bool = static_field(default=False)  # Polish one point at a time.
 
     @property
     def needs_host(self) -> bool:

@@ -68,7 +68,7 @@ class Plan:
         in_turn = (
             search.problem.footprint >= _LARGE_FOOTPRINT if self.is_serial else batch < search.n_polished
         )
-        problem = dataclasses.replace(search.problem, batch=batch, slopes_in_turn=in_turn)
+        problem = dataclasses.replace(search.problem, batch=batch, descends_in_turn=in_turn)
         return dataclasses.replace(search, problem=problem)
 
     def over_blocks(

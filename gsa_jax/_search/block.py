@@ -18,7 +18,7 @@ from gsa_jax._problem.score import Score, select
 from gsa_jax._search.count import Count
 from gsa_jax._search.distinct import Points, best_distinct, is_near
 from gsa_jax._search.kernel import Chains
-from gsa_jax._search.polisher import Polisher
+from gsa_jax._search.polisher import Polisher, descend
 from gsa_jax._search.strategy import Outcome, Sizes, Strategy
 from gsa_jax._tsallis.stream import Stream
 
@@ -152,6 +152,9 @@ def advance(
     """Run ticks `first` to `end`. Records, by tick less `first`, are kept from `records_from` on."""
     n_counted = search.counted_in(block.number)
 
+    def total(counts: AnyArray) -> jax.Array:
+        return counts.sum(dtype=jnp.int32) if jnp.ndim(counts) else n_counted * counts
+
     def run_tick(tick: jax.Array, carry: tuple[Block, Record]) -> tuple[Block, Record]:
         block, records = carry
         stream = search.stream(block.number, tick)
@@ -167,8 +170,8 @@ def advance(
             chains=outcome.chains,
             best_tick=jnp.where(improved, tick + 1, block.best_tick),
             memory=outcome.memory,
-            evals=block.evals.plus(n_counted * outcome.evals),
-            grads=block.grads.plus(n_counted * outcome.grads),
+            evals=block.evals.plus(total(outcome.evals)),
+            grads=block.grads.plus(total(outcome.grads)),
         ), jax.lax.cond(tick >= records_from, with_record, lambda: records)
 
     return jax.lax.fori_loop(first, end, run_tick, (block, Record.filled(search.problem, LONGEST_STAGE, 0)))
@@ -193,7 +196,7 @@ def polish(
     origins = select(takes_leader, bests.position[:, jnp.full(count, leader)], pool.position[:, sources])
     sources = jnp.where(takes_leader, leader, sources)
 
-    refined = search.polisher.refine(search.problem, origins, budget)
+    refined = descend(search.polisher, search.problem, origins, budget)
     found = Points(refined.position, refined.score)
     is_source = jnp.arange(search.width)[:, None] == sources[None]
     offers = jax.tree.map(lambda field: jnp.where(is_source, field[None], jnp.inf), found.score)
@@ -206,7 +209,7 @@ def polish(
     return block._replace(
         chains=chains._replace(best_position=best_position, best_score=best_score),
         best_tick=jnp.where(improved, tick, block.best_tick),
-        archive=select(refined.evals > 0, Points(known.position[:, kept], kept_score), block.archive),
-        evals=block.evals.plus(count * refined.evals),
-        grads=block.grads.plus(count * refined.grads),
+        archive=select(refined.evals.any(), Points(known.position[:, kept], kept_score), block.archive),
+        evals=block.evals.plus(refined.evals.sum(dtype=jnp.int32)),
+        grads=block.grads.plus(refined.grads.sum(dtype=jnp.int32)),
     ), None

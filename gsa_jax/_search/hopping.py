@@ -10,6 +10,7 @@ from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score, select
 from gsa_jax._search.kernel import Chains, walk
 from gsa_jax._search.moves import JumpMove
+from gsa_jax._search.polisher import descend
 from gsa_jax._search.quasi_newton import QuasiNewton
 from gsa_jax._search.sharing import Rules, energy_spread, partners, release, resample, violation_slack
 from gsa_jax._search.slopes import evals_per_slope
@@ -72,7 +73,7 @@ class Hopping:
             is_fresh & (tick > 0), box.spread(stream.uniform(box.dim, box.dtype, word=3), trial), trial
         )
         slide = QuasiNewton(_LBFGS_MEMORY, _TOLERANCE * memory.spread)
-        relaxed = slide.refine(problem, trial, jnp.int32(self.sizes(problem).evals_per_tick))
+        relaxed = descend(slide, problem, trial, jnp.int32(self.sizes(problem).evals_per_tick))
 
         spread, slack = energy_spread(relaxed.score), violation_slack(chains.score)
         spread = jnp.where(is_fresh, spread, 0.8 * memory.spread + 0.2 * spread)

@@ -54,10 +54,11 @@ def partners(tree: PyTree, stream: Stream) -> PyTree:
     shift = (stream.shared().bits(1, word=4)[0, 0] % max(width - 1, 1) + 1).astype(jnp.int32)
 
     def rotate(leaf: jax.Array) -> jax.Array:
-        # A new axis, because XLA does not vectorize a concatenation along the last one.
-        doubled = jnp.broadcast_to(leaf[..., None, :], (*leaf.shape[:-1], 2, width))
-        doubled = jax.lax.optimization_barrier(doubled).reshape(*leaf.shape[:-1], 2 * width)
-        return jax.lax.dynamic_slice_in_dim(doubled, shift, width, axis=-1, allow_negative_indices=False)
+        # Two writes, because a shifted read would fuse into its readers and stop them vectorizing.
+        padded = jnp.zeros((*leaf.shape[:-1], 3 * width), leaf.dtype)
+        for first in width - shift, 2 * width - shift:
+            padded = jax.lax.dynamic_update_slice_in_dim(padded, leaf, first, -1, allow_negative_indices=False)
+        return padded[..., width : 2 * width]
 
     return jax.tree.map(rotate, tree)
 

@@ -65,12 +65,6 @@ def _by_differences(problem: Problem, position: jax.Array) -> Slopes:
 
 
 def slopes(problem: Problem, position: jax.Array) -> Slopes:
-    if not problem.is_differentiable:
-        found = _by_differences(problem, position)
-    elif problem.slopes_in_turn:
-        each = jax.lax.map(lambda flat: _by_autodiff(problem, flat[:, None]), position.T)
-        found = jax.tree.map(lambda field: jnp.moveaxis(field[..., 0], 0, -1), each)
-    else:
-        found = _by_autodiff(problem, position)
+    found = (_by_autodiff if problem.is_differentiable else _by_differences)(problem, position)
     is_usable = jnp.isfinite(found.jacobian) & problem.box.is_continuous[None]
     return jax.lax.stop_gradient(found._replace(jacobian=jnp.where(is_usable, found.jacobian, 0)))

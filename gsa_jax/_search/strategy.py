@@ -27,8 +27,8 @@ class Outcome(NamedTuple):
     memory: PyTree
     temperature: jax.Array
     accepted: jax.Array  # For each chain.
-    proposals: Any  # This and the next two are the same for each chain.
-    evals: Any
+    proposals: Any  # The same for each chain.
+    evals: Any  # This and the next are one number for every chain, or on an island one for each.
     grads: Any = 0
 
 
