@@ -20,8 +20,8 @@ from gsa_jax._tsallis.stream import Stream
 # The slides that change basin are the slow ones, so cutting them short would reject the useful trials.
 _ITERATIONS, _LBFGS_MEMORY = 300, 4
 _TOLERANCE, _SAME_ENERGY = 3e-4, 0.02  # Of the spread of energies.
-_FIRST_JUMP, _LONGEST_JUMP = 0.055, 0.5  # In box lengths.
-_AIMED_RETURNS = 0.3  # Jumps are sized so that this share of trials end no higher than they began.
+_FIRST_JUMP, _LONGEST_JUMP = 0.045, 0.5  # In box lengths.
+_AIMED_RETURNS = 0.5  # Jumps are sized so that this share of trials end no higher than they began.
 _HEAT = 8.0  # The spread between minima is small beside the barriers that selection must not close.
 _STEPS_PER_TEMPERATURE = 100
 _STALL = 30

@@ -57,7 +57,9 @@ def partners(tree: PyTree, stream: Stream) -> PyTree:
         # Two writes, because a shifted read would fuse into its readers and stop them vectorizing.
         padded = jnp.zeros((*leaf.shape[:-1], 3 * width), leaf.dtype)
         for first in width - shift, 2 * width - shift:
-            padded = jax.lax.dynamic_update_slice_in_dim(padded, leaf, first, -1, allow_negative_indices=False)
+            padded = jax.lax.dynamic_update_slice_in_dim(
+                padded, leaf, first, -1, allow_negative_indices=False
+            )
         return padded[..., width : 2 * width]
 
     return jax.tree.map(rotate, tree)
