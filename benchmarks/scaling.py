@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import gsa_jax as gsa
 from benchmarks import baseline
@@ -51,8 +52,8 @@ def watched() -> str:
         return seconds(lambda: gsa.minimize(problem.fun, problem.bounds, n_steps=4000, **options))
 
     run(progress=False)
-    ratios = sorted(run(progress=True, callback=lambda _: None) / run(progress=False) for _ in range(5))
-    return f"with a bar and a callback, time ratios {[round(ratio, 2) for ratio in ratios]}"
+    ratios = [run(progress=True, callback=lambda _: None) / run(progress=False) for _ in range(21)]
+    return f"with a bar and a callback, quartiles of the time ratio {np.percentile(ratios, [25, 50, 75])}"
 
 
 def main() -> None:

@@ -59,6 +59,7 @@ def test_a_mistake_gets_one_line(line, words, capsys):
     assert words in message
 
 
+@pytest.mark.end_to_end
 def test_bench_reports_and_compares(capsys, folder):
     assert command("bench --chains 64 --dims 2 --json old.json --plot a.svg") == 0
     report = json.loads((folder / "old.json").read_text())

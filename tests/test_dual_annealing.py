@@ -108,17 +108,14 @@ def test_errors_have_scipys_words(options):
 
 def test_a_jitted_function_takes_the_compiled_path():
     heard = []
-    result = gsa.dual_annealing(
-        jax.jit(gsa.problems.rastrigin().fun), BOUNDS, rng=0, callback=lambda *call: heard.append(call)
-    )
-    assert (result.success, result.nit, result.x.dtype, type(result.x)) == (
-        True,
-        1000,
-        np.float64,
-        np.ndarray,
-    )
+    fun = jax.jit(gsa.problems.rastrigin().fun)
+    result = gsa.dual_annealing(fun, BOUNDS, rng=0, callback=lambda *call: heard.append(call))
+    assert (result.success, result.x.dtype, type(result.x)) == (True, np.float64, np.ndarray)
     assert heard[-1][1] == result.fun < 1e-12
-    assert 1e6 < result.nfev <= 1e7
+    # A step is 5 evaluations of 2,048 chains, so the default maxfun ends the run before maxiter does.
+    assert result.nfev - result.njev == 2048 * (1 + 5 * result.nit)
+    assert 9.9e6 < result.nfev <= 1e7
+    assert gsa.dual_annealing(fun, BOUNDS, rng=0, maxiter=900).nit == 900
 
 
 def test_a_compiled_run_that_meets_maxfun_says_so():

@@ -43,6 +43,7 @@ def sandbox(tmp_path, monkeypatch):
         jax.config.update(name, value)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_samples_run_and_its_links_lead_somewhere(page):
     text, names = page.read_text(), {"__name__": "sample"}
@@ -55,6 +56,7 @@ def test_a_pages_samples_run_and_its_links_lead_somewhere(page):
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
 
 
+@pytest.mark.end_to_end
 def test_the_docstrings_are_true():
     names = {"gsa": gsa, "jax": jax, "jnp": jnp, "math": math}
     outcomes = [doctest.testmod(importlib.import_module(name), extraglobs=names) for name in MODULES]
@@ -84,6 +86,7 @@ def run_example(line, monkeypatch):
     return runpy.run_path(str(ROOT / "examples" / name))["main"]()
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     ("line", "expected"),
     [
@@ -103,6 +106,7 @@ def test_an_example_finds_its_answer(line, expected, monkeypatch, capsys):
     assert re.search(expected, capsys.readouterr().out)
 
 
+@pytest.mark.end_to_end
 def test_the_nist_example_reaches_the_certified_value(data, monkeypatch):
     assert run_example(f"fit_nist.py {data / 'nist' / 'Rat43.dat'}", monkeypatch) == 0
 
