@@ -1,8 +1,10 @@
 """What the user sees of a run as it goes: the callback's argument and the progress bar."""
 
 import dataclasses
+import functools
 import math
 import sys
+import warnings
 from typing import Any
 
 from gsa_jax._arrays import PyTree
@@ -30,6 +32,14 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
+@functools.cache
+def _load_tqdm() -> Any:
+    # In a notebook without widgets, tqdm warns before it falls back to a text bar.
+    with warnings.catch_warnings(action="ignore"):
+        from tqdm.auto import tqdm
+    return tqdm
+
+
 class Bar:
     """A tqdm bar that appears at once if asked for, and by default only on a long, watched run."""
 
@@ -42,8 +52,7 @@ class Bar:
         return seconds >= self._delay
 
     def show(self, snapshot: Snapshot, fraction: float, rate: float) -> None:
-        from tqdm.auto import tqdm
-
+        tqdm = _load_tqdm()
         text = f"step {snapshot.step}, best {snapshot.fun:.8g}, T {snapshot.temperature:.2g}, "
         text += f"{tqdm.format_sizeof(rate)} evals/s, {tqdm.format_interval(snapshot.seconds)}"
         text = text.ljust(60)  # So that the bar keeps its width.
