@@ -132,8 +132,8 @@ class Driver:
             seconds=time.monotonic() - self._began,
         )
 
-    def _show(self) -> None:
-        if self._bar.is_due(self._seconds):
+    def _show(self, is_last: bool) -> None:
+        if self._bar.is_due(self._seconds, is_last):
             snapshot, tick = self._snapshot(), self._state.run.tick
             spent = snapshot.nfev / (self._limits.max_evals or math.inf), snapshot.seconds / self._max_time
             rate = (snapshot.nfev - self._first_evals) / max(snapshot.seconds, 1e-9)
@@ -167,7 +167,7 @@ class Driver:
             time.monotonic() - self._began,
             self._tick_seconds,
         )
-        self._show()
+        self._show(is_last=False)
         if is_save_due:
             self._save()
         if is_interrupted or is_stopped:
@@ -207,7 +207,6 @@ class Driver:
         self._polish(
             int(self._schedule.last_budget(self._search, self._state.run.tally)), seconds, is_last=True
         )
-        self._show()
         if isinstance(self._relay.error, StopRun):
             return Status.CALLBACK
         if self._relay.error is not None and not isinstance(self._relay.error, KeyboardInterrupt):
@@ -219,6 +218,7 @@ class Driver:
         self._start()
         try:
             status = self._finish(self._anneal())
+            self._show(is_last=True)
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
         finally:

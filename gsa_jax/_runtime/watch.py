@@ -10,6 +10,7 @@ from typing import Any
 from gsa_jax._arrays import PyTree
 
 _QUIET_SECONDS = 2.0
+_FRAME_SECONDS = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,11 +46,11 @@ class Bar:
 
     def __init__(self, progress: bool | None) -> None:
         is_watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
-        self._delay = 0.0 if progress else _QUIET_SECONDS if progress is None and is_watched else math.inf
+        self._due_at = 0.0 if progress else _QUIET_SECONDS if progress is None and is_watched else math.inf
         self._bar: Any = None
 
-    def is_due(self, seconds: float) -> bool:
-        return seconds >= self._delay
+    def is_due(self, seconds: float, is_last: bool) -> bool:
+        return seconds >= self._due_at or (is_last and self._bar is not None)
 
     def show(self, snapshot: Snapshot, fraction: float, rate: float) -> None:
         tqdm = _load_tqdm()
@@ -58,12 +59,10 @@ class Bar:
         text = text.ljust(60)  # So that the bar keeps its width.
         done, layout = min(fraction, 1.0), "{percentage:3.0f}%|{bar}| {desc}"
         if self._bar is None:
-            self._bar = tqdm(
-                desc=text, total=1.0, initial=done, bar_format=layout, miniters=0, dynamic_ncols=True
-            )
-        self._bar.set_description_str(text, refresh=False)
+            self._bar = tqdm(desc=text, total=1.0, initial=done, bar_format=layout, dynamic_ncols=True)
         self._bar.n = done
-        self._bar.update(0)
+        self._bar.set_description_str(text)
+        self._due_at = snapshot.seconds + _FRAME_SECONDS
 
     def close(self) -> None:
         if self._bar is not None:
