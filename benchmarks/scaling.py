@@ -49,7 +49,7 @@ def watched() -> str:
     problem = gsa.problems.rastrigin(10)
 
     def run(**options: object) -> float:
-        return seconds(lambda: gsa.minimize(problem.fun, problem.bounds, n_steps=4000, **options))
+        return seconds(lambda: gsa.minimize(problem.fun, problem.bounds, n_steps=12_000, **options))
 
     run(progress=False)
     ratios = [run(progress=True, callback=lambda _: None) / run(progress=False) for _ in range(21)]
