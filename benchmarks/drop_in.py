@@ -1,7 +1,9 @@
-"""`gsa_jax.dual_annealing` beside SciPy's on NumPy functions, given the evaluations that SciPy used."""
+"""`gsa_jax.dual_annealing` beside SciPy's on NumPy functions: runs solved, and evaluations to the first hit."""
 
 import argparse
+import contextlib
 import time
+from collections.abc import Callable
 
 import numpy as np
 import scipy.optimize
@@ -32,6 +34,16 @@ def eggholder(x: np.ndarray) -> float:
 def shubert(x: np.ndarray) -> float:
     k = np.arange(1, 6)
     return np.prod(np.sum(k * cos(np.outer(x, k + 1) + k), axis=1))
+
+
+def shekel(x: np.ndarray) -> float:
+    centres = np.array([[4] * 4, [1] * 4, [8] * 4, [6] * 4, [3, 7, 3, 7]])
+    return -np.sum(1 / (np.sum((x - centres) ** 2, axis=1) + np.array([0.1, 0.2, 0.2, 0.4, 0.4])))
+
+
+def zakharov(x: np.ndarray) -> float:
+    weighted = np.arange(1, len(x) + 1) @ x / 2
+    return x @ x + weighted**2 + weighted**4
 
 
 # Name: function, bounds and minimum.
@@ -68,32 +80,74 @@ FUNCTIONS = {
         [(-80, 120)] * 2,
         0,
     ),
+    "branin": (
+        lambda x: (x[1] - 5.1 * x[0] ** 2 / (4 * pi**2) + 5 * x[0] / pi - 6) ** 2 + 10 * (1 - 1 / (8 * pi)) * cos(x[0]) + 10,
+        [(-5, 10), (0, 15)],
+        0.397887,
+    ),
+    "six-hump camel": (
+        lambda x: (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2 + x[0] * x[1] + 4 * (x[1] ** 2 - 1) * x[1] ** 2,
+        [(-3, 3), (-2, 2)],
+        -1.031628,
+    ),
+    "beale": (lambda x: np.sum(([1.5, 2.25, 2.625] - x[0] + x[0] * x[1] ** np.arange(1, 4)) ** 2), [(-4.5, 4.5)] * 2, 0),
+    "holder table": (
+        lambda x: -abs(sin(x[0]) * cos(x[1]) * exp(abs(1 - sqrt(x @ x) / pi))),
+        [(-10, 10)] * 2,
+        -19.208503,
+    ),
+    "shekel 5": (shekel, [(0, 10)] * 4, -10.153200),
+    "zakharov 10": (zakharov, [(-5, 10)] * 10, 0),
+    "dixon-price 5": (lambda x: (x[0] - 1) ** 2 + np.arange(2, 6) @ (2 * x[1:] ** 2 - x[:-1]) ** 2, [(-10, 10)] * 5, 0),
+    "trid 6": (lambda x: np.sum((x - 1) ** 2) - x[1:] @ x[:-1], [(-36, 36)] * 6, -50),
+    "alpine 5": (lambda x: np.sum(abs(x * sin(x) + 0.1 * x)), [(-8, 12)] * 5, 0),
+    "rastrigin 2": (rastrigin, [(-4.5, 5.7)] * 2, 0),
 }
+
+
+class _Hit(Exception):
+    pass
+
+
+def first_hit(solver: Callable, name: str, seed: int) -> float:
+    """The evaluations that a default call makes until it is within 1e-4 of the minimum, or NaN if it never is."""
+    (fun, bounds, minimum), count = FUNCTIONS[name], 0
+
+    def watched(x: np.ndarray) -> float:
+        nonlocal count
+        count += 1
+        if (value := fun(x)) <= minimum + 1e-4:
+            raise _Hit
+        return value
+
+    with contextlib.suppress(_Hit):
+        solver(watched, bounds, rng=seed)
+        return np.nan
+    return count
+
+
+def whole_calls() -> None:
+    fun, bounds, _ = FUNCTIONS["rastrigin 10"]
+    for label, module in ("SciPy", scipy.optimize), ("gsa_jax, first", gsa), ("gsa_jax, again", gsa):
+        began = time.perf_counter()
+        count = module.dual_annealing(fun, bounds, rng=0).nfev
+        print(f"A whole call on Rastrigin 10, {label}: {time.perf_counter() - began:.2f} s, {count:,} evaluations")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
-    seeds, totals = parser.parse_args().seeds, np.zeros((2, 3))
-    print(f"{'':22}SciPy: solved, evaluations, seconds; then gsa_jax")
-    for name, (fun, bounds, minimum) in FUNCTIONS.items():
-        sums = np.zeros((2, 3))
-        for seed in range(1000, 1000 + seeds):
-            maxfun = 1e7
-            for row, solver in zip(sums, (scipy.optimize, gsa), strict=True):
-                began = time.perf_counter()
-                result = solver.dual_annealing(fun, bounds, rng=seed, maxfun=maxfun)
-                row += result.fun <= minimum + 1e-4, result.nfev, time.perf_counter() - began
-                maxfun = result.nfev
-        totals += sums
-        print(
-            f"{name:22}",
-            *(f"{solved:4.0f} {evals:9,.0f} {seconds:6.2f}" for solved, evals, seconds in sums),
-            flush=True,
-        )
-    print(
-        f"{'total':22}", *(f"{solved:4.0f} {evals:9,.0f} {seconds:6.2f}" for solved, evals, seconds in totals)
-    )
+    parser.add_argument("--seeds", type=int, default=5)
+    seeds, solved, ratios = range(1000, 1000 + parser.parse_args().seeds), np.zeros(2, int), []
+    whole_calls()
+    print(f"{'':22}SciPy: solved, median evaluations to the first hit; then gsa_jax")
+    for name in FUNCTIONS:
+        counts = np.array([[first_hit(m.dual_annealing, name, seed) for seed in seeds] for m in (scipy.optimize, gsa)])
+        hits = np.isfinite(counts).sum(axis=1)
+        medians = [np.nanmedian(row) if count else np.nan for row, count in zip(counts, hits, strict=True)]
+        solved, ratios = solved + hits, [*ratios, medians[1] / medians[0]]
+        print(f"{name:22}", *(f"{n:3} {median:8,.0f}" for n, median in zip(hits, medians, strict=True)), flush=True)
+    print(f"Solved of {len(FUNCTIONS) * len(seeds)}: SciPy {solved[0]}, gsa_jax {solved[1]}")
+    print(f"Evaluations against SciPy's: median {np.nanmedian(ratios):.2f}, geometric mean {np.exp(np.nanmean(np.log(ratios))):.2f}")
 
 
 if __name__ == "__main__":

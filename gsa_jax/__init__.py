@@ -12,8 +12,8 @@ from gsa_jax._problem.host import host_function
 from gsa_jax._result.result import Result
 from gsa_jax._runtime.status import Status
 from gsa_jax._scipy.interface import dual_annealing
-from gsa_jax._search.gsa import GSA
-from gsa_jax._search.population import Population
+from gsa_jax._methods.gsa import GSA
+from gsa_jax._methods.population import Population
 from gsa_jax._tsallis.acceptance import acceptance_probability
 from gsa_jax._tsallis.cooling import temperature
 from gsa_jax._tsallis.visiting import sample_mantegna, sample_visiting, visiting_logpdf

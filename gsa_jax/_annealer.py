@@ -9,18 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import PyTree
-from gsa_jax._result.build import build_result
+from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._chains.count import Count
+from gsa_jax._finish import finish
+from gsa_jax._limits import MOST_STEPS
+from gsa_jax._methods.gsa import GSA
+from gsa_jax._methods.population import Population
+from gsa_jax._problem.build import Objective
 from gsa_jax._result.result import Result
-from gsa_jax._runtime import traced
+from gsa_jax._runtime import block, traced
+from gsa_jax._runtime.block import Block, Search
 from gsa_jax._runtime.plan import Plan, build_plan
-from gsa_jax._runtime.run import Run
-from gsa_jax._runtime.schedule import MOST_TICKS, Limits, Schedule, build_schedule
+from gsa_jax._runtime.run import Report, Run
+from gsa_jax._runtime.schedule import Schedule, build_schedule
 from gsa_jax._runtime.status import Status
-from gsa_jax._search.block import LONGEST_STAGE, Search
-from gsa_jax._search.gsa import GSA
-from gsa_jax._search.population import Population
-from gsa_jax._setup import set_up
+from gsa_jax._settings import solver_settings
+from gsa_jax._setup import Options, set_up
 from gsa_jax._tsallis.stream import seed_from_key
 
 
@@ -28,7 +32,9 @@ class State(NamedTuple):
     """A pytree to carry from step to step. Its contents are private."""
 
     seed: jax.Array
-    run: Run
+    step: jax.Array
+    blocks: Block
+    spent: Count  # For each block, as in `Stepped`.
 
 
 class Info(NamedTuple):
@@ -40,19 +46,27 @@ class Info(NamedTuple):
     energies: jax.Array  # Each chain's current value.
 
 
-_start = jax.jit(traced.start, static_argnums=0)
-_finish = jax.jit(traced.finish, static_argnums=0)
+def _start(search: Search, starts: AnyArray | None, *, plan: Plan) -> State:
+    blocks = traced.start(plan, search, starts)
+    zeros = jnp.zeros((len(blocks.number), 2), jnp.int32)
+    return State(search.seed, jnp.int32(-1), blocks, Count(zeros, zeros))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _step(plan: Plan, search: Search, schedule: Schedule, run: Run) -> tuple[Run, Info]:
-    for done in range(0, search.sizes.ticks_per_step, LONGEST_STAGE):
-        count = min(search.sizes.ticks_per_step - done, LONGEST_STAGE)
-        end = run.tick + count
-        run, records = traced.advance(plan, search, schedule, run, end, end - 1)
-    last = jax.tree.map(lambda field: field[count - 1], records)
-    energies = run.blocks.chains.score.value.reshape(-1)[: search.n_chains]
-    return run, Info(last.temperature, last.acceptance, run.tally.best.value, energies)
+def _step(search: Search, state: State, *, plan: Plan) -> tuple[State, Info]:
+    step, advance = state.step + 1, functools.partial(block.advance, length=1, has_history=False)
+    blocks, report, (spent, _) = plan.over_blocks(advance, search, state.blocks, step, None, np.int32(MOST_STEPS))
+    listed = jax.tree.map(lambda field: field.reshape(-1)[: search.n_counted], (report.best, report.acceptance))
+    energies = blocks.chains.current.score.value.reshape(-1)[: search.n_chains]
+    info = Info(report.temperature[: search.n_blocks].mean(), listed[1].mean(), listed[0].lowest().value, energies)
+    return State(state.seed, step, blocks, state.spent.plus(spent[:, 0])), info
+
+
+def _polish(search: Search, schedule: Schedule, state: State, *, plan: Plan) -> Run:
+    report, (high, low) = jax.tree.map(lambda field: field[: search.n_blocks], (Report.of(state.blocks), state.spent))
+    evals, grads = (Count(total, np.int32(0)) for total in high.sum(axis=0, dtype=jnp.int32))
+    run = Run.before_start(search, state.blocks, None)._replace(evals=evals, grads=grads)
+    run = run.after_steps(state.blocks, report, low, state.step)
+    return traced.findings(search, traced.polish(plan, search, run, schedule.last_budget(search, run), np.True_))
 
 
 class Annealer:
@@ -77,43 +91,31 @@ class Annealer:
         polish: Any = True,
         constraints: Any = None,
         devices: Any = None,
+        has_aux: bool = False,
+        move: Callable[[Any, PyTree], PyTree] | None = None,
     ) -> None:
-        search, _, self._is_valid = set_up(
-            fun,
-            bounds,
-            x0=x0,
-            starts=starts,
-            args=args,
-            seed=np.zeros(2, np.uint32),
-            method=method,
-            n_chains=n_chains,
-            polish=polish,
-            constraints=constraints,
-            devices=devices,
-        )
-        if search.problem.needs_host:
-            raise ValueError(
-                "Annealer is pure JAX, so it cannot call a host_function. Use minimize with a callback."
-            )
-        self._search, self._plan = search, build_plan(search, devices, is_traced=True)
-        self._schedule = build_schedule(search, Limits(MOST_TICKS, None, None, None, None))
+        options = Options(x0, starts, method=method, n_chains=n_chains, n_steps=MOST_STEPS, polish=polish)
+        options = options._replace(constraints=constraints, move=move, devices=devices)
+        self._setup = set_up(Objective(fun, args, bool(has_aux)), bounds, options)
+        if self._setup.search.problem.on_host:
+            raise ValueError("Annealer is pure JAX, so it cannot call a host_function. Use AskTell.")
+        self._plan = build_plan(self._setup.search, devices, is_traced=True)
+        self._schedule = build_schedule(self._setup.search, self._setup.limits)
 
-    def _seeded(self, seed: jax.Array) -> Search:
-        return dataclasses.replace(jax.tree.map(jax.lax.stop_gradient, self._search), seed=seed)
+    def _call(self, function: Callable[..., Any], seed: jax.Array, *arguments: Any) -> Any:
+        with solver_settings():
+            inputs = dataclasses.replace(self._setup.search, seed=seed), *arguments
+            return traced.call(function, *inputs, plan=self._plan)
 
     def init(self, key: Any = 0) -> State:
         """Place and evaluate the chains."""
-        seed = seed_from_key(key)
-        return State(seed, _start(self._plan, self._seeded(seed)))
+        return self.step(self._call(_start, seed_from_key(key), self._setup.posed.space.starts))[0]
 
     def step(self, state: State) -> tuple[State, Info]:
         """Advance every chain by one temperature."""
-        run, info = _step(self._plan, self._seeded(state.seed), self._schedule, state.run)
-        return State(state.seed, run), info
+        return self._call(_step, state.seed, state)
 
     def result(self, state: State) -> Result:
         """Polish, if that was asked for, and reduce the chains to a `Result`."""
-        search = self._seeded(state.seed)
-        run = _finish(self._plan, search, self._schedule, state.run)
-        status = jnp.int32(Status.N_STEPS.value)
-        return build_result(search, run, *self._schedule.outcome(status, run.tally, self._is_valid))
+        run = self._call(_polish, state.seed, self._schedule, state)
+        return finish(self._setup, self._schedule, run, np.int32(Status.N_STEPS))

@@ -27,6 +27,23 @@ def is_array(value: object) -> bool:
     return isinstance(value, jax.Array)
 
 
+def from_pandas(tree: PyTree) -> PyTree:
+    """The tree with each Series or DataFrame as a NumPy array. One that holds none comes back as itself."""
+    if not any(hasattr(leaf, "to_numpy") for leaf in jax.tree.leaves(tree)):
+        return tree
+    return jax.tree.map(lambda leaf: leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf, tree)
+
+
+def row_at(rows: jax.Array, index: Any) -> jax.Array:
+    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def rows_from(rows: jax.Array, first: Any, count: int) -> jax.Array:
+    if count == len(rows):
+        return rows
+    return jax.lax.dynamic_slice_in_dim(rows, first, count, allow_negative_indices=False)
+
+
 def float_dtype(*values: Any) -> np.dtype:
     """The widest floating dtype among the arrays, or JAX's default where there is none."""
     found = [v.dtype for v in values if is_array(v) and jnp.issubdtype(v.dtype, jnp.floating)]

@@ -15,8 +15,8 @@ from gsa_jax._minimize import minimize
 from gsa_jax._problem.host import host_function
 from gsa_jax._result.result import Result
 from gsa_jax._runtime.status import Status
-from gsa_jax._search.gsa import GSA
-from gsa_jax._search.population import Population
+from gsa_jax._methods.gsa import GSA
+from gsa_jax._methods.population import Population
 
 _METHODS: dict[str, Population | GSA] = {
     "population": Population(),

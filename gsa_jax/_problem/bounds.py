@@ -1,12 +1,14 @@
 """The forms that bounds may take."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import jax
 import numpy as np
 
-from gsa_jax._arrays import PyTree, is_traced, namespace
+from gsa_jax._arrays import PyTree, from_pandas, is_traced, namespace
+from gsa_jax._limits import MOST_COORDINATES, check_coordinates
 
 
 @jax.tree_util.register_dataclass
@@ -22,6 +24,7 @@ class Bounds:
         upper: Upper limits. Equal limits fix a coordinate.
         integer: True where only whole values are allowed. They keep a floating dtype.
         log: True where every decade should get equal attention. Needs a positive lower limit.
+        periodic: True where the upper limit is the lower one again, as for an angle.
 
     >>> bounds = gsa.Bounds({"rate": 1e-6, "depth": 1}, {"rate": 1.0, "depth": 8},
     ...                     integer={"rate": False, "depth": True}, log={"rate": True, "depth": False})
@@ -31,6 +34,7 @@ class Bounds:
     upper: PyTree
     integer: PyTree = False
     log: PyTree = False
+    periodic: PyTree = False
 
 
 def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
@@ -38,11 +42,12 @@ def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
     if bounds is None:
         return Bounds(None, None), True
     if isinstance(bounds, Bounds):
-        return bounds, True
+        return from_pandas(bounds), True
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # SciPy stores every limit in double precision, so its dtype is no choice of the user's.
         return Bounds(np.asarray(bounds.lb).tolist(), np.asarray(bounds.ub).tolist()), True
 
+    bounds = from_pandas(bounds) if hasattr(bounds, "to_numpy") else bounds
     advice = "bounds must be one (low, high) pair per coordinate, a (D, 2) array or a Bounds"
     if isinstance(bounds, str | dict) or not hasattr(bounds, "__iter__"):
         raise TypeError(
@@ -54,7 +59,8 @@ def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
         table = namespace(bounds).asarray(bounds)
         return Bounds(table[:, 0], table[:, 1]), False
 
-    pairs = list(bounds)
+    pairs = list(itertools.islice(bounds, MOST_COORDINATES + 1))
+    check_coordinates(len(pairs))
     for index, pair in enumerate(pairs):
         if (
             not np.iterable(pair)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, namespace
+from gsa_jax._arrays import AnyArray, namespace, rows_from
 
 # Wrapping a jump of more box widths than this leaves too few bits to land between lattice points.
 _LONGEST_WRAP = 256
@@ -31,7 +31,9 @@ class Box(NamedTuple):
     lower: AnyArray
     upper: AnyArray
     length: AnyArray  # The width, or where that is infinite the size of the starting points.
+    scale: AnyArray  # The length, or the size of the starting points where that is smaller.
     coding: Coding | None
+    periodic: AnyArray | None
 
     @property
     def dim(self) -> int:
@@ -42,8 +44,13 @@ class Box(NamedTuple):
         return self.lower.dtype
 
     @property
-    def is_finite(self) -> jax.Array:
-        return jnp.isfinite(self.lower) & jnp.isfinite(self.upper)
+    def is_discrete(self) -> bool:
+        """Spins, orders and the user's own states have no geometry: their box only gives a size and a dtype."""
+        return self.scale is None
+
+    @property
+    def is_finite(self) -> AnyArray:
+        return (self.lower > -np.inf) & (self.upper < np.inf)
 
     @property
     def is_continuous(self) -> jax.Array:
@@ -52,33 +59,55 @@ class Box(NamedTuple):
         return is_free if self.coding is None else is_free & ~self.coding.integer
 
     def rows(self, first: jax.Array | int, count: int) -> "Box":
-        return jax.tree.map(lambda column: jax.lax.dynamic_slice_in_dim(column, first, count), self)
+        return jax.tree.map(lambda column: rows_from(column, first, count), self)
 
-    def clip(self, position: jax.Array) -> jax.Array:
-        largest = float(jnp.finfo(self.dtype).max)
-        return jnp.clip(position, jnp.maximum(self.lower, -largest), jnp.minimum(self.upper, largest))
+    @property
+    def flat(self) -> "Box":
+        """The box for one position, of shape (D,)."""
+        return jax.tree.map(jnp.ravel, self)
 
-    def spread(self, uniform: jax.Array, fallback: jax.Array) -> jax.Array:
+    def clip(self, position: AnyArray) -> AnyArray:
+        xp, largest = namespace(self, position), float(np.finfo(self.dtype).max)
+        lower, upper = xp.maximum(self.lower, -largest), xp.minimum(self.upper, largest)
+        return xp.minimum(xp.maximum(position, lower), upper)
+
+    @property
+    def walls(self) -> tuple[AnyArray, AnyArray]:
+        """The limits that stop a descent. A periodic coordinate has none."""
+        if self.periodic is None:
+            return self.lower, self.upper
+        return jnp.where(self.periodic, -jnp.inf, self.lower), jnp.where(self.periodic, jnp.inf, self.upper)
+
+    def project(self, position: jax.Array) -> jax.Array:
+        """The nearest positions in the box, which along a periodic coordinate lie across the seam."""
+        if self.periodic is not None:
+            position = jnp.where(self.periodic, self.wrap(position, jnp.zeros_like(position)), position)
+        return self.clip(position)
+
+    def spread(self, uniform: AnyArray, fallback: AnyArray) -> AnyArray:
         """Uniform points of the box, and `fallback` along infinite coordinates."""
         # One inexact product: given two, XLA may fuse either with the sum, and bits would vary.
         inside = (self.lower / 2 + self.upper / 2) + (self.upper / 2 - self.lower / 2) * (2 * uniform - 1)
-        return self.clip(jnp.where(self.is_finite, inside, fallback))
+        return self.clip(namespace(self, uniform).where(self.is_finite, inside, fallback))
 
     def wrap(self, position: jax.Array, uniform: jax.Array) -> jax.Array:
         """Bring positions into the box as on a torus, which keeps a symmetric jump symmetric.
 
         A coordinate with one bound reflects from it instead.
         """
-        turns = (position - self.lower) / self.length
+        turns = (position - self.lower) * (1 / self.length)
         fraction = jnp.where(jnp.abs(turns) < _LONGEST_WRAP, turns - jnp.floor(turns), uniform)
-        nearest = self.clip(position)
-        returned = self.spread(fraction, fallback=nearest + (nearest - position))
-        return jnp.where(nearest == position, position, returned)
+        return self._bring_back(position, fraction)
 
     def reflect(self, position: jax.Array) -> jax.Array:
         """Bring positions into the box as between mirrors, which keeps the objective continuous."""
-        turns = (position - self.lower) / (2 * self.length)
-        fraction = jnp.nan_to_num(2 * jnp.abs(turns - jnp.round(turns)))
+        turns = (position - self.lower) * (0.5 / self.length)
+        fraction = 2 * jnp.abs(turns - jnp.round(turns))
+        if self.periodic is not None:
+            fraction = jnp.where(self.periodic, 2 * turns - jnp.floor(2 * turns), fraction)
+        return self._bring_back(position, jnp.where(fraction <= 1, fraction, 0))
+
+    def _bring_back(self, position: jax.Array, fraction: jax.Array) -> jax.Array:
         nearest = self.clip(position)
         returned = self.spread(fraction, fallback=nearest + (nearest - position))
         return jnp.where(nearest == position, position, returned)
@@ -106,7 +135,12 @@ def encode(values: AnyArray, log: AnyArray) -> AnyArray:
 
 
 def build_box(
-    lower: AnyArray, upper: AnyArray, integer: AnyArray, log: AnyArray, starts: AnyArray | None
+    lower: AnyArray,
+    upper: AnyArray,
+    integer: AnyArray,
+    log: AnyArray,
+    periodic: AnyArray,
+    starts: AnyArray | None,
 ) -> tuple[Box, AnyArray | None]:
     """The box for these columns of limits, and the positions of `starts`, (D, n), in it."""
     xp = namespace(lower, upper, integer, log, starts)
@@ -116,12 +150,17 @@ def build_box(
     positions = None if starts is None else xp.clip(encode(starts, log), low, high)
 
     size = xp.ones_like(low) if positions is None else xp.abs(positions).max(axis=1, keepdims=True)
+    # Only a plain coordinate has a size: an angle or a logarithm has no natural zero.
+    has_size = (size > 0) & ~(integer | log | periodic) & (positions is not None)
     size = xp.where(size > 0, size, xp.where(size.max() > 0, size.max(), 1))
     length = xp.where(xp.isfinite(low) & xp.isfinite(high) & (low < high), high - low, 4 * size)
     length = xp.minimum(length, float(np.finfo(lower.dtype).max) / 4)
+
+    scale = xp.where(has_size, xp.minimum(4 * size, length), length)
 
     coding = None
     if namespace(integer, log) is jnp or integer.any() or log.any():
         anchors = (lower, low) if starts is None or positions is None else (starts[:, :1], positions[:, :1])
         coding = Coding(integer, log, lower, upper, *anchors)
-    return Box(low, high, length, coding), positions
+    has_seam = namespace(periodic) is jnp or periodic.any()
+    return Box(low, high, length, scale, coding, periodic if has_seam else None), positions

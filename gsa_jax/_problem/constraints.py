@@ -1,6 +1,7 @@
 """Constraints, and how far a point is from meeting them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gsa_jax._arrays import AnyArray, PyTree, check_range, is_traced, namespace
+from gsa_jax._settings import warn
 
 _DEFAULT_TOLERANCE = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-8}
 
@@ -19,12 +21,14 @@ class Constraint:
     """Require `lower <= fun(x) <= upper`. Equal limits make an equality.
 
     Attributes:
-        fun: A JAX function of the point alone, or a `host_function`. Returns a scalar or an array.
+        fun: A JAX function or a `host_function`, called as `fun(x, *args)`. Returns a scalar or an array.
         lower: A scalar, or one limit for each output.
         upper: The same.
         tol: How far outside its limits an output may be and still count as feasible. The default is
             1e-8 in float64 and 1e-5 in float32, times the size of the limit where that is above 1.
-            For an inequality it is at most a thousandth of a limit other than 0.
+            For an inequality it is at most a thousandth of a limit other than 0. A polished point
+            may miss an equality by the rounding error of its terms, where that is more.
+        args: Further arguments of `fun`.
 
     >>> on_simplex = gsa.Constraint(jnp.sum, 1, 1)
     """
@@ -33,6 +37,7 @@ class Constraint:
     lower: ArrayLike | Sequence[float] = -np.inf
     upper: ArrayLike | Sequence[float] = np.inf
     tol: ArrayLike | None = None
+    args: Any = ()
 
 
 class ConstraintLimits(NamedTuple):
@@ -42,27 +47,43 @@ class ConstraintLimits(NamedTuple):
     upper: AnyArray
     below: AnyArray  # How far below `lower` is still feasible.
     above: AnyArray
+    rounding: AnyArray  # Times the size of its terms, how far an output may miss in any case.
 
-    def violation(self, outputs: jax.Array) -> jax.Array:
-        """For outputs (M, n): the largest excess that is beyond its tolerance, or 0."""
+    def excess(self, outputs: jax.Array, terms: jax.Array | None) -> jax.Array:
+        """How far each of the outputs, (M, n), is past a limit, or 0 within its tolerance."""
         under, over = self.lower - outputs, outputs - self.upper
         excess = jnp.where(under > self.below, under, jnp.where(over > self.above, over, 0))
-        return jnp.where(jnp.isnan(outputs), jnp.inf, excess).max(axis=0)
+        if terms is not None:
+            excess = jnp.where(excess < self.rounding * terms, 0, excess)
+        return jnp.where(jnp.isnan(outputs), jnp.inf, excess)
 
 
-def _linear(matrix: jax.Array, x: PyTree) -> jax.Array:
-    flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])
+def _linear(columns: Sequence[int], x: PyTree, matrix: jax.Array) -> jax.Array:
+    leaves = jax.tree.leaves(x)
+    flat = jnp.concatenate([jnp.ravel(leaves[index]) for index in columns])
     if matrix.shape[1] != flat.size:
         raise ValueError(f"constraints: A has {matrix.shape[1]} columns for {flat.size} coordinates.")
     # Feasibility is judged near rounding level, and GPUs lower the precision of products by default.
     return jnp.matmul(matrix.astype(flat.dtype), flat, precision=jax.lax.Precision.HIGHEST)
 
 
-def as_constraints(given: Any) -> list[Constraint]:
-    """None, one or several constraints, ours or SciPy's."""
+def _from_dict(item: dict[str, Any]) -> Constraint:
+    kind = str(item.get("type")).lower()
+    if kind not in ("eq", "ineq") or "fun" not in item:
+        raise TypeError(f"constraints: a dict needs a 'type' of 'eq' or 'ineq', and a 'fun', got {item!r}.")
+    return Constraint(item["fun"], 0, 0 if kind == "eq" else np.inf, args=tuple(item.get("args", ())))
+
+
+def as_constraints(given: Any, columns: Sequence[int]) -> list[Constraint]:
+    """None, one or several constraints, ours or SciPy's. A matrix acts on the point's leaves in `columns`."""
     constraints = []
     for item in given if isinstance(given, list | tuple) else [] if given is None else [given]:
-        if isinstance(item, Constraint):
+        if np.any(getattr(item, "keep_feasible", False)):
+            message = "keep_feasible is ignored: fun is called at infeasible points too, inside the bounds."
+            warn(message, UserWarning)
+        if isinstance(item, dict):
+            constraints.append(_from_dict(item))
+        elif isinstance(item, Constraint):
             if all(
                 limit is None or (np.isscalar(limit) and np.isinf(limit))
                 for limit in (item.lower, item.upper)
@@ -73,13 +94,13 @@ def as_constraints(given: Any) -> list[Constraint]:
             constraints.append(item)
         elif hasattr(item, "A") and hasattr(item, "lb"):
             matrix = np.atleast_2d(np.asarray(item.A.toarray() if hasattr(item.A, "toarray") else item.A))
-            constraints.append(Constraint(jax.tree_util.Partial(_linear, matrix), item.lb, item.ub))
+            constraints.append(Constraint(functools.partial(_linear, columns), item.lb, item.ub, args=matrix))
         elif hasattr(item, "fun") and hasattr(item, "lb"):
             constraints.append(Constraint(item.fun, item.lb, item.ub))
         else:
             raise TypeError(
-                "constraints must be gsa_jax.Constraint or SciPy's LinearConstraint or NonlinearConstraint, "
-                f"got {type(item).__name__}."
+                "constraints must be gsa_jax.Constraint or SciPy's LinearConstraint, NonlinearConstraint "
+                f"or dict, got {type(item).__name__}."
             )
         if not callable(constraints[-1].fun):
             raise TypeError(f"constraints: fun must be callable, got {constraints[-1].fun!r}.")
@@ -117,5 +138,6 @@ def build_limits(
         margins = (
             _margin(tol, limit, lower < upper) if constraint.tol is None else tol for limit in (lower, upper)
         )
-        parts.append(ConstraintLimits(lower, upper, *margins))
+        rounding = xp.where((lower == upper) & (constraint.tol is None), 4 * np.finfo(dtype).eps, 0)
+        parts.append(ConstraintLimits(lower, upper, *margins, rounding.astype(dtype)))
     return jax.tree.map(lambda *columns: namespace(columns).concatenate(columns), *parts)

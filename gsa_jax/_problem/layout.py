@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._arrays import AnyArray, PyTree, namespace
 from gsa_jax._problem.packing import Packed, static_field
 
 
@@ -36,6 +36,16 @@ class Layout:
         """The point for a flat vector. Leading axes of `flat` lead each searched leaf."""
         leaves = self.unsearched.unpack()
         for slot in self.slots:
-            values = flat[..., slot.offset : slot.end]
+            if flat.dtype == np.uint8 and slot.dtype.itemsize > 1:  # Leaves of mixed dtypes travel as bytes.
+                end = slot.offset + math.prod(slot.shape) * slot.dtype.itemsize
+                values = flat[..., slot.offset : end].copy().view(slot.dtype)
+            else:
+                values = flat[..., slot.offset : slot.end]
             leaves[slot.leaf] = values.reshape(flat.shape[:-1] + slot.shape).astype(slot.dtype)
         return self.structure.unflatten(leaves)
+
+    def flatten(self, point: PyTree) -> AnyArray:
+        """The searched coordinates of a point, or of a batch of points, along the last axis."""
+        leaves, xp = jax.tree.leaves(point), namespace(point)
+        parts = [(xp.asarray(leaves[slot.leaf]), len(slot.shape)) for slot in self.slots]
+        return xp.concatenate([leaf.reshape(*leaf.shape[: leaf.ndim - rank], -1) for leaf, rank in parts], axis=-1)

@@ -1,5 +1,6 @@
 """Reading a point leaf by leaf: which leaves are searched, and what the bounds say of each."""
 
+import dataclasses
 import numbers
 from typing import Any, NamedTuple, cast
 
@@ -18,11 +19,12 @@ class Leaf(NamedTuple):
     upper: Any
     integer: Any
     log: Any
+    periodic: Any
     is_searched: bool
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) or (is_array(value) and value.ndim == 0)
+    return isinstance(value, float | int | numbers.Real) or (is_array(value) and value.ndim == 0)
 
 
 def _is_table(node: Any) -> bool:
@@ -88,7 +90,7 @@ def _kind(value: Any) -> str | None:
 
 def fullest_field(bounds: Bounds) -> PyTree:
     """The field that shows most of the point's structure, for when no point is given."""
-    fields = bounds.lower, bounds.upper, bounds.integer, bounds.log
+    fields = bounds.lower, bounds.upper, bounds.integer, bounds.log, bounds.periodic
     fullest = max(fields, key=lambda field: cast(Any, jax.tree.structure(field, _leaf_test(field))).num_nodes)
     return jax.tree.map(
         lambda leaf: 0.0 if _kind(leaf) or fullest is not bounds.lower else leaf,
@@ -105,14 +107,13 @@ def read_leaves(point: PyTree, bounds: Bounds) -> tuple[list[Leaf], Any]:
     """
     is_leaf = _leaf_test(point)
     entries, structure = jax.tree.flatten_with_path(point, is_leaf)
-    fields = [
-        _spread(name, getattr(bounds, name), point, is_leaf) for name in ("lower", "upper", "integer", "log")
-    ]
+    names = [field.name for field in dataclasses.fields(bounds)]
+    fields = [_spread(name, getattr(bounds, name), point, is_leaf) for name in names]
     is_model = any(is_array(value) and _kind(value) == "float" for _, value in entries)
 
     leaves = []
     for (path, value), in_object, *given in zip(entries, _is_in_object(point, is_leaf), *fields, strict=True):
-        (lower, _), (upper, _), (integer, has_own_flag), (log, _) = given
+        (lower, _), (upper, _), (integer, has_own_flag), (log, _), (periodic, _) = given
         has_own_bound = any(is_own and limit is not None for limit, is_own in given[:2])
         kind = _kind(value)
         is_marked = has_own_flag and (is_traced(integer) or bool(np.any(integer)))
@@ -122,5 +123,6 @@ def read_leaves(point: PyTree, bounds: Bounds) -> tuple[list[Leaf], Any]:
             or (kind == "float" and is_array(value))
             or (not in_object and (kind == "float" or has_own_bound))
         )
-        leaves.append(Leaf("x" + jax.tree_util.keystr(path), value, lower, upper, integer, log, is_searched))
+        name = "x" + jax.tree_util.keystr(path)
+        leaves.append(Leaf(name, value, lower, upper, integer, log, periodic, is_searched))
     return leaves, structure

@@ -14,21 +14,15 @@ def static_field(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def _may_change(value: Any) -> bool:
-    """Whether the value could be altered and still equal its former self."""
-    try:
-        hash(value)
-    except TypeError:
-        return True
-    return type(value).__hash__ is object.__hash__ and type(value) is not object and not callable(value)
-
-
 class _Static:
-    """Makes any value a cache key. One that may have changed equals nothing else."""
+    """Lets any value stand in a tree's structure. One that cannot be hashed equals only itself."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
-        self._key = object() if _may_change(value) else (type(value), value)
+        try:
+            self._key: Hashable = hash(value), type(value), value
+        except TypeError:
+            self._key = id(value)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -53,9 +47,3 @@ def pack(tree: PyTree) -> Packed:
     leaves, structure = jax.tree.flatten(tree)
     statics = tuple(None if is_array(leaf) else _Static(leaf) for leaf in leaves)
     return Packed([leaf for leaf in leaves if is_array(leaf)], statics, structure)
-
-
-def signature(tree: PyTree) -> Hashable:
-    """Equal for two trees when one compiled program serves both."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(jax.typeof(leaf) for leaf in leaves), jax.dtypes.canonicalize_dtype(float)

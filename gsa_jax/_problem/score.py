@@ -1,5 +1,6 @@
 """How points are compared: the smaller violation wins, then the smaller value."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ class Score(NamedTuple):
 
     value: AnyArray
     violation: AnyArray | None  # 0 if feasible. None without constraints, which then cost nothing.
+    total: AnyArray | None = None  # The sum of the violations, of which `violation` is the largest.
 
     def beats(self, other: "Score", margin: Any = None) -> AnyArray:
         """Whether this score is better, or with a `margin`, has a value less than that much worse."""
@@ -26,31 +28,52 @@ class Score(NamedTuple):
         return (self.violation < other.violation) | ((self.violation == other.violation) & by_value)
 
     def forgive(self, slack: AnyArray | None) -> "Score":
-        """The score with violations up to `slack` counted as none."""
-        if self.violation is None or slack is None:
-            return self
-        return Score(self.value, jnp.where(self.violation <= slack, 0, self.violation))
+        """The score that chains follow: the summed violation, which up to `slack` counts as none.
 
-    def lowest(self) -> "Score":
-        """The best score along the last axis."""
+        Unlike the largest, the sum falls whenever any one constraint is mended.
+        """
+        if self.total is None:
+            return self
+        return Score(self.value, self.total if slack is None else jnp.where(self.total <= slack, 0, self.total))
+
+    def lowest(self, axis: int = -1) -> "Score":
+        """The best score along an axis."""
         if self.violation is None:
-            return Score(self.value.min(axis=-1), None)
-        least = self.violation.min(axis=-1, keepdims=True)
-        values = namespace(self).where(self.violation == least, self.value, np.inf)
-        return Score(values.min(axis=-1), least[..., 0])
+            return Score(self.value.min(axis), None)
+        xp = namespace(self)
+        is_best = self.violation == self.violation.min(axis, keepdims=True)
+        is_best &= self.value == xp.where(is_best, self.value, np.inf).min(axis, keepdims=True)
+        return jax.tree.map(lambda field: xp.where(is_best, field, np.inf).min(axis), self)
+
+    def lowered(self, margin: AnyArray) -> "Score":
+        """What another score must beat to be better by a margin."""
+        return self._replace(value=self.value - margin)
 
     def argmin(self) -> AnyArray:
-        """The first index of the best score in a vector."""
-        return (~self.lowest().beats(self)).argmax() if self.violation is not None else self.value.argmin()
+        """The first index of the best score along the first axis. XLA's own argmin is not vectorized."""
+        xp, count = namespace(self), len(self.value)
+        indices = xp.arange(count, dtype=np.int32).reshape(-1, *[1] * (self.value.ndim - 1))
+        return xp.where(self.lowest(0).beats(self), count, indices).min(0)
 
     def at(self, index: Any) -> "Score":
         return jax.tree.map(lambda field: field[index], self)
 
+    @property
+    def is_feasible(self) -> AnyArray:
+        return np.True_ if self.violation is None else self.violation == 0
+
     def worst(self) -> "Score":
         """A score of this shape that beats nothing."""
-        return jax.tree.map(lambda field: jnp.full_like(field, jnp.inf), self)
+        return jax.tree.map(lambda field: namespace(field).full_like(field, np.inf), self)
+
+
+def when(is_serial: bool, condition: jax.Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`compute()` if the condition holds. An accelerator computes it anyway, as a branch waits for the host."""
+    if is_serial:
+        return jax.lax.cond(condition, compute, lambda: otherwise)
+    return select(condition, compute(), otherwise)
 
 
 def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     """`where` over pytrees, with a scalar condition or one that runs along the last axis."""
-    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(condition, a.shape), a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -1,12 +1,14 @@
 """Checking bounds and starting points, and flattening them into one search space."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, float_dtype, is_array, is_traced, namespace
+from gsa_jax._arrays import AnyArray, PyTree, float_dtype, from_pandas, is_array, is_traced, namespace
+from gsa_jax._limits import check_coordinates
 from gsa_jax._problem.bounds import as_bounds
 from gsa_jax._problem.box import Box, build_box
 from gsa_jax._problem.layout import Layout, Slot
@@ -19,6 +21,7 @@ class Space(NamedTuple):
     layout: Layout
     starts: AnyArray | None  # Positions, (D, n): x0 as one column, or one column for each chain.
     is_valid: AnyArray  # False if traced bounds or starts break a rule that would otherwise raise.
+    searched_leaves: tuple[int, ...] = ()  # Their places among the point's leaves, frozen ones too.
 
 
 class _Columns(NamedTuple):
@@ -28,6 +31,7 @@ class _Columns(NamedTuple):
     upper: AnyArray
     integer: AnyArray
     log: AnyArray
+    periodic: AnyArray
     starts: AnyArray | None
 
 
@@ -76,15 +80,13 @@ def _read_leaf(
     leaf: Leaf, source: str | None, may_broadcast: bool, dtype: np.dtype, checks: _Checks
 ) -> tuple[tuple[int, ...], _Columns]:
     """The leaf's shape and its checked columns. `source` names the argument that its value came from."""
-    given = [
-        _numbers("bounds", leaf, value, default)
-        for value, default in ((leaf.lower, -np.inf), (leaf.upper, np.inf), (leaf.integer, 0), (leaf.log, 0))
-    ]
+    given = [_numbers("bounds", leaf, leaf.lower, -np.inf), _numbers("bounds", leaf, leaf.upper, np.inf)]
+    given += [_numbers("bounds", leaf, flag, 0) for flag in (leaf.integer, leaf.log, leaf.periodic)]
     shapes = [array.shape for array in given]
     try:
         shape = bounds_shape = np.broadcast_shapes(*shapes)
     except ValueError:
-        named = "lower {}, upper {}, integer {}, log {}".format(*shapes)
+        named = "lower {}, upper {}, integer {}, log {}, periodic {}".format(*shapes)
         raise ValueError(f"bounds for {leaf.name} have shapes that do not match: {named}.") from None
 
     starts = None
@@ -100,8 +102,9 @@ def _read_leaf(
                 f"{source} gives {leaf.name} the shape {shape}, but its bounds have {bounds_shape}."
             )
         starts = values.reshape(len(values), -1).T
-    lower, upper, integer, log = (namespace(a).broadcast_to(a, shape).reshape(-1, 1) for a in given)
-    integer, log = integer != 0, log != 0
+    check_coordinates(math.prod(shape))
+    lower, upper, *flags = (namespace(a).broadcast_to(a, shape).reshape(-1, 1) for a in given)
+    integer, log, periodic = (flag != 0 for flag in flags)
 
     def require(holds: AnyArray, fault: str, *shown: AnyArray) -> None:
         checks.require(holds, leaf, shape, fault, *shown)
@@ -114,18 +117,20 @@ def _read_leaf(
     require(whole[0] <= whole[1], f"bounds for {{place}} hold no integer: {limits}.", lower, upper)
     low, high = _round_inward(*whole, dtype)
     require(~log | (low > 0), "bounds for {place} are logarithmic, so lower must be positive, not {}.", lower)
+    has_period = xp.isfinite(low) & xp.isfinite(high) & ~log
+    require(~periodic | has_period, "bounds for {place} are periodic, so they must be finite and not log.")
 
     if starts is None:
         fault = f"bounds for {{place}} are not finite, {limits}, so x0 or starts must say where to begin."
         require(xp.isfinite(low) & xp.isfinite(high), fault, lower, upper)
-        return shape, _Columns(low, high, integer, log, None)
+        return shape, _Columns(low, high, integer, log, periodic, None)
 
     xp, which = namespace(starts, low, high), "x0" if source == "x0" else "starts[{chain}]"
     rounded = starts.astype(dtype)
     inside = (rounded >= lower.astype(dtype)) & (rounded <= upper.astype(dtype)) & xp.isfinite(rounded)
     require(inside, f"{which} has {{place}} = {{}}, outside its bounds {limits}.", starts, lower, upper)
     require(~integer | (starts == xp.round(starts)), f"{which} has {{place}} = {{}}, not an integer.", starts)
-    return shape, _Columns(low, high, integer, log, xp.clip(rounded, low, high))
+    return shape, _Columns(low, high, integer, log, periodic, xp.clip(rounded, low, high))
 
 
 def _is_frozen(columns: _Columns) -> bool:
@@ -142,6 +147,7 @@ def _leaf_dtype(leaf: Leaf, default: np.dtype) -> np.dtype:
 def build_space(bounds: Any, x0: PyTree = None, starts: PyTree = None) -> Space:
     if x0 is not None and starts is not None:
         raise ValueError("Give x0 or starts, not both: to keep a known point, make it one of the starts.")
+    x0, starts = from_pandas((x0, starts))
     source = "x0" if x0 is not None else "starts" if starts is not None else None
     if bounds is None and source is None:
         raise ValueError("Without bounds, x0 or starts must say where to begin.")
@@ -176,5 +182,7 @@ def build_space(bounds: Any, x0: PyTree = None, starts: PyTree = None) -> Space:
     def join(*parts: AnyArray) -> AnyArray:
         return namespace(parts).concatenate([p if p.dtype == bool else p.astype(dtype) for p in parts])
 
+    check_coordinates(slots[-1].end)
     box, positions = build_box(*jax.tree.map(join, *(read[index][1] for index in moving)))
-    return Space(box, Layout(pack(unsearched), tuple(slots), structure), positions, checks.is_valid)
+    layout = Layout(pack(unsearched), tuple(slots), structure)
+    return Space(box, layout, positions, checks.is_valid, tuple(searched))

@@ -6,56 +6,60 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace
+from gsa_jax._chains.walk import Points
 from gsa_jax._problem.box import Box
+from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import pack
+from gsa_jax._problem.problem import Problem
 from gsa_jax._result.parts import Candidates, ChainBests, Found, History
 from gsa_jax._result.result import Result
+from gsa_jax._runtime.block import Search
+from gsa_jax._runtime.compiler import jitted
 from gsa_jax._runtime.run import Run
-from gsa_jax._search.block import Search
-from gsa_jax._search.distinct import Points
 
 
-def _found(box: Box, points: Points, count: int | None = None) -> Found:
+def _found(problem: Problem, points: Points, count: int | None = None) -> Found:
     """The points of all blocks in one list."""
-    xp = namespace(box, points)
-    values = xp.swapaxes(points.position, 1, 2).reshape(-1, box.dim)[:count]
-    fun, violation = jax.tree.map(lambda field: field.reshape(-1)[:count], points.score)
-    return Found(box.decode(values.T).T, fun, xp.zeros_like(fun) if violation is None else violation)
+    box, xp = problem.box, namespace(problem.box, points)
+    position = xp.swapaxes(points.position, 0, 1).reshape(box.dim, -1)[:, :count]
+    fun, violation, _ = jax.tree.map(lambda field: field.reshape(-1)[:count], points.score)
+    # The function saw the logarithm undone by XLA or by NumPy, which can differ by a rounding error.
+    by_xla = xp is np and not (problem.on_host or box.is_discrete) and box.coding and box.coding.log.any()
+    values = np.asarray(jitted(Box.decode, box, position)) if by_xla else box.decode(position)
+    return Found(values.T, fun, xp.zeros_like(fun) if violation is None else violation)
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def build_result(search: Search, run: Run, status: AnyArray, success: AnyArray) -> Result:
-    """`run.blocks` holds the `Findings` of every block."""
-    xp: Any = namespace(search, run)
-    box, layout = search.problem.box, search.problem.layout
-    if xp is np:
-        box, run = jax.tree.map(np.asarray, (box, run))
-    chains, polished = _found(box, run.blocks.bests, search.n_chains), _found(box, run.blocks.archive)
+def candidates_of(search: Search, run: Run) -> Candidates:
+    """`run.blocks` holds each chain's best point."""
+    box = search.problem.box
+    chains, minima = _found(search.problem, run.blocks, search.n_counted), _found(search.problem, run.minima)
+    if box.is_discrete:
+        return Candidates(chains, minima, None, None, None, None)
     flags = [np.zeros((box.dim, 1), bool)] * 2 if box.coding is None else box.coding[:2]
+    return Candidates(chains, minima, *jax.tree.map(lambda column: column[:, 0], (box.length, *flags, box.periodic)))
 
-    best, records = run.tally.best, run.history
-    history = records and History(
-        records.best.value, records.mean, records.spread, records.temperature, records.acceptance
-    )
-    public = (
-        best.value,
-        xp.zeros_like(best.value) if best.violation is None else best.violation,
-        ChainBests(pack(layout.unflatten(chains.values)), chains.fun, chains.violation),
-        history,
-        pack(layout.unflatten(run.tally.best_values)),
-    )
-    fun, violation, bests, history, x = jax.device_put(public) if xp is np else public
+
+def on_device(tree: Any) -> Any:
+    """JAX arrays, but for any that JAX would round because x64 is off."""
+    leaves, structure = jax.tree.flatten(tree)
+    fits = [isinstance(leaf, np.ndarray | np.generic) and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype for leaf in leaves]
+    placed = iter(jax.device_put([leaf for leaf, fit in zip(leaves, fits, strict=True) if fit]))
+    return jax.tree.unflatten(structure, [next(placed) if fit else leaf for leaf, fit in zip(leaves, fits, strict=True)])
+
+
+def build_result(layout: Layout, run: Run, candidates: Candidates, best: Found, status: AnyArray, success: AnyArray, **extras: Any) -> Result:
+    chains, records = candidates.chains, run.history
+    history = records and History(records.best.value, records.mean, records.spread, records.temperature, records.acceptance)
+    bests = ChainBests(pack(layout.unflatten(chains.values)), chains.fun, chains.violation)
     return Result(
-        fun,
-        violation,
-        bests,
-        history,
-        x,
+        *on_device((best.fun, best.violation, bests, history, pack(layout.unflatten(best.values)))),
         _success=success,
         _status=status,
-        _nit=run.tick // search.sizes.ticks_per_step,
-        _nfev=run.tally.evals,
-        _njev=run.tally.grads,
-        _candidates=Candidates(chains, polished, *(column[:, 0] for column in (box.length, *flags))),
+        _nit=run.step,
+        _nfev=run.evals,
+        _njev=run.grads,
+        _candidates=candidates,
         _layout=layout,
+        **on_device(extras),
     )

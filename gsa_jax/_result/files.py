@@ -10,22 +10,26 @@ import numpy as np
 from gsa_jax._arrays import PyTree, is_array
 from gsa_jax._problem.layout import Layout, Slot
 from gsa_jax._problem.packing import pack
-from gsa_jax._result.parts import Candidates, ChainBests, Found, History
+from gsa_jax._result.parts import Candidates, ChainBests, Fit, Found, History
 from gsa_jax._runtime import storage
-from gsa_jax._search.count import Count
+from gsa_jax._chains.count import Count
 
 _PLAIN = (bool, int, float, str)
 _ARRAY_FIELDS = {
     "fun": 0,
     "violation": 0,
-    "history": History(*[0] * 5),  # type: ignore[arg-type]
     "_success": 0,
     "_status": 0,
     "_nit": 0,
     "_nfev": Count(0, 0),
     "_njev": Count(0, 0),
-    "_candidates": Candidates(Found(0, 0, 0), Found(0, 0, 0), 0, 0, 0),
+    "_candidates": Candidates(Found(0, 0, 0), Found(0, 0, 0), 0, 0, 0, 0),
+    "history": History(*[0] * 5),  # type: ignore[arg-type]
+    "_n_agreeing": 0,
+    "_fit": Fit(None, 0, 0, 0, 0),  # type: ignore[arg-type]
 }
+# A file may lack these. One of version 1 has no minima that are known to be polished to the end.
+_OPTIONAL = ("history", "n_agreeing", "fit", *(f"candidates/{name}" for name in Candidates._fields[1:]))
 
 
 def _describe(node: PyTree) -> Any:
@@ -74,11 +78,40 @@ def _load_leaf(entry: dict[str, Any], arrays: dict[str, np.ndarray], fallback: A
     )
 
 
+def _store_tree(tree: PyTree, name: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    """A tree that needs code to rebuild is stored as a dict of its leaves, by their paths."""
+    try:
+        structure = _describe(tree)
+    except TypeError:
+        tree = {jax.tree_util.keystr(keys): leaf for keys, leaf in jax.tree.leaves_with_path(tree)}
+        structure = _describe(dict.fromkeys(tree, 0))
+    leaves = [_store_leaf(leaf, f"{name}/{index}", arrays) for index, leaf in enumerate(jax.tree.leaves(tree))]
+    return {"structure": structure, "leaves": leaves}
+
+
+def _load_tree(stored: dict[str, Any] | None, arrays: dict[str, np.ndarray]) -> Any:
+    if stored is None:
+        return None
+    leaves = [_load_leaf(entry, arrays, None) for entry in stored["leaves"]]
+    return pack(jax.tree.unflatten(jax.tree.structure(_rebuild(stored["structure"])), leaves))
+
+
+def _load_field(name: str, template: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if template is None or (name in _OPTIONAL and not any(key.startswith(name) for key in arrays)):
+        return None
+    if not isinstance(template, tuple):
+        return _on_device(arrays[name])
+    parts = zip(template._fields, template, strict=True)  # type: ignore[attr-defined]
+    return type(template)(*(_load_field(f"{name}/{field}", part, arrays) for field, part in parts))
+
+
 def save(path: Path, fields: dict[str, Any]) -> None:
     x, chains, layout = fields["_x"].unpack(), fields["chains"], fields["_layout"]
     arrays = {"chains/fun": chains.fun, "chains/violation": chains.violation}
+    fit = fields["_fit"]
     for name in _ARRAY_FIELDS:
-        arrays |= storage.named_leaves(name.lstrip("_"), fields[name])
+        field = fit._replace(residuals=None) if name == "_fit" and fit else fields[name]
+        arrays |= storage.named_leaves(name.lstrip("_"), field)
     chain_leaves = jax.tree.leaves(chains.x)
     header: dict[str, Any] = {
         "leaves": [_store_leaf(leaf, f"x/{index}", arrays) for index, leaf in enumerate(jax.tree.leaves(x))],
@@ -88,6 +121,9 @@ def save(path: Path, fields: dict[str, Any]) -> None:
             _store_leaf(chain_leaves[slot.leaf], f"chains/x/{slot.leaf}", arrays) for slot in layout.slots
         ],
     }
+    for name, packed in ("aux", fields["_aux"]), ("residuals", fit and fit.residuals):
+        if packed is not None:
+            header[name] = _store_tree(packed.unpack(), name, arrays)
     try:
         header["structure"] = _describe(x)
     except TypeError:
@@ -115,13 +151,10 @@ def _read_fields(
     for slot, entry in zip(slots, header["chains"], strict=True):
         unsearched[slot.leaf], chain_leaves[slot.leaf] = None, _load_leaf(entry, arrays, None)
 
-    fields: dict[str, Any] = {"history": None}
-    for name, template in _ARRAY_FIELDS.items():
-        names = storage.named_leaves(name.lstrip("_"), template)
-        if name != "history" or names.keys() & arrays.keys():
-            fields[name] = jax.tree.unflatten(
-                jax.tree.structure(template), [_on_device(arrays[key]) for key in names]
-            )
+    fields = {name: _load_field(name.lstrip("_"), template, arrays) for name, template in _ARRAY_FIELDS.items()}
+    fields["_aux"] = _load_tree(header.get("aux"), arrays)
+    if fields["_fit"] is not None:
+        fields["_fit"] = fields["_fit"]._replace(residuals=_load_tree(header["residuals"], arrays))
     chain_fields = (_on_device(arrays[name]) for name in ("chains/fun", "chains/violation"))
     return fields | {
         "_x": pack(jax.tree.unflatten(structure, leaves)),

@@ -39,6 +39,19 @@ class Minimum(NamedTuple):
     fun: float
     count: int  # type: ignore[assignment]  # The number of chains that found it.
 
+    @property
+    def polished(self) -> bool:
+        """Whether a local descent ended here. If not, this may lie on a slope."""
+        return True
+
+
+class UnpolishedMinimum(Minimum):
+    """A class of its own, because a fourth field would break the unpacking of the three."""
+
+    @property
+    def polished(self) -> bool:
+        return False
+
 
 class Found(NamedTuple):
     """Points as flat vectors in the user's units."""
@@ -52,7 +65,19 @@ class Candidates(NamedTuple):
     """What `minima()` is worked out from, when it is called."""
 
     chains: Found
-    polished: Found
-    length: AnyArray  # (D,), like the two below. Of the logarithm where `log` is set.
+    minima: Found | None  # Where descents ended. Unused places have an infinite value.
+    # (D,) each, or None for spins, orders and states. The length is of the logarithm where `log` is set.
+    length: AnyArray
     integer: AnyArray
     log: AnyArray
+    periodic: AnyArray
+
+
+class Fit(NamedTuple):
+    """What `least_squares` adds. All but the residuals are over the flat vector of searched coordinates."""
+
+    residuals: Packed
+    covariance: AnyArray
+    variance: AnyArray  # Of one residual.
+    at_bound: AnyArray
+    is_undetermined: AnyArray

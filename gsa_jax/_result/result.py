@@ -12,13 +12,13 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree, check_count, check_scalar, is_array, is_traced
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import Packed
-from gsa_jax._result import files
+from gsa_jax._result import files, table
 from gsa_jax._result.minima import group
-from gsa_jax._result.parts import Candidates, ChainBests, History, Minimum
+from gsa_jax._result.parts import Candidates, ChainBests, Fit, History, Minimum, UnpolishedMinimum
 from gsa_jax._runtime.status import MESSAGES, Status
 from gsa_jax._runtime.storage import writable_path
-from gsa_jax._search.count import Count
-from gsa_jax._search.distinct import RADIUS
+from gsa_jax._chains.count import Count
+from gsa_jax._chains.distinct import RADIUS
 
 
 def _plain(value: AnyArray) -> Any:
@@ -61,11 +61,39 @@ class Result:
     _njev: Count
     _candidates: Candidates
     _layout: Layout
+    _n_agreeing: AnyArray = None  # Rounds, if the run could have ended by their agreement.
+    _aux: Packed | None = None
+    _fit: Fit | None = None
 
     @property
     def x(self) -> PyTree:
         """The best point, in the structure of `x0` or the bounds."""
         return self._x.unpack()
+
+    @property
+    def aux(self) -> PyTree:
+        """With `has_aux=True`, what else the function returned at `x`."""
+        return None if self._aux is None else self._aux.unpack()
+
+    def _of_fit(self, name: str) -> Fit:
+        if self._fit is None:
+            raise AttributeError(f"Only a result of least_squares has {name}.")
+        return self._fit
+
+    @property
+    def residuals(self) -> PyTree:
+        """Of a fit: what the function returned at `x`."""
+        return self._of_fit("residuals").residuals.unpack()
+
+    @property
+    def covariance(self) -> jax.Array:
+        """Of a fit: over the searched coordinates, flattened in the order of `jax.tree.leaves`."""
+        return self._of_fit("covariance").covariance
+
+    @property
+    def stderr(self) -> PyTree:
+        """Of a fit: standard errors in the structure of `x`. Infinite at a bound, or where the data is silent."""
+        return table.standard_errors(self._of_fit("stderr"), self._layout)
 
     @property
     def success(self) -> Any:
@@ -88,6 +116,21 @@ class Result:
             return " ".join(
                 f"{n} of {counts.sum()}: {MESSAGES[code]}" for code, n in zip(codes, counts, strict=True)
             )
+        return " ".join([self._ending(), *self._doubts()])
+
+    def _doubts(self) -> list[str]:
+        if self._fit is None or not self.success:
+            return []
+        return table.doubts(self._fit, self._layout, group(self._candidates, RADIUS, None))
+
+    def _ending(self) -> str:
+        if self.status == Status.CONVERGED:
+            return f"{self._n_agreeing} independent rounds agreed on the best value."
+        if self.status == Status.N_STEPS and self._n_agreeing is not None:
+            return (
+                f"Ran the default number of steps, and {self._n_agreeing} of the rounds ended at the best value: "
+                "too few to agree. More time may help: pass max_time or max_evals."
+            )
         if self.status == Status.INFEASIBLE and self.fun == math.inf:
             return "No point was both feasible and finite. Check fun for NaN, as at x, and the constraints."
         has_missed = not self.success and self.status < Status.CALLBACK
@@ -109,10 +152,10 @@ class Result:
         return self._njev.exact()
 
     def minima(self, limit: int | None = None, *, radius: float = RADIUS) -> list[Minimum]:
-        """The distinct feasible minima, best first, each with `.x`, `.fun` and the `.count` of chains.
+        """The distinct local minima, best first, each with `.x`, `.fun` and the `.count` of chains.
 
-        Only the best are polished. An unpolished point that only one chain reached counts with a better
-        crowd nearby. If there is none it is listed, though it may lie on a slope.
+        Each is where a polish ended. The best point is always listed, and if no polish ended anywhere, so
+        is each group of chains. Such entries have `.polished` false.
 
         Args:
             limit: List at most this many.
@@ -121,7 +164,10 @@ class Result:
         self._require_single("minima()")
         check_scalar("radius", radius, 0, math.inf, closed=True)
         groups = group(self._candidates, radius, check_count("limit", limit))
-        return [Minimum(self._layout.unflatten(values), fun, count) for values, fun, count in groups]
+        return [
+            (Minimum if is_polished else UnpolishedMinimum)(self._layout.unflatten(values), fun, count)
+            for values, fun, count, is_polished in groups
+        ]
 
     def _require_single(self, what: str) -> None:
         if is_traced(self):
@@ -161,4 +207,6 @@ class Result:
             rows["status"] = _brief(self.status) if np.ndim(self.fun) else self.status
             rows |= {"violation": _brief(self.violation)} if np.any(self.violation) else {}
             rows |= {name: _brief(getattr(self, name)) for name in ("nit", "nfev", "njev")}
+            if self._fit is not None and not np.ndim(self.fun):
+                rows["x"] = ("\n" + " " * 11).join(table.rows(self._fit, self._layout, self.x))
         return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())

@@ -1,14 +1,51 @@
-"""XLA's options for the solver's own programs. They change no setting of the process."""
+"""Compiling the solver's programs, and keeping the recent ones. No setting of the process is changed."""
 
+import functools
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 
-from gsa_jax._problem.host import available_cores
+from gsa_jax._arrays import PyTree
+from gsa_jax._limits import available_cores
+from gsa_jax._problem.fingerprint import RecentCache
 from gsa_jax._problem.problem import Problem
 from gsa_jax._runtime.plan import Plan
 
 _SMALL_FOOTPRINT = 2**12  # Bytes for each evaluation, below which one operation is too short to share out.
+
+_programs = RecentCache(48)
+
+
+def program_for(name: Hashable, arguments: PyTree, build: Callable[[], Any]) -> Any:
+    """What `build` gave for arguments of these types under JAX's present settings, or gives now."""
+    leaves, structure = jax.tree.flatten(arguments)
+    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return _programs.get((name, structure, types, repr(list(jax.config.values.values()))), build)
+
+
+def jitted(function: Callable[..., Any], *arguments: PyTree, **static: Hashable) -> Any:
+    """Call a function under `jit`. JAX drops a program with its wrapper, and few wrappers are kept."""
+    key = function, tuple(static.items()), jax.tree.structure(arguments)
+    return _programs.get(key, lambda: jax.jit(functools.partial(function, **static)))(*arguments)
+
+
+class Compiler:
+    """Compiles each program on a thread while the next one is traced."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._options, self._pool, self._pending = options, ThreadPoolExecutor(4), dict[Hashable, Any]()
+
+    def submit(self, name: Hashable, program: Any, *arguments: PyTree) -> PyTree:
+        """Returns the types of the jitted program's outputs."""
+        lowered = program.lower(*arguments)
+        self._pending[name] = self._pool.submit(compile_with, lowered, self._options)
+        return lowered.out_info
+
+    def programs(self) -> dict[Hashable, Any]:
+        self._pool.shutdown(wait=False)
+        return {name: future.result() for name, future in self._pending.items()}
 
 
 def cpu_options(plan: Plan, problem: Problem) -> dict[str, Any]:
@@ -16,13 +53,13 @@ def cpu_options(plan: Plan, problem: Problem) -> dict[str, Any]:
         return {}
     # XLA stops at 256-bit vectors unless told. It is only a preference, which other processors ignore.
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if problem.footprint < _SMALL_FOOTPRINT or plan.n_parts * len(plan.devices) >= available_cores():
+    if problem.traits.footprint < _SMALL_FOOTPRINT or plan.n_groups * len(plan.devices) >= available_cores():
         # Splitting an operation over threads costs more than it saves when the cores already have blocks.
         options |= {
             "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
             "xla_cpu_multi_thread_eigen": False,
         }
-    if problem.is_arithmetic:
+    if problem.traits.is_arithmetic:
         # The library's reductions win on transcendental functions, and XLA's own loops on plain arithmetic.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return options

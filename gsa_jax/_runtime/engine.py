@@ -1,72 +1,119 @@
-"""Compiled programs for a search, and the threads that call them."""
+"""The compiled programs of a search, and the threads that call them."""
 
-import contextlib
+import abc
+import concurrent.futures
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+import math
+from collections.abc import Callable, Generator, Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from gsa_jax._arrays import AnyArray, PyTree
-from gsa_jax._problem.inspection import RecentCache
-from gsa_jax._problem.packing import signature
-from gsa_jax._problem.problem import HostSide, Problem
+from gsa_jax._limits import available_cores
+from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
-from gsa_jax._runtime.compiler import compile_with, cpu_options
+from gsa_jax._runtime import block
+from gsa_jax._runtime.block import Block, Polished, Search, Stepped
+from gsa_jax._runtime.compiler import Compiler, cpu_options, jitted, program_for
 from gsa_jax._runtime.plan import Plan
-from gsa_jax._search import block
-from gsa_jax._search.block import Record, Search
-from gsa_jax._search.tally import Tally, merge_tallies
+from gsa_jax._runtime.run import Report
+from gsa_jax._runtime.schedule import LONGEST_GAP
+from gsa_jax._settings import applied, current_settings
 
 _GRACE_SECONDS = 0.7  # After Ctrl-C, for a call under way to end.
 
 
+class Request(NamedTuple):
+    """Points whose outputs a run is waiting for."""
+
+    position: np.ndarray  # (D, n)
+    purpose: str  # "walk", "polish", "descend" or "probe".
+
+
+_Value = TypeVar("_Value")
+# Work that may stop to ask the host. It is sent a row of outputs for each point, or for the first few.
+Asking = Generator[Request, np.ndarray, _Value]
+
+
 @dataclasses.dataclass
 class Programs:
-    compiled: dict[Callable[..., Any], Any]
-    seconds_per_tick: float | None = None  # As last measured, to size the next run's first call.
+    compiled: dict[Hashable, Any]
+    step_seconds: float = math.inf  # As last measured, to size the next run's first scan.
 
 
-_programs = RecentCache(32)
+class Engine(abc.ABC):
+    """Takes steps and polishes for the driver. It may hold the blocks in any form."""
+
+    programs: Programs
+
+    def __init__(self, plan: Plan, search: Search, has_history: bool) -> None:
+        self.plan, self.search, self.has_history = plan, search, has_history
+        self.is_interrupted = False
+        self.n_evaluated = 0  # On the host, in this call.
+        self.is_cut = False  # Evaluations were left out, so the blocks hold the best point but no true state.
+
+    @property
+    def scan_length(self) -> int:
+        if not self.plan.is_serial:
+            return 8  # An accelerator pays for skipped steps too.
+        return LONGEST_GAP // (4 if self.search.method.is_shared else 1)
+
+    @abc.abstractmethod
+    def advance(self, blocks: Any, first: int, last: int, horizon: int) -> Asking[tuple[Any, Report, Stepped]]:
+        """Take steps. What they did has an entry for each whole one."""
+
+    @abc.abstractmethod
+    def polish(self, blocks: Any, step: int, budget: int, is_last: bool) -> Asking[tuple[Any, Report, Polished]]: ...
+
+    @abc.abstractmethod
+    def evaluate(self, position: AnyArray) -> Asking[Score]:
+        """Scores outside the search, which are not counted."""
+
+    @abc.abstractmethod
+    def gather(self, blocks: Any, pick: Callable[[Block], PyTree] = lambda block: block) -> PyTree:
+        """Some fields of all blocks, as NumPy arrays."""
+
+    @abc.abstractmethod
+    def scatter(self, take: Callable[[np.ndarray], Block]) -> Any:
+        """The blocks, from a function of their numbers."""
+
+    def agree(self, *values: float) -> list[float]:
+        """The largest of each value over the hosts, so that all take the same decisions."""
+        if not self.plan.spans_hosts:
+            return list(values)
+        from jax.experimental import multihost_utils
+
+        return np.max(multihost_utils.process_allgather(np.array(values, np.float32)), axis=0).tolist()
+
+    def close(self) -> None:  # noqa: B027
+        """Let go of any threads."""
 
 
-def _compile(plan: Plan, search: Search, indices: jax.Array) -> Programs:
-    """Each program compiles on a thread while the next one is traced."""
-    whole, split = plan.sharding(split=False), plan.sharding(split=True)
-    options = cpu_options(plan, search.problem)
-    number, flag = (jax.ShapeDtypeStruct((), dtype, sharding=whole) for dtype in (np.int32, np.bool))
-    pending = {}
-    with ThreadPoolExecutor(3) as pool:
+class ScanEngine(Engine):
+    """For JAX functions: each group of blocks is one call of a jitted scan."""
 
-        def submit(function: Callable[..., Any], *arguments: Any) -> PyTree:
-            program = jax.jit(functools.partial(plan.over_blocks, function), out_shardings=(split, whole))
-            lowered = program.lower(search, *arguments)
-            pending[function] = pool.submit(compile_with, lowered, options)
-            return jax.tree.map(
-                lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype, sharding=split), lowered.out_info[0]
-            )
+    def __init__(self, plan: Plan, search: Search, has_history: bool) -> None:
+        super().__init__(plan, search, has_history)
+        self._settings, self._placed = current_settings(), self._place(search, split=False)
+        self._pool = concurrent.futures.ThreadPoolExecutor(min(plan.n_groups, available_cores()), "gsa_jax")
+        self.programs: Programs
 
-        blocks = submit(block.start, indices)
-        submit(block.advance, blocks, number, number, number)
-        if search.polisher is not None:
-            submit(block.polish, blocks, number, number, flag)
-    return Programs({function: future.result() for function, future in pending.items()})
+    def _compile(self, group: Block) -> Programs:
+        plan, compiler = self.plan, Compiler(cpu_options(self.plan, self.search.problem))
+        whole, split, number = plan.sharding(split=False), plan.sharding(split=True), np.int32(0)
 
+        def submit(name: str, function: Callable[..., Any], *arguments: Any) -> None:
+            program = jax.jit(functools.partial(plan.over_blocks, function), out_shardings=(split, whole, whole))
+            compiler.submit(name, program, self._placed, group, *arguments)
 
-class Engine:
-    """Applies the functions of `block` to all parts of one run."""
-
-    def __init__(self, plan: Plan, search: Search, host: HostSide, pool: ThreadPoolExecutor) -> None:
-        self.plan, self.search, self.relay, self._pool = plan, search, host.relay, pool
-        self._placed = self._place(search, split=False)
-        self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-        self.indices = [self._place(part, split=True) for part in plan.indices(search)]
-        key = plan, signature(self._placed)
-        self.programs: Programs = _programs.get(key, lambda: _compile(plan, self._placed, self.indices[0]))
+        advance = functools.partial(block.advance, length=self.scan_length, has_history=self.has_history)
+        submit("advance", advance, number, number, number)
+        if self.search.polisher is not None:
+            submit("polish", block.polish, number, number, np.False_)
+        return Programs(compiler.programs())
 
     def _place(self, tree: PyTree, *, split: bool) -> PyTree:
         sharding = self.plan.sharding(split=split)
@@ -77,72 +124,62 @@ class Engine:
             jax.device_get(tree),
         )
 
-    def _submit(self, task: Callable[..., Any], *arguments: Any) -> Future:
-        def with_settings() -> Any:
-            with jax.enable_x64(self._x64):  # The setting belongs to a thread.
-                return task(*arguments)
+    def _share_out(self, task: Callable[[Any], Any], items: Any) -> list[Any]:
+        def with_settings(item: Any) -> Any:
+            with applied(self._settings):  # They belong to a thread.
+                return task(item)
 
-        return self._pool.submit(with_settings)
-
-    def _call(self, function: Callable[..., Any], part: PyTree, shared: tuple) -> tuple:
-        blocks, report = self.programs.compiled[function](self._placed, part, *shared)
-        return blocks, jax.tree.map(np.asarray, report)
-
-    def _join(self, parts: list[PyTree]) -> PyTree:
-        return jax.tree.map(lambda *fields: np.concatenate(fields)[: self.search.n_blocks], *parts)
-
-    def _wait(self, calls: list[Future]) -> None:
+        calls = [self._pool.submit(with_settings, item) for item in items]
         try:
-            self.relay.serve(calls)
-        except KeyboardInterrupt as interrupt:
-            self.relay.halt(interrupt)
+            while concurrent.futures.wait(calls, timeout=0.05).not_done:
+                pass
+        except KeyboardInterrupt:
+            self.is_interrupted = True
             # Hosts must stay in step, so there a call is never abandoned.
-            if not self.relay.serve(calls, np.inf if self.plan.spans_hosts else _GRACE_SECONDS):
+            if concurrent.futures.wait(calls, None if self.plan.spans_hosts else _GRACE_SECONDS).not_done:
                 raise
+        return [call.result() for call in calls]
 
-    def apply(
-        self, function: Callable[..., Any], parts: list[PyTree], *shared: Any
-    ) -> tuple[list[PyTree], Tally, Record]:
-        calls = [self._submit(self._call, function, part, shared) for part in parts]
-        self._wait(calls)
-        parts, reports = map(list, zip(*(call.result() for call in calls), strict=True))
-        tallies, records = self._join(reports)
-        return parts, merge_tallies(self.search, tallies), records
+    def _join(self, groups: list[PyTree]) -> PyTree:
+        return jax.tree.map(lambda *fields: np.concatenate(fields)[: self.search.n_blocks], *groups)
 
-    def evaluate(self, position: AnyArray) -> Score:
-        """Scores outside the search, which are not counted."""
-        call = self._submit(lambda: jax.device_get(jax.jit(Problem.evaluate)(self.search.problem, position)))
-        self._wait([call])
-        if self.relay.error is not None:
-            raise self.relay.error
-        return call.result()
+    def _apply(self, name: str, groups: list[Block], *shared: Any) -> tuple[list[Block], Report, Any]:
+        def call(group: Block) -> tuple[Block, Any]:
+            # Waiting first makes a failed allocation raise. Reading the outputs would hang.
+            group, *outputs = jax.block_until_ready(self.programs.compiled[name](self._placed, group, *shared))
+            return group, jax.tree.map(np.asarray, outputs)
 
-    def gather(self, parts: list[PyTree]) -> PyTree:
-        """All blocks, as NumPy arrays."""
+        groups, outputs = map(list, zip(*self._share_out(call, groups), strict=True))
+        return groups, *self._join(outputs)
+
+    def advance(self, blocks: Any, first: int, last: int, horizon: int) -> Asking[tuple[Any, Report, Stepped]]:
+        blocks, report, stepped = self._apply("advance", blocks, *np.int32([first, last, horizon]))
+        yield from ()
+        return blocks, report, jax.tree.map(lambda field: field[:, : last - first + 1], stepped)
+
+    def polish(self, blocks: Any, step: int, budget: int, is_last: bool) -> Asking[tuple[Any, Report, Polished]]:
+        yield from ()
+        return self._apply("polish", blocks, np.int32(step), np.int32(budget), np.bool(is_last))
+
+    def evaluate(self, position: AnyArray) -> Asking[Score]:
+        yield from ()
+        device = next(device for device in self.plan.devices if device.process_index == jax.process_index())
+        return jax.device_get(jitted(Problem.evaluate, *jax.device_put((self.search.problem, position), device)))
+
+    def gather(self, blocks: Any, pick: Callable[[Block], PyTree] = lambda block: block) -> PyTree:
+        groups = [pick(group) for group in blocks]
         if self.plan.spans_hosts:
-            parts = multihost_utils.process_allgather(parts, tiled=True)
-        return self._join(jax.tree.map(np.asarray, parts))
+            from jax.experimental import multihost_utils
 
-    def scatter(self, blocks: PyTree) -> list[PyTree]:
-        return [
-            self._place(jax.tree.map(lambda field, part=part: field[part], blocks), split=True)
-            for part in self.plan.indices(self.search)
-        ]
+            groups = multihost_utils.process_allgather(groups, tiled=True)
+        return self._join(groups)
 
-    def agree(self, *values: float) -> list[float]:
-        """The largest of each value over the hosts, so that all take the same decisions."""
-        if not self.plan.spans_hosts:
-            return list(values)
-        return np.max(multihost_utils.process_allgather(np.array(values, np.float32)), axis=0).tolist()
+    def scatter(self, take: Callable[[np.ndarray], Block]) -> list[Block]:
+        groups = self._share_out(take, self.plan.groups(self.search))
+        groups = [self._place(group, split=True) for group in groups]
+        name = self.plan, self.has_history
+        self.programs = program_for(name, (self._placed, groups[0]), lambda: self._compile(groups[0]))
+        return groups
 
-
-@contextlib.contextmanager
-def open_engine(plan: Plan, search: Search, host: HostSide) -> Iterator[Engine]:
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.set_mesh(None))  # The plan has a mesh of its own.
-        pool = ThreadPoolExecutor(plan.n_parts, "gsa_jax")
-        stack.callback(pool.shutdown, wait=False)
-        stack.callback(host.relay.close)
-        for evaluator in host.evaluators:
-            stack.enter_context(evaluator.open())
-        yield Engine(plan, search, host, pool)
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)

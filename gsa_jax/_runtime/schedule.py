@@ -1,7 +1,7 @@
 """When a run pauses, polishes and stops.
 
-Each rule is a function of the tick and the tally alone, on NumPy or under a trace. So the outcome
-does not depend on how a run is cut into calls, nor on whether it was resumed.
+Each rule is a function of the run's state alone, on NumPy or under a trace. So the outcome does not
+depend on how a run is cut into scans, nor on whether it was resumed.
 """
 
 import math
@@ -10,25 +10,38 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, check_count, check_scalar, is_traced, namespace
+from gsa_jax._chains.count import Count
+from gsa_jax._limits import MOST_STEPS
+from gsa_jax._runtime.block import Search
+from gsa_jax._runtime.run import Run
 from gsa_jax._runtime.status import RUNNING, Status
-from gsa_jax._search.block import LONGEST_STAGE, Search
-from gsa_jax._search.count import Count
-from gsa_jax._search.tally import Tally
+from gsa_jax._tune import T
 
-MOST_TICKS = 2**31 - 2**16
+LONGEST_GAP = 128  # Steps between pauses.
 _WORK_BETWEEN_PAUSES = 2**22  # Cheap evaluations: enough to hide the cost of a pause.
-_POLISH_GAP, _FIRST_POLISH = 32, 4
 _PATIENT_STEPS = 4  # Times the default or the patience, when only a target or patience is given.
+_FIRST_POLISH = 4  # After the one that follows the start.
+_MOST_ITERATIONS, _EARLY_ITERATIONS = 1000, T("early", 80)  # Of one polish.
+_POLISH_SHARE = T("pshare", 0.2)  # Iterations of polish for each evaluation of one chain.
+_FEWEST_AGREEING, _MOST_AGREEING = 4, T("agree", 8)
 
 
 class Limits(NamedTuple):
     """The user's stopping rules."""
 
-    n_steps: int | None
-    target: Any
-    max_evals: int | None
-    max_time: float | None
-    patience: int | None
+    n_steps: int | None = None
+    target: Any = None
+    max_evals: int | None = None
+    max_time: float | None = None
+    patience: int | None = None
+
+    @property
+    def are_absent(self) -> bool:
+        return all(rule is None for rule in self)
+
+    @property
+    def fix_the_length(self) -> bool:
+        return all(rule is None for rule in self._replace(n_steps=None))
 
 
 def read_limits(n_steps: Any, target: Any, max_evals: Any, max_time: Any, patience: Any) -> Limits:
@@ -48,122 +61,127 @@ def read_limits(n_steps: Any, target: Any, max_evals: Any, max_time: Any, patien
 
 
 class Schedule(NamedTuple):
-    n_ticks: AnyArray
+    n_steps: AnyArray
+    horizon: AnyArray  # Where the budget ends, if the user gave one in steps or evaluations.
     target: AnyArray  # NaN if there is none.
-    patience: AnyArray  # In ticks.
+    patience: AnyArray
     annealing_evals: Count
     max_evals: Count
-    shortest_gap: AnyArray  # Between pauses, in steps. Gaps grow with the step.
+    votes_needed: AnyArray
+    shortest_gap: AnyArray  # Between pauses. Gaps grow with the step.
     longest_gap: AnyArray
     density: AnyArray  # Pauses for each doubling of the step.
 
     def _gap(self, step: AnyArray) -> AnyArray:
-        xp = namespace(self, step)
-        powers = 2 ** np.arange(9, dtype=np.int32)
-        return xp.clip(
-            xp.where(self.density * powers <= step, powers, 1).max(), self.shortest_gap, self.longest_gap
-        )
+        xp, powers = namespace(self.density, step), 2 ** np.arange(8, dtype=np.int32)
+        gap = xp.where(self.density * powers <= step, powers, 1).max()
+        return xp.minimum(xp.maximum(gap, self.shortest_gap), self.longest_gap)
 
-    def is_pause(self, search: Search, tick: AnyArray) -> AnyArray:
-        per_step = search.sizes.ticks_per_step
-        return tick % (per_step * self._gap(tick // per_step)) == 0
+    def is_pause(self, step: AnyArray) -> AnyArray:
+        return step % self._gap(step) == 0
 
-    def _affordable_ticks(self, search: Search, tally: Tally) -> AnyArray:
-        return tally.evals.short_of(self.annealing_evals) // min(
-            search.n_counted * search.sizes.evals_per_tick, 2**29
-        )
+    def _affordable_steps(self, search: Search, run: Run) -> AnyArray:
+        return run.evals.short_of(self.annealing_evals) // min(_step_cost(search), 2**30)
 
-    def next_stop(self, search: Search, tick: AnyArray, tally: Tally) -> AnyArray:
-        """The furthest tick that can be reached before a rule needs checking."""
-        xp, per_step = namespace(self, tick, tally), search.sizes.ticks_per_step
-        gap = per_step * self._gap(tick // per_step)
-        ahead = xp.minimum(xp.minimum(gap - tick % gap, LONGEST_STAGE), self.n_ticks - tick)
-        ahead = xp.minimum(ahead, self._affordable_ticks(search, tally))
-        return tick + xp.minimum(ahead, self.patience - (tick - tally.best_tick))
+    def next_stop(self, search: Search, run: Run) -> AnyArray:
+        """The furthest step that can be reached before a rule needs checking."""
+        xp, step, gap = namespace(self.density, run.step), run.step, self._gap(run.step)
+        ahead = xp.minimum(xp.minimum(gap - step % gap, self.n_steps - xp.maximum(step, 0)), self._affordable_steps(search, run))
+        ahead = xp.minimum(ahead, self.patience - (xp.maximum(step, 0) - run.standing.best_step))
+        return xp.where(step < 0, 0, step + ahead).astype(np.int32)
 
-    def is_reached(self, tally: Tally) -> AnyArray:
-        return _is_feasible(tally) & (tally.best.value <= self.target)
+    def is_reached(self, best: Any) -> AnyArray:
+        return best.is_feasible & (best.value <= self.target)
 
-    def verdict(self, search: Search, tick: AnyArray, tally: Tally) -> AnyArray:
+    def _has_converged(self, search: Search, run: Run) -> AnyArray:
+        # The first rounds to end are the hasty ones, so every island should have had time for two.
+        has_waited = (run.standing.n_rounds >= 2 * search.n_blocks) & (run.step % _review_gap(search) == 0)
+        return has_waited & (run.standing.n_agreeing >= self.votes_needed)
+
+    def verdict(self, search: Search, run: Run) -> AnyArray:
         """The status of the first rule that ends the run here, or `RUNNING`."""
-        xp, is_pause = namespace(self, tick, tally), self.is_pause(search, tick)
+        best, is_pause = run.standing.best, self.is_pause(run.step)
         return _first(
-            xp,
             RUNNING,
-            (is_pause & _is_unbounded(tally), Status.UNBOUNDED),
-            (is_pause & self.is_reached(tally), Status.TARGET),
-            (tick >= self.n_ticks, Status.N_STEPS),
-            (tick - tally.best_tick >= self.patience, Status.PATIENCE),
-            (self._affordable_ticks(search, tally) == 0, Status.MAX_EVALS),
+            (run.step < 0, RUNNING),
+            (is_pause & _is_unbounded(best), Status.UNBOUNDED),
+            (is_pause & self.is_reached(best), Status.TARGET),
+            (self._has_converged(search, run), Status.CONVERGED),
+            (run.step >= self.n_steps, Status.N_STEPS),
+            (run.step - run.standing.best_step >= self.patience, Status.PATIENCE),
+            (self._affordable_steps(search, run) == 0, Status.MAX_EVALS),
         )
 
-    def _per_start(self, search: Search, tally: Tally, limit: Count, share: AnyArray) -> AnyArray:
-        xp = namespace(self, tally)
-        most = 0 if search.polisher is None else search.polisher.full_cost(search.problem) // share
-        budget = xp.minimum(tally.evals.short_of(limit) // (search.n_blocks * search.n_polished), most)
-        is_over = self.is_reached(tally) | _is_unbounded(tally)
-        return xp.where(is_over, 0, budget).astype(np.int32)
+    def last_budget(self, search: Search, run: Run, iterations: AnyArray = _MOST_ITERATIONS) -> AnyArray:
+        """The evaluations for each start of the last polish."""
+        if search.polisher is None:
+            return np.int32(0)
+        xp, best = namespace(self.density, run.step), run.standing.best
+        cost, affordable = search.polisher.cost(search.problem), run.evals.short_of(self.max_evals)
+        budget = xp.minimum(affordable // (search.n_blocks * search.n_polished), xp.minimum(iterations, 2**30 // cost) * cost)
+        return xp.where(self.is_reached(best) | _is_unbounded(best) | (budget < cost), 0, budget).astype(np.int32)
 
-    def polish_budget(self, search: Search, tick: AnyArray, tally: Tally) -> AnyArray:
-        """The evaluations for each start of a polish on reaching this tick: 0 unless one is due."""
-        is_due = (tick >= _FIRST_POLISH) & ((tick % _POLISH_GAP == 0) | (tick & (tick - 1) == 0))
-        is_due = is_due & (tick < self.n_ticks) & search.polishes_in_run
-        # Early polishes are short, in step with the annealing that came before them.
-        share = _POLISH_GAP // namespace(tick).clip(tick, _FIRST_POLISH, _POLISH_GAP)
-        return self._per_start(search, tally, self.annealing_evals, share) * is_due.astype(np.int32)
+    def polish_budget(self, search: Search, run: Run) -> AnyArray:
+        """The evaluations for each start of a polish after this step: 0 unless one is due."""
+        gap, step = search.sizes.polish_gap, run.step
+        if search.polisher is None or not gap:
+            return np.int32(0)
+        is_due = (step % gap == 0) | ((step >= _FIRST_POLISH) & (step & (step - 1) == 0))
+        # Local search comes first. After that it keeps to a share of the work.
+        cost, starts = search.polisher.cost(search.problem), search.n_blocks * search.n_polished
+        spent = run.polish_evals.roughly()
+        share = _POLISH_SHARE * min(starts * cost / search.n_counted, 1)
+        is_earned = spent <= T("allow", 50) * starts * cost + share * (run.evals.roughly() - spent)
+        iterations = namespace(step).minimum(_EARLY_ITERATIONS + (share * run.evals.roughly() / (starts * cost)), _MOST_ITERATIONS).astype(np.int32)
+        return self.last_budget(search, run, iterations) * (is_due & is_earned & (step < self.n_steps))
 
-    def last_budget(self, search: Search, tally: Tally) -> AnyArray:
-        return self._per_start(search, tally, self.max_evals, 1)
-
-    def outcome(self, status: AnyArray, tally: Tally, is_valid: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def outcome(self, status: AnyArray, best: Any, is_valid: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The final status, in which a fault outranks the rule that ended the run, and `success`."""
-        xp, value, is_feasible = (
-            namespace(self, status, tally, is_valid),
-            tally.best.value,
-            _is_feasible(tally),
-        )
-        is_undefined = value == np.inf
-        if tally.best.violation is not None:
-            is_undefined &= tally.best.violation == np.inf
+        is_undefined = best.value == np.inf
+        if best.violation is not None:
+            is_undefined &= best.violation == np.inf
         status = _first(
-            xp,
             status,
             (~is_valid, Status.INVALID_INPUT),
             ((status == Status.INTERRUPTED.value) | (status == Status.CALLBACK.value), status),
             (is_undefined, Status.NOT_FINITE),
-            (~is_feasible, Status.INFEASIBLE),
-            (value == -np.inf, Status.UNBOUNDED),
-            (self.is_reached(tally), Status.TARGET),
+            (~best.is_feasible, Status.INFEASIBLE),
+            (best.value == -np.inf, Status.UNBOUNDED),
+            (self.is_reached(best), Status.TARGET),
         )
-        return status, is_valid & is_feasible & xp.isfinite(value) & ~(value > self.target)
+        return status, is_valid & best.is_feasible & (abs(best.value) < np.inf) & ~(best.value > self.target)
 
 
-def _is_feasible(tally: Tally) -> AnyArray:
-    return np.True_ if tally.best.violation is None else tally.best.violation == 0
+def _is_unbounded(best: Any) -> AnyArray:
+    return best.is_feasible & (best.value == -np.inf)
 
 
-def _is_unbounded(tally: Tally) -> AnyArray:
-    return _is_feasible(tally) & (tally.best.value == -np.inf)
-
-
-def _first(xp: Any, otherwise: Any, *cases: tuple[AnyArray, Any]) -> AnyArray:
+def _first(otherwise: Any, *cases: tuple[AnyArray, Any]) -> AnyArray:
+    xp = namespace(otherwise, cases)
     for holds, status in reversed(cases):
         otherwise = xp.where(holds, status.value if isinstance(status, Status) else status, otherwise)
     return otherwise.astype(np.int32)
+
+
+def _step_cost(search: Search) -> int:
+    return search.n_counted * search.sizes.evals_per_step
+
+
+def _review_gap(search: Search) -> int:
+    """Steps between an island's polishes, and between looks at its votes."""
+    return search.sizes.polish_gap or 16
 
 
 def count_steps(search: Search, limits: Limits) -> int:
     """The most steps that the run may take."""
     if limits.n_steps is not None:
         return limits.n_steps
-    if not search.strategy.is_shared:
+    if not search.method.is_shared or limits.are_absent:
         return search.sizes.default_steps
     if limits.max_evals is not None:
         return limits.max_evals // search.n_counted + 1
     if limits.max_time is not None:
-        return MOST_TICKS
-    if limits.target is None and limits.patience is None:
-        return search.sizes.default_steps
+        return MOST_STEPS
     return _PATIENT_STEPS * max(search.sizes.default_steps, limits.patience or 0)
 
 
@@ -176,34 +194,34 @@ def _round_down(target: Any, dtype: np.dtype) -> AnyArray:
 
 
 def _polish_reserve(search: Search, max_evals: int) -> int:
-    """Evaluations kept back for the last polish: a twentieth, and up to half of a small budget."""
+    """Kept back for the last polish: a twentieth, and if it is the only one, up to half of a small budget."""
     if search.polisher is None:
         return 0
-    full = search.polisher.full_cost(search.problem) * search.n_blocks * search.n_polished
-    return min(full, max(max_evals // 20, min(max_evals // 2, full // 50)))
+    full = _MOST_ITERATIONS * search.polisher.cost(search.problem) * search.n_blocks * search.n_polished
+    return min(full, max(max_evals // 20, 0 if search.sizes.polish_gap else min(max_evals // 2, full // 50)))
 
 
 def build_schedule(search: Search, limits: Limits, has_callback: bool = False) -> Schedule:
-    sizes, problem = search.sizes, search.problem
-    work = search.n_chains * sizes.evals_per_tick * sizes.ticks_per_step * max(1, problem.footprint // 256)
-    longest = min(2 ** max(int(math.log2(_WORK_BETWEEN_PAUSES / work)), 0), LONGEST_STAGE)
+    problem, is_shared = search.problem, search.method.is_shared
+    work = _step_cost(search) * max(1, problem.traits.footprint // 256)
+    longest = min(2 ** max(int(math.log2(_WORK_BETWEEN_PAUSES / work)), 0), LONGEST_GAP)
     is_watched = limits.target is not None or has_callback
-    if limits.target is not None or search.polishes_in_run:
-        longest = min(longest, _POLISH_GAP)
-    longest = 1 if sizes.is_dear and is_watched else longest
-    shortest = 1 if is_watched else min(_FIRST_POLISH, longest) if search.polishes_in_run else longest
-    max_evals = limits.max_evals or 2**62
-
-    def ticks(steps: int) -> AnyArray:
-        return np.int32(min(steps * sizes.ticks_per_step, MOST_TICKS))
-
+    if limits.target is not None or is_shared:
+        longest = min(longest, _review_gap(search) if is_shared else 32)
+    longest = 1 if problem.on_host and is_watched else longest
+    max_evals, n_steps = limits.max_evals or 2**62, min(count_steps(search, limits), MOST_STEPS)
+    annealing_evals = max_evals - _polish_reserve(search, max_evals)
+    horizon = min(limits.n_steps or MOST_STEPS, max(annealing_evals // _step_cost(search) - 1, 1))
+    votes_needed = min(max(2 * search.n_blocks, _FEWEST_AGREEING), _MOST_AGREEING)
     return Schedule(
-        n_ticks=ticks(count_steps(search, limits)),
+        n_steps=np.int32(n_steps),
+        horizon=np.int32(min(horizon, n_steps)),
         target=_round_down(np.nan if limits.target is None else limits.target, problem.value_dtype),
-        patience=ticks(limits.patience or MOST_TICKS),
-        annealing_evals=Count.of(max_evals - _polish_reserve(search, max_evals)),
+        patience=np.int32(min(limits.patience or MOST_STEPS, MOST_STEPS)),
+        annealing_evals=Count.of(annealing_evals),
         max_evals=Count.of(max_evals),
-        shortest_gap=np.int32(shortest),
+        votes_needed=np.int32(votes_needed if is_shared and limits.are_absent else MOST_STEPS),
+        shortest_gap=np.int32(1 if is_watched else min(_FIRST_POLISH, longest) if is_shared else longest),
         longest_gap=np.int32(longest),
         density=np.int32(4 if is_watched else 1),
     )

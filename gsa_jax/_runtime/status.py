@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 8
     UNBOUNDED = 9
     INVALID_INPUT = 10
+    CONVERGED = 11
 
     def __str__(self) -> str:
         return self.name
@@ -36,7 +37,11 @@ MESSAGES = {
     Status.CALLBACK: "Stopped by the callback.",
     Status.INTERRUPTED: "Interrupted. This is the best point so far.",
     Status.NOT_FINITE: "fun was never finite. Check it for NaN at a point inside the bounds, or give x0.",
-    Status.INFEASIBLE: "No feasible point was found. This one has the least violation.",
+    Status.INFEASIBLE: (
+        "No feasible point was found. This one has the least violation. If that is only rounding, "
+        "raise the Constraint's tol or turn on x64."
+    ),
     Status.UNBOUNDED: "fun returned -inf at x, so it has no minimum. Tighten the bounds or guard fun there.",
     Status.INVALID_INPUT: "The traced bounds, starts or settings are invalid. Call outside jit to see why.",
+    Status.CONVERGED: "Independent rounds agreed on the best value.",
 }

@@ -5,6 +5,7 @@ import glob
 import json
 import os
 import secrets
+import shutil
 import zipfile
 import zlib
 from pathlib import Path
@@ -15,7 +16,7 @@ import numpy as np
 
 from gsa_jax._arrays import PyTree
 
-_VERSION = 1
+_VERSION = 2
 
 
 def named_leaves(prefix: str, tree: PyTree) -> dict[str, Any]:
@@ -29,7 +30,7 @@ def named_leaves(prefix: str, tree: PyTree) -> dict[str, Any]:
 def writable_path(name: str, given: Any) -> Path:
     if not isinstance(given, str | os.PathLike):
         raise TypeError(f"{name} must be a path, got {given!r}.")
-    path = Path(given).expanduser()
+    path = Path(given).expanduser().absolute()  # The user's function may change the working folder.
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"{name} must name a file in a folder that exists, got {str(given)!r}.")
     return path
@@ -44,10 +45,13 @@ def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any])
     # A name of its own, so that two writers cannot mix their bytes.
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
+        partial.touch(0o600 if path.exists() else 0o666)
         with open(partial, "wb") as file:
             np.savez(file, header=np.frombuffer(text.encode(), np.uint8), allow_pickle=False, **arrays)
             file.flush()
             os.fsync(file.fileno())
+        with contextlib.suppress(OSError):  # There may be no file yet, or no modes on this file system.
+            shutil.copymode(path, partial)
         os.replace(partial, path)
     finally:
         with contextlib.suppress(OSError):
@@ -84,7 +88,7 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             if str(found).startswith("gsa_jax")
             else foreign
         )
-    if header.get("version") != _VERSION:
+    if header.get("version") not in range(1, _VERSION + 1):
         raise ValueError(
             f"{path} has format version {header.get('version')}, from a newer gsa_jax. Upgrade to read it."
         )

@@ -1,75 +1,85 @@
-"""Driving a search inside a JAX program."""
+"""Following the schedule inside a JAX program."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._arrays import AnyArray, PyTree, is_traced
+from gsa_jax._limits import MOST_STEPS
+from gsa_jax._runtime import block
+from gsa_jax._runtime.block import Search
+from gsa_jax._runtime.compiler import jitted
 from gsa_jax._runtime.plan import Plan
+from gsa_jax._runtime.records import merge_records
 from gsa_jax._runtime.run import Run
-from gsa_jax._runtime.schedule import MOST_TICKS, Schedule
+from gsa_jax._runtime.schedule import Schedule
 from gsa_jax._runtime.status import RUNNING
-from gsa_jax._search import block
-from gsa_jax._search.block import LONGEST_STAGE, Record, Search
-from gsa_jax._search.tally import Tally, merge_records, merge_tallies
+
+_SCAN_LENGTH = 4  # Short, because under vmap and on an accelerator a skipped step is paid for.
 
 
-def _apply(
-    plan: Plan, function: PyTree, search: Search, blocks: PyTree, *shared: AnyArray
-) -> tuple[PyTree, Tally, PyTree]:
-    blocks, report = plan.over_blocks(function, search, blocks, *shared)
-    tallies, records = jax.tree.map(lambda field: field[: search.n_blocks], report)
-    return blocks, merge_tallies(search, tallies), records
+def call(function: Any, *arguments: PyTree, **static: Any) -> Any:
+    """Under `jit`, as a constant: nothing is ever differentiated through a search."""
+    program = functools.partial(jitted, function, **static)
+    if jax.sharding.get_abstract_mesh().explicit_axes:  # The blocks' placement is the plan's business.
+        program = jax.sharding.auto_axes(program, out_sharding=jax.sharding.PartitionSpec())
+    return program(*jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, arguments))
 
 
-def start(plan: Plan, search: Search) -> Run:
-    blocks, tally, _ = _apply(plan, block.start, search, jnp.asarray(plan.indices(search)[0]))
-    return Run(blocks, jnp.int32(0), tally, None)
+def _apply(plan: Plan, function: Any, search: Search, blocks: PyTree, *shared: AnyArray) -> tuple:
+    """Leaves out the reports of blocks that only fill the devices evenly."""
+    blocks, *outputs = plan.over_blocks(function, search, blocks, *shared)
+    return blocks, *jax.tree.map(lambda field: field[: search.n_blocks], outputs)
 
 
-def advance(
-    plan: Plan, search: Search, schedule: Schedule, run: Run, end: AnyArray, records_from: AnyArray
-) -> tuple[Run, Record]:
-    """Run to tick `end`, and polish if that is due there."""
-    blocks, tally, records = _apply(plan, block.advance, search, run.blocks, run.tick, end, records_from)
-    if search.polishes_in_run:
-        budget = schedule.polish_budget(search, end, tally)
-        polish = functools.partial(_apply, plan, block.polish, search, blocks, end, budget, jnp.bool(False))
-        blocks, tally, _ = jax.lax.cond(budget > 0, polish, lambda: (blocks, tally, None))
-    return Run(blocks, end, tally, run.history), merge_records(records)
+def start(plan: Plan, search: Search, starts: AnyArray | None) -> block.Block:
+    return block.start(search, starts, jnp.asarray(plan.groups(search)[0]))
 
 
-def finish(plan: Plan, search: Search, schedule: Schedule, run: Run) -> Run:
-    """Polish, and keep the findings of every block but those that only filled the devices evenly."""
-    blocks, tally = run.blocks, run.tally
-    if search.polisher is not None:
-        budget = schedule.last_budget(search, tally)
-        blocks, tally, _ = _apply(plan, block.polish, search, blocks, run.tick, budget, jnp.bool(True))
-    return run._replace(
-        blocks=jax.tree.map(lambda field: field[: search.n_blocks], blocks.findings), tally=tally
-    )
+def _advance(plan: Plan, search: Search, schedule: Schedule, run: Run, length: int, last: AnyArray | None) -> Run:
+    advance = functools.partial(block.advance, length=length, has_history=run.history is not None)
+    blocks, report, (spent, records) = _apply(plan, advance, search, run.blocks, run.step + 1, last, schedule.horizon)
+    after = run.after_steps(blocks, report, spent, run.step + length if last is None else last)
+    if run.history is None:
+        return after
+    steps = run.step + 1 + jnp.arange(length, dtype=jnp.int32)
+    rows = jnp.where((steps > 0) & (steps <= after.step), steps - 1, MOST_STEPS)
+    history = jax.tree.map(lambda old, new: jnp.asarray(old).at[rows].set(new, mode="drop"), run.history, merge_records(records))
+    return after._replace(history=history)
 
 
-def drive(plan: Plan, history_length: int | None, search: Search, schedule: Schedule) -> tuple[Run, AnyArray]:
-    """The finished run and its status. History entries after the last step are NaN."""
-    per_step = search.sizes.ticks_per_step
+def polish(plan: Plan, search: Search, run: Run, budget: AnyArray, is_last: AnyArray) -> Run:
+    def polished() -> Run:
+        return run.after_polish(search, *_apply(plan, block.polish, search, run.blocks, run.step, budget, is_last))
 
-    def stage(run: Run) -> Run:
-        end = schedule.next_stop(search, run.tick, run.tally)
-        after, records = advance(
-            plan, search, schedule, run, end, jnp.int32(MOST_TICKS if run.history is None else 0)
-        )
-        if run.history is None:
-            return after
-        ended = run.tick + 1 + jnp.arange(LONGEST_STAGE, dtype=jnp.int32)
-        steps = jnp.where((ended <= end) & (ended % per_step == 0), ended // per_step - 1, MOST_TICKS)
-        return after._replace(
-            history=jax.tree.map(lambda old, new: old.at[steps].set(new, mode="drop"), run.history, records)
-        )
+    return run if search.polisher is None else jax.lax.cond(budget > 0, polished, lambda: run)
 
-    run = start(plan, search)
-    if history_length is not None:
-        run = run._replace(history=Record.filled(search.problem, history_length, jnp.nan))
-    run = jax.lax.while_loop(lambda run: schedule.verdict(search, run.tick, run.tally) == RUNNING, stage, run)
-    return finish(plan, search, schedule, run), schedule.verdict(search, run.tick, run.tally)
+
+def findings(search: Search, run: Run) -> Run:
+    """The run with each chain's best point in place of its blocks."""
+    return run._replace(blocks=jax.tree.map(lambda field: field[: search.n_blocks], run.blocks.chains.best))
+
+
+def drive(
+    search: Search, starts: AnyArray | None, schedule: Schedule, *, plan: Plan, n_steps: int | None, history_length: int | None
+) -> tuple[Run, AnyArray]:
+    """The finished run and its status. Given `n_steps`, nothing can stop or polish it, and it is one scan."""
+    run = Run.before_start(search, start(plan, search, starts), history_length)
+    if n_steps is not None:
+        run = _advance(plan, search, schedule, run, 1 + n_steps, None)
+        return findings(search, run), schedule.verdict(search, run)
+
+    def stage(carry: tuple[Run, jax.Array, jax.Array]) -> tuple[Run, jax.Array, jax.Array]:
+        # The last polish is one more turn of this loop, so that the polish is compiled once.
+        run, status, _ = carry
+        is_last = status != RUNNING
+        last = jnp.where(is_last, run.step, jnp.minimum(schedule.next_stop(search, run), run.step + _SCAN_LENGTH))
+        run = _advance(plan, search, schedule, run, _SCAN_LENGTH, last)
+        budget = jnp.where(is_last, schedule.last_budget(search, run), schedule.polish_budget(search, run))
+        run = polish(plan, search, run, budget, is_last)
+        return run, jnp.where(is_last, status, schedule.verdict(search, run)), is_last
+
+    run, status, _ = jax.lax.while_loop(lambda carry: ~carry[2], stage, (run, jnp.int32(RUNNING), jnp.bool(False)))
+    return findings(search, run), status

@@ -1,7 +1,9 @@
 """What the user sees of a run as it goes: the callback's argument and the progress bar."""
 
+import contextlib
 import dataclasses
 import functools
+import inspect
 import math
 import sys
 import warnings
@@ -28,6 +30,20 @@ class Snapshot:
     seconds: float
 
 
+def check_callback(callback: Any) -> None:
+    form = "It is called as callback(state), where state has x, fun, step and more."
+    if not callable(callback):
+        raise TypeError(f"callback must be callable, got {callback!r}.")
+    try:
+        signature = inspect.signature(callback)
+    except ValueError:  # Some built-in functions have none.
+        return
+    try:
+        signature.bind(None)
+    except TypeError:
+        raise TypeError(f"callback must take one argument, but takes {signature}. {form}") from None
+
+
 def _in_notebook() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")
@@ -41,29 +57,53 @@ def _load_tqdm() -> Any:
     return tqdm
 
 
+def _is_terminal() -> bool:
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, OSError, ValueError):
+        return False
+
+
 class Bar:
-    """A tqdm bar that appears at once if asked for, and by default only on a long, watched run."""
+    """Progress that appears at once if asked for, and by default only on a long, watched run.
+
+    A terminal or notebook gets a tqdm bar, and a log a line now and then. If writing fails, it is dropped.
+    """
 
     def __init__(self, progress: bool | None) -> None:
-        is_watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
-        self._due_at = 0.0 if progress else _QUIET_SECONDS if progress is None and is_watched else math.inf
+        self._is_live = _in_notebook() or _is_terminal()
+        self._due_at = 0.0 if progress else _QUIET_SECONDS if progress is None and self._is_live else math.inf
         self._bar: Any = None
+        self._has_shown = False
 
     def is_due(self, seconds: float, is_last: bool) -> bool:
-        return seconds >= self._due_at or (is_last and self._bar is not None)
+        return seconds >= self._due_at or (is_last and self._has_shown)
 
     def show(self, snapshot: Snapshot, fraction: float, rate: float) -> None:
-        tqdm = _load_tqdm()
-        text = f"step {snapshot.step}, best {snapshot.fun:.8g}, T {snapshot.temperature:.2g}, "
-        text += f"{tqdm.format_sizeof(rate)} evals/s, {tqdm.format_interval(snapshot.seconds)}"
-        text = text.ljust(60)  # So that the bar keeps its width.
-        done, layout = min(fraction, 1.0), "{percentage:3.0f}%|{bar}| {desc}"
+        tqdm, done = _load_tqdm(), min(max(fraction, 0.0), 1.0)
+        parts = [f"step {snapshot.step}", f"best {snapshot.fun:.8g}"]
+        parts += [f"T {snapshot.temperature:.2g}"] * math.isfinite(snapshot.temperature)
+        text = ", ".join([*parts, f"{tqdm.format_sizeof(rate)} evals/s", tqdm.format_interval(snapshot.seconds)])
+        pause = _FRAME_SECONDS if self._is_live else min(max(snapshot.seconds, 5), 60)
+        self._due_at, self._has_shown = snapshot.seconds + pause, True
+        try:
+            if self._is_live:
+                self._draw(text.ljust(60), done)  # Padded, so that the bar keeps its width.
+            else:
+                sys.stderr.write(f"{done:4.0%} {text}\n")
+                sys.stderr.flush()
+        except Exception:
+            self._due_at, self._has_shown = math.inf, False
+
+    def _draw(self, text: str, done: float) -> None:
         if self._bar is None:
-            self._bar = tqdm(desc=text, total=1.0, initial=done, bar_format=layout, dynamic_ncols=True)
+            layout = "{percentage:3.0f}%|{bar}| {desc}"
+            self._bar = _load_tqdm()(desc=text, total=1.0, initial=done, bar_format=layout, dynamic_ncols=True)
         self._bar.n = done
-        self._bar.set_description_str(text)
-        self._due_at = snapshot.seconds + _FRAME_SECONDS
+        self._bar.set_description_str(text, refresh=False)
+        self._bar.refresh(nolock=True)  # tqdm would keep its lock after a failed write.
 
     def close(self) -> None:
         if self._bar is not None:
-            self._bar.close()
+            with contextlib.suppress(Exception):
+                self._bar.close()

@@ -10,27 +10,22 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import check_count, check_scalar
-from gsa_jax._minimize import run_on_host
+from gsa_jax._methods.population import Population
+from gsa_jax._problem.build import Objective
 from gsa_jax._problem.host import host_function
-from gsa_jax._problem.relay import StopRun
-from gsa_jax._runtime.hosted import Watchers
-from gsa_jax._runtime.schedule import Limits
 from gsa_jax._runtime.status import MESSAGES, Status
+from gsa_jax._runtime.turning import OutsideDescent
 from gsa_jax._runtime.watch import Snapshot
-from gsa_jax._scipy.ledger import ANNEALING, LOCAL_SEARCH, NEVER_FINITE, Ledger, out_of_calls
-from gsa_jax._scipy.local import HostPolish, LocalSearch
-from gsa_jax._search.island import Island
-from gsa_jax._search.population import Population
-from gsa_jax._setup import Setup, set_up
-from gsa_jax._tsallis.stream import seed_from_key
+from gsa_jax._scipy.ledger import ANNEALING, LOCAL_SEARCH, NEVER_FINITE, Ledger, StopRun, out_of_calls
+from gsa_jax._scipy.local import LocalSearch
+from gsa_jax._session import Session, run_on_host
+from gsa_jax._setup import Options, Setup, set_up
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _SCIPY_TEMP = 5230.0
 _COMPILED_CHAINS = 2048
-# Each batch costs a round trip to the host, so it takes as many chains as leave this many steps.
-_HOST_CHAINS, _HOST_STEPS = 32, 30
 
 
 def _read_bounds(bounds: Any, x0: Any) -> np.ndarray:
@@ -61,52 +56,59 @@ def _draw_key(rng: Any, seed: Any) -> int:
     return int(np.random.default_rng(source).integers(2**31 - 1))
 
 
-def _with_restarts(setup: Setup, ratio: float) -> Setup:
-    island = setup.search.strategy
-    assert isinstance(island, Island)
-    strategy = Island(island.rules._replace(coldest=np.float64(ratio)))
-    return setup._replace(search=dataclasses.replace(setup.search, strategy=strategy))
+def _changed(setup: Setup, **fields: Any) -> Setup:
+    return setup._replace(search=dataclasses.replace(setup.search, **fields))
 
 
-def _anneal_on_host(
-    prepare: Callable[..., Setup], ledger: Ledger, local: LocalSearch | None, dim: int, maxiter: int
-) -> tuple[int, Status]:
-    """Spend the evaluations that SciPy's annealing would. Returns SciPy's `nit`, and the status."""
-    evals = 2 * dim * maxiter
-
-    def evaluate(points: np.ndarray) -> list[float]:
-        if local is not None:
-            local.run_before_maxfun(len(points))
-        return [ledger.evaluate(point) for point in points]
-
-    affordable = max(int(min(ledger.maxfun, evals)) // (_HOST_STEPS * dim), 2)
-    n_chains = min(2 ** (affordable.bit_length() - 1), _HOST_CHAINS)
-    setup = prepare(host_function(evaluate, vectorized=True), n_chains=n_chains, polish=False)
-    search = setup.search
-    if local is not None:
-        local.serve(setup.host.relay)
-        setup = setup._replace(search=dataclasses.replace(search, polisher=HostPolish()))
-    n_steps = max(evals // (search.n_chains * search.sizes.evals_per_tick), 1)
-    result = run_on_host(
-        setup, Limits(n_steps, None, None, None, None), Watchers(False, None, False, None), None
-    )
-    return result.nit * maxiter // n_steps, result.status
+def _anneal_on_host(prepare: Callable[..., Setup], ledger: Ledger, local: LocalSearch | None, polish: bool, allowed: int) -> int:
+    """Anneal for the evaluations that SciPy would, with local searches on top. Returns how many were made."""
+    with jax.enable_x64(True):
+        setup = prepare(Objective(host_function(ledger.func)), n_steps=allowed, polish=polish)
+        session = Session(setup if local is None else _changed(setup, polisher=OutsideDescent()))
+    spent, context = 0, ANNEALING
+    with contextlib.closing(session), contextlib.suppress(StopRun):
+        while session.request is not None:
+            if context == LOCAL_SEARCH and session.request.purpose != "polish":
+                ledger.report(LOCAL_SEARCH)
+            points, context = session.points, ANNEALING if session.request.purpose == "walk" else LOCAL_SEARCH
+            if context == ANNEALING:
+                points = points[: allowed - spent]
+                spent += len(points)
+            elif local is not None:
+                before, (point, value) = ledger.nfev, local.run(points[0])
+                session.answer([*point, value, ledger.nfev - before])
+                continue
+            session.answer(np.array([ledger.evaluate(point, context) for point in points]).reshape(-1, 1))
+        ledger.report(LOCAL_SEARCH)
+    return spent
 
 
-def _anneal_compiled(
-    prepare: Callable[..., Setup], ledger: Ledger, polish: bool, maxiter: int, dim: int
-) -> tuple[int, Status]:
+def _anneal_compiled(prepare: Callable[..., Setup], ledger: Ledger, polish: bool, maxiter: int, dim: int) -> tuple[int, Status]:
     def tell(snapshot: Snapshot) -> bool:
         ledger.offer(snapshot.x, snapshot.fun)
         with contextlib.suppress(StopRun):
             ledger.report(ANNEALING)
         return ledger.stop is not None
 
-    max_evals = None if ledger.maxfun == math.inf else int(ledger.maxfun)
-    n_chains = _COMPILED_CHAINS if ledger.maxfun >= 100 * _COMPILED_CHAINS * min(dim + 1, 36) else None
-    setup = prepare(ledger.func, args=ledger.args, n_chains=n_chains, max_evals=max_evals, polish=polish)
-    watchers = Watchers(False, tell if ledger.callback else None, False, None)
-    result = run_on_host(setup, Limits(maxiter, None, max_evals, None, None), watchers, None)
+    def prepared() -> Setup:
+        return prepare(
+            Objective(ledger.func, ledger.args),
+            n_chains=_COMPILED_CHAINS if ledger.maxfun >= 100 * _COMPILED_CHAINS * min(dim + 1, 36) else None,
+            n_steps=maxiter,
+            max_evals=None if ledger.maxfun == math.inf else int(ledger.maxfun),
+            polish=polish,
+            callback=tell if ledger.callback else None,
+        )
+
+    # float64, unless that would change the function: its random numbers, or whether its dtypes match.
+    setup = None
+    with jax.enable_x64(True), contextlib.suppress(TypeError):
+        setup = prepared()
+    is_double = setup is not None and not setup.search.problem.traits.is_random
+    with jax.enable_x64(True) if is_double else contextlib.nullcontext():
+        result = run_on_host(setup if setup and is_double else prepared())
+    if result.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
     ledger.offer(result.x, float(result.fun))
     ledger.nfev, ledger.njev = result.nfev, result.njev
     # Thousands of chains meet maxfun early. That is a failure only where SciPy's one chain would meet it too.
@@ -135,8 +137,8 @@ def dual_annealing(
 ) -> "OptimizeResult":
     """`scipy.optimize.dual_annealing`, with the same arguments, errors and result, run by `Population`.
 
-    An ordinary function is called with NumPy arrays, once for each counted evaluation. A `jax.jit`
-    function is compiled with thousands of chains. Both run in float64, whatever JAX's setting.
+    An ordinary function is called with float64 NumPy arrays, once for each counted evaluation. A `jax.jit`
+    function is compiled with thousands of chains.
 
     >>> result = gsa.dual_annealing(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5)] * 2, rng=0)
     >>> print(f"{result.x[0]:.3f}", result.message)
@@ -155,27 +157,25 @@ def dual_annealing(
     check_scalar("accept", accept, -math.inf, math.inf)
     method = Population(min(visit, 2.99), accept, Population.initial_temp * initial_temp / _SCIPY_TEMP)
     ledger, key = Ledger(func, tuple(args), maxfun, callback), _draw_key(rng, seed)
-    local = None if no_local_search else LocalSearch(ledger, table[:, 0], table[:, 1], minimizer_kwargs or {})
+    is_scipys = bool(minimizer_kwargs) and not no_local_search
+    local = LocalSearch(ledger, table[:, 0], table[:, 1], minimizer_kwargs or {}) if is_scipys else None
+    polish, status = not (no_local_search or is_scipys), Status.N_STEPS
 
-    def prepare(fun: Callable[..., Any], **options: Any) -> Setup:
+    def prepare(objective: Objective, **options: Any) -> Setup:
         start = None if x0 is None else np.asarray(x0, float)
-        setup = set_up(fun, table, x0=start, seed=seed_from_key(key), method=method, **options)
-        return _with_restarts(setup, restart_temp_ratio)
+        setup = set_up(objective, table, Options(start, key=key, method=method, progress=False, **options))
+        coldest = setup.search.problem.box.dtype.type(restart_temp_ratio)
+        return _changed(setup, method=dataclasses.replace(setup.search.method, coldest=coldest))  # type: ignore[type-var]
 
-    with jax.enable_x64(True):
-        if isinstance(func, jax.stages.Wrapped):
-            nit, status = _anneal_compiled(
-                prepare, ledger, local is not None and not minimizer_kwargs, maxiter, len(table)
-            )
-            if local is not None and ledger.stop is None and status != Status.INTERRUPTED:
-                with contextlib.suppress(StopRun):
-                    if minimizer_kwargs and ledger.x is not None and ledger.nfev < maxfun:
-                        local.run(ledger.x)
-                    ledger.report(LOCAL_SEARCH)
-        else:
-            nit, status = _anneal_on_host(prepare, ledger, local, len(table), maxiter)
-    if status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
+    if isinstance(func, jax.stages.Wrapped):
+        nit, status = _anneal_compiled(prepare, ledger, polish, maxiter, len(table))
+        if not no_local_search and ledger.stop is None:
+            with contextlib.suppress(StopRun):
+                if local is not None and ledger.x is not None and ledger.nfev < maxfun:
+                    local.run(ledger.x)
+                ledger.report(LOCAL_SEARCH)
+    else:
+        nit = _anneal_on_host(prepare, ledger, local, polish, 1 + 2 * len(table) * maxiter) // (2 * len(table))
     if ledger.x is None:
         raise ValueError(NEVER_FINITE)
     stop = MESSAGES[Status.UNBOUNDED] if ledger.fun == -math.inf else ledger.stop

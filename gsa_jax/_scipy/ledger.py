@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from gsa_jax._problem.relay import StopRun
-
 ANNEALING, LOCAL_SEARCH = 0, 1  # The callback's contexts.
 NEVER_FINITE = (
     "Stopping algorithm because function create NaN or (+/-) infinity values "
@@ -16,6 +14,10 @@ NEVER_FINITE = (
 )
 STOPPED_BY_CALLBACK = "Callback function requested to stop early by returning True"
 _TRIES_FOR_A_FINITE_VALUE = 1000
+
+
+class StopRun(Exception):
+    """Ends the run at once."""
 
 
 def out_of_calls(context: int) -> str:

@@ -30,10 +30,10 @@ def acceptance_probability(delta: ArrayLike, temp: ArrayLike, q_accept: ArrayLik
     return jnp.where(rise <= 0, 1, jnp.where(possible, uphill, 0))
 
 
-def allowed_rise(uniform: jax.Array, temp: jax.Array, q_accept: jax.Array) -> jax.Array:
-    """Eq. 5 inverted: accepting any rise below this value accepts with the right probability.
+def allowed_rise(uniform: jax.Array, q_accept: jax.Array) -> jax.Array:
+    """Eq. 5 inverted: accepting any rise below T times this value accepts with the right probability.
 
     It does not depend on the energies, so a whole sweep's worth is computed in one pass.
     """
     greed = nonzero(1 - q_accept)
-    return quick_expm1(greed * quick_log(uniform)) * (-1 / greed) * temp
+    return quick_expm1(greed * quick_log(uniform)) * (-1 / greed)

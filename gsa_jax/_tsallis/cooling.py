@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from gsa_jax._arrays import check_range, float_dtype
-from gsa_jax._tsallis.special import exprel
+from gsa_jax._tsallis.special import nonzero
 
 
 def temperature(t: ArrayLike, initial_temp: ArrayLike, q_visit: ArrayLike) -> jax.Array:
@@ -23,5 +23,10 @@ def temperature(t: ArrayLike, initial_temp: ArrayLike, q_visit: ArrayLike) -> ja
     check_range("q_visit", q_visit, 1, 3, closed=True)
     dtype = float_dtype(t, initial_temp, q_visit)
     step, first, q = jnp.broadcast_arrays(*(jnp.asarray(v, dtype) for v in (t, initial_temp, q_visit)))
-    log_first, log_now = math.log(2), jnp.log1p(step)
-    return first * (log_first * exprel((q - 1) * log_first) / (log_now * exprel((q - 1) * log_now)))
+    return first * cooling(step, q)
+
+
+def cooling(step: jax.Array, q_visit: jax.Array) -> jax.Array:
+    """T(t) / T(1), unchecked."""
+    excess = nonzero(q_visit - 1)
+    return jnp.expm1(excess * math.log(2)) / jnp.expm1(excess * jnp.log1p(step))

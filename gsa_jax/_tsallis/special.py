@@ -32,7 +32,7 @@ def exprel(x: jax.Array) -> jax.Array:
 
 def nonzero(x: jax.Array) -> jax.Array:
     """x, or for 0 a number so small that a quotient by it takes its limit to rounding."""
-    return jnp.where(x == 0, 2.0**-60, x)
+    return x + (x == 0).astype(x.dtype) * 2.0**-60
 
 
 def _polynomial(x: jax.Array, coefficients: Sequence[float]) -> Any:

@@ -6,6 +6,7 @@ The hash fuses into the arithmetic that consumes it, and a chain's numbers do no
 which block or device holds the chain.
 """
 
+import enum
 import numbers
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from gsa_jax._arrays import is_array
+from gsa_jax._arrays import AnyArray, is_array, namespace
 from gsa_jax._tsallis.special import quarter_sine, quick_log
 
 
@@ -23,10 +24,21 @@ def _draw_seed(key: jax.Array) -> jax.Array:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
+def _key_from_int(number: int) -> jax.Array:
+    """`jax.random.key`, which alone would drop or refuse the bits past 32."""
+    if -(2**31) <= number < 2**32:
+        return jax.random.key(number)
+    high, low = divmod(number % 2**64, 2**32)
+    key = jax.random.wrap_key_data(np.array([high, low], np.uint32), impl="threefry2x32")
+    for shift in range(64, number.bit_length() + (number < 0), 32):
+        key = jax.random.fold_in(key, (number >> shift) % 2**32)
+    return key
+
+
 def seed_from_key(key: Any) -> jax.Array:
     """Two random words from an int, a typed key or an old-style `PRNGKey`."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
-        return _draw_seed(jax.random.key(int(key)))
+        return _draw_seed(_key_from_int(int(key)))
     if is_array(key):
         if key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             return _draw_seed(key)
@@ -37,58 +49,83 @@ def seed_from_key(key: Any) -> jax.Array:
     raise TypeError(f"key must be an int or a single JAX PRNG key, got {key!r}.")
 
 
-def _mix(word: jax.Array) -> jax.Array:
+def _mix(word: AnyArray) -> AnyArray:
     """A bijection of 32-bit words with full avalanche; the constants are Wellons's lowbias32."""
     word = (word ^ (word >> 16)) * np.uint32(0x7FEB352D)
     word = (word ^ (word >> 15)) * np.uint32(0x846CA68B)
     return word ^ (word >> 16)
 
 
+class Use(enum.IntEnum):
+    """What a draw is for. Within a step, each use gets independent numbers."""
+
+    RADIUS = 0
+    ANGLE = 1
+    ACCEPTANCE = 2
+    PLACE = 3
+    PARTNER = 4
+    ROUND = 5
+    SHAPE = 6
+    CHOICE = 7
+
+
+_SECOND_ANGLE, _LOW_BITS = 32, 64  # Added to a use, for draws that take more than one word.
+
+
 class Stream(NamedTuple):
     """Independent random numbers for each lane. Draws have shape (rows, lanes).
 
-    Like a JAX key, a stream serves one draw: `fold` it for another.
+    Like a JAX key, a stream serves one draw of each use: `fold` it for more. From a NumPy seed, `bits`
+    and `uniform` run in NumPy, so that starting a run compiles nothing.
     """
 
-    inner: jax.Array
-    outer: jax.Array
-    lanes: jax.Array
+    inner: AnyArray
+    outer: AnyArray
+    lanes: AnyArray
 
     @classmethod
-    def from_seed(cls, seed: jax.Array, lanes: jax.Array) -> "Stream":
-        return cls(seed[0], seed[1], lanes.astype(jnp.uint32))
+    def from_seed(cls, seed: AnyArray, lanes: AnyArray) -> "Stream":
+        return cls(seed[0], seed[1], lanes.astype(np.uint32))
 
-    def fold(self, label: jax.Array | int) -> "Stream":
+    @np.errstate(over="ignore")
+    def fold(self, label: AnyArray) -> "Stream":
         """An independent stream for each label."""
-        inner = self.inner + _mix(self.outer + jnp.asarray(label).astype(jnp.uint32))
+        word = np.uint32(label % 2**32) if isinstance(label, int) else label.astype(np.uint32)
+        inner = self.inner + _mix(self.outer + word)
         return Stream(inner, self.outer + _mix(inner), self.lanes)
 
     def shared(self) -> "Stream":
         """A one-lane stream, for a choice made once for all these lanes."""
         return self._replace(lanes=self.lanes[:1])
 
-    def bits(self, rows: int, word: int = 0) -> jax.Array:
-        """Random words. Each value of `word` gives independent ones."""
-        keys = self.fold(jnp.arange(rows, dtype=jnp.uint32)[:, None] + np.uint32((word + 128) << 24))
+    def bits(self, rows: int, use: int) -> AnyArray:
+        xp = namespace(self)
+        keys = self.fold(xp.arange(rows, dtype=np.uint32)[:, None] + np.uint32((use + 128) << 24))
         return _mix(_mix(self.lanes[None] + keys.inner) ^ keys.outer)
 
-    def uniform(self, rows: int, dtype: DTypeLike, word: int = 0) -> jax.Array:
-        """Uniform on the open interval (0, 1), from the high bits of `word`."""
-        high = (self.bits(rows, word) >> 9).astype(jnp.int32).astype(dtype)
+    def uniform(self, rows: int, dtype: DTypeLike, use: int) -> AnyArray:
+        """Uniform on the open interval (0, 1), from the high bits."""
+        coarse = to_uniform(self.bits(rows, use)).astype(dtype)
         if dtype == jnp.float32:
-            return (high + 0.5) * 2.0**-23
-        low = (self.bits(rows, word + 64) >> 3).astype(jnp.int32).astype(dtype)
-        return (high + (low + 0.5) * 2.0**-29) * 2.0**-23
+            return coarse
+        low = (self.bits(rows, use + _LOW_BITS) >> 3).astype(np.int32).astype(dtype)
+        return coarse + ((low + 0.5) * 2.0**-29 - 0.5) * 2.0**-23
 
-    def direction(self, rows: int, dtype: DTypeLike, word: int = 0) -> tuple[jax.Array, jax.Array]:
+    def below(self, rows: int, limit: Any, use: int) -> jax.Array:
+        """Whole numbers from 0 up to a limit of at most 2^23, which is left out."""
+        return (self.uniform(rows, jnp.float32, use) * limit).astype(jnp.int32)
+
+    def direction(self, rows: int, dtype: DTypeLike, use: int) -> tuple[jax.Array, jax.Array]:
         """The cosine and the absolute sine of a uniform angle."""
-        fraction, cosine_is_positive = self.uniform(rows, dtype, word), self.bits(rows, word) & 1 == 0
+        fraction, cosine_is_positive = self.uniform(rows, dtype, use), self.bits(rows, use) & 1 == 0
         cosine = quarter_sine(fraction)
         return jnp.where(cosine_is_positive, cosine, -cosine), quarter_sine(1 - fraction)
 
-    def normal(self, rows: int, dtype: DTypeLike, word: int = 0) -> jax.Array:
+    def normal(self, rows: int, dtype: DTypeLike, use: int) -> jax.Array:
         """Box and Muller's transform."""
-        return (
-            jnp.sqrt(-2 * quick_log(self.uniform(rows, dtype, word)))
-            * self.direction(rows, dtype, word + 32)[0]
-        )
+        radius = jnp.sqrt(-2 * quick_log(self.uniform(rows, dtype, use)))
+        return radius * self.direction(rows, dtype, use + _SECOND_ANGLE)[0]
+
+
+def to_uniform(bits: AnyArray) -> AnyArray:
+    return ((bits >> 9).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-23

@@ -16,9 +16,11 @@ from jax.typing import ArrayLike
 
 from gsa_jax._arrays import AnyArray, check_range, check_scalar, float_dtype, namespace
 from gsa_jax._tsallis.special import exprel, nonzero, quick_exp, quick_expm1, quick_log
-from gsa_jax._tsallis.stream import Stream, seed_from_key
+from gsa_jax._tsallis.stream import Stream, Use, seed_from_key
 
 Sampler = Literal["mantegna", "exact"]
+# A fixed number, since a GPU waits for the host in a loop of unknown length. All fail once in 10^10.
+_GAMMA_ATTEMPTS = 8
 
 
 class Law(NamedTuple):
@@ -48,9 +50,9 @@ def visiting_law(q_visit: Any, sampler: Sampler, dtype: np.dtype) -> Law:
 
 
 def scalar_jumps(stream: Stream, rows: int, sampler: Sampler, law: Law, temp: jax.Array) -> jax.Array:
-    """Independent one-dimensional jumps, of shape (rows, lanes). Uses the stream's words 0 and 1."""
-    radius_squared = -2 * quick_log(stream.uniform(rows, temp.dtype, word=0))
-    cosine, sine = stream.direction(rows, temp.dtype, word=1)
+    """Independent one-dimensional jumps, of shape (rows, lanes)."""
+    radius_squared = -2 * quick_log(stream.uniform(rows, temp.dtype, Use.RADIUS))
+    cosine, sine = stream.direction(rows, temp.dtype, Use.ANGLE)
     if sampler == "mantegna":
         # Box and Muller's pair supplies both N1 and N2.
         log_tail = -law.inverse_nu / 2 * quick_log(radius_squared * sine * sine)
@@ -63,12 +65,12 @@ def scalar_jumps(stream: Stream, rows: int, sampler: Sampler, law: Law, temp: ja
 
 
 def isotropic_jumps(stream: Stream, dim: int, sampler: Sampler, law: Law, temp: jax.Array) -> jax.Array:
-    """One jump in a uniform direction for each lane, of shape (dim, lanes). Uses words 0 and 1."""
+    """One jump in a uniform direction for each lane, of shape (dim, lanes)."""
     if sampler == "mantegna":
-        log_tail = -law.inverse_nu * jnp.log(jnp.abs(stream.normal(1, temp.dtype, word=1)))
+        log_tail = -law.inverse_nu * jnp.log(jnp.abs(stream.normal(1, temp.dtype, Use.ANGLE)))
     else:
         log_tail = -_log_mean_chi_square(stream, law.inverse_nu) / 2
-    return stream.normal(dim, temp.dtype) * quick_exp(law.log_scale_at(temp) + log_tail)
+    return stream.normal(dim, temp.dtype, Use.RADIUS) * quick_exp(law.log_scale_at(temp) + log_tail)
 
 
 def _log_mean_chi_square(stream: Stream, inverse_nu: jax.Array) -> jax.Array:
@@ -76,19 +78,17 @@ def _log_mean_chi_square(stream: Stream, inverse_nu: jax.Array) -> jax.Array:
     dtype = inverse_nu.dtype
     slope = jnp.sqrt(inverse_nu / (4.5 + 6 * inverse_nu))
 
-    def attempt(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        count, kept = carry
-        normal = stream.fold(count).normal(1, dtype, word=0)
+    def attempt(count: jax.Array, kept: jax.Array) -> jax.Array:
+        normal = stream.fold(count).normal(1, dtype, Use.RADIUS)
         t = slope * normal
         # The test's leading terms cancel as nu grows, so small t takes the series of what is left.
         series = t * t * (-1 / 4 + t * (1 / 5 + t * (-1 / 6 + t / 7)))
         remainder = jnp.where(jnp.abs(t) < 0.05, series, (jnp.log1p(t) - t) / (t * t) + 1 / 2 - t / 3)
-        accepted = jnp.log(stream.fold(count).uniform(1, dtype, word=1)) < normal * normal * remainder / 3
-        return count + 1, jnp.where(jnp.isinf(kept) & accepted, t, kept)
+        accepted = jnp.log(stream.fold(count).uniform(1, dtype, Use.ANGLE)) < normal * normal * remainder / 3
+        return jnp.where(accepted, t, kept)
 
-    boost = 2 * inverse_nu * jnp.log(stream.uniform(1, dtype, word=1))
-    start = jnp.int32(0), jnp.full_like(boost, jnp.inf)
-    _, t = jax.lax.while_loop(lambda carry: jnp.isinf(carry[1]).any() & (carry[0] < 64), attempt, start)
+    boost = 2 * inverse_nu * jnp.log(stream.uniform(1, dtype, Use.ANGLE))
+    t = jax.lax.fori_loop(0, _GAMMA_ATTEMPTS, attempt, jnp.zeros_like(boost))
     return jnp.log1p(4 * inverse_nu / 3) + 3 * jnp.log1p(t) + boost
 
 

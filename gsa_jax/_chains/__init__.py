@@ -1,0 +1,1 @@
+"""Chains, and the walk that moves them: on coordinates, spins and orders."""

@@ -1,0 +1,1 @@
+"""Problems on spins, orders and states of the user's own."""

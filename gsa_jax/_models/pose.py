@@ -1,0 +1,2 @@
+def is_discrete(*a): return False
+pose_discrete=None

@@ -1,0 +1,1 @@
+"""Local descents from the annealed points, and derivatives at the minimum."""

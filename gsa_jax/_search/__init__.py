@@ -1,1 +1,0 @@
-"""Pure functions that start, advance and polish blocks of chains."""
