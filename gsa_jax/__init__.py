@@ -5,13 +5,18 @@ from types import ModuleType as _ModuleType
 
 from gsa_jax import problems
 from gsa_jax._annealer import Annealer
+from gsa_jax._ask_tell import AskTell
+from gsa_jax._least_squares import least_squares
+from gsa_jax._scipy.curve_fit import curve_fit
 from gsa_jax._minimize import minimize
+from gsa_jax._models.orders import Permutation, Tour
+from gsa_jax._models.spins import QUBO, Ising, MaxCut
 from gsa_jax._problem.bounds import Bounds
 from gsa_jax._problem.constraints import Constraint
 from gsa_jax._problem.host import host_function
 from gsa_jax._result.result import Result
 from gsa_jax._runtime.status import Status
-from gsa_jax._scipy.interface import dual_annealing
+from gsa_jax._scipy.dual_annealing import dual_annealing
 from gsa_jax._methods.gsa import GSA
 from gsa_jax._methods.population import Population
 from gsa_jax._tsallis.acceptance import acceptance_probability
@@ -22,7 +27,15 @@ from gsa_jax._version import __version__
 __all__ = [
     "GSA",
     "Annealer",
+    "AskTell",
     "Bounds",
+    "Ising",
+    "MaxCut",
+    "Permutation",
+    "QUBO",
+    "Tour",
+    "curve_fit",
+    "least_squares",
     "Constraint",
     "Population",
     "Result",
@@ -41,7 +54,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _ModuleType:
-    # matplotlib is optional and slow to import, so `plot` is loaded on first use.
-    if name == "plot":
-        return _importlib.import_module("gsa_jax.plot")
+    # matplotlib and dimod are optional and slow to import, so these are loaded on first use.
+    if name in ("plot", "dimod"):
+        return _importlib.import_module(f"gsa_jax.{name}")
     raise AttributeError(f"module 'gsa_jax' has no attribute {name!r}")

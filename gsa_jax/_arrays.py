@@ -1,6 +1,7 @@
 """Helpers for code that runs both on the host and under a JAX trace."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any, cast
 
 import jax
@@ -32,6 +33,15 @@ def from_pandas(tree: PyTree) -> PyTree:
     if not any(hasattr(leaf, "to_numpy") for leaf in jax.tree.leaves(tree)):
         return tree
     return jax.tree.map(lambda leaf: leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf, tree)
+
+
+def side_by_side(columns: Sequence[AnyArray]) -> AnyArray:
+    """`stack` along a new last axis. XLA fuses this with whatever makes the columns, and `stack` it does not."""
+    if not is_traced(columns):
+        return np.stack(columns, axis=-1)
+    shape = (*columns[0].shape, len(columns))
+    spread = [jax.lax.broadcast_in_dim(column, shape, range(len(shape) - 1)) for column in columns]
+    return jax.lax.select_n(jax.lax.broadcasted_iota(np.int32, shape, len(shape) - 1), *spread)
 
 
 def row_at(rows: jax.Array, index: Any) -> jax.Array:

@@ -70,6 +70,8 @@ def finish(setup: Setup, schedule: Schedule, run: Run, status: AnyArray) -> Resu
         if posed.restate is not None:
             candidates = candidates._replace(chains=posed.restate(candidates.chains), minima=posed.restate(candidates.minima))
             leader = candidates.chains.fun.argmin()
+            if setup.limits.target is not None:  # Exact values need no rounded target.
+                schedule = schedule._replace(target=setup.limits.target)
         best: Found = jax.tree.map(lambda field: namespace(field, leader).asarray(field)[leader], candidates.chains)
         score = Score(best.fun, None if search.problem.limits is None else best.violation)
         status, success = schedule.outcome(status, jax.lax.stop_gradient(score) if is_traced(score) else score, setup.is_valid)

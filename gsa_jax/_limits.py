@@ -9,6 +9,7 @@ from pathlib import Path
 MOST_COORDINATES = 10**6
 MOST_SPINS = 2**24
 MOST_CITIES = 20_000
+MOST_FILE_BYTES = 2**28
 MOST_CHAINS = 2**30
 MOST_STEPS = 2**31 - 2**16
 MOST_DIFFERENCES = 1024  # Coordinates. Differences take D^2 memory for each point, and beyond never pay.

@@ -25,9 +25,9 @@ from gsa_jax._runtime.schedule import build_schedule, count_steps
 from gsa_jax._runtime.sizing import check_history_fits
 from gsa_jax._runtime.status import Status
 from gsa_jax._runtime.turning import TurningEngine
+from gsa_jax._runtime.upgrade import old_seed
 from gsa_jax._settings import solver_settings
 from gsa_jax._setup import Setup
-from gsa_jax._tsallis.stream import seed_from_key
 
 
 def _identify(setup: Setup) -> None:
@@ -37,13 +37,14 @@ def _identify(setup: Setup) -> None:
     limits = setup.limits._replace(max_evals=setup.limits.max_evals and setup.limits.max_evals + posed.final_evals)
     arguments = setup.search, posed.space.starts, limits, posed.data, options.method, options.polish
     setup.checkpoint.identity = identity(*arguments, bool(options.history))
-    # Version 1 knew only the arrays of JAX functions, and without x64 only 32 bits of a key.
+    if setup.checkpoint.version != 1:
+        return
+    # Version 1 knew only the arrays of JAX functions, and drew its seed otherwise.
     traced = [data for f, data in zip(posed.functions, posed.data, strict=False) if not isinstance(f, HostCall)]
     own = [] if isinstance(posed.objective.fun, HostFunction) else posed.objective.fun
-    keys = [options.key, options.key % 2**32] if isinstance(options.key, int) else [options.key]
     setup.checkpoint.old_identity = {
         "args (objective values)": [digest([leaf for leaf in jax.tree.leaves((own, traced)) if is_array(leaf)])],
-        "key": [digest(seed_from_key(key)) for key in keys],
+        "key": [digest(old_seed(options.key))],
     }
 
 
@@ -53,6 +54,7 @@ class Session:
     def __init__(self, setup: Setup, *, state: Any = None, scan_seconds: float | None = None) -> None:
         self.setup, self._x64 = setup, jax.config.jax_enable_x64
         self.request: Request | None = None
+        self.outcome: Any = None  # The finished run and its status.
         options, limits = setup.options, setup.limits
         with self._settings():
             search = dataclasses.replace(setup.search, seed=np.asarray(setup.search.seed))
@@ -86,7 +88,7 @@ class Session:
             try:
                 self.request = self._steps.send(table)
             except StopIteration as end:
-                self._outcome = end.value
+                self.outcome = end.value
 
     def close(self) -> None:
         """Write any checkpoint, and let go of the run."""
@@ -94,7 +96,7 @@ class Session:
             self._steps.close()
 
     def result(self) -> Result:
-        run, status = self._outcome
+        run, status = self.outcome
         return finish(self.setup, self._schedule, run, np.int32(status))
 
     def evaluate(self, function: Function | HostCall, values: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import Any
 
 from gsa_jax._arrays import is_traced
 from gsa_jax._finish import finish
-from gsa_jax._problem.build import Objective
+from gsa_jax._problem.build import Objective, is_under_trace
 from gsa_jax._result.result import Result
 from gsa_jax._runtime import traced
 from gsa_jax._runtime.plan import build_plan
@@ -41,6 +41,6 @@ def _run_traced(setup: Setup) -> Result:
 
 def solve(objective: Objective, bounds: Any, options: Options) -> Result:
     setup = set_up(objective, bounds, options)
-    if is_traced(setup.search, setup.posed.space.starts, setup.limits.target):
+    if is_traced(setup.search, setup.posed.space.starts, setup.limits.target) or is_under_trace():
         return _run_traced(setup)
     return run_on_host(setup)

@@ -26,6 +26,7 @@ class Progress(NamedTuple):
 
     current: Points
     scores: Score  # (moves, chains): of each trial so far, accepted or not.
+    n_accepted: jax.Array
 
 
 def _put(problem: Problem, rows: jax.Array, index: Any, row: jax.Array) -> jax.Array:
@@ -53,7 +54,7 @@ class CoordinateMoves(NamedTuple):
 
     def begin(self, problem: Problem, chains: Chains) -> Progress:
         unknown = jax.tree.map(lambda field: jnp.full(self.rises.shape, jnp.inf, field.dtype), chains.current.score)
-        return Progress(chains.current, unknown)
+        return Progress(chains.current, unknown, jnp.zeros(self.rises.shape[1], jnp.float32))
 
     def _rows(self, index: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
         """The coordinate that a move changes, and its old and new values. For the jump they are the same."""
@@ -81,7 +82,7 @@ class CoordinateMoves(NamedTuple):
         accepted = accepts(found, score, row_at(self.rises, index), self.slack)
         accepted &= (index >= self.n_jumps) & (index < self.n_made)
         position = _put(problem, position, coordinate, jnp.where(accepted, new, old))
-        return Progress(Points(position, select(accepted, found, score)), scores)
+        return Progress(Points(position, select(accepted, found, score)), scores, progress.n_accepted + accepted)
 
     def _best_of_sweep(self, final: jax.Array, scores: Score) -> Points:
         """Each chain's best trial, rebuilt from its index, so that a new best point costs no copy at the time."""
@@ -93,15 +94,11 @@ class CoordinateMoves(NamedTuple):
         return Points(position, scores.lowest(axis=0))
 
     def end(self, chains: Chains, progress: Progress) -> Walked:
-        (current, scores), n_accepted = progress, 0.0
+        current, scores, n_accepted = progress
         chains = chains._replace(current=current)
         if self.sweep is not None:
-            first, _, trials = self.sweep
             best = self._best_of_sweep(current.position, scores.at(slice(self.n_jumps, None)))
             chains = chains._replace(best=chains.best.or_better(best))
-            is_made = jnp.arange(self.n_jumps, len(self.rises))[:, None] < self.n_made
-            is_kept = rows_from(current.position, first, len(trials)) == trials
-            n_accepted = jnp.sum(is_made & is_kept, axis=0, dtype=jnp.float32)
         if self.jump is not None:
             chains, accepted = offer(chains, Points(self.jump, scores.at(0)), self.rises[0], self.slack)
             n_accepted += accepted

@@ -38,6 +38,16 @@ class Walked(NamedTuple):
     trials: Any = None  # What the method needs to know of them.
 
 
+class Refined(NamedTuple):
+    """What a polish gives."""
+
+    points: Points  # The best one evaluated from each start. The worst score, if the budget allowed none.
+    is_done: jax.Array  # The descent ended by itself, not by the budget.
+    is_minimum: jax.Array
+    evals: Any  # These two are for all the starts.
+    grads: Any
+
+
 class Moves(Protocol):
     """A step's trials and acceptance thresholds for every chain, already drawn."""
 

@@ -11,10 +11,11 @@ from gsa_jax._arrays import AnyArray, PyTree, check_scalar, namespace
 from gsa_jax._chains.distinct import best_distinct
 from gsa_jax._chains.walk import Chains, Walked
 from gsa_jax._methods.method import Clock, Drawn
-from gsa_jax._polish.descent import Refined
+from gsa_jax._chains.walk import Refined
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.acceptance import allowed_rise
 from gsa_jax._tsallis.cooling import cooling
+from gsa_jax._tsallis.special import nonzero
 from gsa_jax._tsallis.stream import Stream, Use
 
 
@@ -22,11 +23,12 @@ class Numbers(NamedTuple):
     q_visit: AnyArray
     q_accept: AnyArray
     initial_temp: AnyArray
+    inverse_greed: AnyArray  # 1 / (1 - q_accept), worked out once: in a step, a division is a kernel of its own.
 
     @classmethod
     def of(cls, settings: Any, dtype: np.dtype) -> "Numbers":
-        given = (getattr(settings, name) for name in cls._fields)
-        return cls(*(namespace(number).asarray(number, dtype) for number in given))
+        q_visit, q_accept, temp = (namespace(number).asarray(number, dtype) for number in _given(settings))
+        return cls(q_visit, q_accept, temp, 1 / nonzero(1 - q_accept))
 
     def cooling(self, step: jax.Array) -> jax.Array:
         """Eq. 14, as a fraction of T(1)."""
@@ -34,8 +36,13 @@ class Numbers(NamedTuple):
 
     def rises(self, stream: Stream, count: int, temp: jax.Array) -> jax.Array:
         """Eq. 5, as how far uphill each chain may go on each of some moves."""
-        uniform = stream.uniform(count, jnp.float32, Use.ACCEPTANCE)
-        return temp * allowed_rise(uniform, self.q_accept.astype(jnp.float32)).astype(temp.dtype)
+        uniform, greed = stream.uniform(count, jnp.float32, Use.ACCEPTANCE), nonzero(1 - self.q_accept)
+        rises = allowed_rise(uniform, greed.astype(jnp.float32)) * self.inverse_greed.astype(jnp.float32)
+        return jax.lax.optimization_barrier(temp * rises.astype(temp.dtype))
+
+
+def _given(settings: Any) -> tuple:
+    return settings.q_visit, settings.q_accept, settings.initial_temp
 
 
 def check_numbers(settings: Any) -> None:
@@ -46,7 +53,7 @@ def check_numbers(settings: Any) -> None:
 
 def has_valid_numbers(settings: Any) -> AnyArray:
     """The rules of `check_numbers` as a flag, for traced values, which cannot raise."""
-    numbers = Numbers(*(getattr(settings, name) for name in Numbers._fields))
+    numbers = _given(settings)
     xp = namespace(numbers)
     q_visit, q_accept, temp = map(xp.asarray, numbers)
     return (q_visit >= 1) & (q_visit < 3) & xp.isfinite(q_accept) & (temp > 0) & xp.isfinite(temp)

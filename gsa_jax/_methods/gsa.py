@@ -91,7 +91,8 @@ class PaperChains(Independent):
         temp = self.numbers.initial_temp * self.numbers.cooling(jnp.maximum(clock.step, 1))
         temp = jnp.maximum(temp, jnp.finfo(box.dtype).tiny)
         # Visit, by Eq. 21. At the start, the one trial is the position itself.
-        jumps = (scalar_jumps if self.is_sequential else isotropic_jumps)(stream, box.dim, self.sampler, self.law, temp)
+        visit = scalar_jumps if self.is_sequential else isotropic_jumps
+        jumps = visit(stream, box.dim, self.sampler, self.law, self.law.log_scale_at(temp))
         trials = box.wrap(position + jumps, stream.uniform(box.dim, box.dtype, Use.PLACE))
         trials = jnp.where(is_start, position, trials)
         # Accept, by Eq. 5.

@@ -6,7 +6,7 @@ import jax
 
 from gsa_jax._arrays import AnyArray, PyTree
 from gsa_jax._chains.walk import Chains, Walked
-from gsa_jax._polish.descent import Refined
+from gsa_jax._chains.walk import Refined
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
 

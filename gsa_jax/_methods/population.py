@@ -1,24 +1,24 @@
 """The default method: islands of chains that share a temperature, a jump shape and good coordinates."""
 
 import dataclasses
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, rows_from
+from gsa_jax._arrays import AnyArray, rows_from, side_by_side
 from gsa_jax._chains.coordinates import CoordinateMoves, Sweep
-from gsa_jax._chains.walk import Chains, Walked
+from gsa_jax._chains.walk import Chains, Points, Walked
 from gsa_jax._methods.base import Independent, Numbers, check_numbers
 from gsa_jax._methods.method import Clock, Drawn, Sizes
 from gsa_jax._methods.rounds import Votes, energy_spread, violation_slack
 from gsa_jax._methods.shape import Shape
-from gsa_jax._polish.descent import Refined
-from gsa_jax._problem.box import Box
+from gsa_jax._chains.walk import Refined
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score, select, when
-from gsa_jax._tsallis.stream import Stream, Use
+from gsa_jax._tsallis.stream import Stream, Use, to_uniform
 from gsa_jax._tsallis.visiting import Law, scalar_jumps, visiting_law
 from gsa_jax._tune import T
 
@@ -28,7 +28,8 @@ _COORDINATE_JUMP = T("cj", 0.3)  # At T(1), in box lengths.
 _BORROWING = T("borrow", 0.5)  # The share of coordinate jumps that leave from a partner's value.
 _GAIN = T("gain", 1e-3)  # The share of the depth that a sweep must gain to count as fruitful.
 _WIDE = T("wide", 0.25)  # A wide shape's first jumps, in box lengths.
-_NARROW_SHARE, _NARROW_DECADES = T("narrow", 0.4), 2.0
+_NARROW_SHARE, _NARROWEST, _NEARBY_SHARE = T("narrow", 0.4), T("narrowest", 0.01), 0.25
+_IN_PLACE = 3e-3  # Of the longest distance that a polish moved a coordinate.
 _SLOWING = T("slow", 1 / 64)  # Per step of the run, in the slowest pace that a wide shape may draw.
 
 
@@ -62,10 +63,10 @@ class Population:
 class Round(NamedTuple):
     """An island's search from one fresh start until nothing improves it."""
 
-    record: Score  # The worst score until the round's first step.
-    polished: Score  # Where the last polish ended.
+    record: Score
+    polished: Score  # The best place at which a polish has ended.
     n_sweeps: AnyArray
-    n_fruitless: AnyArray  # Sweeps since one lowered the record.
+    credit: AnyArray  # Sweeps that recent gains have earned. Below 0, the chains are stuck.
     wait: AnyArray  # Steps until the next sweep.
 
 
@@ -74,31 +75,43 @@ class Course(NamedTuple):
 
     shape: Shape
     pace: AnyArray
-    record: Score  # Of its own trials.
+    record: Score  # Of its median trial.
     idle: AnyArray  # Steps since that fell.
+    to_beat: Score  # The round's record when it was drawn.
 
 
 class Memory(NamedTuple):
     round: Round
     course: Course
     votes: Votes
-    spread: AnyArray  # Of the chains' energies.
+    temperature: AnyArray
+    log_scale: AnyArray  # Of the coordinate jumps at that temperature.
     slack: AnyArray | None
+    is_separable: AnyArray  # A polish has moved some coordinates and left another in place.
     known: AnyArray | None  # x0.
-    is_separable: AnyArray
 
 
-def _sweep_length(dim: int) -> int:
-    return -(-dim // _steps_per_sweep(dim))
+class Seen(NamedTuple):
+    """What a step's reductions show."""
+
+    lowest: Score  # Of the chains.
+    spread: jax.Array
+    lowest_jump: Score
+    jump_spread: jax.Array
+    lowest_swept: Score
+
+    @classmethod
+    def of(cls, walked: Walked) -> "Seen":
+        rows = walked.chains.current.score, walked.trials.at(0), walked.trials.at(slice(1, None)).lowest(axis=0)
+        scores = jax.tree.map(lambda *rows: jnp.stack(rows), *rows)  # One reduction serves all three.
+        lowest, spreads = scores.lowest(), energy_spread(scores)
+        return cls(lowest.at(0), spreads[0], lowest.at(1), spreads[1], lowest.at(2))
 
 
-def _steps_per_sweep(dim: int) -> int:
-    return -(-dim // _LONGEST_SWEEP)
-
-
-def _rotated(rows: jax.Array, shift: jax.Array) -> jax.Array:
-    """Each chain gets another's rows. One rotation of them all is much cheaper than a gather."""
-    return jax.lax.dynamic_slice_in_dim(jnp.tile(rows, 2), shift, rows.shape[1], 1, allow_negative_indices=False)
+def _windows(dim: int) -> tuple[int, int]:
+    """How many sweeps it takes to reach every coordinate, and the length of each."""
+    count = -(-dim // _LONGEST_SWEEP)
+    return count, -(-dim // count)
 
 
 @jax.tree_util.register_dataclass
@@ -116,6 +129,86 @@ class Islands(Independent):
         law = visiting_law(settings.q_visit, "exact", np.dtype(np.float32))
         return cls(Numbers.of(settings, dtype), law, dtype.type(0))
 
+    def draw(self, problem: Problem, chains: Chains, memory: Memory, stream: Stream, clock: Clock) -> Drawn:
+        box, position = problem.box, chains.current.position
+        normal = jax.lax.optimization_barrier(stream.normal(box.dim, jnp.float32, Use.SHAPE).astype(box.dtype))
+        jump = jnp.where(clock.step == 0, position, memory.course.shape.trials(box, normal))
+        sweep = self._draw_sweep(problem, position, memory, stream)
+        rises = self.numbers.rises(stream, 1 + len(sweep.trials), memory.temperature)
+        n_made = jnp.where(memory.round.wait == 0, len(rises), 1)
+        luck = jax.lax.optimization_barrier(stream.first(1).uniform(3 + box.dim, jnp.float32, Use.ROUND).astype(box.dtype))
+        return Drawn(CoordinateMoves(sweep, jump, rises, n_made, memory.slack), memory.temperature, (normal, luck))
+
+    def learn(self, problem: Problem, walked: Walked, memory: Memory, drawn: Drawn, clock: Clock) -> tuple[Chains, Memory]:
+        (normal, luck), current, seen = drawn.notes, walked.chains.current, Seen.of(walked)
+        memory = memory._replace(votes=memory.votes.seen(seen.lowest))
+        round = _review_sweep(problem, memory, seen, width=normal.shape[1])
+        course, is_spent = _follow_course(problem, memory, seen, normal, walked.trials.at(0))
+        cooling = self._cooling(problem, round, width=normal.shape[1])
+
+        tolerance = memory.votes.tolerance(problem, round.record.value)
+        has_gained = round.record.beats(course.to_beat.lowered(tolerance)) & bool(T("again", 1))
+        is_over = (is_spent & ~has_gained & (round.credit < 0)) | (cooling < self.coldest)
+        is_spent, is_over = jax.lax.optimization_barrier(side_by_side([is_spent, is_over]))
+        votes = memory.votes.cast(round.record, tolerance, is_over)
+        round = select(is_over, _new_round(problem), round)
+        restarted = _new_course(problem, current, seen, memory.known, luck, is_over, clock)
+        course = select(is_spent | is_over | (clock.step == 0), restarted, course)
+
+        temperature = (self.numbers.initial_temp * cooling).astype(seen.spread.dtype) * seen.spread
+        log_scale = self.law.log_scale_at(cooling.astype(jnp.float32))
+        heat = temperature, log_scale, violation_slack(current.score)
+        return walked.chains.released(is_over), Memory(round, course, votes, *heat, memory.is_separable, memory.known)
+
+    def _draw_sweep(self, problem: Problem, position: jax.Array, memory: Memory, stream: Stream) -> Sweep:
+        """Jumps along each coordinate by Eq. 21, from the chain's own value or from a partner's."""
+        (dim, width), (n_windows, count) = position.shape, _windows(len(position))
+        first = jnp.minimum(memory.round.n_sweeps % n_windows * count, dim - count) if n_windows > 1 else 0
+        start, box = rows_from(position, first, count), problem.box.rows(first, count)
+
+        def trials() -> jax.Array:
+            jumps = scalar_jumps(stream, count, "exact", self.law, memory.log_scale).astype(box.dtype)
+            # One rotation of all the chains is much cheaper than a gather.
+            shift, bits = 1 + stream.first(1).below(1, width - 1, Use.PARTNER)[0, 0], stream.bits(count, Use.PLACE)
+            partner = jax.lax.dynamic_slice_in_dim(jax.lax.optimization_barrier(jnp.tile(start, 2)), shift, width, 1, allow_negative_indices=False)
+            origin = jnp.where(bits & 255 < int(_BORROWING * 256), partner, start)
+            return box.wrap(origin + _COORDINATE_JUMP * box.length * jumps, to_uniform(bits).astype(box.dtype))
+
+        return Sweep(first, start, when(problem.pacing.is_serial, memory.round.wait == 0, trials, start))
+
+    def _cooling(self, problem: Problem, round: Round, width: int) -> jax.Array:
+        # A small island takes more sweeps to see as much, so its clock runs slower.
+        tempo = min(width / T("tempo", 256), 1) / _windows(problem.box.dim)[0]
+        return self.numbers.cooling(1 + tempo * round.n_sweeps)
+
+    def polish_starts(
+        self, problem: Problem, chains: Chains, memory: Memory, stream: Stream, count: int, is_last: jax.Array
+    ) -> tuple[jax.Array, None]:
+        """The island's leader, unless it has been polished, and random points."""
+        pool = select(is_last, chains.best, chains.current)
+        lowest = pool.score.lowest()
+        is_new = is_last | lowest.beats(memory.round.polished.lowered(memory.votes.tolerance(problem, lowest.value)))
+        leader = jax.lax.dynamic_slice_in_dim(pool.position, pool.score.argmin(), 1, 1, allow_negative_indices=False)
+        others = self.place(problem, stream.first(count), memory.known)
+        return jax.lax.optimization_barrier(jnp.where(is_new & (np.arange(count) == 0), leader, others)), None
+
+    def after_polish(self, problem: Problem, origins: jax.Array, chains: Chains, memory: Memory, refined: Refined) -> tuple[Chains, Memory]:
+        """Each polished point is offered to an equal share of the chains."""
+        width, found, round = chains.current.position.shape[1], refined.points.score, memory.round
+        offered = jax.tree.map(lambda field: jnp.tile(field, -(-width // field.shape[-1]))[..., :width], refined.points)
+        ended = select(refined.is_done, found, found.worst()).lowest()
+        moved = jnp.abs(refined.points.position[:, :1] - origins[:, :1]) * problem.box.inverse_length
+        return chains._replace(current=chains.current.or_better(offered)), memory._replace(
+            round=round._replace(polished=select(ended.beats(round.polished), ended, round.polished)),
+            is_separable=memory.is_separable | (refined.is_minimum[0] & (moved.min() < _IN_PLACE * moved.max())),
+        )
+
+    def first_memory(self, problem: Problem, known: AnyArray | None) -> Memory:
+        box, zero, one = problem.box, np.zeros((), problem.value_dtype), problem.box.dtype.type(1)
+        course = Course(Shape.upright(np.zeros((box.dim, 1), box.dtype), one), one, problem.worst(), np.int32(0), problem.worst())
+        slack = None if problem.limits is None else zero
+        return Memory(_new_round(problem), course, Votes.none(problem), zero, self.law.log_scale, slack, np.False_, known)
+
     def sizes(self, problem: Problem) -> Sizes:
         dim = problem.box.dim
         fewest = T("few", 8) if dim <= 16 else 16
@@ -123,122 +216,65 @@ class Islands(Independent):
             default_chains=fewest if problem.on_host else 4 * _WIDTH,
             default_steps=min(128 * (dim + 2), 2048) if problem.on_host else 4096,
             block_width=_WIDTH,
-            evals_per_step=1 + _sweep_length(dim),
+            evals_per_step=1 + _windows(dim)[1],
             fewest_chains=fewest,
             steps_wanted=400,
             polish_gap=4 if problem.on_host else 32,
         )
 
-    def first_memory(self, problem: Problem, known: AnyArray | None) -> Memory:
-        box, zero, worst = problem.box, np.int32(0), problem.worst()
-        course = Course(Shape.upright(np.zeros((box.dim, 1), box.dtype), box.dtype.type(1)), box.dtype.type(1), worst, zero)
-        spread = np.zeros((), problem.value_dtype)
-        slack = None if problem.limits is None else spread
-        return Memory(Round(worst, worst, zero, np.int32(T("c0", 2)), np.int32(1)), course, Votes.none(problem), spread, slack, known, np.False_)
 
-    def _cooling(self, box: Box, round: Round, width: int) -> jax.Array:
-        # A small island takes more sweeps to see as much, so its clock runs slower.
-        tempo = min(width / T("tempo", 256), 1) / _steps_per_sweep(box.dim)
-        return self.numbers.cooling(1 + tempo * round.n_sweeps)
+def _new_round(problem: Problem) -> Round:
+    """Its first step is only a jump, which every chain accepts."""
+    return Round(problem.worst(), problem.worst(), np.int32(0), np.int32(T("c0", 2)), wait=np.int32(1))
 
-    def _sweep(self, box: Box, position: jax.Array, first: Any, stream: Stream, cooling: jax.Array) -> jax.Array:
-        """Jumps along each coordinate by Eq. 21, from the chain's own value or from a partner's."""
-        (count, width), box = position.shape, box.rows(first, len(position))
-        jumps = scalar_jumps(stream, count, "exact", self.law, cooling.astype(jnp.float32)).astype(box.dtype)
-        partner = _rotated(position, 1 + stream.shared().below(1, width - 1, Use.PARTNER)[0, 0])
-        origin = jnp.where(stream.bits(count, Use.PLACE) & 255 < int(_BORROWING * 256), partner, position)
-        uniform = stream.uniform(count, jnp.float32, Use.PLACE).astype(box.dtype)
-        return box.wrap(origin + _COORDINATE_JUMP * box.length * jumps, uniform)
 
-    def draw(self, problem: Problem, chains: Chains, memory: Memory, stream: Stream, clock: Clock) -> Drawn:
-        box, position, round = problem.box, chains.current.position, memory.round
-        cooling = self._cooling(box, round, position.shape[1])
-        temp = (self.numbers.initial_temp * cooling).astype(problem.value_dtype) * memory.spread
+def _review_sweep(problem: Problem, memory: Memory, seen: Seen, width: int) -> Round:
+    """Sweeps that lower the round's record earn more of them. Others become rare."""
+    round, votes, (n_windows, count) = memory.round, memory.votes, _windows(problem.box.dim)
+    record, has_swept = select(seen.lowest.beats(round.record), seen.lowest, round.record), round.wait == 0
+    gain = _GAIN * votes.depth(record.value) + votes.tolerance(problem, record.value)
+    bonus = max(T("bonus", 64) // width, T("bonusmin", 8)) * n_windows
+    earned = jnp.minimum(jnp.maximum(round.credit, 0) + bonus, T("cap", 4) * bonus)
+    credit = jnp.where(seen.lowest_swept.beats(round.record.lowered(gain)), earned, round.credit - has_swept)
+    # A small island's shape needs many steps, which it gets unless the coordinates can be mended one by one.
+    short_gap = jnp.where(memory.is_separable | (round.n_sweeps == 0), 0, int(T("midgap", 32) * count / width))
+    gap = jnp.where(credit > 0, short_gap, int(T("gapmax", 8) * count))
+    wait = jnp.where(has_swept, gap * problem.pacing.is_serial, round.wait - 1)
+    return Round(record, round.polished, round.n_sweeps + has_swept, credit, wait)
 
-        normal = stream.normal(box.dim, jnp.float32, Use.SHAPE).astype(box.dtype)
-        jump = jnp.where(clock.step == 0, position, memory.course.shape.trials(box, normal))
 
-        count, sweeps = _sweep_length(box.dim), round.wait == 0
-        first = jnp.minimum(round.n_sweeps % _steps_per_sweep(box.dim) * count, box.dim - count) if count < box.dim else 0
-        start = rows_from(position, first, count)
-        trials = when(problem.pacing.is_serial, sweeps, lambda: self._sweep(box, start, first, stream, cooling), start)
+def _follow_course(problem: Problem, memory: Memory, seen: Seen, normal: jax.Array, jumps: Score) -> tuple[Course, jax.Array]:
+    """Fit the shape to the step's jumps. Also returns whether it is spent."""
+    course, lowest, spread, (dim, width) = memory.course, seen.lowest_jump, seen.jump_spread, normal.shape
+    waited = course.idle * course.pace / (T("idle0", 10) + T("idle1", 30) * dim / width + T("idle2", 0.5) * dim)
+    # Among ripples a shape can hover for good, so one that makes no progress is cooled.
+    cooling = jnp.where(waited > T("wait", 1), T("shrink", 0.02), 0).astype(course.pace.dtype)
+    shape = course.shape.learn(problem, normal, jumps.forgive(violation_slack(jumps)), course.pace, cooling)
+    eps, median = float(jnp.finfo(problem.box.dtype).eps), lowest.lowered(-spread)
+    rounding = eps**0.85 * jnp.abs(lowest.value) + eps**1.25 * memory.votes.depth(lowest.value)
+    is_progress = median.beats(course.record.lowered(0.01 * spread + rounding))
+    idle = jnp.where(is_progress, 0, course.idle + 1)
 
-        rises, n_made = self.numbers.rises(stream, 1 + count, temp), jnp.where(sweeps, 1 + count, 1)
-        moves = CoordinateMoves(Sweep(first, start, trials), jump, rises, n_made, memory.slack)
-        luck = stream.shared().uniform(box.dim + 2, jnp.float32, Use.ROUND).astype(box.dtype)
-        return Drawn(moves, temp, notes=(normal, luck))
+    # It need not close in to the last digit on a minimum that is far from the best.
+    futile = T("hopeless", 1e-7) * (lowest.value - jnp.minimum(memory.votes.best, memory.round.record.value))
+    has_closed = lowest.is_feasible & (spread > 0) & (spread <= jnp.maximum(rounding, futile))
+    has_stalled = waited > jnp.where(spread > 0, T("stall", 5), 1)
+    return Course(shape, course.pace, select(is_progress, median, course.record), idle, course.to_beat), has_closed | has_stalled
 
-    def learn(
-        self, problem: Problem, walked: Walked, memory: Memory, drawn: Drawn, clock: Clock
-    ) -> tuple[Chains, Memory]:
-        box, (normal, luck), current = problem.box, drawn.notes, walked.chains.current
-        width, dim = normal.shape[1], box.dim
-        jumped, swept = walked.trials.at(0), walked.trials.at(slice(1, None)).lowest(axis=0)
-        scores = jax.tree.map(lambda *rows: jnp.stack(rows), current.score, jumped, swept)
-        lowest, spreads = scores.lowest(), energy_spread(scores)
-        votes = memory.votes.seen(lowest.at(0))
-        round, course = memory.round, memory.course
-        record = select(lowest.at(0).beats(round.record), lowest.at(0), round.record)
-        tolerance = votes.tolerance(record.value, float(jnp.finfo(box.dtype).eps))
 
-        has_swept = round.wait == 0
-        is_fruitful = lowest.at(2).beats(round.record.lowered(_GAIN * votes.depth(record.value) + tolerance))
-        bonus = max(T("bonus", 64) // width, T("bonusmin", 2)) * _steps_per_sweep(dim)
-        credit = jnp.where(is_fruitful, jnp.minimum(jnp.maximum(round.n_fruitless, 0) + bonus, T("cap", 4) * bonus), round.n_fruitless - has_swept)
-        gap = jnp.where(credit > 0, jnp.where(memory.is_separable | (round.n_sweeps < 1), 0, int(T("midgap", 32) * _sweep_length(dim) / width)), int(T("gapmax", 8) * _sweep_length(dim))) if problem.pacing.is_serial else 0
-        round = Round(record, round.polished, round.n_sweeps + has_swept, credit, jnp.where(has_swept, gap, round.wait - 1))
-        is_stuck = credit < 0
-
-        shape = course.shape.learn(problem, normal, jumped.forgive(violation_slack(jumped)), course.pace)
-        trial, spread = lowest.at(1), spreads[1]
-        eps = float(jnp.finfo(box.dtype).eps)
-        rounding = eps**0.85 * jnp.abs(trial.value) + eps**1.25 * votes.depth(trial.value)
-        typical = trial.lowered(-spread * T("med", 1))
-        is_progress = typical.beats(course.record.lowered(0.01 * spread + rounding))
-        course = Course(shape, course.pace, select(is_progress, typical, course.record), jnp.where(is_progress, 0, course.idle + 1))
-        gap_to_best = trial.value - jnp.minimum(votes.best, record.value)
-        has_closed = trial.is_feasible & (spread > 0) & (spread <= jnp.maximum(rounding, T("hopeless", 1e-7) * gap_to_best))
-        is_spent = has_closed | (course.idle * course.pace > T("idle0", 10) + T("idle1", 30) * dim / width + T("idle2", 0.5) * dim)
-
-        is_over = (is_spent & is_stuck) | (self._cooling(box, round, width) < self.coldest)
-        is_start = clock.step == 0
-        kind, depth, place = luck[0, 0], luck[1, 0], luck[2:]
-        is_narrow = ~is_start & (~is_over | (kind < _NARROW_SHARE))
-        leader = jax.lax.dynamic_slice_in_dim(current.position, current.score.argmin(), 1, 1)
-        centre = jnp.where(is_over, box.spread(place, fallback=leader), leader)
-        sizes = _WIDE * jnp.where(is_narrow, 10 ** (-_NARROW_DECADES * depth), 1)
-        if memory.known is not None:
-            is_nearby = (is_start | (kind > 0.75)) & (box.scale < box.length)
-            centre = jnp.where(is_nearby & is_over, memory.known, centre)
-            sizes *= jnp.where(is_nearby | ~is_over, box.scale / box.length, 1)
-        pace = jnp.where(is_narrow, 1, (1 + _SLOWING * clock.step.astype(box.dtype)) ** -depth)
-        first = self.first_memory(problem, None)
-        fresh = first.course._replace(shape=Shape.upright(centre, sizes), pace=pace)
-        course = select(is_spent | is_over | is_start, fresh, course)
-
-        votes = votes.cast(record, tolerance, is_over)
-        round = select(is_over, first.round, round)
-        return walked.chains.released(is_over), Memory(round, course, votes, spreads[0], violation_slack(current.score), memory.known, memory.is_separable)
-
-    def polish_starts(
-        self, problem: Problem, chains: Chains, memory: Memory, stream: Stream, count: int, is_last: jax.Array
-    ) -> tuple[jax.Array, None]:
-        """The island's leader, unless it has been polished, and random points."""
-        pool = select(is_last, chains.best, chains.current)
-        lowest, eps = pool.score.lowest(), float(jnp.finfo(problem.box.dtype).eps)
-        is_new = is_last | lowest.beats(memory.round.polished.lowered(memory.votes.tolerance(lowest.value, eps)))
-        leader = jax.lax.dynamic_slice_in_dim(pool.position, pool.score.argmin(), 1, 1)
-        others = self.place(problem, stream._replace(lanes=stream.lanes[:count]), memory.known)
-        return jnp.where(is_new & (np.arange(count) == 0), leader, others), None
-
-    def after_polish(self, problem: Problem, origins: jax.Array, chains: Chains, memory: Memory, refined: Refined) -> tuple[Chains, Memory]:
-        """The first chains take the polished points, where those are better."""
-        count = len(refined.is_done)
-        width = len(chains.current.score.value)
-        current = chains.current.or_better(jax.tree.map(lambda field: jnp.tile(field, -(-width // count))[..., :width], refined.points))
-        moved = jnp.abs(refined.points.position[:, 0] - origins[:, 0]) / problem.box.length[:, 0]
-        is_separable = memory.is_separable | (refined.is_minimum[0] & (moved.min() < T("sep", 3e-3) * moved.max()))
-        found, round = refined.points.score, memory.round
-        ended = select(refined.is_done, found, found.worst()).lowest()
-        polished = select(ended.beats(round.polished), ended, round.polished)
-        return chains._replace(current=current), memory._replace(round=round._replace(polished=polished), is_separable=is_separable)
+def _new_course(
+    problem: Problem, current: Points, seen: Seen, known: AnyArray | None, luck: jax.Array, is_over: jax.Array, clock: Clock
+) -> Course:
+    """A new round's shape is anywhere, and wide or narrow. Within a round it is narrow, around the leader."""
+    box, kind, depth, is_start = problem.box, luck[0, 0], luck[1, 0], clock.step == 0
+    leader = jnp.where(seen.lowest.beats(current.score), -jnp.inf, current.position).max(axis=1, keepdims=True)
+    centre = jnp.where(is_over, box.spread(luck[3:], fallback=leader), leader)
+    is_narrow = ~is_start & (~is_over | (kind < _NARROW_SHARE))
+    sizes = _WIDE * jnp.exp(jnp.where(is_narrow, math.log(_NARROWEST) * depth, (kind - 1) * T("mid", 2.0) * ~is_start))
+    if known is not None:  # Some rounds keep to the scale of x0, which may be far below the box's.
+        is_nearby = (box.scale < box.length) & (~is_over | (kind > 1 - _NEARBY_SHARE))
+        centre = jnp.where(is_nearby & is_over, known, centre)
+        sizes *= jnp.where(is_nearby, box.scale * box.inverse_length, 1)
+    # The longer a run has gone on, the slower the shapes that it can afford.
+    pace = jnp.where(is_narrow & is_over, 1, jnp.minimum(1 + _SLOWING * clock.step.astype(box.dtype), T("slowest", 16)) ** -luck[2, 0])
+    return Course(Shape.upright(centre, sizes), pace, problem.worst(), np.int32(0), select(is_over | is_start, problem.worst(), seen.lowest))

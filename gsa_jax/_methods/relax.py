@@ -12,7 +12,7 @@ from gsa_jax._chains.walk import Chains, Points, Walked, offer
 from gsa_jax._methods.base import Independent, Numbers
 from gsa_jax._methods.method import Clock, Drawn, Sizes
 from gsa_jax._methods.rounds import Votes, energy_spread, violation_slack
-from gsa_jax._polish.descent import Refined
+from gsa_jax._chains.walk import Refined
 from gsa_jax._polish.merit import with_constraints
 from gsa_jax._polish.quasi_newton import QuasiNewton
 from gsa_jax._polish.slopes import evals_per_slope
@@ -106,7 +106,7 @@ class Relaxing(Independent):
         optimizer = with_constraints(problem, QuasiNewton(_LBFGS_MEMORY, _TOLERANCE * memory.spread))
         budget = jnp.where(clock.step == 0, 0, self.sizes(problem).evals_per_step).astype(jnp.int32)
         moves = Slides(trials, optimizer, budget, self.numbers.rises(stream, 1, temp)[0], memory.slack)
-        return Drawn(moves, temp, notes=(chains.current.score, stream.shared().below(1, position.shape[1] - 1, Use.PARTNER)[0, 0]))
+        return Drawn(moves, temp, notes=(chains.current.score, stream.first(1).below(1, position.shape[1] - 1, Use.PARTNER)[0, 0]))
 
     def learn(
         self, problem: Problem, walked: Walked, memory: Memory, drawn: Drawn, clock: Clock
@@ -125,7 +125,7 @@ class Relaxing(Independent):
         idle, record = jnp.where(is_progress, 0, memory.idle + 1), select(lowest.beats(memory.record), lowest, memory.record)
         is_over = idle > _STALL
         # A slide stops short of the bottom, so rounds can agree only as closely as that.
-        rounding = memory.votes.tolerance(record.value, float(jnp.finfo(jump.dtype).eps))
+        rounding = memory.votes.tolerance(problem, record.value)
         votes = memory.votes.cast(record, 10 * _TOLERANCE * spread + rounding, is_over)
 
         going = Memory(memory.age + 1, idle, record, spread, violation_slack(chains.current.score), jump, votes)

@@ -46,8 +46,9 @@ class Votes(NamedTuple):
         depth = jnp.abs(self.surface - value)
         return jnp.where(depth < np.inf, depth, 0)
 
-    def tolerance(self, value: AnyArray, eps: float) -> AnyArray:
+    def tolerance(self, problem: Problem, value: AnyArray) -> AnyArray:
         """Values this close count as the same. The depth stands in for the size of one that is near 0."""
+        eps = float(jnp.finfo(problem.box.dtype).eps)
         return eps**0.7 * jnp.where(jnp.abs(value) < np.inf, jnp.abs(value), 0) + eps**0.85 * self.depth(value)
 
     def seen(self, lowest: Score) -> "Votes":

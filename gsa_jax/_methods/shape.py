@@ -21,13 +21,14 @@ _LARGEST_FULL = 64  # In more dimensions a full matrix is too slow to learn, so 
 _N_PIVOTS = 32
 _LONGEST = T("longest", 0.4)  # In box lengths.
 _SMALL_PRODUCT = 4096  # Multiplications that take less time than a call to a matrix library.
+# A narrow valley's width is the small difference of large entries, which a GPU's default would lose.
+_EXACT = jax.lax.Precision.HIGHEST
 
 
 def _product(left: jax.Array, right: jax.Array) -> jax.Array:
     if left.size * right.shape[1] <= _SMALL_PRODUCT:
         return jnp.sum(left[:, :, None] * right[None], axis=1)
-    # A narrow valley's width is the small difference of large entries, which a GPU's default would lose.
-    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+    return jnp.matmul(left, right, precision=_EXACT)
 
 
 class Rates(NamedTuple):
@@ -64,7 +65,7 @@ def _log_ranks(score: Score) -> jax.Array:
     pivots, count = score.at((slice(_N_PIVOTS), None)), min(len(score.value), _N_PIVOTS)
     # A tie counts as half, so that a plateau pulls nowhere.
     ahead = (pivots.beats(score).astype(jnp.float32) + ~score.beats(pivots)).sum(axis=0) / 2
-    return quick_log((count + 1) / 2 / jnp.maximum(ahead + 0.5, 0.75))
+    return jax.lax.optimization_barrier(math.log((count + 1) / 2) - quick_log(jnp.maximum(ahead + 0.5, 0.75)))
 
 
 class Shape(NamedTuple):
@@ -88,7 +89,7 @@ class Shape(NamedTuple):
     def trials(self, box: Box, normal: jax.Array) -> jax.Array:
         return box.reflect(self.centre + self._jumps(box, normal))
 
-    def learn(self, problem: Problem, normal: jax.Array, score: Score, pace: jax.Array) -> "Shape":
+    def learn(self, problem: Problem, normal: jax.Array, score: Score, pace: jax.Array, cooling: jax.Array) -> "Shape":
         """Move towards the best draws. A `pace` below 1 averages over several steps, as more chains would."""
         box, (dim, width) = problem.box, normal.shape
         rates, logs = Rates.of(dim, width, self.is_diagonal), _log_ranks(score).astype(box.dtype)
@@ -102,10 +103,11 @@ class Shape(NamedTuple):
             stretch = jnp.sum(weights * normal**2, axis=1, keepdims=True) + rates.along_path * path**2
             change = self.factor * stretch
         else:
-            change = _product(self.factor, _product(normal * weights, normal.T) + rates.along_path * path * path.T)
+            second = jax.lax.dot_general(normal * weights, normal, (([1], [1]), ([], [])), _EXACT)
+            change = _product(self.factor, second + rates.along_path * path * path.T)
         growth = jnp.minimum(T("cs", 1.0) * rates.forgetting * (jnp.sqrt(jnp.mean(path**2)) / (1 - 1 / (4 * dim)) - 1), 0.5)
-        factor = (self.factor + pace / 2 * (change - shrinking * self.factor)) * jnp.exp(pace * growth)
+        factor = (self.factor + pace / 2 * (change - shrinking * self.factor)) * jnp.exp(pace * (growth - cooling))
         # Longer jumps would only fold back into the box as noise, or with no box overflow.
         longest = jnp.where(box.is_finite, _LONGEST, float(jnp.finfo(box.dtype).max) ** 0.25).astype(box.dtype)
-        factor /= jnp.maximum(jnp.abs(factor).max(axis=1, keepdims=True) / longest, 1)
+        factor *= jnp.minimum(longest / jnp.abs(self.factor).max(axis=1, keepdims=True), 1)
         return Shape(self.centre + pace * self._jumps(box, step), factor, path)

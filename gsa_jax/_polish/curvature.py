@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from gsa_jax._arrays import side_by_side
 from gsa_jax._polish.slopes import Slopes
 from gsa_jax._problem.score import select
 from gsa_jax._tune import T
@@ -39,11 +40,11 @@ class Dense(NamedTuple):
         seen, expected, square = dot(jnp.stack([step, mapped, step]), jnp.stack([change, change, step]))
         is_usable, is_first = (seen > 0) & (seen < jnp.inf), ~(expected > 0)
         # BFGS is slow to lengthen steps that are too short, so the whole estimate grows when they are.
-        growth = jnp.where(is_first, 0, jnp.clip(seen / expected, 1, T("grow", 16)))
-        along = step / seen
-        correction = (1 + growth * expected / seen) * along[:, None] * step
+        ratio, inverse_seen = side_by_side([seen, jnp.ones_like(seen)]) / side_by_side([expected, seen])
+        growth, along = jnp.clip(ratio, 1, T("grow", 16)), step * inverse_seen
+        correction = (1 + growth * expected * inverse_seen) * along[:, None] * step
         correction -= growth * (along[:, None] * mapped + mapped[:, None] * along)
-        first = T("h0", 1000) * square / seen * jnp.eye(len(step), dtype=step.dtype)
+        first = T("h0", 1000) * square * inverse_seen * jnp.eye(len(step), dtype=step.dtype)
         learned = jnp.where(is_first, first, growth * self.inverse + correction)
         inverse = jnp.where(is_usable, learned, jnp.where(lesson.is_accepted, 2, 1) * self.inverse)
         return Dense(inverse), dot(inverse, lesson.here.gradient)

@@ -11,19 +11,11 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from gsa_jax._chains.walk import Points
+from gsa_jax._chains.walk import Points, Refined
 from gsa_jax._polish.slopes import Slopes, evals_per_slope, slopes, unit_at
 from gsa_jax._problem.problem import Outputs, Problem
 
 ValueOf = Callable[[Outputs], jax.Array]  # What is being minimized, from the outputs at one point.
-
-
-class Refined(NamedTuple):
-    points: Points  # The best one evaluated from each start. The worst score, if the budget allowed none.
-    is_done: jax.Array  # The descent ended by itself, not by the budget.
-    is_minimum: jax.Array
-    evals: Any  # These two are for all the starts.
-    grads: Any
 
 
 class Polisher(Protocol):

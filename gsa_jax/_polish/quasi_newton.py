@@ -106,8 +106,11 @@ class QuasiNewton(Optimizer):
 
         # With no slope at all, a small probe to either side tells a minimum from a saddle or a plateau.
         probe = jnp.where(state.stalls % 2, 1e-3, -1e-3) * np.cos(np.arange(len(unit)), dtype=unit.dtype)
-        gain, (longest, steepest) = dot(newton, gradient), jnp.abs(jnp.stack([newton, gradient])).max(axis=1)
-        fallback = jnp.where(steepest > 0, gradient / steepest * state.radius, probe * box.is_continuous)
-        move = jnp.where((gain > 0) & (gain < jnp.inf), newton * jnp.minimum(state.radius / longest, 1), fallback)
+        gain = dot(newton, gradient)
+        is_newton = (gain > 0) & (gain < jnp.inf)
+        direction = jnp.where(is_newton, newton, gradient)
+        longest = jnp.abs(direction).max()
+        move = jnp.where(is_newton & (longest < state.radius), direction, direction / longest * state.radius)
+        move = jnp.where(longest > 0, move, probe * box.is_continuous)
         trial = jnp.clip(position - move * unit, lower, upper)
         return state._replace(trial=box.project(trial), step=(trial - position) / unit, curvature=curvature)

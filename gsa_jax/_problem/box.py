@@ -31,6 +31,7 @@ class Box(NamedTuple):
     lower: AnyArray
     upper: AnyArray
     length: AnyArray  # The width, or where that is infinite the size of the starting points.
+    inverse_length: AnyArray  # In a step, a division is a kernel of its own.
     scale: AnyArray  # The length, or the size of the starting points where that is smaller.
     coding: Coding | None
     periodic: AnyArray | None
@@ -45,8 +46,7 @@ class Box(NamedTuple):
 
     @property
     def is_discrete(self) -> bool:
-        """Spins, orders and the user's own states have no geometry: their box only gives a size and a dtype."""
-        return self.scale is None
+        return False
 
     @property
     def is_finite(self) -> AnyArray:
@@ -95,13 +95,13 @@ class Box(NamedTuple):
 
         A coordinate with one bound reflects from it instead.
         """
-        turns = (position - self.lower) * (1 / self.length)
+        turns = (position - self.lower) * self.inverse_length
         fraction = jnp.where(jnp.abs(turns) < _LONGEST_WRAP, turns - jnp.floor(turns), uniform)
         return self._bring_back(position, fraction)
 
     def reflect(self, position: jax.Array) -> jax.Array:
         """Bring positions into the box as between mirrors, which keeps the objective continuous."""
-        turns = (position - self.lower) * (0.5 / self.length)
+        turns = (position - self.lower) * (0.5 * self.inverse_length)
         fraction = 2 * jnp.abs(turns - jnp.round(turns))
         if self.periodic is not None:
             fraction = jnp.where(self.periodic, 2 * turns - jnp.floor(2 * turns), fraction)
@@ -163,4 +163,4 @@ def build_box(
         anchors = (lower, low) if starts is None or positions is None else (starts[:, :1], positions[:, :1])
         coding = Coding(integer, log, lower, upper, *anchors)
     has_seam = namespace(periodic) is jnp or periodic.any()
-    return Box(low, high, length, scale, coding, periodic if has_seam else None), positions
+    return Box(low, high, length, 1 / length, scale, coding, periodic if has_seam else None), positions

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._problem.box import Box
 from gsa_jax._problem.constraints import ConstraintLimits
 from gsa_jax._problem.loss import Loss
 from gsa_jax._problem.packing import static_field
@@ -33,7 +32,7 @@ class Pacing(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    box: Box
+    box: Any  # A `Box`, or `States`.
     # Functions of a flat vector: the objective, then each constraint. None if they run on the host.
     functions: list[Any] | None
     limits: ConstraintLimits | None
@@ -42,6 +41,7 @@ class Problem:
     n_rows: int = static_field()  # Of the objective's output.
     traits: Traits = static_field()
     pacing: Pacing = static_field(default=Pacing())
+    model: Any = None  # In place of the functions, for spins and tours.
 
     @property
     def on_host(self) -> bool:
@@ -88,6 +88,8 @@ class Problem:
         return Score(value, jnp.where(is_void, jnp.inf, largest), jnp.where(is_void, jnp.inf, total))
 
     def evaluate(self, position: jax.Array) -> Score:
+        if self.model is not None:
+            return Score(self.model.energies(self, position), None)
         return self.over_points(lambda columns: self.score(self.outputs(columns)), position)
 
     def worst(self, *shape: int) -> Score:

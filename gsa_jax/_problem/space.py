@@ -10,14 +10,14 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree, float_dtype, from_pandas, is_array, is_traced, namespace
 from gsa_jax._limits import check_coordinates
 from gsa_jax._problem.bounds import as_bounds
-from gsa_jax._problem.box import Box, build_box
+from gsa_jax._problem.box import build_box
 from gsa_jax._problem.layout import Layout, Slot
 from gsa_jax._problem.leaves import Leaf, fullest_field, read_leaves
 from gsa_jax._problem.packing import pack
 
 
 class Space(NamedTuple):
-    box: Box
+    box: Any  # A `Box`, or `States`.
     layout: Layout
     starts: AnyArray | None  # Positions, (D, n): x0 as one column, or one column for each chain.
     is_valid: AnyArray  # False if traced bounds or starts break a rule that would otherwise raise.

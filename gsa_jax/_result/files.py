@@ -115,6 +115,7 @@ def save(path: Path, fields: dict[str, Any]) -> None:
     chain_leaves = jax.tree.leaves(chains.x)
     header: dict[str, Any] = {
         "leaves": [_store_leaf(leaf, f"x/{index}", arrays) for index, leaf in enumerate(jax.tree.leaves(x))],
+        "names": fields["_names"],
         "paths": [jax.tree_util.keystr(keys) for keys, _ in jax.tree.leaves_with_path(x)],
         "slots": [[slot.leaf, slot.offset, slot.shape] for slot in layout.slots],
         "chains": [
@@ -152,6 +153,7 @@ def _read_fields(
         unsearched[slot.leaf], chain_leaves[slot.leaf] = None, _load_leaf(entry, arrays, None)
 
     fields = {name: _load_field(name.lstrip("_"), template, arrays) for name, template in _ARRAY_FIELDS.items()}
+    fields["_names"] = header.get("names") and tuple(header["names"])
     fields["_aux"] = _load_tree(header.get("aux"), arrays)
     if fields["_fit"] is not None:
         fields["_fit"] = fields["_fit"]._replace(residuals=_load_tree(header["residuals"], arrays))

@@ -11,7 +11,7 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, check_count, check_scalar, is_array, is_traced
 from gsa_jax._problem.layout import Layout
-from gsa_jax._problem.packing import Packed
+from gsa_jax._problem.packing import Packed, static_field
 from gsa_jax._result import files, table
 from gsa_jax._result.minima import group
 from gsa_jax._result.parts import Candidates, ChainBests, Fit, History, Minimum, UnpolishedMinimum
@@ -64,6 +64,7 @@ class Result:
     _n_agreeing: AnyArray = None  # Rounds, if the run could have ended by their agreement.
     _aux: Packed | None = None
     _fit: Fit | None = None
+    _names: tuple[str, ...] | None = static_field(default=None)  # Of the parameters of `curve_fit`.
 
     @property
     def x(self) -> PyTree:
@@ -121,7 +122,7 @@ class Result:
     def _doubts(self) -> list[str]:
         if self._fit is None or not self.success:
             return []
-        return table.doubts(self._fit, self._layout, group(self._candidates, RADIUS, None))
+        return table.doubts(self._fit, self._names or table.names(self._layout), group(self._candidates, RADIUS, None))
 
     def _ending(self) -> str:
         if self.status == Status.CONVERGED:
@@ -208,5 +209,5 @@ class Result:
             rows |= {"violation": _brief(self.violation)} if np.any(self.violation) else {}
             rows |= {name: _brief(getattr(self, name)) for name in ("nit", "nfev", "njev")}
             if self._fit is not None and not np.ndim(self.fun):
-                rows["x"] = ("\n" + " " * 11).join(table.rows(self._fit, self._layout, self.x))
+                rows["x"] = ("\n" + " " * 11).join(table.rows(self._fit, self._names or table.names(self._layout), self._layout.flatten(self.x)))
         return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())

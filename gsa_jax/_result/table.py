@@ -1,5 +1,6 @@
 """A fit in words: its table of values and errors, and the reasons to doubt them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -38,8 +39,7 @@ def standard_errors(fit: Fit, layout: Layout) -> PyTree:
     )
 
 
-def rows(fit: Fit, layout: Layout, x: PyTree) -> list[str]:
-    labels, values = names(layout), np.asarray(layout.flatten(x))
+def rows(fit: Fit, labels: Sequence[str], values: np.ndarray) -> list[str]:
     notes = np.where(fit.at_bound, "at a bound", np.where(fit.is_undetermined, "not determined", ""))
     width = max(map(len, labels[:_MOST_ROWS]))
     lines = [f"{'':{width}}{'value':>16}{'stderr':>12}"]
@@ -48,8 +48,8 @@ def rows(fit: Fit, layout: Layout, x: PyTree) -> list[str]:
     return lines + [f"and {len(labels) - _MOST_ROWS} more"] * (len(labels) > _MOST_ROWS)
 
 
-def doubts(fit: Fit, layout: Layout, minima: list[tuple[np.ndarray, float, int, bool]], labels: list[str] | None = None) -> list[str]:
-    fit, labels = jax.device_get(fit), labels or names(layout)
+def doubts(fit: Fit, labels: Sequence[str], minima: list[tuple[np.ndarray, float, int, bool]]) -> list[str]:
+    fit = jax.device_get(fit)
 
     def listed(mask: np.ndarray) -> str:
         chosen = [labels[index] for index in np.flatnonzero(mask)]

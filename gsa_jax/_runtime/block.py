@@ -15,10 +15,12 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree, namespace
 from gsa_jax._chains.walk import Chains, Points, Walked
 from gsa_jax._methods.method import Clock, Drawn, Method, Sizes
-from gsa_jax._polish.descent import Polisher, Refined
+from gsa_jax._polish.descent import Polisher
+from gsa_jax._chains.walk import Refined
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import when
+from gsa_jax._runtime.bundle import Bundle
 from gsa_jax._runtime.records import Record, record
 from gsa_jax._tsallis.stream import Stream
 
@@ -51,22 +53,25 @@ class Search:
         """Independent spares only repeat the last chain, but those of an island do work of their own."""
         return self.n_blocks * self.width if self.method.is_shared else self.n_chains
 
+    @property
+    def is_full(self) -> bool:
+        return self.n_counted == self.n_blocks * self.width
+
     def counted_in(self, number: AnyArray) -> Any:
-        is_full = self.n_counted == self.n_blocks * self.width
-        return self.width if is_full else namespace(number).minimum(self.n_counted - number * self.width, self.width)
+        return self.width if self.is_full else namespace(number).minimum(self.n_counted - number * self.width, self.width)
 
     def stream(self, numbers: AnyArray, label: AnyArray) -> Stream:
         """For the chains of one block, or of several in a row."""
         xp = namespace(numbers)
         lanes = (numbers[..., None] * self.width + xp.arange(self.width, dtype=np.int32)).ravel()
-        return Stream.from_seed(self.seed, xp.minimum(lanes, self.n_counted - 1)).fold(label)
+        return Stream.at(self.seed, label, lanes if self.is_full else xp.minimum(lanes, self.n_counted - 1))
 
 
 class Block(NamedTuple):
     number: AnyArray
     chains: Chains
     best_step: AnyArray  # When each chain found its best.
-    memory: PyTree
+    memory: Bundle
     temperature: AnyArray  # These two are of the last step.
     acceptance: AnyArray
 
@@ -98,7 +103,7 @@ def start(search: Search, starts: AnyArray | None, numbers: AnyArray) -> Block:
             is_first = stream.lanes % search.width == 0 if search.method.is_shared else stream.lanes == 0
             position = xp.where(is_first, known, position)
     points = Points(position.reshape(-1, *shape).swapaxes(0, 1), problem.worst(*shape))
-    memory = search.method.first_memory(problem, known)
+    memory = Bundle.of(search.method.first_memory(problem, known))
     return Block(
         number=numbers,
         chains=Chains(points, points),
@@ -111,16 +116,16 @@ def start(search: Search, starts: AnyArray | None, numbers: AnyArray) -> Block:
 
 def _with_chains(block: Block, chains: Chains, memory: PyTree, step: jax.Array) -> Block:
     has_improved = chains.best.score.beats(block.chains.best.score)
-    return block._replace(chains=chains, memory=memory, best_step=jnp.where(has_improved, step, block.best_step))
+    return block._replace(chains=chains, memory=Bundle.of(memory), best_step=jnp.where(has_improved, step, block.best_step))
 
 
 def draw(search: Search, block: Block, clock: Clock) -> Drawn:
     stream = search.stream(block.number, clock.step)
-    return search.method.draw(search.problem, block.chains, block.memory, stream, clock)
+    return search.method.draw(search.problem, block.chains, block.memory.open(), stream, clock)
 
 
 def learn(search: Search, block: Block, drawn: Drawn, walked: Walked, clock: Clock) -> Block:
-    chains, memory = search.method.learn(search.problem, walked, block.memory, drawn, clock)
+    chains, memory = search.method.learn(search.problem, walked, block.memory.open(), drawn, clock)
     temperature = drawn.temperature.astype(block.temperature.dtype)
     return _with_chains(block, chains, memory, clock.step)._replace(temperature=temperature, acceptance=walked.acceptance)
 
@@ -155,7 +160,7 @@ def advance(
 
 def polish_starts(search: Search, block: Block, step: jax.Array, is_last: jax.Array) -> tuple[jax.Array, Any]:
     stream = search.stream(block.number, _PLACING - 1 - 2 * step - is_last)
-    return search.method.polish_starts(search.problem, block.chains, block.memory, stream, search.n_polished, is_last)
+    return search.method.polish_starts(search.problem, block.chains, block.memory.open(), stream, search.n_polished, is_last)
 
 
 def take_polished(search: Search, block: Block, origins: jax.Array, sources: Any, refined: Refined, step: jax.Array) -> Block:
@@ -163,7 +168,7 @@ def take_polished(search: Search, block: Block, origins: jax.Array, sources: Any
     sources, best = slice(search.n_polished) if sources is None else sources, block.chains.best
     kept = best.at(sources).or_better(refined.points)
     best = jax.tree.map(lambda field, part: field.at[..., sources].set(part), best, kept)
-    chains, memory = search.method.after_polish(search.problem, origins, block.chains._replace(best=best), block.memory, refined)
+    chains, memory = search.method.after_polish(search.problem, origins, block.chains._replace(best=best), block.memory.open(), refined)
     return _with_chains(block, chains, memory, step)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree
 from gsa_jax._chains.walk import Points
 from gsa_jax._runtime import block, storage
+from gsa_jax._runtime.bundle import Bundle
 from gsa_jax._runtime.engine import Asking, Engine
 from gsa_jax._runtime.identity import SHOWN
 from gsa_jax._runtime.run import Report, Run, Standing
@@ -19,6 +20,11 @@ _SHORTEST_INTERVAL = 1.0  # Seconds.
 _INTERVAL_PER_WRITE = 50  # So that writing takes at most 2% of the run.
 _N_PROBES = 3
 _STORED = "blocks", "evals", "grads", "polish_evals", "minima", "history"
+
+
+def _opened(blocks: block.Block) -> block.Block:
+    """With the memory's fields apart, so that each is stored under its name."""
+    return blocks._replace(memory=blocks.memory.open())
 
 
 class Checkpoint:
@@ -47,11 +53,15 @@ class Checkpoint:
         return None if self._saved is None else self._layout
 
     @property
+    def version(self) -> int | None:
+        return self._saved and self._saved[0]["version"]
+
+    @property
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
     def save(self, engine: Engine, run: Run, owes_polish: bool) -> None:
-        began, run = time.monotonic(), run._replace(blocks=engine.gather(run.blocks))
+        began, run = time.monotonic(), run._replace(blocks=_opened(engine.gather(run.blocks)))
         if self._probes is None:
             # Early points lie far apart, so their values tell one objective from another.
             self._probes = jax.tree.map(lambda field: field[0, ..., :_N_PROBES], run.blocks.chains.best)
@@ -123,9 +133,10 @@ class Checkpoint:
             return jax.tree.unflatten(jax.tree.structure(fresh), [arrays[name] for name in leaves])
 
         blocks = block.start(search, starts, np.arange(search.n_blocks, dtype=np.int32))
-        run = Run.before_start(search, blocks, 0 if engine.has_history else None)
+        run = Run.before_start(search, _opened(blocks), 0 if engine.has_history else None)
         run = run._replace(**{name: restore(name, getattr(run, name)) for name in _STORED})
-        blocks, standing = run.blocks, Standing.of(Report.of(run.blocks))
+        blocks = run.blocks._replace(memory=Bundle.of(run.blocks.memory, n_leading=1))
+        standing = Standing.of(Report.of(blocks))
         placed = engine.scatter(lambda numbers: jax.tree.map(lambda field: field[numbers], blocks))
 
         self._probes = restore("probes", blocks.chains.best)

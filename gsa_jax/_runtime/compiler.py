@@ -53,12 +53,13 @@ def cpu_options(plan: Plan, problem: Problem) -> dict[str, Any]:
         return {}
     # XLA stops at 256-bit vectors unless told. It is only a preference, which other processors ignore.
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if problem.traits.footprint < _SMALL_FOOTPRINT or plan.n_groups * len(plan.devices) >= available_cores():
+    is_small = problem.traits.footprint < _SMALL_FOOTPRINT
+    if is_small or plan.n_groups * len(plan.devices) >= available_cores():
         # Splitting an operation over threads costs more than it saves when the cores already have blocks.
-        options |= {
-            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-            "xla_cpu_multi_thread_eigen": False,
-        }
+        options |= {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
+    if problem.traits.footprint <= 32 * problem.value_dtype.itemsize and problem.model is None:
+        # This splits each sum of over 32 terms into two kernels. The objective has none whose rounding it could help.
+        options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter,while-loop-invariant-code-motion"
     if problem.traits.is_arithmetic:
         # The library's reductions win on transcendental functions, and XLA's own loops on plain arithmetic.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"

@@ -10,9 +10,9 @@ from gsa_jax._chains.count import Count
 from gsa_jax._chains.distinct import with_minima
 from gsa_jax._chains.walk import Points
 from gsa_jax._limits import MOST_STEPS
-from gsa_jax._methods.rounds import Votes
 from gsa_jax._problem.score import Score
 from gsa_jax._runtime.block import Block, Polished, Search
+from gsa_jax._runtime.bundle import Bundle
 from gsa_jax._runtime.records import Record
 
 
@@ -21,14 +21,14 @@ class Report(NamedTuple):
 
     best: Score
     best_step: AnyArray
-    votes: Votes | None
+    memory: Bundle  # Its single numbers only.
     temperature: AnyArray
     acceptance: AnyArray
 
     @classmethod
     def of(cls, block: Block) -> "Report":
-        votes = getattr(block.memory, "votes", None)
-        return cls(block.chains.best.score, block.best_step, votes, block.temperature, block.acceptance)
+        memory = block.memory.numbers_only()
+        return cls(block.chains.best.score, block.best_step, memory, block.temperature, block.acceptance)
 
 
 class Standing(NamedTuple):
@@ -40,7 +40,7 @@ class Standing(NamedTuple):
 
     @classmethod
     def of(cls, report: Report) -> "Standing":
-        xp, votes = namespace(report), report.votes
+        xp, votes = namespace(report), getattr(report.memory.open(), "votes", None)
         scores, steps = jax.tree.map(lambda field: field.reshape(-1), (report.best, report.best_step))
         leader = xp.where(scores.lowest().beats(scores), MOST_STEPS, steps).argmin().astype(np.int32)
         best, n_agreeing, n_rounds = scores.at(leader), np.int32(0), np.int32(0)

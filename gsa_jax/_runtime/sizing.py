@@ -68,9 +68,9 @@ def count_polished(problem: Problem, polisher: Polisher | None, is_shared: bool,
     """Points that a block polishes at a time. On a cheap objective, several take no longer than one."""
     if polisher is None or problem.on_host:
         return 1
-    is_cheap = problem.traits.is_differentiable and problem.traits.cost <= _CHEAP and n_blocks <= 16
+    is_cheap = (problem.traits.is_differentiable or problem.box.is_discrete) and problem.traits.cost <= _CHEAP and n_blocks <= 16
     affordable = (max_evals or 2**62) // (200 * n_blocks * polisher.cost(problem))
-    count = min(width // (8 if is_shared else 4), _MOST_POLISHED if is_cheap else _FEW_POLISHED, affordable)
+    count = min(width // (8 if is_shared and not problem.box.is_discrete else 4), _MOST_POLISHED if is_cheap else _FEW_POLISHED, affordable)
     return _power_of_two_below(count)
 
 

@@ -12,7 +12,8 @@ from gsa_jax._arrays import AnyArray, PyTree
 from gsa_jax._chains.coordinates import CoordinateMoves
 from gsa_jax._chains.walk import Points
 from gsa_jax._methods.method import Clock, Drawn
-from gsa_jax._polish.descent import Descents, Refined
+from gsa_jax._polish.descent import Descents
+from gsa_jax._chains.walk import Refined
 from gsa_jax._polish.slopes import by_differences, probes_around
 from gsa_jax._problem.problem import Outputs, Problem
 from gsa_jax._problem.score import Score

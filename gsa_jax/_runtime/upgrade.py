@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 _RENAMED = {
@@ -15,6 +16,11 @@ _RENAMED = {
     "tally/grads/": "grads/",
 }
 _WINDOW = 32  # Version 1 counted a sequential sweep of `GSA` in windows of up to this many coordinates.
+
+
+def old_seed(key: Any) -> jax.Array:
+    is_number = np.ndim(key) == 0 and not jax.dtypes.issubdtype(jax.numpy.result_type(key), jax.dtypes.prng_key)
+    return jax.random.bits(jax.random.key(int(key)) if is_number else key, (2,), np.uint32)
 
 
 def from_version_1(header: dict[str, Any], old: dict[str, np.ndarray]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -1,1 +1,1 @@
-"""SciPy's `dual_annealing` interface, as an arrangement of the same solver."""
+"""SciPy's `dual_annealing` and `curve_fit`, as arrangements of the same solver."""

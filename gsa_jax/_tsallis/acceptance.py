@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from gsa_jax._arrays import check_range, float_dtype
-from gsa_jax._tsallis.special import nonzero, quick_expm1, quick_log
+from gsa_jax._tsallis.special import quick_expm1, quick_log
 
 
 def acceptance_probability(delta: ArrayLike, temp: ArrayLike, q_accept: ArrayLike) -> jax.Array:
@@ -30,10 +30,9 @@ def acceptance_probability(delta: ArrayLike, temp: ArrayLike, q_accept: ArrayLik
     return jnp.where(rise <= 0, 1, jnp.where(possible, uphill, 0))
 
 
-def allowed_rise(uniform: jax.Array, q_accept: jax.Array) -> jax.Array:
-    """Eq. 5 inverted: accepting any rise below T times this value accepts with the right probability.
+def allowed_rise(uniform: jax.Array, greed: jax.Array) -> jax.Array:
+    """Eq. 5 inverted: any rise below this value times T / greed is accepted, where greed is 1 - q_accept.
 
     It does not depend on the energies, so a whole sweep's worth is computed in one pass.
     """
-    greed = nonzero(1 - q_accept)
-    return quick_expm1(greed * quick_log(uniform)) * (-1 / greed)
+    return -quick_expm1(greed * quick_log(uniform))

@@ -30,7 +30,7 @@ def exprel(x: jax.Array) -> jax.Array:
     return jnp.where(x == 0, 1 + x / 2, jnp.expm1(safe) / safe)
 
 
-def nonzero(x: jax.Array) -> jax.Array:
+def nonzero(x: Any) -> Any:
     """x, or for 0 a number so small that a quotient by it takes its limit to rounding."""
     return x + (x == 0).astype(x.dtype) * 2.0**-60
 
@@ -44,6 +44,7 @@ def _polynomial(x: jax.Array, coefficients: Sequence[float]) -> Any:
     return terms[0]
 
 
+@jax.jit
 def quick_log(x: jax.Array) -> jax.Array:
     """ln(x) for positive, finite x."""
     if x.dtype != jnp.float32:
@@ -54,6 +55,7 @@ def quick_log(x: jax.Array) -> jax.Array:
     return exponent.astype(jnp.float32) * math.log(2) + fraction * _polynomial(fraction, _LOG_SERIES)
 
 
+@jax.jit
 def quick_expm1(x: jax.Array) -> jax.Array:
     """exp(x) - 1, which stops growing at x = 85."""
     if x.dtype != jnp.float32:
@@ -62,6 +64,7 @@ def quick_expm1(x: jax.Array) -> jax.Array:
     return power * excess + (power - 1)
 
 
+@jax.jit
 def quick_exp(x: jax.Array) -> jax.Array:
     """exp(x), kept between the smallest normal number and a sixteenth of the largest."""
     if x.dtype != jnp.float32:
@@ -78,6 +81,7 @@ def _split_exp(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return power, (scaled - whole) * _polynomial(scaled - whole, _EXP2_SERIES)
 
 
+@jax.jit
 def quarter_sine(fraction: jax.Array) -> jax.Array:
     """sin(pi/2 fraction) on [0, 1], to rounding.
 

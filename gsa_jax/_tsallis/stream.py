@@ -1,6 +1,6 @@
 """Random numbers addressed by position, seeded from a JAX key.
 
-Threefry costs more than a cheap objective does. So the key is spent once, on a 64-bit seed, and
+Threefry costs more than a cheap objective does. So the key is mixed into a 64-bit seed, and
 each number is a keyed hash of where it is used: the step, the purpose, the row and the chain.
 The hash fuses into the arithmetic that consumes it, and a chain's numbers do not depend on
 which block or device holds the chain.
@@ -8,6 +8,7 @@ which block or device holds the chain.
 
 import enum
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,40 +16,42 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from gsa_jax._arrays import AnyArray, is_array, namespace
+from gsa_jax._arrays import AnyArray, is_array, is_traced, namespace
 from gsa_jax._tsallis.special import quarter_sine, quick_log
 
 
-@jax.jit
-def _draw_seed(key: jax.Array) -> jax.Array:
-    return jax.random.bits(key, (2,), jnp.uint32)
+def _traced_once(function: Callable[[AnyArray], AnyArray]) -> Callable[[AnyArray], AnyArray]:
+    """Under a trace, `jit` spares the time to trace each use. NumPy values stay in NumPy."""
+    jitted = jax.jit(function)
+    return lambda word: jitted(word) if isinstance(word, jax.core.Tracer) else function(word)
 
 
-def _key_from_int(number: int) -> jax.Array:
-    """`jax.random.key`, which alone would drop or refuse the bits past 32."""
-    if -(2**31) <= number < 2**32:
-        return jax.random.key(number)
-    high, low = divmod(number % 2**64, 2**32)
-    key = jax.random.wrap_key_data(np.array([high, low], np.uint32), impl="threefry2x32")
-    for shift in range(64, number.bit_length() + (number < 0), 32):
-        key = jax.random.fold_in(key, (number >> shift) % 2**32)
-    return key
-
-
-def seed_from_key(key: Any) -> jax.Array:
-    """Two random words from an int, a typed key or an old-style `PRNGKey`."""
+def _words_of(key: Any) -> list[AnyArray]:
+    """The key's data. An int has that of `jax.random.key`, with any bits past 64 as further words."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
-        return _draw_seed(_key_from_int(int(key)))
+        number = int(key) % 2**32 if -(2**31) <= int(key) < 0 else int(key)
+        shifts = 32, 0, *range(64, number.bit_length() + (number < 0), 32)
+        return [np.array((number >> shift) % 2**32, np.uint32) for shift in shifts]
     if is_array(key):
-        if key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-            return _draw_seed(key)
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
-            return _draw_seed(jax.random.key(key))
-        if key.shape in [(2,), (4,)] and key.dtype == jnp.uint32:
-            return _draw_seed(key)
+            return _words_of(jax.random.key(key) if is_traced(key) else int(key))
+        is_typed = key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if is_typed or (key.shape in [(2,), (4,)] and key.dtype == jnp.uint32):
+            data = jax.random.key_data(key) if is_typed else key
+            return list(data if is_traced(data) else np.asarray(data))
     raise TypeError(f"key must be an int or a single JAX PRNG key, got {key!r}.")
 
 
+@np.errstate(over="ignore")
+def seed_from_key(key: Any) -> AnyArray:
+    """Two well-mixed words from an int, a typed key or an old-style `PRNGKey`. A known key compiles nothing."""
+    left, right, *rest = _words_of(key)
+    for word in *map(np.uint32, (0x9E3779B9, 0x3C6EF372)), *rest, *map(np.uint32, (0xDAA66D2B, 0x78DDE6E4)):
+        left, right = right, left ^ _mix(right + word)
+    return namespace(left, right).stack([left, right])
+
+
+@_traced_once
 def _mix(word: AnyArray) -> AnyArray:
     """A bijection of 32-bit words with full avalanche; the constants are Wellons's lowbias32."""
     word = (word ^ (word >> 16)) * np.uint32(0x7FEB352D)
@@ -67,6 +70,8 @@ class Use(enum.IntEnum):
     ROUND = 5
     SHAPE = 6
     CHOICE = 7
+    RESTART = 8
+    TAIL = 9
 
 
 _SECOND_ANGLE, _LOW_BITS = 32, 64  # Added to a use, for draws that take more than one word.
@@ -75,33 +80,32 @@ _SECOND_ANGLE, _LOW_BITS = 32, 64  # Added to a use, for draws that take more th
 class Stream(NamedTuple):
     """Independent random numbers for each lane. Draws have shape (rows, lanes).
 
-    Like a JAX key, a stream serves one draw of each use: `fold` it for more. From a NumPy seed, `bits`
+    Like a JAX key, a stream serves one draw of each use. From a NumPy seed, `bits`
     and `uniform` run in NumPy, so that starting a run compiles nothing.
     """
 
-    inner: AnyArray
-    outer: AnyArray
     lanes: AnyArray
+    # A number is the hash of its lane's word with its row's, so it costs one mix. Each depends on half the seed.
+    lane_words: AnyArray
+    row_key: AnyArray
 
     @classmethod
-    def from_seed(cls, seed: AnyArray, lanes: AnyArray) -> "Stream":
-        return cls(seed[0], seed[1], lanes.astype(np.uint32))
-
     @np.errstate(over="ignore")
-    def fold(self, label: AnyArray) -> "Stream":
+    def at(cls, seed: AnyArray, label: AnyArray, lanes: AnyArray) -> "Stream":
         """An independent stream for each label."""
         word = np.uint32(label % 2**32) if isinstance(label, int) else label.astype(np.uint32)
-        inner = self.inner + _mix(self.outer + word)
-        return Stream(inner, self.outer + _mix(inner), self.lanes)
+        lane_key = seed[0] + _mix(seed[1] + word)
+        words = _mix(lanes.astype(np.uint32) + lane_key), seed[1] + _mix(lane_key)
+        # Without this, XLA would copy their computation into every kernel that draws.
+        return cls(lanes, *(jax.lax.optimization_barrier(words) if is_traced(words) else words))
 
-    def shared(self) -> "Stream":
-        """A one-lane stream, for a choice made once for all these lanes."""
-        return self._replace(lanes=self.lanes[:1])
+    def first(self, count: int) -> "Stream":
+        """Of the first lanes. One lane serves for a choice that is made once for them all."""
+        return Stream(self.lanes[:count], self.lane_words[:count], self.row_key)
 
     def bits(self, rows: int, use: int) -> AnyArray:
-        xp = namespace(self)
-        keys = self.fold(xp.arange(rows, dtype=np.uint32)[:, None] + np.uint32((use + 128) << 24))
-        return _mix(_mix(self.lanes[None] + keys.inner) ^ keys.outer)
+        places = namespace(self).arange(rows, dtype=np.uint32)[:, None]
+        return _mix(self.lane_words ^ _mix(places + np.uint32(use << 25) + self.row_key)) 
 
     def uniform(self, rows: int, dtype: DTypeLike, use: int) -> AnyArray:
         """Uniform on the open interval (0, 1), from the high bits."""
@@ -117,7 +121,9 @@ class Stream(NamedTuple):
 
     def direction(self, rows: int, dtype: DTypeLike, use: int) -> tuple[jax.Array, jax.Array]:
         """The cosine and the absolute sine of a uniform angle."""
-        fraction, cosine_is_positive = self.uniform(rows, dtype, use), self.bits(rows, use) & 1 == 0
+        bits = self.bits(rows, use)
+        fraction = to_uniform(bits) if dtype == jnp.float32 else self.uniform(rows, dtype, use)
+        cosine_is_positive = bits & 1 == 0
         cosine = quarter_sine(fraction)
         return jnp.where(cosine_is_positive, cosine, -cosine), quarter_sine(1 - fraction)
 

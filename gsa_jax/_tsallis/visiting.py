@@ -26,6 +26,7 @@ _GAMMA_ATTEMPTS = 8
 class Law(NamedTuple):
     """What a sampler needs of q. At temperature T its scale is exp(log_scale) T^exponent."""
 
+    nu: AnyArray  # Huge at q = 1.
     inverse_nu: AnyArray
     log_scale: AnyArray
     exponent: AnyArray
@@ -46,31 +47,30 @@ def visiting_law(q_visit: Any, sampler: Sampler, dtype: np.dtype) -> Law:
             math.log(math.pi) / 2 + (4 - q) * xp.log(excess) - (2 - q) * math.log(2) / excess - xp.log(3 - q)
         )
         log_scale = xp.where(q > 1, (log_factor - log_gamma) * inverse_nu, log_scale)
-    return Law(*(xp.asarray(value, dtype) for value in (inverse_nu, log_scale, 1 / (3 - q))))
+    return Law(*(xp.asarray(value, dtype) for value in (1 / nonzero(inverse_nu), inverse_nu, log_scale, 1 / (3 - q))))
 
 
-def scalar_jumps(stream: Stream, rows: int, sampler: Sampler, law: Law, temp: jax.Array) -> jax.Array:
+def scalar_jumps(stream: Stream, rows: int, sampler: Sampler, law: Law, log_scale: jax.Array) -> jax.Array:
     """Independent one-dimensional jumps, of shape (rows, lanes)."""
-    radius_squared = -2 * quick_log(stream.uniform(rows, temp.dtype, Use.RADIUS))
-    cosine, sine = stream.direction(rows, temp.dtype, Use.ANGLE)
+    radius_squared = -2 * quick_log(stream.uniform(rows, log_scale.dtype, Use.RADIUS))
+    cosine, sine = stream.direction(rows, log_scale.dtype, Use.ANGLE)
     if sampler == "mantegna":
         # Box and Muller's pair supplies both N1 and N2.
         log_tail = -law.inverse_nu / 2 * quick_log(radius_squared * sine * sine)
     else:
         # Bailey's polar form: the squared radius is nu expm1(radius_squared / nu).
-        inverse_nu = nonzero(law.inverse_nu)
-        log_tail = inverse_nu / 2 * radius_squared
-        radius_squared = quick_expm1(-2 * log_tail) * (-1 / inverse_nu)
-    return jnp.sqrt(radius_squared) * cosine * quick_exp(law.log_scale_at(temp) + log_tail)
+        log_tail = radius_squared * (nonzero(law.inverse_nu) / 2)
+        radius_squared = quick_expm1(-2 * log_tail) * -law.nu
+    return jnp.sqrt(radius_squared) * cosine * quick_exp(log_scale + log_tail)
 
 
-def isotropic_jumps(stream: Stream, dim: int, sampler: Sampler, law: Law, temp: jax.Array) -> jax.Array:
+def isotropic_jumps(stream: Stream, dim: int, sampler: Sampler, law: Law, log_scale: jax.Array) -> jax.Array:
     """One jump in a uniform direction for each lane, of shape (dim, lanes)."""
     if sampler == "mantegna":
-        log_tail = -law.inverse_nu * jnp.log(jnp.abs(stream.normal(1, temp.dtype, Use.ANGLE)))
+        log_tail = -law.inverse_nu * jnp.log(jnp.abs(stream.normal(1, log_scale.dtype, Use.ANGLE)))
     else:
         log_tail = -_log_mean_chi_square(stream, law.inverse_nu) / 2
-    return stream.normal(dim, temp.dtype, Use.RADIUS) * quick_exp(law.log_scale_at(temp) + log_tail)
+    return stream.normal(dim, log_scale.dtype, Use.RADIUS) * quick_exp(log_scale + log_tail)
 
 
 def _log_mean_chi_square(stream: Stream, inverse_nu: jax.Array) -> jax.Array:
@@ -78,17 +78,14 @@ def _log_mean_chi_square(stream: Stream, inverse_nu: jax.Array) -> jax.Array:
     dtype = inverse_nu.dtype
     slope = jnp.sqrt(inverse_nu / (4.5 + 6 * inverse_nu))
 
-    def attempt(count: jax.Array, kept: jax.Array) -> jax.Array:
-        normal = stream.fold(count).normal(1, dtype, Use.RADIUS)
-        t = slope * normal
-        # The test's leading terms cancel as nu grows, so small t takes the series of what is left.
-        series = t * t * (-1 / 4 + t * (1 / 5 + t * (-1 / 6 + t / 7)))
-        remainder = jnp.where(jnp.abs(t) < 0.05, series, (jnp.log1p(t) - t) / (t * t) + 1 / 2 - t / 3)
-        accepted = jnp.log(stream.fold(count).uniform(1, dtype, Use.ANGLE)) < normal * normal * remainder / 3
-        return jnp.where(accepted, t, kept)
-
+    normal = stream.normal(_GAMMA_ATTEMPTS, dtype, Use.TAIL)
+    t = slope * normal
+    # The test's leading terms cancel as nu grows, so small t takes the series of what is left.
+    series = t * t * (-1 / 4 + t * (1 / 5 + t * (-1 / 6 + t / 7)))
+    remainder = jnp.where(jnp.abs(t) < 0.05, series, (jnp.log1p(t) - t) / (t * t) + 1 / 2 - t / 3)
+    is_accepted = jnp.log(stream.uniform(_GAMMA_ATTEMPTS, dtype, Use.CHOICE)) < normal * normal * remainder / 3
+    t = jnp.sum(jnp.where(is_accepted & (is_accepted.cumsum(axis=0) == 1), t, 0), axis=0, keepdims=True)
     boost = 2 * inverse_nu * jnp.log(stream.uniform(1, dtype, Use.ANGLE))
-    t = jax.lax.fori_loop(0, _GAMMA_ATTEMPTS, attempt, jnp.zeros_like(boost))
     return jnp.log1p(4 * inverse_nu / 3) + 3 * jnp.log1p(t) + boost
 
 
@@ -98,8 +95,9 @@ def _prepare(
     check_scalar("q_visit", q_visit, 1, 3, closed=True)
     check_scalar("temp", temp, 0, math.inf)
     dtype = float_dtype(q_visit, temp)
-    stream = Stream.from_seed(seed_from_key(key), jnp.arange(lanes))
-    return stream, visiting_law(q_visit, sampler, dtype), jnp.asarray(temp, dtype)
+    stream = Stream.at(jnp.asarray(seed_from_key(key)), 0, jnp.arange(lanes))
+    law = visiting_law(q_visit, sampler, dtype)
+    return stream, law, law.log_scale_at(jnp.asarray(temp, dtype))
 
 
 def _as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
@@ -122,8 +120,8 @@ def sample_mantegna(
     (3, 5)
     """
     shape = _as_shape(shape)
-    stream, law, heat = _prepare(key, q_visit, temp, "mantegna", math.prod(shape))
-    return _scalar_jumps(stream, 1, "mantegna", law, heat).reshape(shape)
+    stream, law, log_scale = _prepare(key, q_visit, temp, "mantegna", math.prod(shape))
+    return _scalar_jumps(stream, 1, "mantegna", law, log_scale).reshape(shape)
 
 
 def sample_visiting(key: Any, q_visit: ArrayLike, temp: ArrayLike, shape: int | Sequence[int]) -> jax.Array:
@@ -135,10 +133,10 @@ def sample_visiting(key: Any, q_visit: ArrayLike, temp: ArrayLike, shape: int | 
     (1000, 3)
     """
     shape = _as_shape(shape)
-    stream, law, heat = _prepare(key, q_visit, temp, "exact", math.prod(shape[:-1]))
+    stream, law, log_scale = _prepare(key, q_visit, temp, "exact", math.prod(shape[:-1]))
     dim = shape[-1] if shape else 1
     draw = _scalar_jumps if dim == 1 else _isotropic_jumps
-    return draw(stream, dim, "exact", law, heat).T.reshape(shape)
+    return draw(stream, dim, "exact", law, log_scale).T.reshape(shape)
 
 
 def _log_gamma_ratio(inverse: jax.Array, step: float) -> jax.Array:

@@ -1,0 +1,108 @@
+"""The host loop, for users who evaluate the points themselves."""
+
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import PyTree
+from gsa_jax._problem.build import Objective
+from gsa_jax._problem.host import as_rows, host_function, unwrapped_stop
+from gsa_jax._result.result import Result
+from gsa_jax._runtime.status import Status
+from gsa_jax._session import Session
+from gsa_jax._setup import Options, set_up
+
+
+def _told_instead(x: PyTree) -> float:
+    raise AssertionError("AskTell has no function.")
+
+
+class AskTell:
+    """`minimize` for a function that runs elsewhere. It takes the same options, less `args` and `has_aux`.
+
+    It can be pickled between any two calls, if its options can. To keep a run across releases, use `checkpoint`.
+
+    >>> search = gsa.AskTell([(-2, 2)] * 2, max_evals=200)
+    >>> while not search.done:
+    ...     search.tell([(x - 1) ** 2 + (y + 1) ** 2 for x, y in search.ask()])
+    >>> print(search.result().fun < 1e-8)
+    True
+    """
+
+    def __init__(self, bounds: Any = None, **options: Any) -> None:
+        bounds = list(bounds) if hasattr(bounds, "__next__") else bounds
+        self._bounds, self._options, self._x64 = bounds, Options.read("AskTell", options), jax.config.jax_enable_x64
+        self._begin(self._options, None, [])
+
+    def _begin(self, options: Options, state: Any, told: list[np.ndarray]) -> None:
+        """Start afresh, or from the state between two steps and the values told since."""
+        with jax.enable_x64(self._x64):
+            setup = set_up(Objective(host_function(_told_instead)), self._bounds, options)
+            if setup.checkpoint is not None:
+                setup.checkpoint.can_probe = False
+                self._options = self._options._replace(checkpoint=setup.checkpoint.path)
+            self._session = Session(setup, state=state, scan_seconds=0)
+        self._state, self._told = self._session.driver.state, list[np.ndarray]()
+        for table in told:
+            self._answer(table)
+
+    def _answer(self, table: np.ndarray) -> None:
+        self._session.answer(table)
+        self._told.append(table)
+        if not self.done and self._session.driver.state is not self._state:
+            self._state, self._told = self._session.driver.state, []
+
+    @property
+    def done(self) -> bool:
+        """Whether a stopping rule has ended the search."""
+        return self._session.request is None
+
+    def _require_running(self, name: str) -> None:
+        if self.done:
+            raise RuntimeError(f"The search is done, so there is nothing to {name}. Call result().")
+
+    def ask(self) -> PyTree:
+        """The points to evaluate next, in NumPy, along a leading axis. Until `tell`, it gives the same ones."""
+        self._require_running("ask")
+        return self._session.setup.posed.space.layout.unflatten(self._session.points)
+
+    def tell(self, values: Any) -> None:
+        """The value at each point of the last `ask`, in order. NaN marks one that failed."""
+        self._require_running("tell")
+        points, values = self._session.points, list(values) if hasattr(values, "__next__") else values
+        if np.size(values) != len(points):
+            raise ValueError(f"tell needs one value for each of the {len(points)} points, got {np.size(values)}.")
+        with unwrapped_stop():
+            self._answer(self._session.outputs(points, as_rows("The function", values, len(points), ()).astype(float)))
+
+    def result(self) -> Result:
+        """The outcome. Before the search is done it is the best so far, and the search can go on."""
+        search = self
+        if not self.done:
+            if self._state.run.step < 0:
+                raise RuntimeError("There is no result before the first tell.")
+            search, saved = object.__new__(AskTell), self.__getstate__()
+            saved["options"] = self._options._replace(callback=self._options.callback and (lambda _: False), progress=False, checkpoint=None, n_chains=self._session.setup.search.n_chains)
+            search.__setstate__(saved)
+            search._session.driver.halted = Status.INTERRUPTED
+            while not search.done:
+                search._session.answer(np.zeros((0, 1)))
+        with jax.enable_x64(self._x64):
+            return search._session.result()
+
+    def __getstate__(self) -> dict[str, Any]:
+        run, session = self._state.run, self._session
+        state = self._state._replace(run=run._replace(blocks=session.engine.gather(run.blocks)))
+        clock = time.monotonic() - session.driver.began
+        return {"bounds": self._bounds, "options": self._options, "x64": self._x64, "state": state, "told": list(self._told), "seconds": clock, "outcome": session.outcome}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self._bounds, self._options, self._x64 = saved["bounds"], saved["options"], saved["x64"]
+        if saved["outcome"] is None:
+            self._begin(self._options, saved["state"], saved["told"])
+            self._session.driver.began = time.monotonic() - saved["seconds"]
+        else:
+            self._begin(self._options._replace(checkpoint=None, callback=None, progress=False, n_chains=saved["state"].run.blocks.best_step.size), saved["state"], [])
+            self._session.request, self._session.outcome = None, saved["outcome"]
