@@ -28,7 +28,7 @@ _COORDINATE_JUMP = T("cj", 0.3)  # At T(1), in box lengths.
 _BORROWING = T("borrow", 0.5)  # The share of coordinate jumps that leave from a partner's value.
 _GAIN = T("gain", 1e-3)  # The share of the depth that a sweep must gain to count as fruitful.
 _WIDE = T("wide", 0.25)  # A wide shape's first jumps, in box lengths.
-_NARROW_SHARE, _NARROWEST, _NEARBY_SHARE = T("narrow", 0.4), T("narrowest", 0.01), 0.25
+_NARROW_SHARE, _NARROWEST, _NEARBY_SHARE = T("narrow", 0.2), T("narrowest", 0.02), 0.25
 _IN_PLACE = 3e-3  # Of the longest distance that a polish moved a coordinate.
 _SLOWING = T("slow", 1 / 64)  # Per step of the run, in the slowest pace that a wide shape may draw.
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gsa_jax as gsa
-from gsa_jax._runtime import engine
+from gsa_jax._runtime import compiler
 
 STORED = Path(__file__).parent.parent / "stored"
 PROBLEM = gsa.problems.rosenbrock(10)
@@ -48,8 +48,9 @@ def test_a_run_in_slices_of_time_has_the_same_bits(tmp_path):
 
 def test_a_finished_run_is_polished_by_a_process_that_has_timed_no_step(tmp_path):
     first = run(tmp_path / "run.npz", n_steps=2, max_time=600)
-    for programs in engine._programs.entries.values():
-        programs.seconds_per_tick = None
+    for programs in compiler._programs.entries.values():
+        if hasattr(programs, "step_seconds"):
+            programs.step_seconds = np.inf
     assert_same(run(tmp_path / "run.npz", n_steps=2, max_time=600), first)
     assert first.njev > 0
 
@@ -94,7 +95,7 @@ def test_a_file_from_another_call_is_refused_and_kept(saved, options, words):
 
 def test_a_bad_file_is_refused_and_kept(saved):
     good, arrays = saved.read_bytes(), dict(np.load(saved, allow_pickle=False))
-    header = json.loads(arrays["header"].tobytes()) | {"version": 2}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 3}
     np.savez(saved, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     newer = saved.read_bytes()
     np.savez(saved, other=np.zeros(3))

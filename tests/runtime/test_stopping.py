@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gsa_jax as gsa
-from gsa_jax._search.count import Count
+from gsa_jax._chains.count import Count
 
 PROBLEM = gsa.problems.rosenbrock(10)
 
@@ -107,8 +107,8 @@ def test_the_traced_driver_keeps_the_same_schedule(run):
 
 
 def test_counts_are_exact_beyond_32_bits():
-    count = Count(jnp.zeros(3000, jnp.int32), jnp.zeros(3000, jnp.int32))
-    count = jax.lax.fori_loop(0, 1000, lambda _, count: count.plus(1_000_000_007), count).total()
+    spent = jnp.full(3000, 1_000_000_007, jnp.int32)
+    count = jax.device_get(jax.lax.fori_loop(0, 1000, lambda _, count: count.plus_all(spent), Count.of(0)))
     assert count.exact() == 3000 * 1000 * 1_000_000_007
     assert count.short_of(Count.of(count.exact() + 5)) == 5
 

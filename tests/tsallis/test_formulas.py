@@ -37,7 +37,8 @@ def test_acceptance_has_the_published_values(dtype):
 @pytest.mark.parametrize("q", [-1000.0, -5.0, 1.0, 2.5])
 def test_the_threshold_accepts_with_equation_5(q, dtype):
     uniform = (jnp.arange(100_000, dtype=dtype) + 0.5) / 100_000
-    rises = np.asarray(allowed_rise(uniform, dtype.type(15), jnp.asarray(q, dtype)))
+    greed = special.nonzero(jnp.asarray(1 - q, dtype))
+    rises = np.asarray(allowed_rise(uniform, greed) * 15 / greed)
     for delta in (0.01, 1.0, 30.0):
         expected = np.exp(-delta / 15) if q == 1 else max(1 + (q - 1) * delta / 15, 0) ** (1 / (1 - q))
         assert np.mean(delta < rises) == pytest.approx(expected, abs=2e-5)

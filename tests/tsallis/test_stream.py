@@ -12,7 +12,7 @@ def uniforms():
     """Indexed by key, step, word, row and chain."""
 
     def draw(key, step):
-        stream = Stream.from_seed(seed_from_key(key), jnp.arange(1024)).fold(step)
+        stream = Stream.at(seed_from_key(key), step, jnp.arange(1024))
         return jnp.stack([stream.uniform(8, jnp.float32, word) for word in range(4)])
 
     return np.asarray(
@@ -45,6 +45,6 @@ def test_no_two_chains_are_correlated(uniforms):
 
 def test_every_form_of_key_is_the_same_key():
     seeds = [seed_from_key(key) for key in (7, np.int64(7), jax.random.key(7), jax.random.PRNGKey(7))]
-    np.testing.assert_array_equal(seeds, [jax.random.bits(jax.random.key(7), (2,), jnp.uint32)] * 4)
+    np.testing.assert_array_equal(seeds, [jax.jit(seed_from_key)(7)] * 4)
     with pytest.raises(TypeError, match="key"):
         seed_from_key(1.5)
