@@ -5,7 +5,9 @@ import dataclasses
 import math
 import operator
 import re
+from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -19,7 +21,7 @@ _OPERATORS = {
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
 }
-_FUNCTIONS = {"exp": jnp.exp, "log": jnp.log, "sin": jnp.sin, "cos": jnp.cos, "arctan": jnp.arctan}
+_FUNCTIONS = "exp", "log", "sin", "cos", "arctan"
 
 
 def _evaluate(node: ast.AST, names: dict[str, Any]) -> Any:
@@ -34,17 +36,19 @@ def _evaluate(node: ast.AST, names: dict[str, Any]) -> Any:
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](_evaluate(left, names), _evaluate(right, names))
         case ast.Call(func=ast.Name(id=name), args=[argument]) if name in _FUNCTIONS:
-            return _FUNCTIONS[name](_evaluate(argument, names))
+            return getattr(names["xp"], name)(_evaluate(argument, names))
     raise ValueError(f"cannot read {ast.unparse(node)!r} in the model")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Regression:
     name: str
-    residual: ast.AST
-    columns: dict[str, np.ndarray]
+    formula: ast.AST
+    x: np.ndarray  # With several predictors, a row for each.
+    y: np.ndarray  # Its logarithm, where that is what the file models.
     starts: np.ndarray  # (parameters, 2)
     certified: np.ndarray
+    deviations: np.ndarray
     certified_rss: float
 
     @property
@@ -60,9 +64,19 @@ class Regression:
         """The residual sum of squares that counts as the certified one."""
         return self.certified_rss * (1 + 1e-6) + 1e-18
 
+    def model(self, xp: ModuleType = jnp) -> Callable[..., Any]:
+        """As `curve_fit` takes it, written in `jax.numpy` or in NumPy."""
+
+        def predict(x: Any, *b: Any) -> Any:
+            x = xp.asarray(x)
+            names = {"x": x} if x.ndim == 1 else {f"x{index}": row for index, row in enumerate(x, 1)}
+            names |= {f"b{index}": value for index, value in enumerate(b, 1)}
+            return _evaluate(self.formula, {"xp": xp, "pi": math.pi, **names})
+
+        return predict
+
     def rss(self, b: jax.Array) -> jax.Array:
-        parameters = {f"b{index + 1}": b[index] for index in range(len(self.certified))}
-        return jnp.sum(_evaluate(self.residual, {"pi": math.pi, **self.columns, **parameters}) ** 2)
+        return jnp.sum((self.model()(self.x, *b) - self.y) ** 2)
 
 
 def _find(pattern: str, text: str, what: str) -> re.Match[str]:
@@ -74,10 +88,8 @@ def _find(pattern: str, text: str, what: str) -> re.Match[str]:
 
 def _parse(name: str, text: str) -> Regression:
     left, right = _find(r"^\s*(y|log\[y\])\s*=(.*?)\+\s*e\s*$", text, "model").groups()
-    formula = " ".join(f"({left}) - ({right})".translate(str.maketrans("[]", "()")).split())
-    table = np.array(re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE), float).reshape(
-        -1, 3
-    )
+    formula = " ".join(right.translate(str.maketrans("[]", "()")).split())
+    table = np.array(re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE), float).reshape(-1, 4)
     rss = float(_find(r"Residual Sum of Squares:\s*(\S+)", text, "certified sum of squares")[1])
     count = int(_find(r"Number of Observations:\s*(\d+)", text, "number of observations")[1])
     heading, body = _find(r"^\s*Data:[ \t]+(y(?:[ \t]+x\d*)+)\s*$(.*)", text, "data").groups()
@@ -86,10 +98,9 @@ def _parse(name: str, text: str) -> Regression:
         raise ValueError(
             f"expected {count} rows of {len(names)} numbers, found {len(rows)} rows or a broken one"
         )
-    columns = dict(zip(names, np.array(rows, float).T, strict=True))
-    regression = Regression(
-        name, ast.parse(formula, mode="eval").body, columns, table[:, :2], table[:, 2], rss
-    )
+    y, *predictors = np.array(rows, float).T
+    data = np.squeeze(predictors), y if left == "y" else np.log(y)
+    regression = Regression(name, ast.parse(formula, mode="eval").body, *data, table[:, :2], *table.T[2:], rss)
     jax.eval_shape(regression.rss, regression.certified)  # Finds any name that the model lacks.
     return regression
 

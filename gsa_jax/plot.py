@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gsa_jax._models.orders import Tour
 from gsa_jax._problem.host import HostFunction
 from gsa_jax._problem.space import build_space
 from gsa_jax._result.result import Result
@@ -20,20 +21,11 @@ try:
 except ImportError as error:
     raise ImportError("Plots need matplotlib: pip install matplotlib") from error
 
-__all__ = ["convergence", "landscape", "minima"]
+__all__ = ["convergence", "fit", "landscape", "minima", "tour"]
 
 
 def _axes(ax: Axes | None) -> Axes:
     return ax or plt.subplots(layout="constrained")[1]
-
-
-def _flat(tree: Any, like: Result) -> np.ndarray:
-    """The searched coordinates of a point, or of a batch of points, along the last axis."""
-    leaves = jax.tree.leaves(tree)
-    parts = [(np.asarray(leaves[slot.leaf], float), slot.shape) for slot in like._layout.slots]
-    return np.concatenate(
-        [leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], -1) for leaf, shape in parts], axis=-1
-    )
 
 
 def convergence(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
@@ -122,10 +114,9 @@ def landscape(
         )
         contours = ax.contourf(across, up, surface, levels=levels, norm=norm, cmap="Blues_r")
         ax.figure.colorbar(contours, ax=ax, label="value", format="%.3g")
-    ax.plot(
-        *_flat(result.chains.x, result).T, ".", color="tab:orange", ms=3, alpha=0.6, label="each chain's best"
-    )
-    ax.plot(*_flat(result.x, result), "*", color="white", mec="black", ms=13, label="best")
+    chains, best = map(result._layout.flatten, (result.chains.x, result.x))
+    ax.plot(*chains.T, ".", color="tab:orange", ms=3, alpha=0.6, label="each chain's best")
+    ax.plot(*best, "*", color="white", mec="black", ms=13, label="best")
     scales = ["log" if box.coding is not None and box.coding.log[axis, 0] else "linear" for axis in range(2)]
     ax.set(xlabel="x[0]", ylabel="x[1]", xscale=scales[0], yscale=scales[1])
     ax.legend(loc="upper right")
@@ -140,4 +131,64 @@ def minima(result: Result, ax: Axes | None = None, *, limit: int = 16) -> Axes:
     ax.set_yticks(range(len(found)), [f"{minimum.fun:.6g}" for minimum in found])
     ax.set(xlabel="chains", ylabel="value of the minimum", ylim=(len(found) - 0.4, -0.6))
     ax.margins(x=0.2)
+    return ax
+
+
+def fit(
+    f: Callable[..., Any], xdata: Any, ydata: Any, popt: Any, axes: Sequence[Axes] | None = None, *, sigma: Any = None
+) -> Sequence[Axes]:
+    """Two panels: the data with the curve `f(x, *popt)`, and the residuals. The arguments are `curve_fit`'s.
+
+    `popt` may be a `Result`. With several predictors, the points are drawn by their number. Complex data is
+    drawn as its real and imaginary parts.
+    """
+    parameters = np.asarray(popt._layout.flatten(popt.x) if isinstance(popt, Result) else popt)
+    y, x = np.asarray(ydata).ravel(), xdata if hasattr(xdata, "columns") else np.asarray(xdata)
+    if axes is None:
+        axes = plt.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
+    if np.shape(axes) != (2,):  # type: ignore[arg-type]
+        raise ValueError("axes must be two axes: for the curve and the residuals.")
+
+    def model(points: Any, count: int) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.broadcast_to(np.asarray(f(points, *parameters)).ravel(), count)
+
+    across = grid = np.arange(len(y))
+    curve = fitted = model(x, len(y))
+    is_curve = np.shape(x) == y.shape
+    if is_curve:
+        # Between the points too, at their own density.
+        across, known = x, np.sort(x[np.isfinite(x)])
+        grid = np.interp(np.linspace(0, len(known) - 1, 1000), np.arange(len(known)), known)
+        curve = model(grid, len(grid))
+    errors = None if sigma is None else np.asarray(sigma, float)
+    if errors is not None:
+        is_matrix = errors.shape == (len(y), len(y))
+        errors = np.sqrt(np.diag(errors)) if is_matrix else np.broadcast_to(errors.ravel(), len(y))
+
+    parts = {"real ": np.real, "imaginary ": np.imag} if np.iscomplexobj(y) else {"": np.real}
+    for index, (name, part) in enumerate(parts.items()):
+        style: dict[str, Any] = {"fmt": "o", "ms": 3, "color": f"C{2 * index}", "elinewidth": 0.7}
+        axes[0].errorbar(across, part(y), errors, label=f"{name}data", **style)
+        axes[0].plot(grid, part(curve), color=f"C{2 * index + 1}", zorder=3, label=f"{name}fit")
+        axes[1].errorbar(across, part(y - fitted), errors, **style)
+    axes[1].axhline(0, color="grey", lw=0.7)
+    axes[0].set(ylabel="y")
+    axes[0].legend()
+    axes[1].set(xlabel="x" if is_curve else "point", ylabel="data - fit")
+    return axes
+
+
+def tour(result: Result, coordinates: Any, ax: Axes | None = None) -> Axes:
+    """The closed tour `result.x` through cities at `coordinates`: an (n, 2) array, or a `Tour` from a file."""
+    result._require_single("tour()")
+    points = coordinates.coordinates if isinstance(coordinates, Tour) else coordinates
+    if points is None:
+        raise ValueError("This Tour has only distances. Pass the cities' coordinates, as an (n, 2) array.")
+    points, order = np.asarray(points, float), np.asarray(result.x)
+    if order.dtype.kind != "i" or points.shape != (order.size, 2):
+        raise ValueError(f"tour needs an order, and coordinates of shape ({order.size}, 2), got {points.shape}.")
+    ax = _axes(ax)
+    ax.plot(*points[np.append(order, order[0])].T, "o-", ms=3, lw=1)
+    ax.set(aspect="equal", title=f"Length {float(result.fun):.10g}")
     return ax

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import check_count
+from gsa_jax._limits import check_coordinates
 
 __all__ = [
     "Problem",
@@ -39,6 +40,7 @@ _CLUSTER_ENERGIES = {
     26: -108.315616,
     38: -173.928427,
     55: -279.248470,
+    75: -397.492331,
 }
 
 
@@ -54,7 +56,9 @@ class Problem:
 def _cube(
     fun: Callable[[jax.Array], jax.Array], dim: int, half_width: float, minimum: float | None = 0.0
 ) -> Problem:
-    return Problem(fun, [(-half_width, half_width)] * (check_count("dim", dim) or 1), minimum)
+    count = check_count("dim", dim) or 1
+    check_coordinates(count)
+    return Problem(fun, [(-half_width, half_width)] * count, minimum)
 
 
 def _quartic(x: jax.Array) -> jax.Array:
@@ -110,6 +114,8 @@ def rastrigin(dim: int = 10) -> Problem:
 
 def rosenbrock(dim: int = 10) -> Problem:
     """A narrow curved valley that ends at 1 in every coordinate."""
+    if dim == 1:
+        raise ValueError("rosenbrock needs at least 2 coordinates: with one it is a constant.")
     return _cube(_rosenbrock, dim, 5.0)
 
 
@@ -136,7 +142,7 @@ def himmelblau() -> Problem:
 def lennard_jones(n_atoms: int = 13) -> Problem:
     """The energy of a cluster, with x, y and z for each atom in turn. Use `Population(relax=True)`.
 
-    The minimum is given for 2, 3, 4, 7, 13, 19, 26, 38 and 55 atoms.
+    The minimum is given for 2, 3, 4, 7, 13, 19, 26, 38, 55 and 75 atoms.
     """
     count = check_count("n_atoms", n_atoms) or 1
     return _cube(_lennard_jones, 3 * count, 0.7 * count ** (1 / 3), _CLUSTER_ENERGIES.get(count))

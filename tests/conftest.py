@@ -21,6 +21,20 @@ def pytest_configure(config):
 
 
 @pytest.fixture
+def compilations():
+    """A list that gains an entry for each program that is handed to XLA or found in the persistent cache."""
+    events = []
+
+    def note(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield
@@ -35,7 +49,7 @@ def dtype(request):
 @pytest.fixture
 def data():
     if "GSA_JAX_DATA" not in os.environ:
-        pytest.skip("GSA_JAX_DATA does not name a folder that holds nist/*.dat")
+        pytest.skip("GSA_JAX_DATA does not name a folder that holds nist, gset and tsplib")
     return Path(os.environ["GSA_JAX_DATA"])
 
 

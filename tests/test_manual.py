@@ -13,6 +13,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import gsa_jax as gsa
@@ -58,7 +59,7 @@ def test_a_pages_samples_run_and_its_links_lead_somewhere(page):
 
 @pytest.mark.end_to_end
 def test_the_docstrings_are_true():
-    names = {"gsa": gsa, "jax": jax, "jnp": jnp, "math": math}
+    names = {"gsa": gsa, "jax": jax, "jnp": jnp, "np": np, "math": math}
     outcomes = [doctest.testmod(importlib.import_module(name), extraglobs=names) for name in MODULES]
     assert sum(outcome.attempted for outcome in outcomes) > 15
     assert not any(outcome.failed for outcome in outcomes)
@@ -66,13 +67,13 @@ def test_the_docstrings_are_true():
 
 def test_the_reference_names_all_that_is_public():
     text = (ROOT / "docs" / "reference.md").read_text()
-    assert {name for name in vars(gsa) if name[0] != "_"} - {"plot"} == set(gsa.__all__) - {"__version__"}
+    assert {name for name in vars(gsa) if name[0] != "_"} - {"plot", "dimod"} == set(gsa.__all__) - {"__version__"}
     assert [name for name in gsa.__all__ + gsa.problems.__all__ + gsa.plot.__all__ if name not in text] == []
 
 
 def test_imports_run_one_way():
-    order = "_version _arrays _tsallis _problem problems _search _runtime _result "
-    order += "_setup _minimize _annealer _scipy plot _cli"
+    order = "_version _arrays _limits _settings _tsallis _problem problems _chains _polish _methods _models _runtime "
+    order += "_result _setup _finish _session _solve _minimize _least_squares _annealer _ask_tell _scipy plot dimod _cli"
     rank = {name: index for index, name in enumerate(order.split())}
     for path in (ROOT / "gsa_jax").rglob("*.py"):
         layer = path.relative_to(ROOT / "gsa_jax").parts[0].removesuffix(".py")

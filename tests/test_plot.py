@@ -29,3 +29,20 @@ def test_each_picture_draws_the_result_on_the_axes_it_is_given():
 def test_convergence_asks_for_a_history():
     with pytest.raises(ValueError, match="history=True"):
         gsa.plot.convergence(run())
+
+
+def test_a_fit_shows_the_data_the_curve_and_the_residuals():
+    x, y = [0, 1, 2], [1, 3.5, 5]
+    top, bottom = gsa.plot.fit(lambda x, a, b: a + b * x, x, y, (1, 2), sigma=0.5)
+    assert top.lines[0].get_xydata().tolist() == [[0, 1], [1, 3.5], [2, 5]]
+    np.testing.assert_allclose(top.lines[-1].get_ydata(), 1 + 2 * top.lines[-1].get_xdata())
+    assert bottom.lines[0].get_ydata().tolist() == [0, 0.5, 0]
+    plt.close(top.figure)
+
+
+def test_a_tour_is_drawn_closed():
+    corners = np.exp(2j * np.pi * np.array([0, 3, 6, 1, 4, 7, 2, 5]) / 8)
+    result = gsa.minimize(gsa.Tour(np.abs(corners[:, None] - corners)))
+    ax = gsa.plot.tour(result, np.column_stack([corners.real, corners.imag]))
+    np.testing.assert_allclose(np.hypot(*np.diff(ax.lines[0].get_xydata(), axis=0).T), [2 * np.sin(np.pi / 8)] * 8)
+    plt.close(ax.figure)

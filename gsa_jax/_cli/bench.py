@@ -1,7 +1,9 @@
 """`gsa-jax bench`: choosing the cases, and showing or comparing reports."""
 
 import argparse
+import itertools
 import json
+import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,11 @@ from gsa_jax._cli.output import output_path, picture_path, to_json
 Report = dict[str, Any]
 _FORMAT, _VERSION = "gsa_jax bench", 1
 _CASE = ("chains", "dim", "dtype")
+_FIELDS = {  # Of each row of a report's tables, all positive numbers. Older reports have no spins.
+    "throughput": ("chains", "dim", "evals_per_second"),
+    "spins": ("spins", "evals_per_second"),
+    "time_to_minimum": ("seconds",),
+}
 _EPILOG = """examples:
   gsa-jax bench --json cpu.json --plot cpu.png
   gsa-jax bench --compare cpu.json gpu.json"""
@@ -64,6 +71,7 @@ def _measure(chains: list[int] | None, dims: list[int]) -> Report:
         "version": _VERSION,
         "machine": measure.machine(),
         "throughput": rows,
+        "spins": [measure.spin_throughput()],
         "time_to_minimum": [
             measure.time_to_minimum("rastrigin", 10),
             measure.time_to_minimum("rosenbrock", 10),
@@ -103,10 +111,16 @@ def _summary(report: Report) -> str:
         ]
         for row in report["time_to_minimum"]
     ]
+    spins = [
+        f"A spin glass of {row['spins']:,} spins: compile {row['compile_seconds']:.1f} s, "
+        f"{row['evals_per_second'] / 1e6:,.0f} M proposals/s"
+        for row in report.get("spins", [])
+    ]
     peak = report["peak_memory_bytes"]
     parts = [
         _machine_line(report),
         "GSA on Rastrigin's function\n" + _table([*_CASE, "compile s", "M evals/s"], *rates),
+        *spins,
         "Time to the known minimum, default method\n"
         + _table(["problem", "compile s", "median s", "solved"], *times),
         f"Peak memory: {peak / 1e6:,.0f} MB" if peak else "Peak memory: not known on this system",
@@ -114,16 +128,26 @@ def _summary(report: Report) -> str:
     return "\n\n".join(parts)
 
 
+def _check(report: Report) -> None:
+    for table, names in _FIELDS.items():
+        for row, name in itertools.product(report.get(table, []), names):
+            if not isinstance(row[name], int | float) or not 0 < row[name] < math.inf:
+                raise ValueError(f"{name} in {table} is {row[name]!r}")
+    _summary(report)  # Reads every other field.
+
+
 def _read(path: Path) -> Report:
     try:
         report = json.loads(path.read_bytes())
-        is_newer = report["format"] == _FORMAT and report["version"] > _VERSION
-        is_newer or _summary(report)  # Reads every field.
-    except (ValueError, KeyError, TypeError):
-        raise ValueError(f"{path} is not a whole report of gsa-jax bench --json") from None
-    if is_newer:
-        raise ValueError(f"{path} is from a newer gsa-jax")
-    return report
+        if report["format"] != _FORMAT:
+            raise ValueError(f"its format is {report['format']!r}")
+        if report["version"] <= _VERSION:
+            _check(report)
+            return report
+    except (ValueError, KeyError, TypeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is not a whole report of gsa-jax bench --json: {cause}") from None
+    raise ValueError(f"{path} is from a newer gsa-jax")
 
 
 def _comparison(old: Report, new: Report) -> str:
@@ -132,6 +156,7 @@ def _comparison(old: Report, new: Report) -> str:
             "{chains} chains, D={dim}, {dtype}, M evals/s".format(**row): row["evals_per_second"] / 1e6
             for row in report["throughput"]
         }
+        rates |= {f"{row['spins']} spins, M proposals/s": row["evals_per_second"] / 1e6 for row in report.get("spins", [])}
         return rates | {f"{row['problem']}, seconds": row["seconds"] for row in report["time_to_minimum"]}
 
     before, after = by_case(old), by_case(new)

@@ -12,10 +12,12 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from gsa_jax import problems
 from gsa_jax._minimize import minimize
 from gsa_jax._limits import available_cores
+from gsa_jax._models.spins import Ising
 from gsa_jax._result.result import Result
 from gsa_jax._methods.gsa import GSA
 from gsa_jax._version import __version__
@@ -63,23 +65,36 @@ def _timed(run: Callable[[], Result]) -> tuple[float, Result]:
     return time.perf_counter() - began, result
 
 
+def _rate(solve: Callable[[int], Result]) -> dict[str, float]:
+    """Of a function of the number of steps."""
+
+    def run(n_steps: int) -> tuple[float, Result]:
+        return _timed(lambda: solve(n_steps))
+
+    cold, n_steps, (seconds, result) = run(1)[0], 1, run(1)
+    compile_seconds = max(cold - seconds, 0)
+    while seconds < _SECONDS / 2:
+        n_steps = int(n_steps * min(_SECONDS / seconds, 30))
+        seconds, result = run(n_steps)
+    return {"compile_seconds": compile_seconds, "evals_per_second": result.nfev / min(seconds, run(n_steps)[0])}
+
+
+def spin_throughput(side: int = 64) -> dict[str, Any]:
+    """The default method on a square torus with couplings of -1 and 1."""
+    sites = np.arange(side**2).reshape(side, side)
+    pairs = np.tile(sites.ravel(), 2), np.concatenate([np.roll(sites, 1, axis).ravel() for axis in (0, 1)])
+    model = Ising(scipy.sparse.coo_array((np.random.default_rng(0).choice([-1, 1], 2 * side**2), pairs), (side**2,) * 2))
+    with jax.enable_x64(False):
+        return {"spins": side**2} | _rate(lambda steps: minimize(model, n_steps=steps, polish=False, progress=False))
+
+
 def throughput(n_chains: int, dim: int, dtype: str) -> dict[str, Any]:
     """The paper's annealer on Rastrigin's function, with no polish."""
     problem = problems.rastrigin(dim)
-
-    def run(n_steps: int) -> tuple[float, Result]:
-        options: dict[str, Any] = {"method": GSA(), "n_chains": n_chains, "n_steps": n_steps}
-        return _timed(lambda: minimize(problem.fun, problem.bounds, polish=False, progress=False, **options))
-
+    options: dict[str, Any] = {"method": GSA(), "n_chains": n_chains, "polish": False, "progress": False}
     with jax.enable_x64(dtype == "float64"):
-        cold, n_steps, (seconds, result) = run(1)[0], 1, run(1)
-        compile_seconds = max(cold - seconds, 0)
-        while seconds < _SECONDS / 2:
-            n_steps = int(n_steps * min(_SECONDS / seconds, 30))
-            seconds, result = run(n_steps)
-        seconds = min(seconds, run(n_steps)[0])
-    case = {"chains": n_chains, "dim": dim, "dtype": dtype}
-    return case | {"compile_seconds": compile_seconds, "evals_per_second": result.nfev / seconds}
+        rate = _rate(lambda steps: minimize(problem.fun, problem.bounds, n_steps=steps, **options))
+    return {"chains": n_chains, "dim": dim, "dtype": dtype} | rate
 
 
 def time_to_minimum(name: str, dim: int) -> dict[str, Any]:

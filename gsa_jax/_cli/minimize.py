@@ -2,31 +2,36 @@
 
 import argparse
 import contextlib
-import sys
+import re
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from gsa_jax._cli.cache import use_persistent_cache
 from gsa_jax._cli.objective import BUILT_IN, read_problem
-from gsa_jax._cli.output import picture_path, to_json
+from gsa_jax._cli.output import picture_path, stdout_to_stderr, to_json
 from gsa_jax._minimize import minimize
+from gsa_jax._models.orders import Tour
 from gsa_jax._problem.host import host_function
 from gsa_jax._result.result import Result
 from gsa_jax._runtime.status import Status
 from gsa_jax._methods.gsa import GSA
 from gsa_jax._methods.population import Population
+from gsa_jax.problems import Problem
 
-_METHODS: dict[str, Population | GSA] = {
-    "population": Population(),
+_METHODS: dict[str, Population | GSA | None] = {
+    "population": None,
     "relax": Population(relax=True),
     "gsa": GSA(),
 }
 _N_MINIMA = 5
+_LONGEST_UNASKED_HISTORY = 10**8  # Steps.
 _EPILOG = """examples:
   gsa-jax minimize rastrigin --dim 30 --target 1e-6
   gsa-jax minimize model.py:loss --bounds -5 5 0 1e-3 --max-time 60 --checkpoint run.npz
+  gsa-jax minimize berlin52.tsp --max-time 2 --plot tour.png
 
 exit codes:
   0    success
@@ -41,7 +46,8 @@ def register(commands: Any) -> None:
     )
     parser.set_defaults(run=run)
     add = parser.add_argument
-    add("problem", help=f"file.py:function of one vector, or one of: {', '.join(BUILT_IN)}")
+    problems = f"file.py:function of one vector, a Gset or TSPLIB file, or one of: {', '.join(BUILT_IN)}"
+    add("problem", nargs="?", help=problems)
     add(
         "--bounds",
         nargs="+",
@@ -52,6 +58,7 @@ def register(commands: Any) -> None:
     add("--dim", type=int, help="the number of coordinates")
     add("--host", action="store_true", help="the function is plain Python or NumPy, not JAX")
     add("--float32", action="store_true", help="compute in single precision, not double")
+    add("--no-cache", action="store_true", help="keep no compiled programs in ~/.cache/gsa_jax")
 
     add = parser.add_argument_group("search").add_argument
     add("--method", choices=_METHODS, default="population", help="relax suits clusters; gsa is the paper's")
@@ -69,7 +76,7 @@ def register(commands: Any) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--checkpoint", metavar="FILE", help="save the run here, and resume from it if it exists")
     add("--json", action="store_true", help="print JSON instead of a summary")
-    add("--plot", type=picture_path, metavar="FILE", help="write the convergence plot")
+    add("--plot", type=picture_path, metavar="FILE", help="draw the tour, or else the convergence")
     add("--traceback", action="store_true", help="show where an error came from")
 
 
@@ -86,42 +93,65 @@ def _report(result: Result) -> dict[str, Any]:
     }
 
 
-def _write_plot(result: Result, path: Path) -> None:
+def _write_plot(result: Result, fun: Any, path: Path) -> None:
     from matplotlib.figure import Figure
 
     from gsa_jax import plot
 
     figure = Figure(figsize=(6.4, 6), layout="constrained")
-    plot.convergence(result, figure.subplots(3, sharex=True, height_ratios=[2, 1, 1]))
+    if isinstance(fun, Tour) and fun.coordinates is not None:
+        plot.tour(result, fun, figure.subplots())
+    else:
+        plot.convergence(result, figure.subplots(3, sharex=True, height_ratios=[2, 1, 1]))
     figure.savefig(path)
 
 
+def _problem_name(options: argparse.Namespace) -> str:
+    """After `--bounds`, argparse takes it for one more number."""
+    if options.problem is not None:
+        return options.problem
+    if not options.bounds or not re.search("[a-df-z]", options.bounds[-1].replace("inf", ""), re.IGNORECASE):
+        raise ValueError("the following arguments are required: problem")
+    return options.bounds.pop()
+
+
+def _solve(problem: Problem, options: argparse.Namespace) -> Result:
+    if options.host and not problem.bounds:
+        raise ValueError("--host is for a function from a Python file")
+    try:
+        return minimize(
+            host_function(problem.fun) if options.host else problem.fun,
+            problem.bounds or None,
+            key=options.seed,
+            method=_METHODS[options.method],
+            n_chains=options.chains,
+            n_steps=options.steps,
+            target=options.target,
+            max_evals=options.max_evals,
+            max_time=options.max_time,
+            patience=options.patience,
+            polish=not options.no_polish,
+            history=_keeps_history(options),
+            checkpoint=options.checkpoint,
+        )
+    except TypeError as error:
+        raise TypeError(str(error).replace("gsa_jax.host_function(f) in its place", "--host")) from error
+    except SystemExit as error:
+        raise ValueError(f"the function called sys.exit({error.code!r}), so there is no result") from error
+
+
+def _keeps_history(options: argparse.Namespace) -> bool:
+    """With a checkpoint too, if it is of a modest size, so that the run can be resumed with --plot."""
+    return bool(options.plot or (options.checkpoint and (options.steps or 0) <= _LONGEST_UNASKED_HISTORY))
+
+
 def run(options: argparse.Namespace) -> int:
-    # What the user's code prints must not break the JSON.
-    with (
-        jax.enable_x64(not options.float32),
-        contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout),
-    ):
-        problem = read_problem(options.problem, options.bounds, options.dim)
-        try:
-            result = minimize(
-                host_function(problem.fun) if options.host else problem.fun,
-                problem.bounds,
-                key=options.seed,
-                method=_METHODS[options.method],
-                n_chains=options.chains,
-                n_steps=options.steps,
-                target=options.target,
-                max_evals=options.max_evals,
-                max_time=options.max_time,
-                patience=options.patience,
-                polish=not options.no_polish,
-                # With a checkpoint too, so that a run can be resumed with --plot.
-                history=bool(options.plot or options.checkpoint),
-                checkpoint=options.checkpoint,
-            )
-        except TypeError as error:
-            raise TypeError(str(error).replace("gsa_jax.host_function(f) in its place", "--host")) from error
+    name = _problem_name(options)
+    if not options.no_cache:
+        use_persistent_cache()
+    with jax.enable_x64(not options.float32), stdout_to_stderr() if options.json else contextlib.nullcontext():
+        problem = read_problem(name, options.bounds, options.dim)
+        result = _solve(problem, options)
     if options.json:
         print(to_json(_report(result)))
     else:
@@ -129,5 +159,5 @@ def run(options: argparse.Namespace) -> int:
         if problem.minimum is not None:
             print(f"The known minimum is {problem.minimum:.9g}.")
     if options.plot:
-        _write_plot(result, options.plot)
+        _write_plot(result, problem.fun, options.plot)
     return 130 if result.status == Status.INTERRUPTED else 0 if result.success else 1

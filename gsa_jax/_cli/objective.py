@@ -1,7 +1,8 @@
-"""The problem that a command line names: a built-in one, or a function in the user's file."""
+"""The problem that a command line names: a built-in one, a function in the user's file, or a graph or a tour."""
 
 import importlib.machinery
 import importlib.util
+import math
 import re
 import sys
 from collections.abc import Callable
@@ -9,6 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from gsa_jax import problems
+from gsa_jax._limits import check_coordinates
+from gsa_jax._models.orders import Tour
+from gsa_jax._models.spins import MaxCut
+from gsa_jax._models.text import read_lines
 
 BUILT_IN = [name for name in problems.__all__ if name != "Problem"]
 
@@ -39,6 +44,8 @@ def _read_bounds(words: list[str], dim: int | None) -> list[tuple[float, float]]
         numbers = [float(text) for text in re.split(r"[\s,:]+", " ".join(words).strip())]
     except ValueError:
         raise ValueError(f"--bounds takes numbers, got {' '.join(word.strip() for word in words)}") from None
+    if not all(map(math.isfinite, numbers)):
+        raise ValueError("--bounds must be finite, since the command takes no starting point")
     if len(numbers) % 2:
         raise ValueError(f"--bounds takes a low and a high for each coordinate, got {len(numbers)} numbers")
     pairs = list(zip(numbers[::2], numbers[1::2], strict=True))
@@ -47,16 +54,35 @@ def _read_bounds(words: list[str], dim: int | None) -> list[tuple[float, float]]
     return pairs * (dim or 1) if len(pairs) == 1 else pairs
 
 
+def _read_model(path: Path) -> MaxCut | Tour:
+    """By its content: TSPLIB begins with a keyword, and an edge list with a number."""
+    if path.suffix == ".py":
+        raise ValueError(f"name the function too, as in {path}:loss")
+    first = next((line.text for line in read_lines(path) if line.text[0] not in "#%"), "0")
+    return Tour.read(path) if first[0].isalpha() else MaxCut.read(path)
+
+
 def read_problem(name: str, bounds: list[str] | None, dim: int | None) -> problems.Problem:
+    """A graph or a tour has no bounds."""
     if dim is not None and dim < 1:
         raise ValueError(f"--dim must be at least 1, got {dim}")
+    check_coordinates(dim or 1)
+    path = Path(name).expanduser()
+    if name.replace("-", "_") not in BUILT_IN and path.exists():
+        model = _read_model(path)
+        if bounds is not None or dim is not None:
+            raise ValueError(f"{name} holds a {type(model).__name__}, which takes no --bounds or --dim")
+        return problems.Problem(model, [], None)
     if ":" in name:
         if bounds is None:
             raise ValueError("a function from a file needs --bounds, such as --bounds -5 5 --dim 3")
         return problems.Problem(_load_function(*name.rsplit(":", 1)), _read_bounds(bounds, dim), None)
     name = name.replace("-", "_")
     if name not in BUILT_IN:
-        raise ValueError(f"unknown problem {name!r}: give file.py:function, or one of {', '.join(BUILT_IN)}")
+        raise ValueError(
+            f"unknown problem {name!r}: give file.py:function, a Gset or TSPLIB file that exists, "
+            f"or one of {', '.join(BUILT_IN)}"
+        )
     if dim is None and bounds is not None and len(_read_bounds(bounds, None)) > 1:
         dim = len(_read_bounds(bounds, None))
     if name == "himmelblau" and dim not in (None, 2):

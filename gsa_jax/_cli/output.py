@@ -1,9 +1,14 @@
 """What both commands need to write JSON and pictures."""
 
 import argparse
+import contextlib
+import ctypes
 import importlib.util
 import json
 import math
+import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -32,3 +37,21 @@ def to_json(report: Any) -> str:
         lambda leaf: None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf, report
     )
     return json.dumps(strict, indent=2)
+
+
+@contextlib.contextmanager
+def stdout_to_stderr() -> Iterator[None]:
+    """For whatever the user's code prints: from Python, from C or from a subprocess."""
+    stdout = sys.stdout
+    stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        stdout.flush()
+        if os.name == "posix":
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)

@@ -27,7 +27,7 @@ from gsa_jax._problem.tracing import Traits, trace
 from gsa_jax._settings import solver_settings
 from gsa_jax._tune import T
 
-_SWEEPS_PER_STEP = T("sps", 8)
+SWEEPS_PER_STEP = T("sps", 8)
 _SMALL, _DENSE = 64, 0.25  # Up to this many spins, or above this share of couplings, a model is held dense.
 _DEFAULT_WORK = 2**32  # Roughly the operations of a run with no stopping rule, if its rounds never agree.
 # The range of an anneal, as a multiple of a typical local field, or of the gap between near neighbours.
@@ -221,7 +221,7 @@ def pose_discrete(objective: Objective, bounds: Any, options: Any, is_serial: bo
         if isinstance(objective.fun, Tour):
             neighbourhood, width, temps = Reconnections(), T("tw", 2), _TOUR_RANGE
         else:
-            sweeps = 1 if isinstance(settings, GSA) else _SWEEPS_PER_STEP
+            sweeps = 1 if isinstance(settings, GSA) else SWEEPS_PER_STEP
             neighbourhood, width, temps = Flips(sweeps), T("sw", 32) if objective.fun.size < 2**18 else 8, _SPIN_RANGE
     else:
         if options.move is None:

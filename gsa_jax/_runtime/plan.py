@@ -59,7 +59,9 @@ class Plan:
 
     def sharding(self, *, split: bool) -> jax.sharding.Sharding:
         if len(self.devices) == 1:
-            return jax.sharding.SingleDeviceSharding(self.devices[0])
+            # JAX 0.12 deprecates the class in favour of the function.
+            make = getattr(jax.sharding, "make_single_device_sharding", None)
+            return (make or jax.sharding.SingleDeviceSharding)(self.devices[0])
         return NamedSharding(self.mesh, PartitionSpec(_AXIS) if split else PartitionSpec())
 
     def groups(self, search: Search) -> np.ndarray:

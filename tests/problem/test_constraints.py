@@ -70,6 +70,20 @@ def test_the_end_integers_come_up_as_often_as_the_rest():
     assert scipy.stats.chisquare(np.bincount(visited + 5, minlength=11)).pvalue > 1e-3
 
 
+def test_scipys_dicts_and_a_matrix_over_sorted_keys(x64):
+    options = {"method": gsa.GSA(initial_temp=1.0), "n_chains": 16, "n_steps": 20}
+    listed = [
+        {"type": "ineq", "fun": lambda x, least: x["a"] - least, "args": (2,)},
+        {"type": "eq", "fun": lambda x: x["b"] + 1},
+        scipy.optimize.LinearConstraint([[0, 0, 1]], 3, keep_feasible=True),
+    ]
+    with pytest.warns(UserWarning, match="keep_feasible is ignored"):
+        result = gsa.minimize(
+            lambda x: sum(value**2 for value in x.values()), gsa.Bounds(-5, 5), x0=dict.fromkeys("cab", 0.0), constraints=listed, **options
+        )
+    assert result.x == pytest.approx({"a": 2, "b": -1, "c": 3}, abs=1e-6)
+
+
 def vessel_cost(x):
     shell, head, radius, length = x[0] / 16, x[1] / 16, x[2], x[3]
     return (

@@ -1,6 +1,11 @@
 import math
+import signal
+import subprocess
+import sys
 import traceback
+from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -59,3 +64,24 @@ def test_constraints_and_args_work_on_the_host(x64):
     fun = gsa.host_function(lambda x, weights: x @ weights)
     result = gsa.minimize(fun, [(-2, 2)] * 2, args=([3, 4],), constraints=on_circle)
     np.testing.assert_allclose(result.x, [-0.6, -0.8], atol=1e-3)
+
+
+def test_a_spent_iterator_is_an_error_and_not_an_answer(x64):
+    values = iter(range(20))
+    with pytest.raises(StopIteration):
+        gsa.minimize(gsa.host_function(lambda x: next(values)), BOUNDS)
+
+
+def test_the_function_runs_under_the_users_settings():
+    def noise_at_rest(x):
+        return float(jax.random.normal(jax.random.key(0))) + 0 * x[0]
+
+    assert gsa.dual_annealing(noise_at_rest, [(-1, 1)] * 4, maxfun=50, rng=0).fun == noise_at_rest([0])
+
+
+def test_an_error_in_a_worker_keeps_its_message_and_a_signal_leaves_no_orphan():
+    command = [sys.executable, Path(__file__).with_name("failing_workers.py")]
+    # The workers hold the pipe too, so it closes only when they have ended.
+    done = subprocess.run(command, capture_output=True, text=True, timeout=100)
+    assert done.stdout.split("\n") == ["Failure: rig 7: overheated, in breaks", "guarded 0.0", ""], done.stderr
+    assert done.returncode == -signal.SIGTERM

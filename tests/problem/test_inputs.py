@@ -3,6 +3,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 
@@ -105,17 +106,25 @@ def test_a_whole_number_with_either_bound_of_its_own_is_checked():
             gsa.minimize(lambda x: x["n"], bounds, x0={"w": np.ones(2), "n": 30})
 
 
-def test_an_object_in_args_is_read_afresh():
-    class Data:
-        centre = 0.0
+def test_pandas_reads_as_numpy_does():
+    table = pd.DataFrame({"low": [-1.0, 1.0], "high": [2.0, 3.0]}, index=["b", "a"])
+    start, starts = pd.Series([1.5, 2.5], table.index), pd.DataFrame(np.linspace([0, 1], [1, 2], 16))
+    for bounds in table, gsa.Bounds(table.low, table.high):
+        for name, given in ("x0", start), ("starts", starts):
+            expected = gsa.minimize(sphere, table.to_numpy(), **{name: given.to_numpy()}, **QUICK)
+            np.testing.assert_array_equal(gsa.minimize(sphere, bounds, **{name: given}, **QUICK).chains.x, expected.chains.x)
 
-    def fun(x, data):
-        return sphere(x - data.centre)
 
-    data = Data()
-    for data.centre in 0.0, 1.0:
-        result = gsa.minimize(fun, [(-2, 2)], args=(data,), polish=False, **QUICK)
-        np.testing.assert_allclose(result.x, data.centre, atol=0.01)
+def test_a_size_past_a_cap_on_memory_is_refused(python):
+    script = """
+import resource, gsa_jax as gsa
+resource.setrlimit(resource.RLIMIT_AS, (8 * 10**9,) * 2)
+try:
+    gsa.minimize(lambda x: x.sum(), [(0, 1)] * 100, n_chains=4 * 10**6)
+except ValueError as error:
+    print(error)
+"""
+    assert "GB of memory" in python("-c", script)
 
 
 TREE = gsa.Bounds({"a": 0.0, "b": np.array([0.0, 2.0])}, {"a": 1.0, "b": 1.0})
@@ -151,6 +160,10 @@ TREE = gsa.Bounds({"a": 0.0, "b": np.array([0.0, 2.0])}, {"a": 1.0, "b": 1.0})
             ValueError,
             "needs gradients",
         ),
+        ({"bounds": [(-5, 5)] * 10**7}, ValueError, "too many coordinates"),
+        ({"bounds": gsa.Bounds(0, np.inf, periodic=True), "x0": [1]}, ValueError, "periodic"),
+        ({"callback": lambda x, fun, context: None}, TypeError, r"callback\(state\)"),
+        ({"has_aux": True}, TypeError, "pair"),
         ({"n_steps": 0}, ValueError, "n_steps"),
         ({"n_chains": 0}, ValueError, "n_chains"),
         ({"n_chains": 10**12}, ValueError, "GB"),

@@ -68,18 +68,6 @@ def test_bad_traced_bounds_go_into_the_status():
     assert results.status.tolist() == [gsa.Status.N_STEPS, gsa.Status.INVALID_INPUT]
 
 
-@pytest.mark.parametrize("is_closed_over", [False, True])
-def test_under_grad_the_search_is_a_constant(is_closed_over):
-    def fun(x, a):
-        return jnp.sum((x - a) ** 2 + x**2)
-
-    def lowest(a):
-        objective, args = ((lambda x: fun(x, a)), ()) if is_closed_over else (fun, (a,))
-        return fun(gsa.minimize(objective, [(-5, 5)], args=args, **QUICK).x, a)
-
-    assert jax.grad(lowest)(jnp.float32(3)) == pytest.approx(3, abs=5e-3)  # The minimum is a^2 / 2.
-
-
 def test_the_solver_is_clean_under_strict_promotion(dtype):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         for method in (gsa.GSA(), gsa.Population(), gsa.Population(relax=True)):

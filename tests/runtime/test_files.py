@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -14,6 +15,7 @@ from gsa_jax._runtime import compiler
 
 STORED = Path(__file__).parent.parent / "stored"
 PROBLEM = gsa.problems.rosenbrock(10)
+BRIEF = {"method": gsa.GSA(), "n_steps": 5, "polish": False}
 
 
 def run(path, **options):
@@ -153,3 +155,65 @@ def test_version_1_files_still_open(tmp_path):
     resumed = run(shutil.copy(STORED / "checkpoint-1.npz", tmp_path))
     np.testing.assert_array_equal(resumed.history.mean[:8], result.history.mean)
     assert resumed.nit == 200
+
+
+def shifted(x, centre):
+    return jnp.sum((x - centre) ** 2 - jnp.cos(5 * (x - centre)))
+
+
+CENTRED = {"fun": shifted, "args": (np.float32([0.5, -1.0]),)}
+STORED_CALLS = {
+    "gsa": CENTRED | {"method": gsa.GSA(), "n_chains": 24, "n_steps": 30, "constraints": gsa.Constraint(jnp.sum, lower=0)},
+    "relax": CENTRED | {"method": gsa.Population(relax=True), "n_steps": 30},
+    "default": CENTRED | {"x0": [1.0, 1.0]},
+    "host": {"fun": gsa.host_function(lambda x: np.sum((x - 1) ** 2)), "max_evals": 3000},
+}
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", STORED_CALLS)
+def test_a_stored_checkpoint_of_each_method_resumes_with_all_it_held(name, version, tmp_path):
+    path = shutil.copy(STORED / f"checkpoint-{version}-{name}.npz", tmp_path)
+    held, steps = dict(np.load(path)), []
+    options = {"bounds": [(-3, 3)] * 2, "history": True, "checkpoint": path, "callback": steps.append}
+    result = gsa.minimize(**STORED_CALLS[name], **options)
+    n_saved, count = len(held["history/mean"]), ("tally/evals/low", "evals/low")[version - 1]
+    assert steps[0].step >= n_saved >= 4
+    assert steps[0].nfev >= held[count] > 0
+    np.testing.assert_array_equal(result.history.mean[:n_saved], held["history/mean"])
+    assert (result.success, len(result.history.mean)) == (True, result.nit)
+    assert result.fun <= held["history/best/value"][-1]
+
+
+def test_a_stored_fit_of_version_2_opens():
+    result = gsa.Result.load(STORED / "result-2.npz")
+    assert np.asarray([result.x, result.stderr]) == pytest.approx(np.array([[1.06, 1.96], [0.1058, 0.05657]]), rel=1e-3)
+    assert (result.status, result.minima()[0].polished) == (gsa.Status.CONVERGED, True)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, gsa.host_function], ids=["jax", "host"])
+def test_other_args_are_refused(wrap, tmp_path):
+    def solve(a):
+        fun = wrap(lambda x, a: (x[0] - a) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2)
+        return gsa.minimize(fun, [(-3, 3)] * 2, args=(a,), checkpoint=tmp_path / "run.npz", **BRIEF)
+
+    solve(1.0)
+    with pytest.raises(ValueError, match="other args"):
+        solve(1.1)
+
+
+def test_a_noisy_function_that_changes_folder_resumes_from_the_same_private_file(tmp_path, monkeypatch):
+    def noisy(x):
+        os.chdir(tmp_path / "scratch")
+        return x @ x + rng.normal()
+
+    def solve(**options):
+        monkeypatch.chdir(tmp_path)
+        return gsa.minimize(gsa.host_function(noisy), [(-3, 3)] * 2, checkpoint="run.npz", **BRIEF | options)
+
+    rng = np.random.default_rng(0)
+    (tmp_path / "scratch").mkdir()
+    assert solve(callback=lambda state: state.step >= 2).nit == 2
+    (tmp_path / "run.npz").chmod(0o600)
+    assert solve().nfev == 4 * (1 + 2 * 5)
+    assert ((tmp_path / "run.npz").stat().st_mode & 0o777, os.listdir(tmp_path / "scratch")) == (0o600, [])

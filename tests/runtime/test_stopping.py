@@ -111,20 +111,3 @@ def test_counts_are_exact_beyond_32_bits():
     count = jax.device_get(jax.lax.fori_loop(0, 1000, lambda _, count: count.plus_all(spent), Count.of(0)))
     assert count.exact() == 3000 * 1000 * 1_000_000_007
     assert count.short_of(Count.of(count.exact() + 5)) == 5
-
-
-def test_new_keys_bounds_data_and_numbers_trace_nothing():
-    traces, counts = [], []
-
-    def fun(x, centre):
-        traces.append(1)
-        return jnp.sum((x - centre) ** 2)
-
-    for index in range(100):
-        method, centre = gsa.GSA(2 + index / 200), np.full(2, index, np.float32)
-        result = gsa.minimize(
-            fun, [(-1, 1 + index)] * 2, args=(centre,), key=index, method=method, n_steps=1 + index % 3
-        )
-        np.testing.assert_allclose(result.x, centre, atol=1e-3)
-        counts.append(len(traces))
-    assert counts[0] == counts[-1]

@@ -114,15 +114,10 @@ def test_stepping_by_hand_is_minimize(method):
     assert (annealer.result(state).nfev, info.best) == (result.nfev, annealer.result(state).fun)
 
 
-def test_a_second_annealer_compiles_nothing():
-    traces, counts = [], []
-
-    def fun(x):
-        traces.append(1)
-        return x[0]
-
+def test_a_second_annealer_compiles_nothing(compilations):
+    counts = []
     for high in 1, 2:
-        annealer = gsa.Annealer(fun, [(0, high)], method=gsa.GSA(), n_chains=4, polish=False)
+        annealer = gsa.Annealer(lambda x: x[0], [(0, high)], method=gsa.GSA(), n_chains=4, polish=False)
         annealer.step(annealer.init(high))
-        counts.append(len(traces))
-    assert counts[0] == counts[1]
+        counts.append(len(compilations))
+    assert 0 < counts[0] == counts[1]

@@ -54,3 +54,15 @@ def test_objectives_without_a_usable_gradient_are_never_made_worse(fun, can_impr
 def test_a_diverging_optimizer_does_no_harm():
     annealed = gsa.minimize(bowl, [(-5, 5)] * 3, polish=False, **BRIEF)
     assert gsa.minimize(bowl, [(-5, 5)] * 3, polish=optax.sgd(1e30), **BRIEF).fun <= annealed.fun * (1 + 1e-6)
+
+
+def test_a_long_line_search_keeps_to_max_evals():
+    polish = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(300, decrease_factor=0.999))
+    for max_evals in 200, 2000:
+        assert gsa.minimize(bowl, [(-5, 5)] * 3, polish=polish, max_evals=max_evals, **BRIEF).nfev <= max_evals
+
+
+def test_an_optax_polish_follows_the_constraints():
+    under = gsa.Constraint(jnp.sum, upper=3)
+    result = gsa.minimize(bowl, [(-5, 5)] * 3, polish=optax.adam(0.05), constraints=under, **BRIEF)
+    np.testing.assert_allclose(result.x, 1, atol=1e-2)

@@ -1,0 +1,81 @@
+"""No answer comes from a stale program, and none is compiled without need."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gsa_jax as gsa
+
+BOUNDS = [(-5, 5)] * 2
+BRIEF = {"method": gsa.GSA(), "n_chains": 16, "n_steps": 5}
+SETTINGS = {"goal": None}
+
+
+class Model:
+    goal = None
+
+    def __call__(self, x):
+        return jnp.sum((x - self.goal) ** 2)
+
+
+def test_a_changed_object_or_global_is_seen_and_compiles_nothing(compilations):
+    model, counts = Model(), []
+    for goal in np.float32([(1, 2), (-3, 0.5)]):
+        model.goal = SETTINGS["goal"] = goal
+        results = [
+            gsa.minimize(model.__call__, BOUNDS, **BRIEF),
+            gsa.minimize(lambda x: jnp.sum((x - SETTINGS["goal"]) ** 2), BOUNDS, **BRIEF),
+            gsa.minimize(lambda x, loss: loss(x), BOUNDS, args=(model,), **BRIEF),
+        ]
+        np.testing.assert_allclose([result.x for result in results], [goal] * 3, atol=1e-4)
+        counts.append(len(compilations))
+    assert counts[0] == counts[1]
+
+
+def test_new_keys_bounds_closures_and_numbers_compile_nothing(compilations):
+    counts = []
+    for index in range(100):
+        centre, height = np.full(2, index, np.float32), index / 3
+        options = {"key": index, "method": gsa.GSA(2 + index / 200), "n_steps": 1 + index % 3, "n_chains": 16}
+        fun = lambda x: jnp.sum((x - centre) ** 2) + height  # noqa: B023, E731
+        result = gsa.minimize(fun, [(-1, 1 + index)] * 2, **options)
+        assert result.fun == pytest.approx(height, abs=1e-4)
+        counts.append(len(compilations))
+    assert 0 < counts[0] == counts[-1]
+
+
+def test_a_jitted_function_follows_jits_rules():
+    model = Model()
+    model.goal, jitted = np.float32([1, 2]), jax.jit(model)
+    gsa.minimize(jitted, BOUNDS, **BRIEF)
+    model.goal = np.float32([-3, 0.5])
+    with jax.default_matmul_precision("highest"):  # This makes jit trace again.
+        np.testing.assert_allclose(gsa.minimize(jitted, BOUNDS, **BRIEF).x, model.goal, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "setting", [jax.disable_jit, lambda: jax.debug_infs(True), lambda: jax.transfer_guard("disallow")]
+)
+def test_debugging_settings_do_not_break_the_solver(setting):
+    goal = np.float32([1, 2])
+    with setting():
+        result = gsa.minimize(lambda x: jnp.sum((x - goal) ** 2), BOUNDS, **BRIEF)
+    np.testing.assert_allclose(result.x, goal, atol=1e-4)
+
+
+def test_wide_seeds_have_runs_of_their_own():
+    goal, keys = np.float32([1, 2]), (0, 2**32, 2**64, 2**127 + 5, -1, jax.random.key(1))
+    runs = [gsa.minimize(lambda x: jnp.sum((x - goal) ** 2), BOUNDS, key=key, **BRIEF) for key in keys]
+    assert len({np.asarray(run.chains.x).tobytes() for run in runs}) == len(keys)
+
+
+@pytest.mark.parametrize("method", [gsa.GSA(), gsa.Population()], ids=["gsa", "population"])
+def test_a_fixed_run_is_a_scan_that_holds_the_objective_once(method):
+    def program(polish):
+        options = {"method": method, "n_steps": 9, "polish": polish}
+        return str(jax.make_jaxpr(lambda: gsa.minimize(lambda x: jnp.arctan(x).sum(), BOUNDS, **options).fun)())
+
+    plain = program(False)
+    assert ("scan" in plain, "while" in plain, plain.count(" atan ")) == (True, False, 1)
+    assert program(True).count(" atan ") == 2
