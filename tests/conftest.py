@@ -11,13 +11,26 @@ ROOT = Path(__file__).parent.parent
 matplotlib.use("Agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimized", action="store_true", help="compile as for users, which takes twice as long")
+
+
 def pytest_configure(config):
+    if not config.getoption("optimized") and jax.__version__.startswith("0.10."):
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
     # The suite's time is nearly all compilation, and many tests ask for the same programs.
     folder = config.cache.mkdir("jax")
     jax.config.update(
         "jax_compilation_cache_dir", str(folder / os.environ.get("PYTEST_XDIST_WORKER", "main"))
     )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(autouse=True)
+def optimization(request):
+    """Most tests search briefly, so they are done sooner with machine code that is quick to compile."""
+    is_long = any(request.node.get_closest_marker(name) for name in ("long_search", "end_to_end"))
+    jax.config.update("jax_disable_most_optimizations", not (is_long or request.config.getoption("optimized")))
 
 
 @pytest.fixture

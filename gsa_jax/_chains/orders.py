@@ -123,7 +123,7 @@ class Rearrangements:
     def cost(self, problem: Problem) -> int:
         return 4 * problem.box.dim**2
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
+    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True) -> Refined:
         size = problem.box.dim
         kind, other = jnp.divmod(jnp.arange(4 * size, dtype=jnp.int32), size)
 
@@ -151,7 +151,7 @@ class OwnMoves:
     def cost(self, problem: Problem) -> int:
         return _TRIALS
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
+    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True) -> Refined:
         def around(state: jax.Array, turn: jax.Array) -> jax.Array:
             keys = jnp.stack([jnp.full(_TRIALS, turn), jnp.arange(_TRIALS, dtype=jnp.int32)]).astype(jnp.uint32)
             return jax.vmap(self.move, (1, None), 1)(keys, state)

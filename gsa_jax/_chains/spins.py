@@ -204,7 +204,7 @@ class Flips:
     def cost(self, problem: Problem) -> int:
         return problem.box.dim + 1
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
+    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True) -> Refined:
         """Sweep downhill until no flip lowers the energy."""
         size, count = position.shape
 

@@ -163,7 +163,7 @@ class Reconnections:
     def cost(self, problem: Problem) -> int:
         return len(_EVERY_MOVE) * problem.box.dim**2
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
+    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True) -> Refined:
         """City by city, make the best of all its 2-opt and Or-opt moves, until none shortens the tour."""
         (size, count), cities = position.shape, problem.model
         kind, length = (jnp.repeat(column, size) for column in jnp.array(_EVERY_MOVE, jnp.int32).T)

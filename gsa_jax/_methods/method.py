@@ -21,6 +21,7 @@ class Sizes(NamedTuple):
     fewest_chains: int = 1  # That a small budget should still get.
     steps_wanted: int = 128  # That a budget should pay for, before it pays for more chains.
     polish_gap: int = 0  # Steps between polishes during the run, or 0 for none.
+    polish_share: float = 0.2  # Iterations that those may take, for each evaluation of one chain.
 
 
 class Clock(NamedTuple):

@@ -184,19 +184,22 @@ class Islands(Independent):
     def polish_starts(
         self, problem: Problem, chains: Chains, memory: Memory, stream: Stream, count: int, is_last: jax.Array
     ) -> tuple[jax.Array, None]:
-        """The island's leader, unless it has been polished, and random points."""
+        """The island's leader, unless it has been polished, then the shape's centre, then random points."""
         pool = select(is_last, chains.best, chains.current)
         lowest = pool.score.lowest()
         is_new = is_last | lowest.beats(memory.round.polished.lowered(memory.votes.tolerance(problem, lowest.value)))
         leader = jax.lax.dynamic_slice_in_dim(pool.position, pool.score.argmin(), 1, 1, allow_negative_indices=False)
         others = self.place(problem, stream.first(count), memory.known)
+        others = jnp.where(np.arange(count) == 1, problem.box.reflect(memory.course.shape.centre), others)
         return jax.lax.optimization_barrier(jnp.where(is_new & (np.arange(count) == 0), leader, others)), None
 
     def after_polish(self, problem: Problem, origins: jax.Array, chains: Chains, memory: Memory, refined: Refined) -> tuple[Chains, Memory]:
         """Each polished point is offered to an equal share of the chains."""
-        width, found, round = chains.current.position.shape[1], refined.points.score, memory.round
+        width, found = chains.current.position.shape[1], refined.points.score
         offered = jax.tree.map(lambda field: jnp.tile(field, -(-width // field.shape[-1]))[..., :width], refined.points)
-        ended = select(refined.is_done, found, found.worst()).lowest()
+        if len(found.value) > 1 and T("confirm", 1):
+            memory = _cut_short(problem, memory, found.at(1), refined.is_minimum[1])
+        round, ended = memory.round, select(refined.is_done, found, found.worst()).lowest()
         moved = jnp.abs(refined.points.position[:, :1] - origins[:, :1]) * problem.box.inverse_length
         return chains._replace(current=chains.current.or_better(offered)), memory._replace(
             round=round._replace(polished=select(ended.beats(round.polished), ended, round.polished)),
@@ -212,15 +215,13 @@ class Islands(Independent):
     def sizes(self, problem: Problem) -> Sizes:
         dim = problem.box.dim
         fewest = T("few", 8) if dim <= 16 else 16
-        return Sizes(
-            default_chains=fewest if problem.on_host else 4 * _WIDTH,
-            default_steps=min(128 * (dim + 2), 2048) if problem.on_host else 4096,
-            block_width=_WIDTH,
-            evals_per_step=1 + _windows(dim)[1],
-            fewest_chains=fewest,
-            steps_wanted=400,
-            polish_gap=4 if problem.on_host else 32,
-        )
+        sizes = Sizes(4 * _WIDTH, 4096, _WIDTH, 1 + _windows(dim)[1], fewest, steps_wanted=400, polish_gap=T("gap", 32), polish_share=T("pshare", 0.2))
+        if problem.loss is not None:  # Levenberg-Marquardt gains far more from an evaluation than a jump does.
+            width = T("fw", 32)
+            sizes = sizes._replace(default_chains=T("fb", 2) * width, default_steps=1024, block_width=width, polish_gap=T("fgap", 8), polish_share=T("fshare", 8.0))
+        if problem.on_host:
+            return sizes._replace(default_chains=fewest, default_steps=min(128 * (dim + 2), 2048), polish_gap=4)
+        return sizes
 
 
 def _new_round(problem: Problem) -> Round:
@@ -260,6 +261,15 @@ def _follow_course(problem: Problem, memory: Memory, seen: Seen, normal: jax.Arr
     has_closed = lowest.is_feasible & (spread > 0) & (spread <= jnp.maximum(rounding, futile))
     has_stalled = waited > jnp.where(spread > 0, T("stall", 5), 1)
     return Course(shape, course.pace, select(is_progress, median, course.record), idle, course.to_beat), has_closed | has_stalled
+
+
+def _cut_short(problem: Problem, memory: Memory, below_centre: Score, is_minimum: jax.Array) -> Memory:
+    """A shape in the basin of the round's record would only close in on it. It is spent, and one sweep is left."""
+    round, course, tolerance = memory.round, memory.course, memory.votes.tolerance(problem, below_centre.value)
+    is_home = is_minimum & (jnp.abs(below_centre.value - round.polished.value) <= tolerance)
+    is_home &= ~round.record.beats(below_centre.lowered(tolerance))
+    spent = course._replace(idle=np.int32(2**30), record=course.record.lowered(np.inf), to_beat=round.polished)
+    return select(is_home, memory._replace(round=round._replace(credit=0, wait=0), course=spent), memory)
 
 
 def _new_course(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray
+from gsa_jax._problem.constraints import DEFAULT_TOLERANCE
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score, select
 
@@ -49,7 +50,9 @@ class Votes(NamedTuple):
     def tolerance(self, problem: Problem, value: AnyArray) -> AnyArray:
         """Values this close count as the same. The depth stands in for the size of one that is near 0."""
         eps = float(jnp.finfo(problem.box.dtype).eps)
-        return eps**0.7 * jnp.where(jnp.abs(value) < np.inf, jnp.abs(value), 0) + eps**0.85 * self.depth(value)
+        # Rounds differ in how much of a constraint's tolerance they use.
+        relative = eps**0.7 if problem.limits is None else 10 * DEFAULT_TOLERANCE[problem.box.dtype]
+        return relative * jnp.where(jnp.abs(value) < np.inf, jnp.abs(value), 0) + eps**0.85 * self.depth(value)
 
     def seen(self, lowest: Score) -> "Votes":
         return self._replace(surface=jnp.where(self.surface < jnp.inf, self.surface, lowest.value))

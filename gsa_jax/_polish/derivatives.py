@@ -80,7 +80,7 @@ def _find_active(problem: Problem, x: jax.Array) -> _Active:
     at_lower, at_upper = is_real & (x - lower <= 16 * eps * jnp.abs(x)), is_real & (upper - x <= 16 * eps * jnp.abs(x))
     rows, side, is_equality, is_crowded = jnp.zeros(0, int), jnp.zeros(0), jnp.zeros(0, bool), jnp.bool(False)
     if problem.limits is not None:
-        low, high, below, above, _ = jax.tree.map(jnp.ravel, problem.limits)
+        low, high, below, above = map(jnp.ravel, problem.limits[:4])
         outputs, jacobian = with_jacobian(lambda x: problem.outputs_at(x).constraints, x, len(low))
         reach = 0.1 * eps**0.5 * jnp.abs(jnp.where(is_real, jacobian * unit, 0)).max(axis=1)
         under, over = (outputs - low) / (reach + below), (high - outputs) / (reach + above)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gsa_jax._chains.walk import Points, Refined
 from gsa_jax._polish.slopes import Slopes, evals_per_slope, slopes, unit_at
@@ -24,8 +25,11 @@ class Polisher(Protocol):
     def cost(self, problem: Problem) -> int:
         """The evaluations of one iteration from one start."""
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
-        """Descend from positions (D, n), with at most `budget` evaluations for each."""
+    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True) -> Refined:
+        """Descend from positions (D, n), with at most `budget` evaluations for each.
+
+        Unless it `is_thorough`, it may end once the first two descents and half of the rest are done.
+        """
 
 
 class Descents(NamedTuple):
@@ -81,18 +85,22 @@ class Optimizer(abc.ABC):
         evals = descents.evals + evals_per_slope(problem) + self.own_evals(states)
         return Descents(states, descents.unit, descents.best.or_better(lowest), evals)
 
-    def _descend(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
+    def _descend(self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any) -> Refined:
+        count = position.shape[1]
+        weights = np.where(np.arange(count) < 2, count, 1).astype(np.int32)
+
         def goes_on(descents: Descents) -> jax.Array:
-            return (descents.evals + self.cost(problem) <= budget) & ~descents.states.is_done.all()
+            pending = jnp.where(descents.states.is_done, 0, weights).sum()
+            return (descents.evals + self.cost(problem) <= budget) & (pending > jnp.where(is_thorough, 0, (count - 1) // 2))
 
         def advance(descents: Descents) -> Descents:
             return self.iterate(problem, descents, *slopes(problem, descents.states.trial, descents.unit))
 
         return jax.lax.while_loop(goes_on, advance, self.begin(problem, position)).refined(problem)
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
+    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True) -> Refined:
         if not problem.pacing.descends_in_turn or position.shape[1] == 1:
-            return self._descend(problem, position, budget)
-        each = jax.lax.map(lambda start: self._descend(problem, start, budget), position.T[..., None])
+            return self._descend(problem, position, budget, is_thorough)
+        each = jax.lax.map(lambda start: self._descend(problem, start, budget, True), position.T[..., None])
         found = jax.tree.map(lambda field: field[..., 0].T, (each.points, each.is_done, each.is_minimum))
         return Refined(*found, each.evals.sum(dtype=jnp.int32), each.grads.sum(dtype=jnp.int32))

@@ -33,6 +33,7 @@ class State(NamedTuple):
     stalls: jax.Array
     curvature: Any
     is_accepted: jax.Array
+    is_correcting: jax.Array  # The trial leaves from a rejected one.
     is_minimum: jax.Array  # Higher ground has been seen, so this is no plateau.
 
     @property
@@ -57,7 +58,7 @@ class QuasiNewton(Optimizer):
             curvature = Limited.start(position, self.memory or _MEMORY)
         here = Slopes(np.array(np.nan, problem.value_dtype), zeros, hessian, None, None)
         radius = np.array(_FIRST_RADIUS, position.dtype)
-        return State(position, here, position, zeros, radius, np.int32(0), curvature, np.True_, np.False_)
+        return State(position, here, position, zeros, radius, np.int32(0), curvature, np.True_, np.False_, np.False_)
 
     def resumed(self, state: State) -> State:
         return state._replace(
@@ -69,7 +70,7 @@ class QuasiNewton(Optimizer):
         )
 
     def needs_slopes(self, state: State) -> jax.Array:
-        return state.is_accepted
+        return state.is_accepted | state.is_correcting
 
     def _judge(self, state: State, found: Slopes) -> State:
         """Accept or reject the trial, and set the radius by how it fared."""
@@ -94,13 +95,19 @@ class QuasiNewton(Optimizer):
         )
 
     def update(self, problem: Problem, state: State, found: Slopes, unit: jax.Array, value_of: ValueOf) -> State:
-        box, change = problem.box.flat, found.gradient - state.here.gradient
+        box, change, before = problem.box.flat, found.gradient - state.here.gradient, state
         state = self._judge(state, found)
-        position, gradient, (lower, upper) = state.position, state.here.gradient, box.walls
+        position, here, corrects = state.position, state.here, np.False_
+        if problem.loss is not None and problem.limits is None:
+            # A long step along a curved valley lands on its wall. One more from there often finds the floor.
+            corrects = ~state.is_accepted & ~before.is_correcting & (state.stalls == before.stalls) & (found.value < jnp.inf)
+            position, here, radius = select(corrects, (before.trial, found, before.radius), (position, here, state.radius))
+            state = state._replace(radius=radius, is_correcting=corrects)
+        gradient, (lower, upper) = here.gradient, box.walls
 
         is_free = box.is_continuous & ~((position <= lower) & (gradient > 0) | (position >= upper) & (gradient < 0))
         gradient, change = jnp.where(is_free, gradient, 0), jnp.where(is_free | (state.step != 0), change, 0)
-        lesson = Lesson(state.step, change, state.is_accepted, state.here._replace(gradient=gradient), is_free)
+        lesson = Lesson(state.step, change, state.is_accepted, here._replace(gradient=gradient), is_free)
         curvature, newton = state.curvature.newton(lesson)
         newton = jnp.where(is_free, newton, 0)
 
@@ -113,4 +120,6 @@ class QuasiNewton(Optimizer):
         move = jnp.where(is_newton & (longest < state.radius), direction, direction / longest * state.radius)
         move = jnp.where(longest > 0, move, probe * box.is_continuous)
         trial = jnp.clip(position - move * unit, lower, upper)
-        return state._replace(trial=box.project(trial), step=(trial - position) / unit, curvature=curvature)
+        if problem.loss is not None:
+            curvature = select(corrects, state.curvature, curvature)
+        return state._replace(trial=box.project(trial), step=(trial - state.position) / unit, curvature=curvature)

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from gsa_jax._arrays import AnyArray, PyTree, check_range, is_traced, namespace
 from gsa_jax._settings import warn
 
-_DEFAULT_TOLERANCE = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-8}
+DEFAULT_TOLERANCE = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-8}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,11 +48,13 @@ class ConstraintLimits(NamedTuple):
     below: AnyArray  # How far below `lower` is still feasible.
     above: AnyArray
     rounding: AnyArray  # Times the size of its terms, how far an output may miss in any case.
+    # Of a tolerance that chains may use. They creep to its very edge, where the user's own check could round the other way.
+    share: AnyArray
 
     def excess(self, outputs: jax.Array, terms: jax.Array | None) -> jax.Array:
         """How far each of the outputs, (M, n), is past a limit, or 0 within its tolerance."""
         under, over = self.lower - outputs, outputs - self.upper
-        excess = jnp.where(under > self.below, under, jnp.where(over > self.above, over, 0))
+        excess = jnp.where(under > self.share * self.below, under, jnp.where(over > self.share * self.above, over, 0))
         if terms is not None:
             excess = jnp.where(excess < self.rounding * terms, 0, excess)
         return jnp.where(jnp.isnan(outputs), jnp.inf, excess)
@@ -122,7 +124,7 @@ def build_limits(
     parts = []
     for index, (constraint, shape) in enumerate(zip(constraints, shapes, strict=True)):
         name, xp = f"constraints[{index}]", namespace(constraint.lower, constraint.upper, constraint.tol)
-        tolerance = _DEFAULT_TOLERANCE[dtype] if constraint.tol is None else constraint.tol
+        tolerance = DEFAULT_TOLERANCE[dtype] if constraint.tol is None else constraint.tol
         check_range(f"{name}.tol", tolerance, 0, np.inf, closed=True)
         lower = -np.inf if constraint.lower is None else constraint.lower
         upper = np.inf if constraint.upper is None else constraint.upper
@@ -139,5 +141,6 @@ def build_limits(
             _margin(tol, limit, lower < upper) if constraint.tol is None else tol for limit in (lower, upper)
         )
         rounding = xp.where((lower == upper) & (constraint.tol is None), 4 * np.finfo(dtype).eps, 0)
-        parts.append(ConstraintLimits(lower, upper, *margins, rounding.astype(dtype)))
+        share = np.full(lower.shape, 0.99 if constraint.tol is None else 1, dtype)
+        parts.append(ConstraintLimits(lower, upper, *margins, rounding.astype(dtype), share))
     return jax.tree.map(lambda *columns: namespace(columns).concatenate(columns), *parts)

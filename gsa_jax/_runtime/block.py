@@ -89,6 +89,7 @@ class Polished(NamedTuple):
     is_minimum: AnyArray
 
 
+@np.errstate(all="ignore")  # Infinite bounds.
 def start(search: Search, starts: AnyArray | None, numbers: AnyArray) -> Block:
     """Some blocks, along a leading axis. Their scores are the worst, so step 0 is their evaluation."""
     problem, xp, shape = search.problem, namespace(search, starts, numbers), (len(numbers), search.width)
@@ -175,6 +176,6 @@ def take_polished(search: Search, block: Block, origins: jax.Array, sources: Any
 def polish(search: Search, block: Block, step: Any, budget: Any, is_last: Any) -> tuple[Block, Polished]:
     assert search.polisher is not None
     position, sources = polish_starts(search, block, step, is_last)
-    refined = search.polisher.refine(search.problem, position, budget)
+    refined = search.polisher.refine(search.problem, position, budget, is_last)
     polished = Polished(jnp.array([refined.evals, refined.grads], jnp.int32), refined.points, refined.is_minimum)
     return take_polished(search, block, position, sources, refined, step), polished

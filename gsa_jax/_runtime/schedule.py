@@ -22,7 +22,6 @@ _WORK_BETWEEN_PAUSES = 2**22  # Cheap evaluations: enough to hide the cost of a 
 _PATIENT_STEPS = 4  # Times the default or the patience, when only a target or patience is given.
 _FIRST_POLISH = 4  # After the one that follows the start.
 _MOST_ITERATIONS, _EARLY_ITERATIONS = 1000, T("early", 80)  # Of one polish.
-_POLISH_SHARE = T("pshare", 0.2)  # Iterations of polish for each evaluation of one chain.
 _FEWEST_AGREEING, _MOST_AGREEING = 4, T("agree", 8)
 
 
@@ -130,7 +129,7 @@ class Schedule(NamedTuple):
         # Local search comes first. After that it keeps to a share of the work.
         cost, starts = search.polisher.cost(search.problem), search.n_blocks * search.n_polished
         spent = run.polish_evals.roughly()
-        share = _POLISH_SHARE * min(starts * cost / search.n_counted, 1)
+        share = search.sizes.polish_share * min(starts * cost / search.n_counted, 1)
         is_earned = spent <= T("allow", 50) * starts * cost + share * (run.evals.roughly() - spent)
         iterations = namespace(step).minimum(_EARLY_ITERATIONS + (share * run.evals.roughly() / (starts * cost)), _MOST_ITERATIONS).astype(np.int32)
         return self.last_budget(search, run, iterations) * (is_due & is_earned & (step < self.n_steps))

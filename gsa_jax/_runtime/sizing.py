@@ -11,7 +11,7 @@ from gsa_jax._problem.problem import Problem
 from gsa_jax._runtime.block import Search
 from gsa_jax._runtime.plan import is_serial_platform
 
-_FEWEST_BLOCKS, _NARROWEST_BLOCK = 4, 4
+_FEWEST_BLOCKS, _NARROWEST_ISLAND = 4, 32
 _COPIES = 6  # Of the positions: current and best, before and after a call, and the result.
 _FULL_DEVICE, _DEVICE_WORK = 2**16, 2**28  # Chains, and operations in one move, that fill an accelerator.
 _CHEAP = 2**14  # Operations in one evaluation, beyond which an island on a CPU shrinks.
@@ -57,7 +57,7 @@ def block_width(n_chains: int, method: Method, problem: Problem) -> int:
     sizes = method.sizes(problem)
     fewest = -(-n_chains // sizes.block_width)
     # Blocks are what cores share out, so a middling run takes narrower ones.
-    narrowest = min(max(sizes.block_width // (4 if method.is_shared else 2), _NARROWEST_BLOCK), sizes.block_width)
+    narrowest = min(_NARROWEST_ISLAND if method.is_shared else sizes.block_width // 2, sizes.block_width)
     fewest = max(fewest, min(n_chains // narrowest, _FEWEST_BLOCKS))
     # An even number of blocks keeps more cores equally busy.
     counts = sorted(range(fewest, 2 * fewest + 1), key=lambda count: count > 1 and count % 2)
@@ -70,7 +70,7 @@ def count_polished(problem: Problem, polisher: Polisher | None, is_shared: bool,
         return 1
     is_cheap = (problem.traits.is_differentiable or problem.box.is_discrete) and problem.traits.cost <= _CHEAP and n_blocks <= 16
     affordable = (max_evals or 2**62) // (200 * n_blocks * polisher.cost(problem))
-    count = min(width // (8 if is_shared and not problem.box.is_discrete else 4), _MOST_POLISHED if is_cheap else _FEW_POLISHED, affordable)
+    count = min(width // (8 if is_shared and problem.loss is None and not problem.box.is_discrete else 4), _MOST_POLISHED if is_cheap else _FEW_POLISHED, affordable)
     return _power_of_two_below(count)
 
 

@@ -100,10 +100,10 @@ def test_ctrl_c_returns_the_best_point_and_saves_the_run(run, tmp_path, keyboard
 
 
 def test_the_traced_driver_keeps_the_same_schedule(run):
-    options = {"n_steps": 50, "max_evals": 20_000, "history": True, "polish": False}
+    options = {"n_steps": 500, "max_evals": 20_000, "history": True, "polish": False}
     hosted, traced = run(**options), jax.jit(lambda: run(**options))()
     assert (traced.status, traced.nit, traced.nfev) == (gsa.Status.MAX_EVALS, hosted.nit, hosted.nfev)
-    assert np.isfinite(traced.history.best).tolist() == [step < hosted.nit for step in range(50)]
+    assert np.isfinite(traced.history.best).tolist() == [step < hosted.nit for step in range(500)]
 
 
 def test_counts_are_exact_beyond_32_bits():
