@@ -62,7 +62,7 @@ def race(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
     for name, edges in graphs.items():
         model, size, cells = gsa.MaxCut(edges), edges.shape[0], []
         first = timed(gsa.minimize, model, n_steps=1)[0]
-        seconds, result = timed(gsa.minimize, model, n_steps=125)
+        seconds, result = timed(gsa.minimize, model, n_steps=256)
         for sampler in "dwave", "openjij":
             theirs, energy = on_all_cores(pool, sampler, edges, np.zeros(size), 20, 1000)
             cut = (edges.sum() - energy) / 2
@@ -104,9 +104,9 @@ def glasses(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
 
 
 def acceptance(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
-    print("The mean cut after 1,000 sweeps, at q_accept = -5, -1, 0, 1 and 1.5")
+    print("The mean cut after 32 steps, at q_accept = -5, -1, 0, 1 and 1.5")
     for name in "G14", "G22", "G35":
-        solve = functools.partial(gsa.minimize, gsa.MaxCut(graphs[name]), n_steps=125)
+        solve = functools.partial(gsa.minimize, gsa.MaxCut(graphs[name]), n_steps=32)
         means = (np.mean([-solve(method=gsa.Population(q_accept=q), key=key).fun for key in seeds]) for q in (-5, -1, 0, 1, 1.5))
         print(name, *(f"{mean:.1f}" for mean in means), flush=True)
 

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from gsa_jax._arrays import check_count
 from gsa_jax._minimize import minimize
-from gsa_jax._models.pose import SWEEPS_PER_STEP
+from gsa_jax._models.pose import sweeps_per_step
 from gsa_jax._models.spins import QUBO, Ising
 
 try:
@@ -19,7 +19,7 @@ except ImportError as error:
 __all__ = ["GSASampler"]
 
 _PASSED_ON = "method", "n_chains", "n_steps", "max_evals", "max_time", "patience", "progress", "devices"
-_FEWEST_CHAINS = 128
+_FEWEST_CHAINS = 64
 
 
 class GSASampler(dimod.Sampler):
@@ -71,7 +71,7 @@ class GSASampler(dimod.Sampler):
         if count > _FEWEST_CHAINS:
             options.setdefault("n_chains", count)
         if sweeps := check_count("num_sweeps", num_sweeps):
-            options.setdefault("n_steps", -(-sweeps // SWEEPS_PER_STEP))
+            options.setdefault("n_steps", -(-sweeps // sweeps_per_step(model.size)))
         if initial_states is not None:
             states, order = dimod.as_samples(initial_states)
             options["x0"] = states[bqm.energies((states, order)).argmin(), [order.index(label) for label in labels]]

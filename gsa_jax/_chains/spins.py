@@ -5,6 +5,7 @@ an empty diagonal.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -67,106 +68,133 @@ class DenseSpins:
 
 
 class Tiles(NamedTuple):
-    """A sparse model's edges, in equal tiles of K neighbours for each of R rows. Unused places have weight 0.
+    """A sparse model's edges, in equal tiles of R rows with K neighbours each. Unused places have weight 0.
 
     A tile's rows are consecutive spins of one graph colour, so they can flip together. Spins with more than K
     neighbours take several tiles. A hub has tiles to itself, with its neighbours spread over all the rows.
     """
 
-    neighbours: AnyArray  # (tiles, K, R)
+    neighbours: AnyArray  # (tiles, R, K)
     weights: AnyArray
     first: AnyArray  # (tiles,), like the rest. The spin of row 0.
-    n_complete: AnyArray  # Rows whose last neighbours are in this tile.
+    is_new: AnyArray  # The rows' first neighbours are in this tile.
+    n_complete: AnyArray  # Rows whose last neighbours are.
     is_hub: AnyArray | None
+
+
+class Site(NamedTuple):
+    """A tile's spins, for the chains that lie in one byte of the words."""
+
+    signs: jax.Array
+    fields: jax.Array
+    is_complete: jax.Array
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseSpins:
+    """Bits are held in words: floats, or where every spin's weights are whole and sum to under 256, four to a uint32."""
+
     tiles: Tiles
     n_tiles: AnyArray  # The rest only round up the shape, so that similar graphs share a program.
     unit: AnyArray  # Of the weights.
     bias: AnyArray  # A spin's local field is this plus twice the sum of its tiles. Padded by R.
     fields: AnyArray
     offset: AnyArray
-    # A row's weights are whole and sum to under 256, so four chains can share each 32-bit operation.
-    fits_bytes: bool = static_field()
+    # For uint32 words: what the negative weights can take from each byte. Adding it undoes any borrowing between them.
+    lift: AnyArray | None
 
-    def _scan_tiles(self, problem: Problem, bits: jax.Array, repeat: Callable[..., Any], visit: Callable[..., Any], state: Any) -> Any:
-        """Call `visit(state, index, signs, fields, is_complete)` for each tile, which returns the state and any flips."""
-        (size, width), height, dtype = bits.shape, self.tiles.weights.shape[2], self.bias.dtype
-        is_packed = self.fits_bytes and width % 4 == 0
+    @property
+    def chains_per_word(self) -> int:
+        return 1 if self.lift is None else 4
 
-        def pack(bits: jax.Array) -> jax.Array:
-            return bits.view(jnp.uint32) if is_packed else bits
+    @property
+    def _height(self) -> int:
+        return self.tiles.weights.shape[1]
 
-        def unpack(words: jax.Array, kind: Any = jnp.int8) -> jax.Array:
-            return words.view(kind) if is_packed else words
+    def _join(self, parts: list[jax.Array]) -> jax.Array:
+        if self.chains_per_word == 1:
+            return parts[0].astype(self.bias.dtype)
+        return functools.reduce(jnp.bitwise_or, (part.astype(jnp.uint32) << 8 * i for i, part in enumerate(parts)))
 
-        def neighbour_sum(words: jax.Array, tile: Tiles) -> jax.Array:
-            theirs, weights = words.at[tile.neighbours].get(mode="promise_in_bounds", wrap_negative_indices=False), tile.weights[..., None]
-            if not self.fits_bytes:
-                return jnp.sum(weights * theirs.astype(dtype), axis=0)
-            # A negative weight counts the opposite bit, so that no byte borrows from the next.
-            kind = jnp.uint32 if is_packed else jnp.int32
-            opposite = jnp.where(weights < 0, kind(0x01010101 if is_packed else 1), kind(0))
-            total = jnp.sum(jnp.abs(weights).astype(kind) * (theirs.astype(kind) ^ opposite), axis=0, dtype=kind)
-            return unpack(jax.lax.optimization_barrier(total), jnp.uint8).astype(dtype)
+    def _split(self, words: jax.Array) -> list[jax.Array]:
+        if self.chains_per_word == 1:
+            return [words]
+        return [(words >> 8 * i & 255).astype(jnp.int32).astype(self.bias.dtype) for i in range(4)]
 
-        def take(carry: tuple, index: jax.Array, extra: Any) -> tuple:
-            (words, partial, state), tile = carry, jax.tree.map(lambda field: row_at(field, index), self.tiles)
-            partial += neighbour_sum(words, tile)
-            total = partial if tile.is_hub is None else jnp.where(tile.is_hub, partial.sum(axis=0), partial)
-            own = unpack(rows_from(words, tile.first, height))
-            fields = rows_from(self.bias, tile.first, height)[:, None] + 2 * self.unit * total
-            is_complete = jnp.arange(height)[:, None] < tile.n_complete
-            state, flips = visit(state, extra, index, tile.first, 2 * own.astype(dtype) - 1, fields, is_complete)
-            if flips is not None:
-                words = _put(words, tile.first, pack(own ^ flips.astype(own.dtype)))
-            return words, jnp.where(tile.n_complete > 0, 0, partial), state
+    def _words(self, bits: jax.Array) -> jax.Array:
+        padded = jnp.pad(bits, [(0, self._height), (0, -bits.shape[1] % self.chains_per_word)])
+        return self._join(jnp.split(padded, self.chains_per_word, axis=1))
 
-        def sweep(carry: tuple, extra: Any) -> tuple[tuple, None]:
-            def maybe(carry: tuple, index: jax.Array) -> tuple[tuple, None]:
-                if not problem.pacing.is_serial:
-                    return take(carry, index, extra), None
-                return when(True, index < self.n_tiles, lambda: take(carry, index, extra), carry), None
+    def _sites(self, words: jax.Array, sums: jax.Array, tile: Tiles) -> list[Site]:
+        own, bias = (rows_from(rows, tile.first, self._height) for rows in (words, self.bias[:, None]))
+        if tile.is_hub is not None:
+            sums = jnp.where(tile.is_hub, sums.sum(axis=0, dtype=sums.dtype), sums)
+        if self.lift is not None:
+            sums += rows_from(self.lift[:, None], tile.first, self._height)
+        is_complete = jnp.arange(self._height, dtype=jnp.int32)[:, None] < tile.n_complete
+        pairs = zip(self._split(own), self._split(sums), strict=True)
+        return [Site(2 * bits - 1, bias + 2 * self.unit * part, is_complete) for bits, part in pairs]
 
-            return jax.lax.scan(maybe, carry, jnp.arange(len(self.tiles.first), dtype=jnp.int32))
+    def _pass(self, problem: Problem, words: jax.Array, visit: Callable[..., Any], state: Any) -> tuple[jax.Array, Any]:
+        """Call `visit(state, index, first, sites)` for each tile, which returns the state and any new bits."""
 
-        start = pack(jnp.pad(bits, [(0, height), (0, 0)])), jnp.zeros((height, width), dtype), state
-        words, _, state = repeat(sweep, start)[0]
-        return unpack(words)[:size], state
+        def if_needed(condition: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+            return when(True, condition, compute, otherwise) if problem.pacing.is_serial else compute()
+
+        def take(index: jax.Array, words: jax.Array, sums: jax.Array, state: Any) -> tuple:
+            tile = jax.tree.map(lambda field: row_at(field, index), self.tiles)
+            theirs = words.at[tile.neighbours].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            sums = jnp.where(tile.is_new, 0, sums) + jnp.sum(tile.weights[..., None] * theirs, axis=1, dtype=words.dtype)
+            sums = jax.lax.optimization_barrier(sums)
+
+            def visited() -> tuple:
+                after, bits = visit(state, index, tile.first, self._sites(words, sums, tile))
+                return words if bits is None else _put(words, tile.first, jax.lax.optimization_barrier(self._join(bits))), after
+
+            words, state = if_needed(tile.n_complete > 0, visited, (words, state))
+            return words, sums, state
+
+        def maybe(carry: tuple, index: jax.Array) -> tuple[tuple, None]:
+            return if_needed(index < self.n_tiles, lambda: take(index, *carry), carry), None
+
+        start = words, jnp.zeros_like(words[: self._height]), state
+        return jax.lax.scan(maybe, start, jnp.arange(len(self.tiles.first), dtype=jnp.int32))[0][::2]
 
     def energies(self, problem: Problem, bits: jax.Array) -> jax.Array:
-        height = self.tiles.weights.shape[2]
+        def add(totals: list, index: jax.Array, first: jax.Array, sites: list[Site]) -> tuple:
+            own = rows_from(self.fields, first, self._height)[:, None]
+            terms = (jnp.where(site.is_complete, site.signs * (site.fields + own), 0) for site in sites)
+            return [total + term for total, term in zip(totals, terms, strict=True)], None
 
-        def add(total: jax.Array, _: None, index: Any, first: Any, signs: Any, fields: Any, is_complete: Any) -> tuple:
-            own = rows_from(self.fields, first, height)[:, None]
-            return total + jnp.where(is_complete, signs * (fields + own), 0), None
+        words = self._words(bits)
+        totals = self._pass(problem, words, add, self._split(jnp.zeros_like(words[: self._height])))[1]
+        return self.offset + jnp.concatenate(totals, axis=1).sum(axis=0)[: bits.shape[1]] / 2
 
-        zeros = jnp.zeros((height, bits.shape[1]), self.bias.dtype)
-        return self.offset + self._scan_tiles(problem, bits, lambda sweep, start: sweep(start, None), add, zeros)[1].sum(axis=0) / 2
+    def _run_length(self, width: int) -> int:
+        return self._height * (width + -width % self.chains_per_word)
 
     def draw(self, stream: Stream, n_sweeps: int, rises: Rises) -> Any:
         """A threshold for every flip would cost more than the flip, so each tile reads a random run of one table."""
-        count, _, height = self.tiles.weights.shape
-        width = len(stream.lanes)
-        table = rises(stream, height + -(-_SPARE_RISES // width)).ravel()
-        places = stream.first(1).below(n_sweeps * count, _SPARE_RISES, Use.CHOICE)
-        return table, places.reshape(n_sweeps, count)
+        count, width = len(self.tiles.first), len(stream.lanes)
+        table = rises(stream, -(-(self._run_length(width) + _SPARE_RISES) // width)).ravel()
+        return table, stream.first(1).below(n_sweeps * count, _SPARE_RISES, Use.CHOICE).reshape(n_sweeps, count)
 
     def downhill(self, width: int) -> Any:
-        count, _, height = self.tiles.weights.shape
-        return jnp.zeros(height * width, self.bias.dtype), jnp.zeros((1, count), jnp.int32)
+        return jnp.zeros(self._run_length(width), self.bias.dtype), jnp.zeros((1, len(self.tiles.first)), jnp.int32)
 
     def sweeps(self, problem: Problem, bits: jax.Array, rises: Any) -> jax.Array:
         table, places = rises
 
-        def flip(_: None, places: jax.Array, index: Any, first: Any, signs: Any, fields: Any, is_complete: Any) -> tuple:
-            rise = rows_from(table, row_at(places, index), signs.size).reshape(signs.shape)
-            return None, is_complete & (-2 * signs * fields < rise)
+        def flip(places: jax.Array, index: jax.Array, first: jax.Array, sites: list[Site]) -> tuple:
+            bits = []
+            for part, (signs, fields, is_complete) in enumerate(sites):
+                rise = rows_from(table, row_at(places, index) + part * signs.size, signs.size).reshape(signs.shape)
+                bits.append((signs > 0) ^ (is_complete & (-2 * signs * fields < rise)))
+            return places, bits
 
-        return self._scan_tiles(problem, bits, lambda sweep, start: jax.lax.scan(sweep, start, places), flip, None)[0]
+        words = jax.lax.scan(lambda words, places: self._pass(problem, words, flip, places), self._words(bits), places)[0]
+        return jnp.concatenate(self._split(words), axis=1)[: len(bits), : bits.shape[1]].astype(bits.dtype)
 
 
 class Sweeps(NamedTuple):

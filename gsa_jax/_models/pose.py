@@ -27,7 +27,6 @@ from gsa_jax._problem.tracing import Traits, trace
 from gsa_jax._settings import solver_settings
 from gsa_jax._tune import T
 
-SWEEPS_PER_STEP = T("sps", 8)
 _SMALL, _DENSE = 64, 0.25  # Up to this many spins, or above this share of couplings, a model is held dense.
 _DEFAULT_WORK = 2**32  # Roughly the operations of a run with no stopping rule, if its rounds never agree.
 # The range of an anneal, as a multiple of a typical local field, or of the gap between near neighbours.
@@ -47,6 +46,11 @@ def is_discrete(fun: Any, bounds: Any, move: Any) -> bool:
     return isinstance(fun, SpinModel | Tour) or isinstance(bounds, Permutation) or move is not None
 
 
+def sweeps_per_step(size: int) -> int:
+    """Enough to hide what is done once in each step."""
+    return min(max(2**17 // size, 4), T("sps", 32)) if size > _SMALL else 8
+
+
 def _floats(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, jax.dtypes.canonicalize_dtype(float)), tree)
 
@@ -55,12 +59,12 @@ def _sparse_spins(size: int, rows: np.ndarray, columns: np.ndarray, terms: Terms
     xp, is_edge = namespace(terms), rows != columns
     sources, targets = np.append(rows[is_edge], columns[is_edge]), np.append(columns[is_edge], rows[is_edge])
     weights, tiling = xp.tile(terms.matrix[is_edge], 2), tile(size, sources, targets, is_serial=is_serial)
-    shape, padding = tiling.tiles.neighbours.shape, (0, tiling.tiles.neighbours.shape[2])
+    shape, padding = tiling.tiles.neighbours.shape, (0, tiling.tiles.neighbours.shape[1])
     unit = np.abs(weights[weights != 0]).min(initial=np.inf) if xp is np and weights.any() else 1.0
-    fits_bytes = xp is np and bool((weights % unit == 0).all() and np.abs(weights).max(initial=0) / unit * shape[1] < 256)
+    fits_bytes = xp is np and bool((weights % unit == 0).all() and np.bincount(sources, np.abs(weights), size).max() / unit < 256)
     unit = unit if fits_bytes else 1.0
     if xp is np:
-        laid_out = np.zeros(np.prod(shape), np.int16 if fits_bytes else float)
+        laid_out = np.zeros(np.prod(shape), np.int32 if fits_bytes else float)
         laid_out[tiling.places] = weights / unit
         sums = np.bincount(sources, np.abs(weights) if fits_bytes else weights, size)
     else:
@@ -68,8 +72,12 @@ def _sparse_spins(size: int, rows: np.ndarray, columns: np.ndarray, terms: Terms
         sums = xp.bincount(sources, weights, length=size)
     spins = np.argsort(tiling.rows)
     bias, fields = (xp.pad(xp.asarray(column)[spins], padding) for column in (terms.fields - sums, terms.fields))
-    tiles = tiling.tiles._replace(weights=(laid_out if fits_bytes else _floats(laid_out)).reshape(shape))
-    return SparseSpins(tiles, np.int32(tiling.n_tiles), *_floats((unit, bias, fields, terms.offset)), fits_bytes), tiling.rows
+    tiles = tiling.tiles._replace(weights=(laid_out.view(np.uint32) if fits_bytes else _floats(laid_out)).reshape(shape))
+    lift = None
+    if fits_bytes:
+        negative = np.rint(np.bincount(sources, np.maximum(-weights, 0) / unit, size))
+        lift = np.pad(negative[spins], padding).astype(np.uint32) * np.uint32(0x01010101)
+    return SparseSpins(tiles, np.int32(tiling.n_tiles), *_floats((unit, bias, fields, terms.offset)), lift), tiling.rows
 
 
 def _prepare_spins(model: SpinModel, is_serial: bool) -> Prepared:
@@ -221,7 +229,7 @@ def pose_discrete(objective: Objective, bounds: Any, options: Any, is_serial: bo
         if isinstance(objective.fun, Tour):
             neighbourhood, width, temps = Reconnections(), T("tw", 2), _TOUR_RANGE
         else:
-            sweeps = 1 if isinstance(settings, GSA) else SWEEPS_PER_STEP
+            sweeps = 1 if isinstance(settings, GSA) else sweeps_per_step(objective.fun.size)
             neighbourhood, width, temps = Flips(sweeps), T("sw", 32) if objective.fun.size < 2**18 else 8, _SPIN_RANGE
     else:
         if options.move is None:
@@ -234,8 +242,8 @@ def pose_discrete(objective: Objective, bounds: Any, options: Any, is_serial: bo
         width, cost = 16, posed.problem.traits.cost + 4 * posed.problem.box.dim
 
     evals, dtype = neighbourhood.evals_per_step(posed.problem), posed.problem.value_dtype
-    n_steps = min(max(_DEFAULT_WORK // (4 * width * evals * cost), 16), 4096)
-    sizes = Sizes(4 * width, min(n_steps, 1000) if isinstance(settings, GSA) else n_steps, width, evals, steps_wanted=32)
+    n_steps = min(max(_DEFAULT_WORK // (T("nb", 2) * width * evals * cost), 16), 4096)
+    sizes = Sizes(T("nb", 2) * width, min(n_steps, 1000) if isinstance(settings, GSA) else n_steps, width, evals, steps_wanted=32)
     fields = Numbers.of(settings, dtype), neighbourhood, sizes
     hot, cold = (namespace(scale).asarray(share * scale, dtype) for share in temps)
     method = PaperSchedule(*fields) if isinstance(settings, GSA) else Rounds(*fields, hot, cold)

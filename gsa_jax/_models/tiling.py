@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from gsa_jax._chains.spins import Tiles
-from gsa_jax._tune import T
 
+_SERIAL_DEPTH, _SERIAL_HEIGHT = 8, 16  # Small tiles waste few places, and XLA unrolls and vectorizes them.
 _MOST_PADDING = 8  # Places in the tiles for each edge, beyond which an accelerator's tiles are made smaller.
 
 
@@ -56,7 +56,7 @@ def tile(size: int, sources: np.ndarray, targets: np.ndarray, *, is_serial: bool
 
     mean = max(len(sources) / size, 1)
     if is_serial:  # By the counts alone, so that similar graphs share a program.
-        depth, height = min(2 * math.ceil(mean * T("depth", 0.6)), 64) if mean > 6 else math.ceil(mean), 2 ** int(math.log2(min(max(size / (mean + 2) / T("hdiv", 1), 8), 128)))
+        depth, height = min(math.ceil(mean), _SERIAL_DEPTH), _SERIAL_HEIGHT
     else:
         depth, height = int(min(degrees.max(initial=1), 2 * mean + 4)), int(np.bincount(colours).max())
     while True:
@@ -66,14 +66,14 @@ def tile(size: int, sources: np.ndarray, targets: np.ndarray, *, is_serial: bool
         height //= 2
 
     ends, group = np.cumsum(n_tiles), np.repeat(np.arange(len(first)), count)[rows[sources]]
-    within = np.where(is_hub[group], ranks, ranks * height + rows[sources] - first[group])
+    within = np.where(is_hub[group], ranks, (ranks // depth * height + rows[sources] - first[group]) * depth + ranks % depth)
     places, total = (ends - n_tiles)[group] * depth * height + within, int(ends[-1])
     padded = 2 ** (total - 1).bit_length() if is_serial else total
-    neighbours, n_complete = np.zeros((padded, depth, height), np.uint32), np.zeros(padded, np.int32)
+    neighbours, n_complete = np.zeros((padded, height, depth), np.uint32), np.zeros(padded, np.int32)
     neighbours.ravel()[places], n_complete[ends - 1] = rows[targets], count
 
     def by_tile(values: np.ndarray, dtype: type) -> np.ndarray:
         return np.pad(np.repeat(values, n_tiles), (0, padded - total)).astype(dtype)
 
-    tiles = Tiles(neighbours, None, by_tile(first, np.int32), n_complete, by_tile(is_hub, bool) if is_hub.any() else None)
+    tiles = Tiles(neighbours, None, by_tile(first, np.int32), np.append(True, n_complete[:-1] > 0), n_complete, by_tile(is_hub, bool) if is_hub.any() else None)
     return Tiling(tiles, total, rows.astype(np.int32), places)

@@ -19,6 +19,7 @@ from gsa_jax._tune import T
 
 LONGEST_GAP = 128  # Steps between pauses.
 _WORK_BETWEEN_PAUSES = 2**22  # Cheap evaluations: enough to hide the cost of a pause.
+_PROPOSALS_PER_EVALUATION = 16  # On spins or a tour, in about the same time.
 _PATIENT_STEPS = 4  # Times the default or the patience, when only a target or patience is given.
 _FIRST_POLISH = 4  # After the one that follows the start.
 _MOST_ITERATIONS, _EARLY_ITERATIONS = 1000, T("early", 80)  # Of one polish.
@@ -203,6 +204,7 @@ def _polish_reserve(search: Search, max_evals: int) -> int:
 def build_schedule(search: Search, limits: Limits, has_callback: bool = False) -> Schedule:
     problem, is_shared = search.problem, search.method.is_shared
     work = _step_cost(search) * max(1, problem.traits.footprint // 256)
+    work = work if problem.model is None else max(work // _PROPOSALS_PER_EVALUATION, 1)
     longest = min(2 ** max(int(math.log2(_WORK_BETWEEN_PAUSES / work)), 0), LONGEST_GAP)
     is_watched = limits.target is not None or has_callback
     if limits.target is not None or is_shared:
