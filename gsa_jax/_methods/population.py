@@ -190,15 +190,19 @@ class Islands(Independent):
         is_new = is_last | lowest.beats(memory.round.polished.lowered(memory.votes.tolerance(problem, lowest.value)))
         leader = jax.lax.dynamic_slice_in_dim(pool.position, pool.score.argmin(), 1, 1, allow_negative_indices=False)
         others = self.place(problem, stream.first(count), memory.known)
-        others = jnp.where(np.arange(count) == 1, problem.box.reflect(memory.course.shape.centre), others)
+        is_centre = np.arange(count) == 1
+        if count == 1 and problem.loss is not None:  # A fit's descents are many, so they take turns.
+            is_centre = stream.first(1).uniform(1, np.float32, Use.CHOICE) < 0.5
+        others = jnp.where(is_centre, problem.box.reflect(memory.course.shape.centre), others)
         return jax.lax.optimization_barrier(jnp.where(is_new & (np.arange(count) == 0), leader, others)), None
 
     def after_polish(self, problem: Problem, origins: jax.Array, chains: Chains, memory: Memory, refined: Refined) -> tuple[Chains, Memory]:
         """Each polished point is offered to an equal share of the chains."""
         width, found = chains.current.position.shape[1], refined.points.score
         offered = jax.tree.map(lambda field: jnp.tile(field, -(-width // field.shape[-1]))[..., :width], refined.points)
-        if len(found.value) > 1 and T("confirm", 1):
-            memory = _cut_short(problem, memory, found.at(1), refined.is_minimum[1])
+        lane = min(len(found.value) - 1, 1)
+        is_centre = (origins[:, lane] == problem.box.reflect(memory.course.shape.centre)[:, 0]).all()
+        memory = _cut_short(problem, memory, found.at(lane), is_centre & refined.is_minimum[lane] & bool(T("confirm", 1)))
         round, ended = memory.round, select(refined.is_done, found, found.worst()).lowest()
         moved = jnp.abs(refined.points.position[:, :1] - origins[:, :1]) * problem.box.inverse_length
         return chains._replace(current=chains.current.or_better(offered)), memory._replace(
@@ -220,7 +224,9 @@ class Islands(Independent):
             width = T("fw", 32)
             sizes = sizes._replace(default_chains=T("fb", 2) * width, default_steps=1024, block_width=width, polish_gap=T("fgap", 8), polish_share=T("fshare", 8.0))
         if problem.on_host:
-            return sizes._replace(default_chains=fewest, default_steps=min(128 * (dim + 2), 2048), polish_gap=4)
+            # In a fit, or on a thin feasible set, descents do most of the work.
+            share = 0.2 if problem.limits is None and problem.loss is None else 4.0
+            return sizes._replace(default_chains=fewest, default_steps=min(128 * (dim + 2), 2048), polish_gap=4, polish_share=share)
         return sizes
 
 

@@ -30,7 +30,7 @@ from gsa_jax._tune import T
 _SMALL, _DENSE = 64, 0.25  # Up to this many spins, or above this share of couplings, a model is held dense.
 _DEFAULT_WORK = 2**32  # Roughly the operations of a run with no stopping rule, if its rounds never agree.
 # The range of an anneal, as a multiple of a typical local field, or of the gap between near neighbours.
-_SPIN_RANGE, _TOUR_RANGE = (T("shot", 0.9), T("scold", 0.1)), (T("thot", 0.4), T("tcold", 0.04))
+_SPIN_RANGE, _TOUR_RANGE = (1.0, 0.13), (0.4, 0.04)
 
 
 class Prepared(NamedTuple):

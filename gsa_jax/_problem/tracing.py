@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import PyTree, is_array
+from gsa_jax._limits import MOST_UNROLLED
 from gsa_jax._problem.fingerprint import CUSTOM_RULES, RecentCache, fingerprint
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import pack, static_field
@@ -130,6 +131,8 @@ def _lift_constants(closed: Any) -> tuple[Any, list[Any]]:
 
 def _trace_gradient(jaxpr: Any) -> Any:
     """None if reverse mode fails in the last input: a `while_loop` or a callback has no such rule."""
+    if len(jaxpr.eqns) > MOST_UNROLLED and jaxpr.invars[-1].aval.size <= 32:
+        return None  # XLA would take many minutes over it, and in few dimensions differences serve.
 
     def total(*inputs: jax.Array) -> jax.Array:
         return jax.core.eval_jaxpr(jaxpr, [], *inputs)[0].astype(float).sum()
