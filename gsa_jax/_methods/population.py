@@ -30,7 +30,7 @@ _GAIN = T("gain", 1e-3)  # The share of the depth that a sweep must gain to coun
 _WIDE = T("wide", 0.25)  # A wide shape's first jumps, in box lengths.
 _NARROW_SHARE, _NARROWEST, _NEARBY_SHARE = T("narrow", 0.2), T("narrowest", 0.02), 0.25
 _IN_PLACE = 3e-3  # Of the longest distance that a polish moved a coordinate.
-_SLOWING = T("slow", 1 / 64)  # Per step of the run, in the slowest pace that a wide shape may draw.
+_SLOWING = T("slow", 0.04)  # Per step of the run, in the slowest pace that a wide shape may draw.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -219,13 +219,13 @@ class Islands(Independent):
     def sizes(self, problem: Problem) -> Sizes:
         dim = problem.box.dim
         fewest = T("few", 8) if dim <= 16 else 16
-        sizes = Sizes(4 * _WIDTH, 4096, _WIDTH, 1 + _windows(dim)[1], fewest, steps_wanted=400, polish_gap=T("gap", 32), polish_share=T("pshare", 0.2))
+        sizes = Sizes(2 * _WIDTH, 4096, _WIDTH, 1 + _windows(dim)[1], fewest, steps_wanted=400, polish_gap=T("gap", 32), polish_share=0.5)
         if problem.loss is not None:  # Levenberg-Marquardt gains far more from an evaluation than a jump does.
             width = T("fw", 32)
             sizes = sizes._replace(default_chains=T("fb", 2) * width, default_steps=1024, block_width=width, polish_gap=T("fgap", 8), polish_share=T("fshare", 8.0))
         if problem.on_host:
             # In a fit, or on a thin feasible set, descents do most of the work.
-            share = 0.2 if problem.limits is None and problem.loss is None else 4.0
+            share = T("hs", 0.2) if problem.limits is None and problem.loss is None else 4.0
             return sizes._replace(default_chains=fewest, default_steps=min(128 * (dim + 2), 2048), polish_gap=4, polish_share=share)
         return sizes
 

@@ -213,7 +213,7 @@ def build_schedule(search: Search, limits: Limits, has_callback: bool = False) -
     max_evals, n_steps = limits.max_evals or 2**62, min(count_steps(search, limits), MOST_STEPS)
     annealing_evals = max_evals - _polish_reserve(search, max_evals)
     horizon = min(limits.n_steps or MOST_STEPS, max(annealing_evals // _step_cost(search) - 1, 1))
-    votes_needed = min(max(2 * search.n_blocks, _FEWEST_AGREEING), _MOST_AGREEING)
+    votes_needed = min(max(3 * search.n_blocks, _FEWEST_AGREEING), _MOST_AGREEING)
     return Schedule(
         n_steps=np.int32(n_steps),
         horizon=np.int32(min(horizon, n_steps)),

@@ -58,7 +58,7 @@ def block_width(n_chains: int, method: Method, problem: Problem) -> int:
     fewest = -(-n_chains // sizes.block_width)
     # Blocks are what cores share out, so a middling run takes narrower ones.
     narrowest = min(_NARROWEST_ISLAND if method.is_shared else sizes.block_width // 2, sizes.block_width)
-    fewest = max(fewest, min(n_chains // narrowest, _FEWEST_BLOCKS))
+    fewest = max(fewest, min(n_chains // narrowest, 2 if method.is_shared else _FEWEST_BLOCKS))
     # An even number of blocks keeps more cores equally busy.
     counts = sorted(range(fewest, 2 * fewest + 1), key=lambda count: count > 1 and count % 2)
     return -(-n_chains // next((count for count in counts if n_chains % count == 0), counts[0]))
