@@ -8,12 +8,12 @@ from unittest import mock
 
 import jax
 import numpy as np
+from gsa_jax._search import island
 
 import gsa_jax as gsa
 from benchmarks import peers, suites
 from benchmarks.time_to_answer import FIRST_SEED
 from gsa_jax._runtime import engine
-from gsa_jax._search import island
 
 # A few problems of each kind, since every variant compiles afresh.
 CHOSEN = {

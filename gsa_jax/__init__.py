@@ -7,7 +7,8 @@ from gsa_jax import problems
 from gsa_jax._annealer import Annealer
 from gsa_jax._ask_tell import AskTell
 from gsa_jax._least_squares import least_squares
-from gsa_jax._scipy.curve_fit import curve_fit
+from gsa_jax._methods.gsa import GSA
+from gsa_jax._methods.population import Population
 from gsa_jax._minimize import minimize
 from gsa_jax._models.orders import Permutation, Tour
 from gsa_jax._models.spins import QUBO, Ising, MaxCut
@@ -16,9 +17,8 @@ from gsa_jax._problem.constraints import Constraint
 from gsa_jax._problem.host import host_function
 from gsa_jax._result.result import Result
 from gsa_jax._runtime.status import Status
+from gsa_jax._scipy.curve_fit import curve_fit
 from gsa_jax._scipy.dual_annealing import dual_annealing
-from gsa_jax._methods.gsa import GSA
-from gsa_jax._methods.population import Population
 from gsa_jax._tsallis.acceptance import acceptance_probability
 from gsa_jax._tsallis.cooling import temperature
 from gsa_jax._tsallis.visiting import sample_mantegna, sample_visiting, visiting_logpdf
@@ -26,24 +26,24 @@ from gsa_jax._version import __version__
 
 __all__ = [
     "GSA",
+    "QUBO",
     "Annealer",
     "AskTell",
     "Bounds",
+    "Constraint",
     "Ising",
     "MaxCut",
     "Permutation",
-    "QUBO",
-    "Tour",
-    "curve_fit",
-    "least_squares",
-    "Constraint",
     "Population",
     "Result",
     "Status",
+    "Tour",
     "__version__",
     "acceptance_probability",
+    "curve_fit",
     "dual_annealing",
     "host_function",
+    "least_squares",
     "minimize",
     "problems",
     "sample_mantegna",

@@ -106,21 +106,28 @@ def test_errors_have_scipys_words(options):
     assert errors[0] == errors[1]
 
 
+@pytest.mark.long_search
 def test_a_jitted_function_takes_the_compiled_path():
     heard = []
     fun = jax.jit(gsa.problems.rastrigin().fun)
     result = gsa.dual_annealing(fun, BOUNDS, rng=0, callback=lambda *call: heard.append(call))
     assert (result.success, result.x.dtype, type(result.x)) == (True, np.float64, np.ndarray)
     assert heard[-1][1] == result.fun < 1e-12
-    # A step is 5 evaluations of 2,048 chains, so the default maxfun ends the run before maxiter does.
-    assert result.nfev - result.njev == 2048 * (1 + 5 * result.nit)
-    assert 9.9e6 < result.nfev <= 1e7
+    # A step is 1 or 5 evaluations of 2,048 chains.
+    assert (result.nit, (result.nfev - result.njev) % 2048) == (1000, 0)
+    assert 2048 * result.nit < result.nfev <= 1e7
     assert gsa.dual_annealing(fun, BOUNDS, rng=0, maxiter=900).nit == 900
 
 
 def test_a_compiled_run_that_meets_maxfun_says_so():
     fun = jax.jit(gsa.problems.rastrigin().fun)
-    result = gsa.dual_annealing(fun, BOUNDS, rng=0, maxfun=10_000, no_local_search=True)
+    result = gsa.dual_annealing(fun, BOUNDS, rng=0, maxfun=10_000, maxiter=1250, no_local_search=True)
     assert result.nfev <= 10_000
-    assert 0 < result.nit < 1000
+    assert 0 < result.nit < 1250
     assert result.message == ["Maximum number of function call reached during annealing"]
+
+
+@pytest.mark.long_search
+def test_annealing_alone_gets_as_low_as_scipys():
+    values = [gsa.dual_annealing(rastrigin, [(-5.12, 5.12)] * 10, no_local_search=True, rng=seed).fun for seed in range(3)]
+    assert np.median(values) < 6e-5

@@ -72,7 +72,7 @@ def test_the_reference_names_all_that_is_public():
 
 
 def test_imports_run_one_way():
-    order = "_version _arrays _tune _limits _settings _tsallis _problem problems _chains _polish _methods _models _runtime "
+    order = "_version _arrays _limits _settings _tsallis _problem problems _chains _polish _methods _models _runtime "
     order += "_result _setup _finish _session _solve _minimize _least_squares _annealer _ask_tell _scipy plot dimod _cli"
     rank = {name: index for index, name in enumerate(order.split())}
     for path in (ROOT / "gsa_jax").rglob("*.py"):

@@ -14,11 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace, row_at, rows_from
-from gsa_jax._chains.walk import Chains, Points, Walked
-from gsa_jax._chains.walk import Refined
+from gsa_jax._chains.walk import Chains, Points, Refined, Walked
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
-from gsa_jax._problem.score import Score, when
+from gsa_jax._problem.score import when
 from gsa_jax._tsallis.stream import Stream, Use
 
 _SPARE_RISES = 4096

@@ -18,10 +18,9 @@ from gsa_jax._chains.walk import Chains, Points, Refined, Walked
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import select
 from gsa_jax._tsallis.stream import Stream, Use
-from gsa_jax._tune import T
 
-N_NEIGHBOURS = T("nn", 12)
-_BATCH, _BATCHES = T("batch", 64), 64
+N_NEIGHBOURS = 12
+_BATCH, _BATCHES = 64, 64
 _FAR_SHARE = 1 / 32  # Of moves, which join any two cities, so that clusters can be linked anew.
 _REVERSAL, _INSERTION, _BACKWARD_INSERTION, _LONG_EXCHANGE = range(4)
 _LONGEST_INSERTION = 3

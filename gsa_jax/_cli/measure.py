@@ -15,11 +15,11 @@ import numpy as np
 import scipy.sparse
 
 from gsa_jax import problems
-from gsa_jax._minimize import minimize
 from gsa_jax._limits import available_cores
+from gsa_jax._methods.gsa import GSA
+from gsa_jax._minimize import minimize
 from gsa_jax._models.spins import Ising
 from gsa_jax._result.result import Result
-from gsa_jax._methods.gsa import GSA
 from gsa_jax._version import __version__
 
 _SECONDS = 0.3  # For each timed run.

@@ -9,9 +9,8 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, check_scalar, namespace
 from gsa_jax._chains.distinct import best_distinct
-from gsa_jax._chains.walk import Chains, Walked
+from gsa_jax._chains.walk import Chains, Refined, Walked
 from gsa_jax._methods.method import Clock, Drawn
-from gsa_jax._chains.walk import Refined
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.acceptance import allowed_rise
 from gsa_jax._tsallis.cooling import cooling

@@ -16,10 +16,9 @@ from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score, select, when
 from gsa_jax._tsallis.stream import Stream
-from gsa_jax._tune import T
 
-_FIRST_ROUND = T("first", 4)  # Steps. Each round is twice as long as the last,
-_STRETCH = T("stretch", 8)  # until the rest of the budget is under this many times its length, and it takes that.
+_FIRST_ROUND = 4  # Steps. Each round is twice as long as the last,
+_STRETCH = 8  # until the rest of the budget is under this many times its length, and it takes that.
 _UNIT_OF_COLD = 0.25  # Of the smallest rise in energy that a step's moves meet.
 
 

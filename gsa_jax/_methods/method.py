@@ -5,8 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax
 
 from gsa_jax._arrays import AnyArray, PyTree
-from gsa_jax._chains.walk import Chains, Walked
-from gsa_jax._chains.walk import Refined
+from gsa_jax._chains.walk import Chains, Refined, Walked
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
 

@@ -8,27 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray
-from gsa_jax._chains.walk import Chains, Points, Walked, offer
+from gsa_jax._chains.walk import Chains, Points, Refined, Walked, offer
 from gsa_jax._methods.base import Independent, Numbers
 from gsa_jax._methods.method import Clock, Drawn, Sizes
 from gsa_jax._methods.rounds import Votes, energy_spread, violation_slack
-from gsa_jax._chains.walk import Refined
 from gsa_jax._polish.merit import with_constraints
 from gsa_jax._polish.quasi_newton import QuasiNewton
 from gsa_jax._polish.slopes import evals_per_slope
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score, select
 from gsa_jax._tsallis.stream import Stream, Use
-from gsa_jax._tune import T
 
 # The slides that change basin are the slow ones, so cutting them short would reject the useful trials.
 _ITERATIONS, _LBFGS_MEMORY = 300, 4
-_TOLERANCE, _SAME_ENERGY = T("rtol", 3e-4), 0.02  # Of the spread of energies.
+_TOLERANCE, _SAME_ENERGY = 3e-4, 0.02  # Of the spread of energies.
 _FIRST_JUMP, _LONGEST_JUMP = 0.045, 0.5  # In box lengths.
-_AIMED_RETURNS = T("aim", 0.5)  # Jumps are sized so that this share of trials end no higher than they began.
-_HEAT = T("heat", 8.0)  # The spread between minima is small beside the barriers that must stay open.
-_STEPS_PER_TEMPERATURE = T("spt", 100)
-_STALL = T("stall", 30)
+_AIMED_RETURNS = 0.5  # Jumps are sized so that this share of trials end no higher than they began.
+_HEAT = 8.0  # The spread between minima is small beside the barriers that must stay open.
+_STEPS_PER_TEMPERATURE = 100
+_STALL = 30
 
 
 class Slides(NamedTuple):
@@ -55,6 +53,12 @@ class Slides(NamedTuple):
             lambda: self.unmoved(problem.evaluate(self.trials)),
         )
         return self.end(chains, slid)
+
+
+def _resampled(chains: Chains, shift: jax.Array) -> Chains:
+    """Each chain takes its partner's place if that is better."""
+    partners = jax.tree.map(lambda field: jnp.roll(field, shift, -1), chains.current)
+    return chains._replace(current=chains.current.or_better(partners))
 
 
 class Memory(NamedTuple):
@@ -111,10 +115,8 @@ class Relaxing(Independent):
     def learn(
         self, problem: Problem, walked: Walked, memory: Memory, drawn: Drawn, clock: Clock
     ) -> tuple[Chains, Memory]:
-        chains = walked.chains
         before, shift = drawn.notes
-        if T("resample", 1):
-            chains = chains._replace(current=chains.current.or_better(jax.tree.map(lambda f: jnp.roll(f, shift + 1, -1), chains.current)))
+        chains = _resampled(walked.chains, 1 + shift)
         spread = energy_spread(walked.trials)
         spread = jnp.where(memory.age == 0, spread, 0.8 * memory.spread + 0.2 * spread)
         returns = walked.trials.beats(before, _SAME_ENERGY * spread).mean(dtype=memory.jump.dtype)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray
+from gsa_jax._chains.walk import Walked
 from gsa_jax._problem.constraints import DEFAULT_TOLERANCE
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score, select
@@ -27,6 +28,23 @@ def violation_slack(score: Score) -> jax.Array | None:
         return None
     totals = jnp.sort(score.total[:_SAMPLE], stable=False)
     return jnp.nan_to_num(totals[len(totals) // 4], posinf=0)
+
+
+class Seen(NamedTuple):
+    """What a step's reductions show."""
+
+    lowest: Score  # Of the chains.
+    spread: jax.Array
+    lowest_jump: Score
+    jump_spread: jax.Array
+    lowest_swept: Score
+
+    @classmethod
+    def of(cls, walked: Walked) -> "Seen":
+        rows = walked.chains.current.score, walked.trials.at(0), walked.trials.at(slice(1, None)).lowest(axis=0)
+        scores = jax.tree.map(lambda *rows: jnp.stack(rows), *rows)  # One reduction serves all three.
+        lowest, spreads = scores.lowest(), energy_spread(scores)
+        return cls(lowest.at(0), spreads[0], lowest.at(1), spreads[1], lowest.at(2))
 
 
 class Votes(NamedTuple):

@@ -15,11 +15,10 @@ from gsa_jax._problem.box import Box
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
 from gsa_jax._tsallis.special import quick_log
-from gsa_jax._tune import T
 
 _LARGEST_FULL = 64  # In more dimensions a full matrix is too slow to learn, so only its diagonal is kept.
 _N_PIVOTS = 32
-_LONGEST = T("longest", 0.4)  # In box lengths.
+_LONGEST = 0.4  # In box lengths.
 _SMALL_PRODUCT = 4096  # Multiplications that take less time than a call to a matrix library.
 # A narrow valley's width is the small difference of large entries, which a GPU's default would lose.
 _EXACT = jax.lax.Precision.HIGHEST
@@ -32,7 +31,7 @@ def _product(left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 class Rates(NamedTuple):
-    """The constants of the updates, which are those of CMA-ES for this many trials."""
+    """The constants of the updates, after those of CMA-ES for this many trials."""
 
     n_effective: float
     forgetting: float
@@ -48,12 +47,13 @@ class Rates(NamedTuple):
         good, bad = np.maximum(logs, 0), np.minimum(logs, 0)
         n_effective = float(good.sum() ** 2 / (good @ good) * width / count)
         n_free = 3 * (dim + 2) if is_diagonal else (dim + 2) ** 2
-        along_trials = min(T("cmu", 3.0) * (n_effective - 1.75 + 1 / n_effective) / (n_free + n_effective), T("cmumax", 0.8))
-        against = min(T("neg", 1.2), T("negc", 0.3) / along_trials)
+        # Somewhat quicker than its usual rates, which are made for longer runs than an island's.
+        along_trials = min(3.0 * (n_effective - 1.75 + 1 / n_effective) / (n_free + n_effective), 0.8)
+        against = min(1.2, 0.3 / along_trials)
         return cls(
             n_effective,
             forgetting=(n_effective + 2) / (dim + n_effective + 5),
-            along_path=T("c1", 2.5) / (n_free + n_effective),
+            along_path=2.5 / (n_free + n_effective),
             along_trials=along_trials,
             gain=float(count / width / good.sum()),
             loss=float(against * count / width / max(-bad.sum(), 1e-9)),
@@ -105,7 +105,7 @@ class Shape(NamedTuple):
         else:
             second = jax.lax.dot_general(normal * weights, normal, (([1], [1]), ([], [])), _EXACT)
             change = _product(self.factor, second + rates.along_path * path * path.T)
-        growth = jnp.minimum(T("cs", 1.0) * rates.forgetting * (jnp.sqrt(jnp.mean(path**2)) / (1 - 1 / (4 * dim)) - 1), 0.5)
+        growth = jnp.minimum(rates.forgetting * (jnp.sqrt(jnp.mean(path**2)) / (1 - 1 / (4 * dim)) - 1), 0.5)
         factor = (self.factor + pace / 2 * (change - shrinking * self.factor)) * jnp.exp(pace * (growth - cooling))
         # Longer jumps would only fold back into the box as noise, or with no box overflow.
         longest = jnp.where(box.is_finite, _LONGEST, float(jnp.finfo(box.dtype).max) ** 0.25).astype(box.dtype)

@@ -1,23 +1,23 @@
 """From a model, a `Permutation` or a `move` to a problem, a method and a polish."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, from_pandas, is_traced, namespace
 from gsa_jax._chains.orders import OwnMoves, Rearrangements
-from gsa_jax._chains.spins import DenseSpins, Flips, SparseSpins
-from gsa_jax._chains.tours import N_NEIGHBOURS, Cities, Reconnections
+from gsa_jax._chains.spins import Flips
+from gsa_jax._chains.tours import Reconnections
 from gsa_jax._methods.base import Numbers
 from gsa_jax._methods.discrete import PaperSchedule, Rounds
 from gsa_jax._methods.gsa import GSA
 from gsa_jax._methods.method import Sizes
 from gsa_jax._methods.population import Population
 from gsa_jax._models.orders import Permutation, Tour
-from gsa_jax._models.spins import SpinModel, Terms
-from gsa_jax._models.tiling import tile
+from gsa_jax._models.prepare import SMALL, Prepared, prepare_spins, prepare_tour
+from gsa_jax._models.spins import SpinModel
 from gsa_jax._problem.build import Objective, Posed, pose
 from gsa_jax._problem.host import HostFunction
 from gsa_jax._problem.problem import Problem
@@ -25,21 +25,11 @@ from gsa_jax._problem.space import Space
 from gsa_jax._problem.states import States, flat_state, state_layout, vector_layout
 from gsa_jax._problem.tracing import Traits, trace
 from gsa_jax._settings import solver_settings
-from gsa_jax._tune import T
 
-_SMALL, _DENSE = 64, 0.25  # Up to this many spins, or above this share of couplings, a model is held dense.
+_N_BLOCKS = 2  # A few long anneals do better than many short ones.
 _DEFAULT_WORK = 2**32  # Roughly the operations of a run with no stopping rule, if its rounds never agree.
 # The range of an anneal, as a multiple of a typical local field, or of the gap between near neighbours.
 _SPIN_RANGE, _TOUR_RANGE = (1.0, 0.13), (0.4, 0.04)
-
-
-class Prepared(NamedTuple):
-    """A model in the form that its walk needs."""
-
-    model: Any
-    states: States
-    scale: AnyArray  # Of its changes in energy.
-    cost: int  # Operations for each proposal.
 
 
 def is_discrete(fun: Any, bounds: Any, move: Any) -> bool:
@@ -48,80 +38,7 @@ def is_discrete(fun: Any, bounds: Any, move: Any) -> bool:
 
 def sweeps_per_step(size: int) -> int:
     """Enough to hide what is done once in each step."""
-    return min(max(2**17 // size, 4), T("sps", 32)) if size > _SMALL else 8
-
-
-def _floats(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, jax.dtypes.canonicalize_dtype(float)), tree)
-
-
-def _sparse_spins(size: int, rows: np.ndarray, columns: np.ndarray, terms: Terms, is_serial: bool) -> tuple[SparseSpins, np.ndarray]:
-    xp, is_edge = namespace(terms), rows != columns
-    sources, targets = np.append(rows[is_edge], columns[is_edge]), np.append(columns[is_edge], rows[is_edge])
-    weights, tiling = xp.tile(terms.matrix[is_edge], 2), tile(size, sources, targets, is_serial=is_serial)
-    shape, padding = tiling.tiles.neighbours.shape, (0, tiling.tiles.neighbours.shape[1])
-    unit = np.abs(weights[weights != 0]).min(initial=np.inf) if xp is np and weights.any() else 1.0
-    fits_bytes = xp is np and bool((weights % unit == 0).all() and np.bincount(sources, np.abs(weights), size).max() / unit < 256)
-    unit = unit if fits_bytes else 1.0
-    if xp is np:
-        laid_out = np.zeros(np.prod(shape), np.int32 if fits_bytes else float)
-        laid_out[tiling.places] = weights / unit
-        sums = np.bincount(sources, np.abs(weights) if fits_bytes else weights, size)
-    else:
-        laid_out = xp.zeros(np.prod(shape)).at[tiling.places].set(weights)
-        sums = xp.bincount(sources, weights, length=size)
-    spins = np.argsort(tiling.rows)
-    bias, fields = (xp.pad(xp.asarray(column)[spins], padding) for column in (terms.fields - sums, terms.fields))
-    tiles = tiling.tiles._replace(weights=(laid_out.view(np.uint32) if fits_bytes else _floats(laid_out)).reshape(shape))
-    lift = None
-    if fits_bytes:
-        negative = np.rint(np.bincount(sources, np.maximum(-weights, 0) / unit, size))
-        lift = np.pad(negative[spins], padding).astype(np.uint32) * np.uint32(0x01010101)
-    return SparseSpins(tiles, np.int32(tiling.n_tiles), *_floats((unit, bias, fields, terms.offset)), lift), tiling.rows
-
-
-def _prepare_spins(model: SpinModel, is_serial: bool) -> Prepared:
-    terms, size, pattern = model._terms(), model.size, model._pattern
-    xp, states = namespace(terms), functools.partial(States, size, np.dtype(np.int8), is_signed=model.is_signed)
-    if pattern is not None and (size <= _SMALL or len(pattern.rows) > _DENSE * size**2):
-        matrix = np.zeros((size, size))
-        if xp is np:
-            np.add.at(matrix, (pattern.rows, pattern.columns), terms.matrix)
-        else:
-            matrix = xp.asarray(matrix).at[pattern.rows, pattern.columns].add(terms.matrix)
-        terms, pattern = terms._replace(matrix=matrix), None
-    if pattern is None:
-        couplings = terms.matrix + terms.matrix.T
-        if is_traced(terms) or size <= _SMALL or np.count_nonzero(couplings) > _DENSE * size**2:
-            scale = xp.sqrt((couplings**2).sum(axis=1) + terms.fields**2).mean()
-            return Prepared(DenseSpins(*_floats((couplings, terms.fields, terms.offset))), states(), scale, 8 + size // 16)
-        rows, columns = np.nonzero(np.triu(couplings))
-        terms = terms._replace(matrix=couplings[rows, columns])
-    else:
-        rows, columns = pattern.rows, pattern.columns
-        if xp is np:  # An edge that is given twice would cost twice.
-            pairs, index = np.unique(np.minimum(rows, columns).astype(np.int64) * size + np.maximum(rows, columns), return_inverse=True)
-            (rows, columns), terms = np.divmod(pairs, size), terms._replace(matrix=np.bincount(index, terms.matrix, len(pairs)))
-    lengths = {"minlength" if xp is np else "length": size}
-    squares = xp.bincount(np.append(rows, columns), xp.tile(terms.matrix**2, 2), **lengths)
-    spins, order = _sparse_spins(size, rows, columns, terms, is_serial)
-    return Prepared(spins, states(order), xp.sqrt(squares + terms.fields**2).mean(), 2 + len(rows) // size // 4)
-
-
-def _prepare_tour(tour: Tour, is_serial: bool) -> Prepared:
-    xp, size = namespace(tour), tour.size
-    distances, count = _floats(tour.distances), max(min(N_NEIGHBOURS, size - 1), 1)
-
-    def nearest(matrix: AnyArray) -> AnyArray:
-        matrix = xp.where(xp.eye(size, dtype=bool), np.inf, matrix)
-        near = xp.argpartition(matrix, count - 1, axis=1)[:, :count]
-        return xp.take_along_axis(near, xp.argsort(xp.take_along_axis(matrix, near, axis=1), axis=1), axis=1).astype(np.int32)
-
-    cities = Cities(distances, nearest(distances), nearest(distances.T), (distances == distances.T).all())
-    near = xp.take_along_axis(distances, cities.successors, axis=1)
-    gaps = near[:, min(4, count - 1)] - near[:, 0]
-    scale = xp.where(gaps.mean() > 0, gaps.mean(), distances.std())
-    return Prepared(cities, States(size, np.dtype(np.int32)), scale, 32)
+    return min(max(2**17 // size, 4), 32) if size > SMALL else 8
 
 
 def _read_starts(options: Any, size: int, allowed: str, is_allowed: Any) -> tuple[AnyArray | None, AnyArray]:
@@ -154,13 +71,16 @@ def _restated(model: SpinModel | Tour, found: Any) -> Any:
     """Exact values, in place of the walk's running ones."""
     values = model._standard(found.values)
     exact = model._values(values)
+    if not is_traced(exact):  # A batch sums in another order than one point does.
+        for index in np.flatnonzero(exact <= exact.min(initial=np.inf) + 1e-12 * np.abs(exact).max(initial=0))[:64]:
+            exact[(values == values[index]).all(axis=1)] = model(values[index])
     return found._replace(values=values, fun=namespace(exact).where((found.fun < np.inf) & (exact == exact), exact, np.inf))
 
 
 def _pose_model(objective: Objective, options: Any, is_serial: bool) -> tuple[Posed, Prepared]:
     model, dtype = objective.fun, np.dtype(jax.dtypes.canonicalize_dtype(float))
     is_tour = isinstance(model, Tour)
-    prepare = functools.partial(_prepare_tour if is_tour else _prepare_spins, is_serial=is_serial)
+    prepare = functools.partial(prepare_tour if is_tour else prepare_spins, is_serial=is_serial)
     if is_traced(model):
         prepared = prepare(jax.lax.stop_gradient(model))
     else:  # Colouring a graph can take as long as solving it.
@@ -221,16 +141,17 @@ def _check_sense(objective: Objective, bounds: Any, options: Any) -> None:
 def pose_discrete(objective: Objective, bounds: Any, options: Any, is_serial: bool) -> tuple[Posed, Any, Any, Any]:
     """The problem, the method's settings, the method and the polisher."""
     _check_sense(objective, bounds, options)
-    settings, scale, temps = options.method or Population(q_accept=T("qa", 1.0)), 0, (0, 0)
+    # The greedy rule that suits coordinates freezes these problems in worse states.
+    settings, scale, temps = options.method or Population(q_accept=1.0), 0, (0, 0)
     neighbourhood: Any
     if isinstance(objective.fun, SpinModel | Tour):
         with solver_settings():
             posed, (_, _, scale, cost) = _pose_model(objective, options, is_serial)
         if isinstance(objective.fun, Tour):
-            neighbourhood, width, temps = Reconnections(), T("tw", 2), _TOUR_RANGE
+            neighbourhood, width, temps = Reconnections(), 2, _TOUR_RANGE
         else:
             sweeps = 1 if isinstance(settings, GSA) else sweeps_per_step(objective.fun.size)
-            neighbourhood, width, temps = Flips(sweeps), T("sw", 32) if objective.fun.size < 2**18 else 8, _SPIN_RANGE
+            neighbourhood, width, temps = Flips(sweeps), 32 if objective.fun.size < 2**18 else 8, _SPIN_RANGE
     else:
         if options.move is None:
             space = _vector_space(options, States(bounds.n, np.dtype(np.int32)), is_order=True)
@@ -242,8 +163,8 @@ def pose_discrete(objective: Objective, bounds: Any, options: Any, is_serial: bo
         width, cost = 16, posed.problem.traits.cost + 4 * posed.problem.box.dim
 
     evals, dtype = neighbourhood.evals_per_step(posed.problem), posed.problem.value_dtype
-    n_steps = min(max(_DEFAULT_WORK // (T("nb", 2) * width * evals * cost), 16), 4096)
-    sizes = Sizes(T("nb", 2) * width, min(n_steps, 1000) if isinstance(settings, GSA) else n_steps, width, evals, steps_wanted=32)
+    n_steps = min(max(_DEFAULT_WORK // (_N_BLOCKS * width * evals * cost), 16), 4096)
+    sizes = Sizes(_N_BLOCKS * width, min(n_steps, 1000) if isinstance(settings, GSA) else n_steps, width, evals, steps_wanted=32)
     fields = Numbers.of(settings, dtype), neighbourhood, sizes
     hot, cold = (namespace(scale).asarray(share * scale, dtype) for share in temps)
     method = PaperSchedule(*fields) if isinstance(settings, GSA) else Rounds(*fields, hot, cold)

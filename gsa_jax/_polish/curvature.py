@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from gsa_jax._arrays import side_by_side
 from gsa_jax._polish.slopes import Slopes
 from gsa_jax._problem.score import select
-from gsa_jax._tune import T
+
+_MOST_GROWTH = 16
+_FIRST_BOLDNESS = 1000  # The first step shows the steepest direction, and the others are likely to be far flatter.
 
 
 class Lesson(NamedTuple):
@@ -41,10 +43,10 @@ class Dense(NamedTuple):
         is_usable, is_first = (seen > 0) & (seen < jnp.inf), ~(expected > 0)
         # BFGS is slow to lengthen steps that are too short, so the whole estimate grows when they are.
         ratio, inverse_seen = side_by_side([seen, jnp.ones_like(seen)]) / side_by_side([expected, seen])
-        growth, along = jnp.clip(ratio, 1, T("grow", 16)), step * inverse_seen
+        growth, along = jnp.clip(ratio, 1, _MOST_GROWTH), step * inverse_seen
         correction = (1 + growth * expected * inverse_seen) * along[:, None] * step
         correction -= growth * (along[:, None] * mapped + mapped[:, None] * along)
-        first = T("h0", 1000) * square * inverse_seen * jnp.eye(len(step), dtype=step.dtype)
+        first = _FIRST_BOLDNESS * square * inverse_seen * jnp.eye(len(step), dtype=step.dtype)
         learned = jnp.where(is_first, first, growth * self.inverse + correction)
         inverse = jnp.where(is_usable, learned, jnp.where(lesson.is_accepted, 2, 1) * self.inverse)
         return Dense(inverse), dot(inverse, lesson.here.gradient)

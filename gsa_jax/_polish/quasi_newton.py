@@ -16,9 +16,9 @@ from gsa_jax._polish.slopes import Slopes
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import select
-from gsa_jax._tune import T
 
-_FIRST_RADIUS = T("r0", 0.1)  # In units, like every length here.
+_FIRST_RADIUS = 0.1  # In units, like every length here.
+_RADIUS_GROWTH = 16
 _STALLS_TO_STOP = 3
 _LARGEST_DENSE = 64
 _MEMORY = 10
@@ -88,7 +88,7 @@ class QuasiNewton(Optimizer):
         return state._replace(
             position=position,
             here=here,
-            radius=jnp.where(is_accepted, jnp.maximum(state.radius, T("rg", 16) * length), retreat * length),
+            radius=jnp.where(is_accepted, jnp.maximum(state.radius, _RADIUS_GROWTH * length), retreat * length),
             stalls=jnp.where(is_stalled | state.is_done, state.stalls + 1, jnp.where(is_accepted, 0, state.stalls)),
             is_accepted=is_accepted,
             is_minimum=state.is_minimum | (~is_first & ~is_level & jnp.isfinite(here.value)),

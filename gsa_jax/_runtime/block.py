@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, namespace
-from gsa_jax._chains.walk import Chains, Points, Walked
+from gsa_jax._chains.walk import Chains, Points, Refined, Walked
 from gsa_jax._methods.method import Clock, Drawn, Method, Sizes
 from gsa_jax._polish.descent import Polisher
-from gsa_jax._chains.walk import Refined
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import when

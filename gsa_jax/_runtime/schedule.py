@@ -15,15 +15,15 @@ from gsa_jax._limits import MOST_STEPS
 from gsa_jax._runtime.block import Search
 from gsa_jax._runtime.run import Run
 from gsa_jax._runtime.status import RUNNING, Status
-from gsa_jax._tune import T
 
 LONGEST_GAP = 128  # Steps between pauses.
 _WORK_BETWEEN_PAUSES = 2**22  # Cheap evaluations: enough to hide the cost of a pause.
 _PROPOSALS_PER_EVALUATION = 16  # On spins or a tour, in about the same time.
 _PATIENT_STEPS = 4  # Times the default or the patience, when only a target or patience is given.
 _FIRST_POLISH = 4  # After the one that follows the start.
-_MOST_ITERATIONS, _EARLY_ITERATIONS = 1000, T("early", 80)  # Of one polish.
-_FEWEST_AGREEING, _MOST_AGREEING = 4, T("agree", 8)
+_MOST_ITERATIONS, _EARLY_ITERATIONS = 1000, 80  # Of one polish.
+_FREE_ITERATIONS = 50  # Before the polish has to keep to its share.
+_FEWEST_AGREEING, _MOST_AGREEING = 4, 8
 
 
 class Limits(NamedTuple):
@@ -131,7 +131,7 @@ class Schedule(NamedTuple):
         cost, starts = search.polisher.cost(search.problem), search.n_blocks * search.n_polished
         spent = run.polish_evals.roughly()
         share = search.sizes.polish_share * min(starts * cost / search.n_counted, 1)
-        is_earned = spent <= T("allow", 50) * starts * cost + share * (run.evals.roughly() - spent)
+        is_earned = spent <= _FREE_ITERATIONS * starts * cost + share * (run.evals.roughly() - spent)
         iterations = namespace(step).minimum(_EARLY_ITERATIONS + (share * run.evals.roughly() / (starts * cost)), _MOST_ITERATIONS).astype(np.int32)
         return self.last_budget(search, run, iterations) * (is_due & is_earned & (step < self.n_steps))
 

@@ -10,10 +10,9 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree
 from gsa_jax._chains.coordinates import CoordinateMoves
-from gsa_jax._chains.walk import Points
+from gsa_jax._chains.walk import Points, Refined
 from gsa_jax._methods.method import Clock, Drawn
 from gsa_jax._polish.descent import Descents
-from gsa_jax._chains.walk import Refined
 from gsa_jax._polish.slopes import by_differences, probes_around
 from gsa_jax._problem.problem import Outputs, Problem
 from gsa_jax._problem.score import Score
@@ -22,7 +21,6 @@ from gsa_jax._runtime.block import Block, Polished, Search, Stepped
 from gsa_jax._runtime.compiler import Compiler, cpu_options, jitted, program_for
 from gsa_jax._runtime.engine import Asking, Engine, Programs, Request
 from gsa_jax._runtime.run import Report
-from gsa_jax._tune import T
 
 
 @jax.tree_util.register_dataclass
@@ -197,7 +195,7 @@ class TurningEngine(Engine):
             refined = _unfinished(Points(np.array(point)[:, None], Score(np.array([value]), None)))
             refined, self.n_evaluated = refined._replace(is_done=np.ones(1, bool)), before + int(count)
         else:
-            to_beat = np.asarray(blocks.chains.best.score.value).min() if T("central", 1) else -np.inf
+            to_beat = np.asarray(blocks.chains.best.score.value).min()
             refined = yield from self._descend("polish", search.polisher, descents, probes, budget, to_beat)
         blocks = self._run[block.take_polished](search, blocks, *sources, refined, np.int32(step))
         found = jax.tree.map(lambda field: np.asarray(field)[None], (refined.points, refined.is_minimum))

@@ -89,6 +89,7 @@ def test_minima_are_local_and_survive_a_file(tmp_path):
         assert found.fun == model(found.x) < min(map(model, found.x * (1 - 2 * np.eye(12))))
 
 
+@pytest.mark.long_search
 def test_g11_reaches_its_best_known_cut(data):
     assert gsa.minimize(gsa.MaxCut.read(data / "gset" / "G11.txt"), target=-564, max_evals=1e10).fun == -564
 

@@ -120,6 +120,7 @@ def beam_limits(x):
     return [shear - 13600, stress - 30000, weld - breadth, 0.125 - weld, sag - 0.25, 6000 - buckling]
 
 
+@pytest.mark.long_search
 @pytest.mark.parametrize(
     ("cost", "limits", "bounds", "published"),
     [

@@ -30,6 +30,7 @@ def test_two_processes_share_a_run_and_one_file(tmp_path):
     assert done.stdout.count("agreed") == 2, done.stdout + done.stderr
 
 
+@pytest.mark.long_search
 @pytest.mark.parametrize("method", [gsa.GSA(), gsa.Population()], ids=["gsa", "population"])
 def test_the_accelerators_plan_runs_the_same_search(method, monkeypatch):
     options = {"method": method, "n_chains": 1024, "n_steps": 1, "polish": False}
