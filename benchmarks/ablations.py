@@ -1,81 +1,74 @@
-"""What each mechanism of `Population` is worth: evaluations per success with that one switched off."""
+"""What each mechanism of `Population` is worth: evaluations for each success, with that one switched off."""
 
 import argparse
 import contextlib
-import math
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import jax
 import numpy as np
-from gsa_jax._search import island
 
-import gsa_jax as gsa
 from benchmarks import peers, suites
 from benchmarks.time_to_answer import FIRST_SEED
-from gsa_jax._runtime import engine
+from gsa_jax._methods import course, population, relax, shape, sweeps
+from gsa_jax._runtime import compiler
 
 # A few problems of each kind, since every variant compiles afresh.
 CHOSEN = {
-    "bbob10": ("rastrigin_rotated", "schwefel", "katsuura"),
-    "nist": ("Gauss3",),
+    "bbob10": ("bent_cigar", "rastrigin_rotated", "schwefel", "katsuura"),
     "rastrigin30": ("rastrigin30",),
 }
-WITHOUT = {
-    "nothing": {},
-    "shaped jumps": {"_n_shaped": lambda dim: 0},
-    "borrowing": {"_BORROWING": 0.0},
-    "resampling": {"_RESAMPLING": 0.0},
-    "restarts": {"_longest_idle": lambda dim: math.inf},
-    "narrow rounds": {"_NARROW_SHARE": 0.0},
-    "slow rounds": {"_SLOWING": 0.0},
-    "polish": {},
+WITHOUT: dict[str, Any] = {
+    "nothing": contextlib.nullcontext(),
+    "polish": contextlib.nullcontext(),
+    "a learned shape": mock.patch.object(shape.Shape, "learn", lambda self, *_: self),
+    "borrowing": mock.patch.object(sweeps, "_BORROWING", 0.0),
+    "rare sweeps": mock.patch.object(sweeps, "_IDLE_GAP", 0),
+    "slow shapes": mock.patch.object(course, "_SLOWING", 0.0),
+    "narrow shapes": mock.patch.object(course, "_NARROWEST", 1.0),
+    "cutting short": mock.patch.object(population, "_cut_short", lambda problem, memory, *_: memory),
 }
 
 
-def slow_rounds_on_a_long_run() -> None:
-    """Slow rounds begin late, so they need a harder problem to show: rotated Rastrigin 20, in float32."""
-    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
-
-    def fun(x: jax.Array) -> jax.Array:
-        return gsa.problems.rastrigin().fun(rotation @ (x - 1))
-
-    for slowing in (island._SLOWING, 0.0):
-        engine._programs.entries.clear()
-        with mock.patch.object(island, "_SLOWING", slowing), jax.enable_x64(False):
-            runs = [
-                gsa.minimize(fun, [(-5, 5)] * 20, key=key, target=1e-3, max_evals=4e7) for key in range(6)
-            ]
-        print("with" if slowing else "without", "slow rounds:", *(run.nfev // 10**6 for run in runs))
+def cost(task: suites.Task, seeds: int, **options: Any) -> str:
+    rules = {"target": task.target, "max_evals": 1.5e6} | options
+    solved, _, evals = np.sum(
+        [peers.run_ours(task, FIRST_SEED + seed, **rules) for seed in range(seeds)], axis=0
+    )
+    return f"{evals / solved / 1e6:6.2f}" if solved else "     -"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=4)
-    parser.add_argument("--data", type=Path, default=Path("data"), help="a folder that holds nist/*.dat")
-    options = parser.parse_args()
+    seeds = parser.parse_args().seeds
     jax.config.update("jax_enable_x64", True)
     tasks = [
-        task
-        for suite, names in CHOSEN.items()
-        for task in suites.load(suite, options.data)
-        if task.name in names
+        task for suite, names in CHOSEN.items() for task in suites.load(suite, Path()) if task.name in names
     ]
     print(
-        "Millions of evaluations per success, 3 million allowed in each run:", *(task.name for task in tasks)
+        "Millions of evaluations for each success:",
+        *(task.name for task in tasks),
+        "and in a plain call on the first",
     )
-    for name, patches in WITHOUT.items():
-        engine._programs.entries.clear()
-        costs, solved = [], 0
-        with mock.patch.multiple(island, **patches) if patches else contextlib.nullcontext():
-            for task in tasks:
-                rules = {"target": task.target, "max_evals": 3e6, "polish": name != "polish"}
-                trials = [peers.run_ours(task, FIRST_SEED + seed, **rules) for seed in range(options.seeds)]
-                is_solved, _, evals = np.sum(trials, axis=0)
-                costs.append(f"{evals / is_solved / 1e6:5.1f}" if is_solved else "    -")
-                solved += int(is_solved)
-        print(f"without {name:14}", *costs, f"solved {solved} of {len(tasks) * options.seeds}", flush=True)
-    slow_rounds_on_a_long_run()
+    for name, patch in WITHOUT.items():
+        compiler._programs.entries.clear()
+        with patch:
+            costs = [cost(task, seeds, polish=name != "polish") for task in tasks]
+            costs.append(cost(tasks[0], seeds, polish=name != "polish", target=None, max_evals=None))
+        print(f"without {name:16}", *costs, flush=True)
+    for name, patch in (
+        ("with", contextlib.nullcontext()),
+        ("without", mock.patch.object(relax, "_resampled", lambda chains, _: chains)),
+    ):
+        compiler._programs.entries.clear()
+        with patch:
+            print(
+                f"relax=True on 55 atoms, {name} resampling",
+                cost(suites.cluster(55)[0], seeds, n_chains=8),
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

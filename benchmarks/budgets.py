@@ -72,13 +72,17 @@ def share(solver: Solver, function: int, instance: int, dim: int, budget: int) -
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=["gsa_jax", "dual_annealing", "cma"])
-    parser.add_argument("--instances", type=int, nargs="+", default=range(1, 6), help="tuning used 101 and up")
+    parser.add_argument(
+        "--instances", type=int, nargs="+", default=range(1, 6), help="tuning used 101 and up"
+    )
     parser.add_argument("--by-function", action="store_true")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for (dim, budget), name in itertools.product(BUDGETS, options.solvers):
         cases = itertools.product(range(1, 25), options.instances)
-        shares = np.reshape([share(SOLVERS[name], *case, dim, budget) for case in cases], (24, -1)).mean(axis=1)
+        shares = np.reshape([share(SOLVERS[name], *case, dim, budget) for case in cases], (24, -1)).mean(
+            axis=1
+        )
         details = [f"{value:3.0f}" for value in 100 * shares] * options.by_function
         print(f"D = {dim:2}, {budget:6,} evaluations, {name:22}{shares.mean():.3f}", *details, flush=True)
 

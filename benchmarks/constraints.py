@@ -28,7 +28,12 @@ def outputs(problem: Any, xp: ModuleType) -> Callable[[Any], tuple[Any, Any]]:
         pymoo.gradient.activate("jax" if xp is jnp else "numpy")
         problem._evaluate(points, found := {})
         value, *parts = (found.get(name, xp.zeros((len(points), 0))) for name in "FGH")
-        below, equal = (xp.column_stack(part) if isinstance(part, list) else part.reshape(len(points), part.size // len(points)) for part in parts)
+        below, equal = (
+            xp.column_stack(part)
+            if isinstance(part, list)
+            else part.reshape(len(points), part.size // len(points))
+            for part in parts
+        )
         return value.ravel(), xp.hstack([below, equal - EQUAL_WITHIN, -equal - EQUAL_WITHIN])
 
     return at
@@ -43,7 +48,9 @@ def ours(problem: Any, seed: int, **rules: Any) -> tuple[bool, int]:
     at = outputs(problem, jnp)
     limits = gsa.Constraint(lambda x: at(x[None])[1][0], upper=0)
     rules = {"target": target(problem), "max_evals": EVALUATIONS, "progress": False} | rules
-    result = gsa.minimize(lambda x: at(x[None])[0], gsa.Bounds(problem.xl, problem.xu), constraints=limits, key=seed, **rules)
+    result = gsa.minimize(
+        lambda x: at(x[None])[0], gsa.Bounds(problem.xl, problem.xu), constraints=limits, key=seed, **rules
+    )
     return result.success, result.nfev
 
 
@@ -84,16 +91,22 @@ def main() -> None:
         problem = get_problem(f"g{number}")
         runs = [lambda problem=problem: ours(problem, 0, n_steps=1)]
         runs += [lambda problem=problem, seed=seed: ours(problem, seed) for seed in options.seeds]
-        runs += [lambda problem=problem: differential_evolution(problem, options.seeds[0], options.peer_seconds)] * bool(options.peer_seconds)
+        runs += [
+            lambda problem=problem: differential_evolution(problem, options.seeds[0], options.peer_seconds)
+        ] * bool(options.peer_seconds)
         rows = []
         for run in runs:
             began = time.perf_counter()
             rows.append((*run(), time.perf_counter() - began))
-        cells = (f"{'yes' if solved else 'NO':>5}{evals:10,}{seconds:6.2f}" for solved, evals, seconds in rows[1:])
+        cells = (
+            f"{'yes' if solved else 'NO':>5}{evals:10,}{seconds:6.2f}" for solved, evals, seconds in rows[1:]
+        )
         print(f"g{number:<3}{rows[0][2]:6.1f}", *cells, flush=True)
         table.append(rows)
     solved, evals, seconds = np.array(table).T
-    print(f"Solved {solved[1:].sum(axis=1)}. Medians: {np.median(evals[1:], axis=1)} evaluations, {np.median(seconds, axis=1).round(2)} s")
+    print(
+        f"Solved {solved[1:].sum(axis=1)}. Medians: {np.median(evals[1:], axis=1)} evaluations, {np.median(seconds, axis=1).round(2)} s"
+    )
 
 
 if __name__ == "__main__":

@@ -81,16 +81,26 @@ FUNCTIONS = {
         0,
     ),
     "branin": (
-        lambda x: (x[1] - 5.1 * x[0] ** 2 / (4 * pi**2) + 5 * x[0] / pi - 6) ** 2 + 10 * (1 - 1 / (8 * pi)) * cos(x[0]) + 10,
+        lambda x: (
+            (x[1] - 5.1 * x[0] ** 2 / (4 * pi**2) + 5 * x[0] / pi - 6) ** 2
+            + 10 * (1 - 1 / (8 * pi)) * cos(x[0])
+            + 10
+        ),
         [(-5, 10), (0, 15)],
         0.397887,
     ),
     "six-hump camel": (
-        lambda x: (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2 + x[0] * x[1] + 4 * (x[1] ** 2 - 1) * x[1] ** 2,
+        lambda x: (
+            (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2 + x[0] * x[1] + 4 * (x[1] ** 2 - 1) * x[1] ** 2
+        ),
         [(-3, 3), (-2, 2)],
         -1.031628,
     ),
-    "beale": (lambda x: np.sum(([1.5, 2.25, 2.625] - x[0] + x[0] * x[1] ** np.arange(1, 4)) ** 2), [(-4.5, 4.5)] * 2, 0),
+    "beale": (
+        lambda x: np.sum(([1.5, 2.25, 2.625] - x[0] + x[0] * x[1] ** np.arange(1, 4)) ** 2),
+        [(-4.5, 4.5)] * 2,
+        0,
+    ),
     "holder table": (
         lambda x: -abs(sin(x[0]) * cos(x[1]) * exp(abs(1 - sqrt(x @ x) / pi))),
         [(-10, 10)] * 2,
@@ -98,7 +108,11 @@ FUNCTIONS = {
     ),
     "shekel 5": (shekel, [(0, 10)] * 4, -10.153200),
     "zakharov 10": (zakharov, [(-5, 10)] * 10, 0),
-    "dixon-price 5": (lambda x: (x[0] - 1) ** 2 + np.arange(2, 6) @ (2 * x[1:] ** 2 - x[:-1]) ** 2, [(-10, 10)] * 5, 0),
+    "dixon-price 5": (
+        lambda x: (x[0] - 1) ** 2 + np.arange(2, 6) @ (2 * x[1:] ** 2 - x[:-1]) ** 2,
+        [(-10, 10)] * 5,
+        0,
+    ),
     "trid 6": (lambda x: np.sum((x - 1) ** 2) - x[1:] @ x[:-1], [(-36, 36)] * 6, -50),
     "alpine 5": (lambda x: np.sum(abs(x * sin(x) + 0.1 * x)), [(-8, 12)] * 5, 0),
     "rastrigin 2": (rastrigin, [(-4.5, 5.7)] * 2, 0),
@@ -131,7 +145,9 @@ def whole_calls() -> None:
     for label, module in ("SciPy", scipy.optimize), ("gsa_jax, first", gsa), ("gsa_jax, again", gsa):
         began = time.perf_counter()
         count = module.dual_annealing(fun, bounds, rng=0).nfev
-        print(f"A whole call on Rastrigin 10, {label}: {time.perf_counter() - began:.2f} s, {count:,} evaluations")
+        print(
+            f"A whole call on Rastrigin 10, {label}: {time.perf_counter() - began:.2f} s, {count:,} evaluations"
+        )
 
 
 def main() -> None:
@@ -141,13 +157,21 @@ def main() -> None:
     whole_calls()
     print(f"{'':22}SciPy: solved, median evaluations to the first hit; then gsa_jax")
     for name in FUNCTIONS:
-        counts = np.array([[first_hit(m.dual_annealing, name, seed) for seed in seeds] for m in (scipy.optimize, gsa)])
+        counts = np.array(
+            [[first_hit(m.dual_annealing, name, seed) for seed in seeds] for m in (scipy.optimize, gsa)]
+        )
         hits = np.isfinite(counts).sum(axis=1)
         medians = [np.nanmedian(row) if count else np.nan for row, count in zip(counts, hits, strict=True)]
         solved, ratios = solved + hits, [*ratios, medians[1] / medians[0]]
-        print(f"{name:22}", *(f"{n:3} {median:8,.0f}" for n, median in zip(hits, medians, strict=True)), flush=True)
+        print(
+            f"{name:22}",
+            *(f"{n:3} {median:8,.0f}" for n, median in zip(hits, medians, strict=True)),
+            flush=True,
+        )
     print(f"Solved of {len(FUNCTIONS) * len(seeds)}: SciPy {solved[0]}, gsa_jax {solved[1]}")
-    print(f"Evaluations against SciPy's: median {np.nanmedian(ratios):.2f}, geometric mean {np.exp(np.nanmean(np.log(ratios))):.2f}")
+    print(
+        f"Evaluations against SciPy's: median {np.nanmedian(ratios):.2f}, geometric mean {np.exp(np.nanmean(np.log(ratios))):.2f}"
+    )
 
 
 if __name__ == "__main__":

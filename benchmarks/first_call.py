@@ -46,9 +46,15 @@ def main() -> None:
     count = parser.parse_args().rounds
     with tempfile.TemporaryDirectory() as cache:
         in_new_process(cache)
-        plain, first, closure, cached = np.array([[*in_new_process(None), in_new_process(cache)[1]] for _ in range(count)]).T
+        plain, first, closure, cached = np.array(
+            [[*in_new_process(None), in_new_process(cache)[1]] for _ in range(count)]
+        ).T
     print(f"JAX {jax.__version__}, medians. The baseline's first call: {np.median(plain):.2f} s")
-    for name, times, against in ("First call", first, plain), ("With a warm cache", cached, plain), ("A new closure", closure, first):
+    for name, times, against in (
+        ("First call", first, plain),
+        ("With a warm cache", cached, plain),
+        ("A new closure", closure, first),
+    ):
         print(f"{name}: {np.median(times):.3f} s, ratio {np.median(times / against):.2f}")
 
 

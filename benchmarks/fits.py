@@ -46,7 +46,9 @@ def with_lmfit(fit: nist.Regression) -> np.ndarray:
         parameters.add(f"b{index}", (low + high) / 2, min=low, max=high)
 
     def residuals(parameters: Any) -> np.ndarray:
-        return np.clip(np.nan_to_num(model(fit.x, *parameters.valuesdict().values()) - fit.y, nan=1e99), -1e99, 1e99)
+        return np.clip(
+            np.nan_to_num(model(fit.x, *parameters.valuesdict().values()) - fit.y, nan=1e99), -1e99, 1e99
+        )
 
     found = lmfit.minimize(residuals, parameters, "differential_evolution", seed=0)
     return np.array(list(lmfit.minimize(residuals, found.params).params.valuesdict().values()))
@@ -54,10 +56,14 @@ def with_lmfit(fit: nist.Regression) -> np.ndarray:
 
 def on_the_host(fits: list[nist.Regression], seeds: range) -> None:
     solvers = {
-        f"gsa_jax, key {key}": lambda fit, key=key: gsa.curve_fit(fit.model(np), fit.x, fit.y, bounds=fit.bounds.T, key=key)[0]
+        f"gsa_jax, key {key}": lambda fit, key=key: gsa.curve_fit(
+            fit.model(np), fit.x, fit.y, bounds=fit.bounds.T, key=key
+        )[0]
         for key in seeds
     }
-    solvers["SciPy, first start"] = lambda fit: scipy.optimize.curve_fit(fit.model(np), fit.x, fit.y, fit.starts[:, 0], maxfev=10**5)[0]
+    solvers["SciPy, first start"] = lambda fit: scipy.optimize.curve_fit(
+        fit.model(np), fit.x, fit.y, fit.starts[:, 0], maxfev=10**5
+    )[0]
     for name, solve in (solvers | {"lmfit": with_lmfit}).items():
         times, missed = [], {fit.name for fit in fits}
         for fit in fits:
@@ -65,14 +71,22 @@ def on_the_host(fits: list[nist.Regression], seeds: range) -> None:
                 seconds, popt = timed(solve, fit)
                 times.append(seconds)
                 missed -= {fit.name} if fit.rss(popt) <= fit.target else set()
-        print(f"{name:20} solved {len(fits) - len(missed)}, median {np.median(times):.3f} s. Missed:", *sorted(missed), flush=True)
+        print(
+            f"{name:20} solved {len(fits) - len(missed)}, median {np.median(times):.3f} s. Missed:",
+            *sorted(missed),
+            flush=True,
+        )
 
 
 def compiled(fits: list[nist.Regression], seeds: range) -> None:
-    print("fit; fewest digits of values and deviations; s: first call, plain call, to the certified fit, and minimize to it")
+    print(
+        "fit; fewest digits of values and deviations; s: first call, plain call, to the certified fit, and minimize to it"
+    )
     table = []
     for fit in fits:
-        solve = functools.partial(gsa.curve_fit, fit.model(), fit.x, fit.y, bounds=fit.bounds.T, full_output=True)
+        solve = functools.partial(
+            gsa.curve_fit, fit.model(), fit.x, fit.y, bounds=fit.bounds.T, full_output=True
+        )
         summed = functools.partial(gsa.minimize, fit.rss, fit.bounds, target=fit.target, max_time=3)
         first, _ = timed(solve, n_steps=1)[0], summed(n_steps=1)
         plain = [timed(solve, key=key) for key in seeds]
@@ -83,7 +97,12 @@ def compiled(fits: list[nist.Regression], seeds: range) -> None:
         is_solved = all(fit.rss(found[0]) <= fit.target for _, found in plain)
         right = np.min([digits(fit, *found[:2]) for _, found in plain], axis=0)
         table.append([*right, first, np.median([seconds for seconds, _ in plain]), *targeted])
-        print(f"{fit.name:10}", *(f"{cell:7.3f}" for cell in table[-1]), "" if is_solved else "MISSED", flush=True)
+        print(
+            f"{fit.name:10}",
+            *(f"{cell:7.3f}" for cell in table[-1]),
+            "" if is_solved else "MISSED",
+            flush=True,
+        )
     print("median    ", *(f"{cell:7.3f}" for cell in np.median(table, axis=0)))
 
 
@@ -107,17 +126,26 @@ def many(count: int = 10_000) -> None:
         def misfit(p: np.ndarray) -> np.ndarray:
             return np.sum((model(X, *p[..., None]) - y) ** 2, axis=-1)
 
-        return scipy.optimize.differential_evolution(misfit, PEAK_BOUNDS, vectorized=True, updating="deferred", rng=0).fun
+        return scipy.optimize.differential_evolution(
+            misfit, PEAK_BOUNDS, vectorized=True, updating="deferred", rng=0
+        ).fun
 
     def ours(y: jax.Array) -> gsa.Result:
         return gsa.least_squares(lambda p: peaks(jnp, X, *p) - y, PEAK_BOUNDS, n_chains=32, n_steps=1)
 
     best = 1.001 * np.array([local(y, guess) for y, guess in zip(ys, truth, strict=True)])
     seconds, fits = timed(jax.vmap(ours), ys)
-    print(f"least_squares under vmap: {np.mean(fits.fun <= best):.2%} right in {seconds:.1f} s, with compilation")
-    for name, solve, part in ("curve_fit from one guess", lambda y: local(y, truth.mean(axis=0)), 2000), ("differential_evolution", evolved, 100):
+    print(
+        f"least_squares under vmap: {np.mean(fits.fun <= best):.2%} right in {seconds:.1f} s, with compilation"
+    )
+    for name, solve, part in (
+        ("curve_fit from one guess", lambda y: local(y, truth.mean(axis=0)), 2000),
+        ("differential_evolution", evolved, 100),
+    ):
         seconds, values = timed(lambda solve=solve, part=part: np.array([solve(y) for y in ys[:part]]))
-        print(f"{name}: {np.mean(values <= best[:part]):.2%} right in {seconds * count / part:.0f} s, from the first {part}")
+        print(
+            f"{name}: {np.mean(values <= best[:part]):.2%} right in {seconds * count / part:.0f} s, from the first {part}"
+        )
 
 
 def coverage(count: int = 4000) -> None:
@@ -140,8 +168,16 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    nist_set = [nist.read(path) for path in sorted((options.data / "nist").glob("*.dat"))], range(1000, 1000 + options.seeds)
-    parts = {"compiled": lambda: compiled(*nist_set), "host": lambda: on_the_host(*nist_set), "many": many, "coverage": coverage}
+    nist_set = (
+        [nist.read(path) for path in sorted((options.data / "nist").glob("*.dat"))],
+        range(1000, 1000 + options.seeds),
+    )
+    parts = {
+        "compiled": lambda: compiled(*nist_set),
+        "host": lambda: on_the_host(*nist_set),
+        "many": many,
+        "coverage": coverage,
+    }
     for part in options.parts:
         parts[part]()
 

@@ -15,7 +15,14 @@ from jax.experimental import topologies
 import gsa_jax as gsa
 
 STEPS = 77  # A length that no other loop has.
-MOST = {"GSA": 24, "Population": 45, "GSA, 4 GPUs": 24, "Population, 4 GPUs": 45, "spins, 2 colours": 43, "spins, 3 colours": 51}
+MOST = {
+    "GSA": 24,
+    "Population": 45,
+    "GSA, 4 GPUs": 24,
+    "Population, 4 GPUs": 45,
+    "spins, 2 colours": 43,
+    "spins, 3 colours": 51,
+}
 H100 = {
     "core_count": 132,
     "fpus_per_core": 128,
@@ -35,14 +42,18 @@ H100 = {
     "device_memory_size": 85 * 10**9,
     "memory_bandwidth": 3350 * 10**9,
 }
-BOOKKEEPING = re.compile(r"parameter|constant|tuple|get-tuple-element|bitcast|opt-barrier|add-dependency|.*-done")
+BOOKKEEPING = re.compile(
+    r"parameter|constant|tuple|get-tuple-element|bitcast|opt-barrier|add-dependency|.*-done"
+)
 
 
 def h100s(count: int) -> list[Any]:
     figures = " ".join(f"{name}: {value}" for name, value in H100.items())
     config = f"gpu_device_info {{ cuda_compute_capability {{ major: 9 }} {figures} }} "
     config += 'platform_name: "CUDA" dnn_version_info { major: 9 } device_description_str: "NVIDIA H100"'
-    return topologies.get_topology_desc(platform="cuda", target_config=config, topology=f"1x1x{count}").devices
+    return topologies.get_topology_desc(
+        platform="cuda", target_config=config, topology=f"1x1x{count}"
+    ).devices
 
 
 def tally(text: str) -> Counter[str]:
@@ -94,9 +105,13 @@ def main() -> int:
     for method in gsa.GSA(), gsa.Population():
         for n_devices, suffix in (1, ""), (4, ", 4 GPUs"):
             options = {"method": method, "n_chains": 65_536 * n_devices}
-            counts[type(method).__name__ + suffix] = per_step(n_devices, problem.fun, problem.bounds, **options)
+            counts[type(method).__name__ + suffix] = per_step(
+                n_devices, problem.fun, problem.bounds, **options
+            )
     for colours in 2, 3:  # With GSA, a step is one sweep.
-        counts[f"spins, {colours} colours"] = per_step(1, ring(10_000 + colours), method=gsa.GSA(), n_chains=1024)
+        counts[f"spins, {colours} colours"] = per_step(
+            1, ring(10_000 + colours), method=gsa.GSA(), n_chains=1024
+        )
     for name, (launches, waits) in counts.items():
         print(f"{name:20}{launches:4g} launches (at most {MOST[name]}), {waits:g} waits")
     return int(any(launches > MOST[name] or waits for name, (launches, waits) in counts.items()))

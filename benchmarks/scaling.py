@@ -1,4 +1,4 @@
-"""Cold start, and cost and memory as the run grows. Each case gets a new process."""
+"""Time and memory as a run grows. Each case gets a new process."""
 
 import multiprocessing
 import resource
@@ -8,25 +8,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import gsa_jax as gsa
-from benchmarks import baseline
 
 
 def seconds(run: Callable[[], object]) -> float:
     began = time.perf_counter()
     jax.block_until_ready(run())
     return time.perf_counter() - began
-
-
-def cold_start(is_ours: bool) -> str:
-    problem, key = gsa.problems.rastrigin(10), jax.random.key(0)
-    if not is_ours:
-        return (
-            f"baseline's first call {seconds(lambda: baseline.build(problem.fun, 10, 4096, 120)(key)):.2f} s"
-        )
-    first, second = (seconds(lambda: gsa.minimize(problem.fun, problem.bounds)) for _ in range(2))
-    return f"default first call {first:.2f} s, second {second:.2f} s"
 
 
 def grown(method: gsa.GSA | gsa.Population, n_chains: int, dim: int) -> str:
@@ -39,26 +29,54 @@ def grown(method: gsa.GSA | gsa.Population, n_chains: int, dim: int) -> str:
 
     compiling = seconds(lambda: run(1)) - seconds(lambda: run(1))
     began = time.perf_counter()
-    rate = run(max(2**31 // (n_chains * dim**2), 1)).nfev / (time.perf_counter() - began)
+    rate = run(max(2**30 // (n_chains * dim**2), 1)).nfev / (time.perf_counter() - began)
     memory = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - bare) / 1e3
     case = f"{type(method).__name__}, {n_chains:,} chains, D = {dim}"
     return f"{case}: compile {compiling:.1f} s, {rate / 1e6:.3g} M/s, {memory:.0f} MB above bare JAX"
 
 
-def watched() -> str:
-    problem = gsa.problems.rastrigin(10)
+def fit(count: int) -> Callable[[], object]:
+    x = np.linspace(0, 5, count)
+    y = 2 * np.exp(-x / 3) + 0.5 + 0.05 * np.random.default_rng(0).normal(size=count)
+    return lambda: gsa.curve_fit(lambda x, a, b, c: a * jnp.exp(-b * x) + c, x, y, bounds=(0, 5))
 
-    def run(**options: object) -> float:
-        return seconds(lambda: gsa.minimize(problem.fun, problem.bounds, n_steps=12_000, **options))
 
-    run(progress=False)
-    ratios = [run(progress=True, callback=lambda _: None) / run(progress=False) for _ in range(21)]
-    return f"with a bar and a callback, quartiles of the time ratio {np.percentile(ratios, [25, 50, 75])}"
+def spins(count: int, has_hub: bool = False) -> Callable[[], object]:
+    """A ring, with a chord from each spin to a random other, or to the first."""
+    rng, sites = np.random.default_rng(0), np.arange(count)
+    others = np.append(np.roll(sites, 1), 0 * sites if has_hub else rng.permutation(count))
+    model = gsa.Ising(scipy.sparse.coo_array((rng.choice([-1, 1], 2 * count), (np.tile(sites, 2), others))))
+    return lambda: gsa.minimize(model, n_steps=16, progress=False)
+
+
+def tour(count: int) -> Callable[[], object]:
+    x, y = np.random.default_rng(0).random((2, count))
+    model = gsa.Tour(np.hypot(x[:, None] - x, y[:, None] - y))
+    return lambda: gsa.minimize(model, n_steps=1000, polish=False, progress=False)
+
+
+LARGE = {
+    "A fit of 1,000 points": lambda: fit(1000),
+    "A fit of 10,000 points": lambda: fit(10_000),
+    "100,000 spins, 16 steps": lambda: spins(100_000),
+    "100,000 spins with a hub, 16 steps": lambda: spins(100_000, has_hub=True),
+    "1,000,000 spins, 16 steps": lambda: spins(1_000_000),
+    "1,000 cities, 1,000 steps": lambda: tour(1000),
+    "10,000 cities, 1,000 steps": lambda: tour(10_000),
+}
+
+
+def large(name: str) -> str:
+    jnp.zeros(1).block_until_ready()
+    bare, run = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, LARGE[name]()
+    first, second = seconds(run), seconds(run)
+    memory = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - bare) / 1e3
+    return f"{name}: first call {first:.1f} s, second {second:.2f} s, {memory:.0f} MB above bare JAX"
 
 
 def main() -> None:
-    sizes = [(4096, 10), (65_536, 10), (1_048_576, 10), (1024, 1000)]
-    cases = [(cold_start, (False,)), (cold_start, (True,)), (watched, ())]
+    sizes = [(4096, 10), (65_536, 10), (1_048_576, 10)]
+    cases = [(large, (name,)) for name in LARGE]
     cases += [(grown, (method, *size)) for method in (gsa.GSA(), gsa.Population()) for size in sizes]
     for function, arguments in cases:
         with multiprocessing.get_context("spawn").Pool(1) as pool:

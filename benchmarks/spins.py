@@ -15,7 +15,16 @@ import scipy.sparse
 
 import gsa_jax as gsa
 
-BEST = {"G1": 11624, "G11": 564, "G22": 13359, "G43": 6660, "G48": 6000, "G14": 3064, "G35": 7687, "G51": 3848}
+BEST = {
+    "G1": 11624,
+    "G11": 564,
+    "G22": 13359,
+    "G43": 6660,
+    "G48": 6000,
+    "G14": 3064,
+    "G35": 7687,
+    "G51": 3848,
+}
 HARD = "G14", "G35", "G51"
 CORES = len(os.sched_getaffinity(0))
 
@@ -31,19 +40,29 @@ def read_edges(path: Path) -> scipy.sparse.coo_array:
     return scipy.sparse.coo_array((weights, (rows - 1, columns - 1)), (size, size))
 
 
-def peer(name: str, couplings: Any, fields: np.ndarray, reads: int, sweeps: int, seed: int) -> tuple[float, float]:
+def peer(
+    name: str, couplings: Any, fields: np.ndarray, reads: int, sweeps: int, seed: int
+) -> tuple[float, float]:
     """Seconds on one core, and the lowest energy."""
     import dimod
     import openjij
     from dwave.samplers import SimulatedAnnealingSampler
 
-    bqm = dimod.BQM.from_numpy_vectors(fields, (couplings.row, couplings.col, couplings.data.astype(float)), 0, "SPIN")
-    sampler, options = (SimulatedAnnealingSampler(), {"seed": seed}) if name == "dwave" else (openjij.SASampler(), {"sparse": True})
+    bqm = dimod.BQM.from_numpy_vectors(
+        fields, (couplings.row, couplings.col, couplings.data.astype(float)), 0, "SPIN"
+    )
+    sampler, options = (
+        (SimulatedAnnealingSampler(), {"seed": seed})
+        if name == "dwave"
+        else (openjij.SASampler(), {"sparse": True})
+    )
     seconds, samples = timed(sampler.sample, bqm, num_reads=reads, num_sweeps=sweeps, **options)
     return seconds, samples.first.energy
 
 
-def on_all_cores(pool: Any, name: str, couplings: Any, fields: np.ndarray, reads: int, sweeps: int) -> tuple[float, float]:
+def on_all_cores(
+    pool: Any, name: str, couplings: Any, fields: np.ndarray, reads: int, sweeps: int
+) -> tuple[float, float]:
     shares = [(name, couplings, fields, reads // CORES, sweeps, seed) for seed in range(CORES)]
     seconds, energies = zip(*pool.starmap(peer, shares), strict=True)
     return max(seconds), min(energies)
@@ -57,7 +76,9 @@ def time_to(model: Any, target: float, seeds: range, seconds: float, **options: 
 
 def race(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
     """Each peer makes 20 reads of 1,000 sweeps, and we are timed to the cut that it found."""
-    print("graph, first call s, M proposals/s for each core: ours, dwave's; for each peer: its cut, its s, our s")
+    print(
+        "graph, first call s, M proposals/s for each core: ours, dwave's; for each peer: its cut, its s, our s"
+    )
     ratios = []
     for name, edges in graphs.items():
         model, size, cells = gsa.MaxCut(edges), edges.shape[0], []
@@ -69,17 +90,33 @@ def race(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
             cells.append((cut, theirs, time_to(model, -cut, seeds, 10)))
         rates = result.nfev / seconds / CORES / 1e6, 20_000 * size / cells[0][1] / CORES / 1e6
         ratios.append((rates[0] / rates[1], min(theirs / ours for _, theirs, ours in cells)))
-        print(f"{name:4}{first:5.1f}{rates[0]:6.0f}{rates[1]:4.0f}", *("{:8.0f}{:7.3f}{:7.3f}".format(*cell) for cell in cells), flush=True)
-    print("Median ratios: proposals {:.1f}, time against the better peer {:.1f}".format(*np.median(ratios, axis=0)))
+        print(
+            f"{name:4}{first:5.1f}{rates[0]:6.0f}{rates[1]:4.0f}",
+            *("{:8.0f}{:7.3f}{:7.3f}".format(*cell) for cell in cells),
+            flush=True,
+        )
+    print(
+        "Median ratios: proposals {:.1f}, time against the better peer {:.1f}".format(
+            *np.median(ratios, axis=0)
+        )
+    )
 
 
 def cuts(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
     for name, edges in graphs.items():
         model = gsa.MaxCut(edges)
-        rules = {"target": -0.9985 * BEST[name], "max_time": 30} if name in HARD else {"target": -BEST[name], "max_time": 5}
+        rules = (
+            {"target": -0.9985 * BEST[name], "max_time": 30}
+            if name in HARD
+            else {"target": -BEST[name], "max_time": 5}
+        )
         gsa.minimize(model, n_steps=1)
         runs = [timed(gsa.minimize, model, key=key, **rules) for key in seeds]
-        print(f"{name:4} best known {BEST[name]}:", *(f"{-result.fun:.0f} in {seconds:.2f} s," for seconds, result in runs), flush=True)
+        print(
+            f"{name:4} best known {BEST[name]}:",
+            *(f"{-result.fun:.0f} in {seconds:.2f} s," for seconds, result in runs),
+            flush=True,
+        )
 
 
 def glass(size: int, degree: float) -> tuple[Any, np.ndarray]:
@@ -94,20 +131,33 @@ def glasses(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
         couplings, fields = glass(18, degree)
         ground = np.min(np.sum(states @ couplings * states, axis=1) + states @ fields)
         found = [gsa.minimize(gsa.Ising(couplings, fields), key=key).fun for key in seeds]
-        print(f"18 spins, degree {degree}: the ground state in {np.isclose(found, ground).sum()} of {len(seeds)}")
+        print(
+            f"18 spins, degree {degree}: the ground state in {np.isclose(found, ground).sum()} of {len(seeds)}"
+        )
     for size, degree in (1000, 6), (4000, 6), (1000, 1000):
         couplings, fields = glass(size, degree)
         model = gsa.Ising(couplings, fields)
-        first, (theirs, energy) = timed(gsa.minimize, model, n_steps=1)[0], on_all_cores(pool, "dwave", couplings, fields, 20, 5000)
+        first, (theirs, energy) = (
+            timed(gsa.minimize, model, n_steps=1)[0],
+            on_all_cores(pool, "dwave", couplings, fields, 20, 5000),
+        )
         found = [gsa.minimize(model, max_time=theirs / 5, key=key).fun for key in seeds]
-        print(f"{size} spins, degree {degree}: dwave {energy:.2f} in {theirs:.2f} s; in a fifth of that", np.round(found, 2), f"first call {first:.1f} s", flush=True)
+        print(
+            f"{size} spins, degree {degree}: dwave {energy:.2f} in {theirs:.2f} s; in a fifth of that",
+            np.round(found, 2),
+            f"first call {first:.1f} s",
+            flush=True,
+        )
 
 
 def acceptance(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
     print("The mean cut after 32 steps, at q_accept = -5, -1, 0, 1 and 1.5")
     for name in "G14", "G22", "G35":
         solve = functools.partial(gsa.minimize, gsa.MaxCut(graphs[name]), n_steps=32)
-        means = (np.mean([-solve(method=gsa.Population(q_accept=q), key=key).fun for key in seeds]) for q in (-5, -1, 0, 1, 1.5))
+        means = (
+            np.mean([-solve(method=gsa.Population(q_accept=q), key=key).fun for key in seeds])
+            for q in (-5, -1, 0, 1, 1.5)
+        )
         print(name, *(f"{mean:.1f}" for mean in means), flush=True)
 
 

@@ -27,11 +27,12 @@ class Task:
     is_cluster: bool = False
 
 
-def nist(data: Path) -> list[Task]:
+def nist(data: Path, reach: int = 10) -> list[Task]:
+    """With boxes out to `reach` times the size of each parameter."""
     regressions = [nist_files.read(path) for path in sorted((data / "nist").glob("*.dat"))]
     if not regressions:
         raise SystemExit(f"There are no NIST .dat files in {data / 'nist'}.")
-    return [Task(fit.name, fit.rss, fit.bounds, fit.target, 3.0) for fit in regressions]
+    return [Task(fit.name, fit.rss, fit.bounds * reach / 10, fit.target, 3.0) for fit in regressions]
 
 
 def bbob(dim: int) -> list[Task]:
@@ -68,7 +69,16 @@ def rastrigin() -> list[Task]:
 def cluster(n_atoms: int) -> list[Task]:
     problem = gsa.problems.lennard_jones(n_atoms)
     target = (problem.minimum or math.nan) + 1e-4
-    return [Task(f"lj{n_atoms}", problem.fun, np.array(problem.bounds), target, 40.0, is_cluster=True)]
+    return [
+        Task(
+            f"lj{n_atoms}",
+            problem.fun,
+            np.array(problem.bounds),
+            target,
+            300.0 if n_atoms > 55 else 40.0,
+            is_cluster=True,
+        )
+    ]
 
 
 def load(name: str, data: Path) -> list[Task]:
@@ -76,4 +86,6 @@ def load(name: str, data: Path) -> list[Task]:
         return bbob(int(name.removeprefix("bbob")))
     if name.startswith("lj"):
         return cluster(int(name.removeprefix("lj")))
-    return {"nist": lambda: nist(data), "rastrigin30": rastrigin}[name]()
+    if name.startswith("nist"):
+        return nist(data, int(name.removeprefix("nist") or 10))
+    return {"rastrigin30": rastrigin}[name]()

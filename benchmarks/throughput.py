@@ -20,7 +20,7 @@ import scipy.optimize
 
 import gsa_jax as gsa
 
-CHAINS, ROUNDS = 4096, 7
+CHAINS, ROUNDS = 4096, 5
 WORKLOAD = [("quartic", 4), ("quartic", 30), ("rastrigin", 10), ("rastrigin", 30)]
 Rate = Callable[[], float]
 

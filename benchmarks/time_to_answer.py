@@ -58,7 +58,7 @@ def draw(rows: list[dict], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "suites", nargs="+", help="nist, bbob2, bbob10, bbob20, bbob40, rastrigin30, lj38, lj55"
+        "suites", nargs="+", help="nist, nist30, bbob10, bbob20, bbob40, rastrigin30, lj38, lj55, lj75"
     )
     parser.add_argument("--solvers", nargs="+", choices=peers.SOLVERS, default=list(peers.SOLVERS))
     parser.add_argument("--seeds", type=int, default=3)

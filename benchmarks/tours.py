@@ -36,9 +36,13 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--peers", action="store_true")
     parser.add_argument("--q-accept", type=float)
-    parser.add_argument("--data", type=Path, default=Path("data"), help="holds tsplib/, and optima.csv of file,length")
+    parser.add_argument(
+        "--data", type=Path, default=Path("data"), help="holds tsplib/, and optima.csv of file,length"
+    )
     options = parser.parse_args()
-    optima = dict(line.split(",") for line in (options.data / "optima.csv").read_text().split() if "tsplib" in line)
+    optima = dict(
+        line.split(",") for line in (options.data / "optima.csv").read_text().split() if "tsplib" in line
+    )
     method = None if options.q_accept is None else gsa.Population(q_accept=options.q_accept)
     print("file, first call s, then % above the optimum and s: for each seed, then LKH and python-tsp")
     for name, optimum in ((name, int(length)) for name, length in optima.items()):
@@ -47,11 +51,17 @@ def main() -> None:
         tour, cells = gsa.Tour.read(options.data / name), []
         seconds, excess = allowance(tour.size)
         rules = {"target": optimum * (1 + excess), "max_time": seconds, "method": method}
-        runs = [{"n_steps": 1}, *({"key": 1000 + seed} for seed in range(options.seeds)), *[lkh, python_tsp] * options.peers]
+        runs = [
+            {"n_steps": 1},
+            *({"key": 1000 + seed} for seed in range(options.seeds)),
+            *[lkh, python_tsp] * options.peers,
+        ]
         for run in runs:
             began = time.perf_counter()
             order = run(tour, seconds) if callable(run) else gsa.minimize(tour, **rules, **run).x
-            cells.append(f"{100 * (tour(np.asarray(order)) / optimum - 1):8.2f}{time.perf_counter() - began:6.2f}")
+            cells.append(
+                f"{100 * (tour(np.asarray(order)) / optimum - 1):8.2f}{time.perf_counter() - began:6.2f}"
+            )
         print(f"{Path(name).stem:10}{cells[0][8:]}", *cells[1:], flush=True)
 
 

@@ -16,13 +16,13 @@ def wave(params: jax.Array) -> jax.Array:
     return params[0] * jnp.exp(-params[1] * TIMES) * jnp.cos(params[2] * TIMES)
 
 
-def misfit(params: jax.Array, observed: jax.Array) -> jax.Array:
-    return jnp.sum((wave(params) - observed) ** 2)
+def residuals(params: jax.Array, observed: jax.Array) -> jax.Array:
+    return wave(params) - observed
 
 
 def fit(observed: jax.Array, key: jax.Array) -> gsa.Result:
     # The batch already fills the machine, so each fit needs few chains.
-    return gsa.minimize(misfit, BOUNDS, args=(observed,), key=key, n_chains=32, n_steps=16)
+    return gsa.least_squares(residuals, BOUNDS, args=(observed,), key=key, n_chains=32, n_steps=8)
 
 
 def main() -> None:
@@ -32,7 +32,7 @@ def main() -> None:
     true = rng.uniform(*BOUNDS.T, (count, 3))
     observed = jax.vmap(wave)(true) + 0.05 * rng.normal(size=(count, len(TIMES)))
     results = jax.vmap(fit)(observed, jax.random.split(jax.random.key(0), count))
-    good = np.sum(results.fun <= jax.vmap(misfit)(true, observed))
+    good = np.sum(results.fun <= jnp.sum(jax.vmap(residuals)(true, observed) ** 2, axis=1))
     print(f"{good} of {count} fits are at least as good as the true parameters.")
 
 

@@ -89,7 +89,9 @@ def _find(pattern: str, text: str, what: str) -> re.Match[str]:
 def _parse(name: str, text: str) -> Regression:
     left, right = _find(r"^\s*(y|log\[y\])\s*=(.*?)\+\s*e\s*$", text, "model").groups()
     formula = " ".join(right.translate(str.maketrans("[]", "()")).split())
-    table = np.array(re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE), float).reshape(-1, 4)
+    table = np.array(
+        re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE), float
+    ).reshape(-1, 4)
     rss = float(_find(r"Residual Sum of Squares:\s*(\S+)", text, "certified sum of squares")[1])
     count = int(_find(r"Number of Observations:\s*(\d+)", text, "number of observations")[1])
     heading, body = _find(r"^\s*Data:[ \t]+(y(?:[ \t]+x\d*)+)\s*$(.*)", text, "data").groups()
@@ -100,7 +102,9 @@ def _parse(name: str, text: str) -> Regression:
         )
     y, *predictors = np.array(rows, float).T
     data = np.squeeze(predictors), y if left == "y" else np.log(y)
-    regression = Regression(name, ast.parse(formula, mode="eval").body, *data, table[:, :2], *table.T[2:], rss)
+    regression = Regression(
+        name, ast.parse(formula, mode="eval").body, *data, table[:, :2], *table.T[2:], rss
+    )
     jax.eval_shape(regression.rss, regression.certified)  # Finds any name that the model lacks.
     return regression
 

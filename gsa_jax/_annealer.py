@@ -54,19 +54,29 @@ def _start(search: Search, starts: AnyArray | None, *, plan: Plan) -> State:
 
 def _step(search: Search, state: State, *, plan: Plan) -> tuple[State, Info]:
     step, advance = state.step + 1, functools.partial(block.advance, length=1, has_history=False)
-    blocks, report, (spent, _) = plan.over_blocks(advance, search, state.blocks, step, None, np.int32(MOST_STEPS))
-    listed = jax.tree.map(lambda field: field.reshape(-1)[: search.n_counted], (report.best, report.acceptance))
+    blocks, report, (spent, _) = plan.over_blocks(
+        advance, search, state.blocks, step, None, np.int32(MOST_STEPS)
+    )
+    listed = jax.tree.map(
+        lambda field: field.reshape(-1)[: search.n_counted], (report.best, report.acceptance)
+    )
     energies = blocks.chains.current.score.value.reshape(-1)[: search.n_chains]
-    info = Info(report.temperature[: search.n_blocks].mean(), listed[1].mean(), listed[0].lowest().value, energies)
+    info = Info(
+        report.temperature[: search.n_blocks].mean(), listed[1].mean(), listed[0].lowest().value, energies
+    )
     return State(state.seed, step, blocks, state.spent.plus(spent[:, 0])), info
 
 
 def _polish(search: Search, schedule: Schedule, state: State, *, plan: Plan) -> Run:
-    report, (high, low) = jax.tree.map(lambda field: field[: search.n_blocks], (Report.of(state.blocks), state.spent))
+    report, (high, low) = jax.tree.map(
+        lambda field: field[: search.n_blocks], (Report.of(state.blocks), state.spent)
+    )
     evals, grads = (Count(total, np.int32(0)) for total in high.sum(axis=0, dtype=jnp.int32))
     run = Run.before_start(search, state.blocks, None)._replace(evals=evals, grads=grads)
     run = run.after_steps(state.blocks, report, low, state.step)
-    return traced.findings(search, traced.polish(plan, search, run, schedule.last_budget(search, run), np.True_))
+    return traced.findings(
+        search, traced.polish(plan, search, run, schedule.last_budget(search, run), np.True_)
+    )
 
 
 class Annealer:

@@ -33,7 +33,11 @@ class AskTell:
 
     def __init__(self, bounds: Any = None, **options: Any) -> None:
         bounds = list(bounds) if hasattr(bounds, "__next__") else bounds
-        self._bounds, self._options, self._x64 = bounds, Options.read("AskTell", options), jax.config.jax_enable_x64
+        self._bounds, self._options, self._x64 = (
+            bounds,
+            Options.read("AskTell", options),
+            jax.config.jax_enable_x64,
+        )
         self._begin(self._options, None, [])
 
     def _begin(self, options: Options, state: Any, told: list[np.ndarray]) -> None:
@@ -73,9 +77,13 @@ class AskTell:
         self._require_running("tell")
         points, values = self._session.points, list(values) if hasattr(values, "__next__") else values
         if np.size(values) != len(points):
-            raise ValueError(f"tell needs one value for each of the {len(points)} points, got {np.size(values)}.")
+            raise ValueError(
+                f"tell needs one value for each of the {len(points)} points, got {np.size(values)}."
+            )
         with unwrapped_stop():
-            self._answer(self._session.outputs(points, as_rows("The function", values, len(points), ()).astype(float)))
+            self._answer(
+                self._session.outputs(points, as_rows("The function", values, len(points), ()).astype(float))
+            )
 
     def result(self) -> Result:
         """The outcome. Before the search is done it is the best so far, and the search can go on."""
@@ -84,7 +92,12 @@ class AskTell:
             if self._state.run.step < 0:
                 raise RuntimeError("There is no result before the first tell.")
             search, saved = object.__new__(AskTell), self.__getstate__()
-            saved["options"] = self._options._replace(callback=self._options.callback and (lambda _: False), progress=False, checkpoint=None, n_chains=self._session.setup.search.n_chains)
+            saved["options"] = self._options._replace(
+                callback=self._options.callback and (lambda _: False),
+                progress=False,
+                checkpoint=None,
+                n_chains=self._session.setup.search.n_chains,
+            )
             search.__setstate__(saved)
             search._session.driver.halted = Status.INTERRUPTED
             while not search.done:
@@ -96,7 +109,15 @@ class AskTell:
         run, session = self._state.run, self._session
         state = self._state._replace(run=run._replace(blocks=session.engine.gather(run.blocks)))
         clock = time.monotonic() - session.driver.began
-        return {"bounds": self._bounds, "options": self._options, "x64": self._x64, "state": state, "told": list(self._told), "seconds": clock, "outcome": session.outcome}
+        return {
+            "bounds": self._bounds,
+            "options": self._options,
+            "x64": self._x64,
+            "state": state,
+            "told": list(self._told),
+            "seconds": clock,
+            "outcome": session.outcome,
+        }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self._bounds, self._options, self._x64 = saved["bounds"], saved["options"], saved["x64"]
@@ -104,5 +125,14 @@ class AskTell:
             self._begin(self._options, saved["state"], saved["told"])
             self._session.driver.began = time.monotonic() - saved["seconds"]
         else:
-            self._begin(self._options._replace(checkpoint=None, callback=None, progress=False, n_chains=saved["state"].run.blocks.best_step.size), saved["state"], [])
+            self._begin(
+                self._options._replace(
+                    checkpoint=None,
+                    callback=None,
+                    progress=False,
+                    n_chains=saved["state"].run.blocks.best_step.size,
+                ),
+                saved["state"],
+                [],
+            )
             self._session.request, self._session.outcome = None, saved["outcome"]

@@ -41,19 +41,25 @@ def _whole_output(posed: Posed, x: AnyArray) -> PyTree:
             return jax.tree.unflatten(structure, jitted(Function.outputs, function, x))
     if not objective.fun.vectorized:
         return objective.fun(unflatten(x), *objective.arguments)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[0], objective.fun(unflatten(x[None]), *objective.arguments))
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf)[0], objective.fun(unflatten(x[None]), *objective.arguments)
+    )
 
 
 def describe_fit(posed: Posed, x: AnyArray, residuals: PyTree) -> Fit:
     function, box, loss = posed.functions[0], posed.space.box, posed.problem.loss
     assert loss is not None
     if isinstance(function, HostCall):
-        flat, jacobian = uncertainty.by_central_differences(box, x, lambda points: function.at(points, posed.space.layout.unflatten))
+        flat, jacobian = uncertainty.by_central_differences(
+            box, x, lambda points: function.at(points, posed.space.layout.unflatten)
+        )
     with solver_settings():
         if posed.has_gradient:
             flat, jacobian = jitted(_with_jacobian, function, x)
         elif not isinstance(function, HostCall):
-            flat, jacobian = uncertainty.by_central_differences(box, x, lambda points: jitted(_at_points, function, points))
+            flat, jacobian = uncertainty.by_central_differences(
+                box, x, lambda points: jitted(_at_points, function, points)
+            )
         if not is_traced(flat, jacobian):
             flat, jacobian = np.asarray(flat), np.asarray(jacobian)
         options = {"is_exact": posed.has_gradient, "is_absolute": posed.objective.has_absolute_errors}
@@ -68,16 +74,24 @@ def finish(setup: Setup, schedule: Schedule, run: Run, status: AnyArray) -> Resu
         candidates = candidates_of(search, run)
         leader = run.standing.leader
         if posed.restate is not None:
-            candidates = candidates._replace(chains=posed.restate(candidates.chains), minima=posed.restate(candidates.minima))
+            candidates = candidates._replace(
+                chains=posed.restate(candidates.chains), minima=posed.restate(candidates.minima)
+            )
             leader = candidates.chains.fun.argmin()
             if setup.limits.target is not None:  # Exact values need no rounded target.
                 schedule = schedule._replace(target=setup.limits.target)
-        best: Found = jax.tree.map(lambda field: namespace(field, leader).asarray(field)[leader], candidates.chains)
+        best: Found = jax.tree.map(
+            lambda field: namespace(field, leader).asarray(field)[leader], candidates.chains
+        )
         score = Score(best.fun, None if search.problem.limits is None else best.violation)
-        status, success = schedule.outcome(status, jax.lax.stop_gradient(score) if is_traced(score) else score, setup.is_valid)
+        status, success = schedule.outcome(
+            status, jax.lax.stop_gradient(score) if is_traced(score) else score, setup.is_valid
+        )
         if is_traced(search.problem) and not search.problem.box.is_discrete:
             best = Found(*with_derivatives(search.problem, best.values, best.fun), best.violation)
-        candidates = candidates._replace(chains=jax.tree.map(lambda field: field[: search.n_chains], candidates.chains))
+        candidates = candidates._replace(
+            chains=jax.tree.map(lambda field: field[: search.n_chains], candidates.chains)
+        )
 
     extras: dict[str, Any] = {}
     if search.method.is_shared and setup.limits.are_absent:

@@ -39,7 +39,9 @@ def _address_space_left() -> float:
     return limit - (int(statm.read_text().split()[0]) * resource.getpagesize() if statm.exists() else 0)
 
 
-def _cgroup_limits(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> Iterator[int]:
+def _cgroup_limits(
+    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> Iterator[int]:
     """Of the process's own group and each one above it, in either version of the interface."""
     for line in membership.read_text().splitlines():
         _, controllers, group = line.split(":", 2)

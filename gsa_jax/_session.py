@@ -34,16 +34,22 @@ def _identify(setup: Setup) -> None:
     """Tell the checkpoint which call this is."""
     assert setup.checkpoint is not None
     posed, options = setup.posed, setup.options
-    limits = setup.limits._replace(max_evals=setup.limits.max_evals and setup.limits.max_evals + posed.final_evals)
+    limits = setup.limits._replace(
+        max_evals=setup.limits.max_evals and setup.limits.max_evals + posed.final_evals
+    )
     arguments = setup.search, posed.space.starts, limits, posed.data, options.method, options.polish
     setup.checkpoint.identity = identity(*arguments, bool(options.history))
     if setup.checkpoint.version != 1:
         return
     # Version 1 knew only the arrays of JAX functions, and drew its seed otherwise.
-    traced = [data for f, data in zip(posed.functions, posed.data, strict=False) if not isinstance(f, HostCall)]
+    traced = [
+        data for f, data in zip(posed.functions, posed.data, strict=False) if not isinstance(f, HostCall)
+    ]
     own = [] if isinstance(posed.objective.fun, HostFunction) else posed.objective.fun
     setup.checkpoint.old_identity = {
-        "args (objective values)": [digest([leaf for leaf in jax.tree.leaves((own, traced)) if is_array(leaf)])],
+        "args (objective values)": [
+            digest([leaf for leaf in jax.tree.leaves((own, traced)) if is_array(leaf)])
+        ],
         "key": [digest(old_seed(options.key))],
     }
 
@@ -64,7 +70,9 @@ class Session:
                 _identify(setup)
             self._schedule = build_schedule(search, limits, options.callback is not None)
             plan = build_plan(search, options.devices, is_traced=False)
-            self.engine = (TurningEngine if search.problem.on_host else ScanEngine)(plan, search, bool(options.history))
+            self.engine = (TurningEngine if search.problem.on_host else ScanEngine)(
+                plan, search, bool(options.history)
+            )
             watchers = Watchers(bool(options.history), options.callback, options.progress, setup.checkpoint)
             self.driver = Driver(self.engine, setup.posed.space.layout, self._schedule, limits, watchers)
             self.driver.scan_seconds = self.driver.scan_seconds if scan_seconds is None else scan_seconds
@@ -78,7 +86,10 @@ class Session:
     @contextlib.contextmanager
     def _settings(self) -> Iterator[None]:
         has_mesh = not jax.sharding.get_abstract_mesh().empty  # The plan has a mesh of its own.
-        with solver_settings(enable_x64=self._x64), jax.set_mesh(None) if has_mesh else contextlib.nullcontext():
+        with (
+            solver_settings(enable_x64=self._x64),
+            jax.set_mesh(None) if has_mesh else contextlib.nullcontext(),
+        ):
             yield
 
     def answer(self, table: Any) -> None:

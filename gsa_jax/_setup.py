@@ -72,7 +72,9 @@ class Setup(NamedTuple):
 
 def _check_options(options: Options) -> None:
     if not isinstance(options.method, GSA | Population | None):
-        raise TypeError(f"method must be gsa_jax.Population(...) or gsa_jax.GSA(...), got {options.method!r}.")
+        raise TypeError(
+            f"method must be gsa_jax.Population(...) or gsa_jax.GSA(...), got {options.method!r}."
+        )
     if options.callback is not None:
         check_callback(options.callback)
     for name in "history", "progress":
@@ -80,21 +82,26 @@ def _check_options(options: Options) -> None:
             raise TypeError(f"{name} must be True or False, got {flag!r}.")
     polish = options.polish
     if not isinstance(polish, bool | np.bool) and not (hasattr(polish, "init") and hasattr(polish, "update")):
-        raise TypeError(f"polish must be True, False or an optax optimizer such as optax.adam(1e-2), got {polish!r}.")
+        raise TypeError(
+            f"polish must be True, False or an optax optimizer such as optax.adam(1e-2), got {polish!r}."
+        )
 
 
-def _method(settings: Population | GSA, problem: Problem) -> Method:
+def _method(settings: Population | GSA, problem: Problem, has_polish: bool) -> Method:
     if isinstance(settings, GSA):
         return PaperChains.of(settings, problem)
     if settings.relax:
         require_slopes("relax=True", problem)
-    return (Relaxing if settings.relax else Islands).of(settings, problem)
+        return Relaxing.of(settings, problem)
+    return Islands.of(settings, problem, has_polish)
 
 
 def _polisher(polish: Any, problem: Problem) -> Polisher | None:
     if isinstance(polish, bool | np.bool):
         box = problem.box
-        is_all_integer = isinstance(box.coding and box.coding.integer, np.ndarray) and box.coding.integer.all()
+        is_all_integer = (
+            isinstance(box.coding and box.coding.integer, np.ndarray) and box.coding.integer.all()
+        )
         is_useful = polish and can_polish(problem) and not is_all_integer
         return with_constraints(problem, QuasiNewton()) if is_useful else None
     from gsa_jax._polish.optax_polish import OptaxPolish, longest_line_search  # optax is slow to import.
@@ -110,28 +117,42 @@ def _less_reserve(limits: Limits, posed: Posed) -> Limits:
     if limits.max_evals is None:
         return limits
     if limits.max_evals <= posed.final_evals:
-        raise ValueError(f"max_evals is {limits.max_evals}, but describing the answer takes {posed.final_evals}.")
+        raise ValueError(
+            f"max_evals is {limits.max_evals}, but describing the answer takes {posed.final_evals}."
+        )
     return limits._replace(max_evals=limits.max_evals - posed.final_evals)
 
 
-def _layout_chains(posed: Posed, method: Method, options: Options, limits: Limits, saved: tuple[int, int] | None) -> tuple[int, int]:
+def _layout_chains(
+    posed: Posed, method: Method, options: Options, limits: Limits, saved: tuple[int, int] | None
+) -> tuple[int, int]:
     """The number of chains, and the width of their blocks."""
     problem, devices, starts = posed.problem, read_devices(options.devices), posed.space.starts
     sizes, chosen = method.sizes(problem), check_count("n_chains", options.n_chains)
-    workers = max((count_workers(f.host.workers) for f in posed.functions if isinstance(f, HostCall)), default=1)
+    workers = max(
+        (count_workers(f.host.workers) for f in posed.functions if isinstance(f, HostCall)), default=1
+    )
     default = -(-sizing.default_chains(problem, method, devices) // workers) * workers
     n_starts = None if options.starts is None or starts is None else starts.shape[1]
     if saved is not None and (chosen or n_starts) in (None, saved[0]):
         n_chains, width = saved
     else:
-        n_chains = sizing.count_chains(chosen, n_starts, default, sizes._replace(fewest_chains=max(sizes.fewest_chains, workers)), limits.max_evals)
+        n_chains = sizing.count_chains(
+            chosen,
+            n_starts,
+            default,
+            sizes._replace(fewest_chains=max(sizes.fewest_chains, workers)),
+            limits.max_evals,
+        )
         sizing.check_chains_fit(n_chains, problem, devices)
         width = sizing.block_width(n_chains, method, problem)
     return n_chains, width
 
 
 def set_up(objective: Objective, bounds: Any, options: Options) -> Setup:
-    limits = read_limits(options.n_steps, options.target, options.max_evals, options.max_time, options.patience)
+    limits = read_limits(
+        options.n_steps, options.target, options.max_evals, options.max_time, options.patience
+    )
     _check_options(options)
     if is_discrete(objective.fun, bounds, options.move):
         is_serial = is_serial_platform(read_devices(options.devices)[0].platform)
@@ -141,15 +162,20 @@ def set_up(objective: Objective, bounds: Any, options: Options) -> Setup:
             space = build_space(bounds, options.x0, options.starts)
         posed, settings = pose(objective, options.constraints, space), options.method or Population()
         with solver_settings():
-            method, polisher = _method(settings, posed.problem), _polisher(options.polish, posed.problem)
+            polisher = _polisher(options.polish, posed.problem)
+            method = _method(settings, posed.problem, polisher is not None)
 
     with solver_settings():
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
         problem, limits = posed.problem, _less_reserve(limits, posed)
         n_chains, width = _layout_chains(posed, method, options, limits, checkpoint and checkpoint.layout)
-        n_polished = sizing.count_polished(problem, polisher, method.is_shared, width, -(-n_chains // width), limits.max_evals)
+        n_polished = sizing.count_polished(
+            problem, polisher, method.is_shared, width, -(-n_chains // width), limits.max_evals
+        )
         search = Search(problem, method, polisher, seed_from_key(options.key), n_chains, width, n_polished)
         if limits.max_evals is not None and search.n_counted > limits.max_evals:
-            raise ValueError(f"max_evals is {options.max_evals}, too few to evaluate the starts of {search.n_counted} chains.")
+            raise ValueError(
+                f"max_evals is {options.max_evals}, too few to evaluate the starts of {search.n_counted} chains."
+            )
         is_valid = posed.space.is_valid & has_valid_numbers(settings)
     return Setup(search, posed, options._replace(method=settings), limits, checkpoint, is_valid)

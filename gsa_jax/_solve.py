@@ -26,7 +26,11 @@ def _run_traced(setup: Setup) -> Result:
         search, schedule = setup.search, build_schedule(setup.search, limits)
         n_steps = count_steps(search, limits)
         check_history_fits(search, n_steps if options.history else 0)
-        is_one_scan = limits.fix_the_length and search.polisher is None and not (search.method.is_shared and limits.are_absent)
+        is_one_scan = (
+            limits.fix_the_length
+            and search.polisher is None
+            and not (search.method.is_shared and limits.are_absent)
+        )
         run, status = traced.call(
             traced.drive,
             search,

@@ -64,7 +64,10 @@ class GSASampler(dimod.Sampler):
             return dimod.SampleSet.from_samples_bqm((np.zeros((count, 0), np.int8), []), bqm)
         linear, (rows, columns, biases), _ = bqm.to_numpy_vectors(labels)
         shape = len(labels), len(labels)
-        matrix, linear = scipy.sparse.coo_array((biases.astype(float), (rows, columns)), shape), linear.astype(float)
+        matrix, linear = (
+            scipy.sparse.coo_array((biases.astype(float), (rows, columns)), shape),
+            linear.astype(float),
+        )
         is_spin = bqm.vartype is dimod.SPIN
         model = Ising(matrix, linear) if is_spin else QUBO(matrix + scipy.sparse.diags_array(linear))
 
@@ -74,9 +77,13 @@ class GSASampler(dimod.Sampler):
             options.setdefault("n_steps", -(-sweeps // sweeps_per_step(model.size)))
         if initial_states is not None:
             states, order = dimod.as_samples(initial_states)
-            options["x0"] = states[bqm.energies((states, order)).argmin(), [order.index(label) for label in labels]]
+            options["x0"] = states[
+                bqm.energies((states, order)).argmin(), [order.index(label) for label in labels]
+            ]
         result = minimize(model, key=secrets.randbits(32) if seed is None else seed, **options)
         # With fewer chains than reads, the list begins again.
         best = np.resize(np.argsort(np.asarray(result.chains.fun), kind="stable"), count)
         samples = np.asarray(result.chains.x, np.int8)[best], labels
-        return dimod.SampleSet.from_samples_bqm(samples, bqm, info={"message": result.message, "nfev": result.nfev})
+        return dimod.SampleSet.from_samples_bqm(
+            samples, bqm, info={"message": result.message, "nfev": result.nfev}
+        )

@@ -135,7 +135,13 @@ def minima(result: Result, ax: Axes | None = None, *, limit: int = 16) -> Axes:
 
 
 def fit(
-    f: Callable[..., Any], xdata: Any, ydata: Any, popt: Any, axes: Sequence[Axes] | None = None, *, sigma: Any = None
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    popt: Any,
+    axes: Sequence[Axes] | None = None,
+    *,
+    sigma: Any = None,
 ) -> Sequence[Axes]:
     """Two panels: the data with the curve `f(x, *popt)`, and the residuals. The arguments are `curve_fit`'s.
 
@@ -187,7 +193,9 @@ def tour(result: Result, coordinates: Any, ax: Axes | None = None) -> Axes:
         raise ValueError("This Tour has only distances. Pass the cities' coordinates, as an (n, 2) array.")
     points, order = np.asarray(points, float), np.asarray(result.x)
     if order.dtype.kind != "i" or points.shape != (order.size, 2):
-        raise ValueError(f"tour needs an order, and coordinates of shape ({order.size}, 2), got {points.shape}.")
+        raise ValueError(
+            f"tour needs an order, and coordinates of shape ({order.size}, 2), got {points.shape}."
+        )
     ax = _axes(ax)
     ax.plot(*points[np.append(order, order[0])].T, "o-", ms=3, lw=1)
     ax.set(aspect="equal", title=f"Length {float(result.fun):.10g}")

@@ -12,7 +12,9 @@ matplotlib.use("Agg")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--optimized", action="store_true", help="compile as for users, which takes twice as long")
+    parser.addoption(
+        "--optimized", action="store_true", help="compile as for users, which takes twice as long"
+    )
 
 
 def pytest_configure(config):
@@ -30,7 +32,9 @@ def pytest_configure(config):
 def optimization(request):
     """Most tests search briefly, so they are done sooner with machine code that is quick to compile."""
     is_long = any(request.node.get_closest_marker(name) for name in ("long_search", "end_to_end"))
-    jax.config.update("jax_disable_most_optimizations", not (is_long or request.config.getoption("optimized")))
+    jax.config.update(
+        "jax_disable_most_optimizations", not (is_long or request.config.getoption("optimized"))
+    )
 
 
 @pytest.fixture

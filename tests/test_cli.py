@@ -43,7 +43,10 @@ def test_a_missed_target_exits_with_1_and_still_writes_its_files(capsys, folder)
 def test_a_graph_and_a_tour_are_solved_from_their_files(capsys, folder):
     cities = "\n".join(f"{n + 1} {10 * (n % 4)} {10 * (n // 4)}" for n in range(8))
     (folder / "grid.tsp").write_text(f"DIMENSION: 8\nEDGE_WEIGHT_TYPE: EUC_2D\nNODE_COORD_SECTION\n{cities}")
-    for line, best in ("graph.txt --steps 1e9 --checkpoint c.npz --target -6", -6), ("grid.tsp --plot t.svg", 80):
+    for line, best in (
+        ("graph.txt --steps 1e9 --checkpoint c.npz --target -6", -6),
+        ("grid.tsp --plot t.svg", 80),
+    ):
         assert command(f"minimize {line} --json") == 0
         assert json.loads(capsys.readouterr().out)["fun"] == best
     assert "Length 80" in (folder / "t.svg").read_text()

@@ -113,8 +113,8 @@ def test_a_jitted_function_takes_the_compiled_path():
     result = gsa.dual_annealing(fun, BOUNDS, rng=0, callback=lambda *call: heard.append(call))
     assert (result.success, result.x.dtype, type(result.x)) == (True, np.float64, np.ndarray)
     assert heard[-1][1] == result.fun < 1e-12
-    # A step is 1 or 5 evaluations of 2,048 chains.
-    assert (result.nit, (result.nfev - result.njev) % 2048) == (1000, 0)
+    # A step is 1 or 5 evaluations of each of 2,048 chains, in islands of 128.
+    assert (result.nit, (result.nfev - result.njev) % 128) == (1000, 0)
     assert 2048 * result.nit < result.nfev <= 1e7
     assert gsa.dual_annealing(fun, BOUNDS, rng=0, maxiter=900).nit == 900
 
@@ -129,5 +129,8 @@ def test_a_compiled_run_that_meets_maxfun_says_so():
 
 @pytest.mark.long_search
 def test_annealing_alone_gets_as_low_as_scipys():
-    values = [gsa.dual_annealing(rastrigin, [(-5.12, 5.12)] * 10, no_local_search=True, rng=seed).fun for seed in range(3)]
+    values = [
+        gsa.dual_annealing(rastrigin, [(-5.12, 5.12)] * 10, no_local_search=True, rng=seed).fun
+        for seed in range(3)
+    ]
     assert np.median(values) < 6e-5

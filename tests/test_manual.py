@@ -67,7 +67,9 @@ def test_the_docstrings_are_true():
 
 def test_the_reference_names_all_that_is_public():
     text = (ROOT / "docs" / "reference.md").read_text()
-    assert {name for name in vars(gsa) if name[0] != "_"} - {"plot", "dimod"} == set(gsa.__all__) - {"__version__"}
+    assert {name for name in vars(gsa) if name[0] != "_"} - {"plot", "dimod"} == set(gsa.__all__) - {
+        "__version__"
+    }
     assert [name for name in gsa.__all__ + gsa.problems.__all__ + gsa.plot.__all__ if name not in text] == []
 
 
@@ -98,6 +100,9 @@ def run_example(line, monkeypatch):
         ("many_fits.py --fits 50", r"(49|50) of 50"),
         ("cluster.py --atoms 13", r"Energy -44.32680"),
         ("distributed.py --chains-per-device 512", r"Reached the target"),
+        ("outer_gradient.py", r"Learned 1\.(49|50)"),
+        ("folding.py", r"Energy -"),
+        ("time_windows.py", r"(?s)shortest tour.* [1-9]\d* late.*windows.* 0 late"),
         ("pictures.py", r"^$"),
     ],
     ids=lambda value: value.split()[0],
@@ -105,6 +110,11 @@ def run_example(line, monkeypatch):
 def test_an_example_finds_its_answer(line, expected, monkeypatch, capsys):
     run_example(line, monkeypatch)
     assert re.search(expected, capsys.readouterr().out)
+
+
+@pytest.mark.end_to_end
+def test_the_pool_example_finds_its_answer(python):
+    assert "damping 0.300, stiffness 4.000" in python(ROOT / "examples" / "ask_tell.py")
 
 
 @pytest.mark.end_to_end

@@ -44,5 +44,7 @@ def test_a_tour_is_drawn_closed():
     corners = np.exp(2j * np.pi * np.array([0, 3, 6, 1, 4, 7, 2, 5]) / 8)
     result = gsa.minimize(gsa.Tour(np.abs(corners[:, None] - corners)))
     ax = gsa.plot.tour(result, np.column_stack([corners.real, corners.imag]))
-    np.testing.assert_allclose(np.hypot(*np.diff(ax.lines[0].get_xydata(), axis=0).T), [2 * np.sin(np.pi / 8)] * 8)
+    np.testing.assert_allclose(
+        np.hypot(*np.diff(ax.lines[0].get_xydata(), axis=0).T), [2 * np.sin(np.pi / 8)] * 8
+    )
     plt.close(ax.figure)

@@ -53,7 +53,9 @@ class CoordinateMoves(NamedTuple):
         return int(self.jump is not None)
 
     def begin(self, problem: Problem, chains: Chains) -> Progress:
-        unknown = jax.tree.map(lambda field: jnp.full(self.rises.shape, jnp.inf, field.dtype), chains.current.score)
+        unknown = jax.tree.map(
+            lambda field: jnp.full(self.rises.shape, jnp.inf, field.dtype), chains.current.score
+        )
         return Progress(chains.current, unknown, jnp.zeros(self.rises.shape[1], jnp.float32))
 
     def _rows(self, index: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
@@ -82,7 +84,9 @@ class CoordinateMoves(NamedTuple):
         accepted = accepts(found, score, row_at(self.rises, index), self.slack)
         accepted &= (index >= self.n_jumps) & (index < self.n_made)
         position = _put(problem, position, coordinate, jnp.where(accepted, new, old))
-        return Progress(Points(position, select(accepted, found, score)), scores, progress.n_accepted + accepted)
+        return Progress(
+            Points(position, select(accepted, found, score)), scores, progress.n_accepted + accepted
+        )
 
     def _best_of_sweep(self, final: jax.Array, scores: Score) -> Points:
         """Each chain's best trial, rebuilt from its index, so that a new best point costs no copy at the time."""
@@ -90,7 +94,9 @@ class CoordinateMoves(NamedTuple):
         first, start, trials = self.sweep
         ahead = jnp.arange(len(start), dtype=jnp.int32)[:, None] - scores.argmin()
         rows = jnp.where(ahead < 0, rows_from(final, first, len(start)), jnp.where(ahead == 0, trials, start))
-        position = rows if len(rows) == len(final) else jax.lax.dynamic_update_slice_in_dim(final, rows, first, 0)
+        position = (
+            rows if len(rows) == len(final) else jax.lax.dynamic_update_slice_in_dim(final, rows, first, 0)
+        )
         return Points(position, scores.lowest(axis=0))
 
     def end(self, chains: Chains, progress: Progress) -> Walked:

@@ -50,7 +50,9 @@ def with_minima(box: Box, known: Points, found: Points, is_minimum: AnyArray) ->
     is_same = (distances(box, position, found.position) <= RADIUS) & (order[:, None] != order[count:])
     each, new = value[:, :, None], value[:, None, count:]
     wins = (each < new) | ((each == new) & (order[:, None] < order[count:]))
-    is_beaten = xp.concatenate([(is_same & ~wins)[:, :count].any(axis=2), (is_same & wins).any(axis=1)], axis=1)
+    is_beaten = xp.concatenate(
+        [(is_same & ~wins)[:, :count].any(axis=2), (is_same & wins).any(axis=1)], axis=1
+    )
     value = xp.where(is_beaten, np.inf, value)
     kept = xp.argsort(value, axis=1, stable=True)[:, :count]
     score = jax.tree.map(lambda field: xp.take_along_axis(field, kept, axis=1), score._replace(value=value))

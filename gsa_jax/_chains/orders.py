@@ -48,10 +48,18 @@ class Exchange(NamedTuple):
 
 def _rearranged(orders: jax.Array, one: jax.Array, other: jax.Array, kind: jax.Array) -> jax.Array:
     """For each column: swap two entries, reverse the stretch between them, or move one to the other's place."""
-    places, low, high = jnp.arange(len(orders), dtype=jnp.int32)[:, None], jnp.minimum(one, other), jnp.maximum(one, other)
+    places, low, high = (
+        jnp.arange(len(orders), dtype=jnp.int32)[:, None],
+        jnp.minimum(one, other),
+        jnp.maximum(one, other),
+    )
     mirrored, is_end = low + high - places, (places == low) | (places == high)
     forward, backward = jnp.where(places == high, low, places + 1), jnp.where(places == low, high, places - 1)
-    sources = jnp.select([kind == _SWAP, kind == _REVERSE, kind == _FORWARD], [jnp.where(is_end, mirrored, places), mirrored, forward], backward)
+    sources = jnp.select(
+        [kind == _SWAP, kind == _REVERSE, kind == _FORWARD],
+        [jnp.where(is_end, mirrored, places), mirrored, forward],
+        backward,
+    )
     return jnp.take_along_axis(orders, jnp.where((places >= low) & (places <= high), sources, places), axis=0)
 
 
@@ -78,11 +86,20 @@ class Trials(NamedTuple):
 
             return when(problem.pacing.is_serial, index < n_made, made, (chains, nothing))
 
-        chains, (accepted, changes) = jax.lax.scan(move, chains, (jnp.arange(len(self.rises)), self.draws, self.rises))
+        chains, (accepted, changes) = jax.lax.scan(
+            move, chains, (jnp.arange(len(self.rises)), self.draws, self.rises)
+        )
         return Walked(chains, accepted.sum(axis=0) / jnp.float32(n_made), n_made * width, trials=changes)
 
 
-def _descend(problem: Problem, position: jax.Array, budget: jax.Array, around: Callable[..., jax.Array], count: int, patience: int) -> Refined:
+def _descend(
+    problem: Problem,
+    position: jax.Array,
+    budget: jax.Array,
+    around: Callable[..., jax.Array],
+    count: int,
+    patience: int,
+) -> Refined:
     """Take the best of `around(state, turn)`, which gives `count` neighbours, until so many turns in a row fail."""
 
     def turn(carry: tuple) -> tuple:
@@ -90,7 +107,9 @@ def _descend(problem: Problem, position: jax.Array, budget: jax.Array, around: C
         trials = jax.vmap(around, (1, None), 2)(best.position, turns)
         # The first turn includes the start, whose score is not known here.
         trials = trials.at[:, 0].set(jnp.where(turns == 0, best.position, trials[:, 0]))
-        scores = jax.tree.map(lambda field: field.reshape(count, -1), problem.evaluate(trials.reshape(len(trials), -1)))
+        scores = jax.tree.map(
+            lambda field: field.reshape(count, -1), problem.evaluate(trials.reshape(len(trials), -1))
+        )
         found = Points(trials[:, scores.argmin(), jnp.arange(len(idle))], scores.lowest(axis=0))
         is_better = found.score.beats(best.score)
         return select(is_better, found, best), jnp.where(is_better, 0, idle + 1), turns + 1
@@ -118,12 +137,19 @@ class Rearrangements:
         one = stream.below(count, size, Use.PLACE)
         other = (one + 1 + stream.below(count, size - 1, Use.PARTNER)) % size
         kind = jnp.maximum(stream.below(count, 5, Use.CHOICE) - 1, _SWAP)
-        return Trials(lambda orders, draws: _rearranged(orders, *draws), (one, other, kind), rises(stream, count), is_start)
+        return Trials(
+            lambda orders, draws: _rearranged(orders, *draws),
+            (one, other, kind),
+            rises(stream, count),
+            is_start,
+        )
 
     def cost(self, problem: Problem) -> int:
         return 4 * problem.box.dim**2
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True) -> Refined:
+    def refine(
+        self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True
+    ) -> Refined:
         size = problem.box.dim
         kind, other = jnp.divmod(jnp.arange(4 * size, dtype=jnp.int32), size)
 
@@ -146,14 +172,23 @@ class OwnMoves:
 
     def draw(self, problem: Problem, stream: Stream, rises: Rises, is_start: jax.Array) -> Trials:
         keys = stream.bits(2 * _MOVES_PER_STEP, Use.CHOICE).reshape(_MOVES_PER_STEP, 2, -1)
-        return Trials(lambda states, keys: jax.vmap(self.move, 1, 1)(keys, states), keys, rises(stream, _MOVES_PER_STEP), is_start)
+        return Trials(
+            lambda states, keys: jax.vmap(self.move, 1, 1)(keys, states),
+            keys,
+            rises(stream, _MOVES_PER_STEP),
+            is_start,
+        )
 
     def cost(self, problem: Problem) -> int:
         return _TRIALS
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True) -> Refined:
+    def refine(
+        self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True
+    ) -> Refined:
         def around(state: jax.Array, turn: jax.Array) -> jax.Array:
-            keys = jnp.stack([jnp.full(_TRIALS, turn), jnp.arange(_TRIALS, dtype=jnp.int32)]).astype(jnp.uint32)
+            keys = jnp.stack([jnp.full(_TRIALS, turn), jnp.arange(_TRIALS, dtype=jnp.int32)]).astype(
+                jnp.uint32
+            )
             return jax.vmap(self.move, (1, None), 1)(keys, state)
 
         return _descend(problem, position, budget, around, _TRIALS, _IDLE_TRIES)

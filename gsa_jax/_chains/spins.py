@@ -45,7 +45,9 @@ class DenseSpins:
 
     def energies(self, problem: Problem, bits: jax.Array) -> jax.Array:
         signs = self._signs(bits)
-        return self.offset + jnp.sum(signs * (self._product(self.couplings, signs) / 2 + self.fields[:, None]), axis=0)
+        return self.offset + jnp.sum(
+            signs * (self._product(self.couplings, signs) / 2 + self.fields[:, None]), axis=0
+        )
 
     def draw(self, stream: Stream, n_sweeps: int, rises: Rises) -> Any:
         return rises(stream, n_sweeps * len(self.fields)).reshape(n_sweeps, len(self.fields), -1)
@@ -114,7 +116,9 @@ class SparseSpins:
     def _join(self, parts: list[jax.Array]) -> jax.Array:
         if self.chains_per_word == 1:
             return parts[0].astype(self.bias.dtype)
-        return functools.reduce(jnp.bitwise_or, (part.astype(jnp.uint32) << 8 * i for i, part in enumerate(parts)))
+        return functools.reduce(
+            jnp.bitwise_or, (part.astype(jnp.uint32) << 8 * i for i, part in enumerate(parts))
+        )
 
     def _split(self, words: jax.Array) -> list[jax.Array]:
         if self.chains_per_word == 1:
@@ -135,7 +139,9 @@ class SparseSpins:
         pairs = zip(self._split(own), self._split(sums), strict=True)
         return [Site(2 * bits - 1, bias + 2 * self.unit * part, is_complete) for bits, part in pairs]
 
-    def _pass(self, problem: Problem, words: jax.Array, visit: Callable[..., Any], state: Any) -> tuple[jax.Array, Any]:
+    def _pass(
+        self, problem: Problem, words: jax.Array, visit: Callable[..., Any], state: Any
+    ) -> tuple[jax.Array, Any]:
         """Call `visit(state, index, first, sites)` for each tile, which returns the state and any new bits."""
 
         def if_needed(condition: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
@@ -144,12 +150,16 @@ class SparseSpins:
         def take(index: jax.Array, words: jax.Array, sums: jax.Array, state: Any) -> tuple:
             tile = jax.tree.map(lambda field: row_at(field, index), self.tiles)
             theirs = words.at[tile.neighbours].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            sums = jnp.where(tile.is_new, 0, sums) + jnp.sum(tile.weights[..., None] * theirs, axis=1, dtype=words.dtype)
+            sums = jnp.where(tile.is_new, 0, sums) + jnp.sum(
+                tile.weights[..., None] * theirs, axis=1, dtype=words.dtype
+            )
             sums = jax.lax.optimization_barrier(sums)
 
             def visited() -> tuple:
                 after, bits = visit(state, index, tile.first, self._sites(words, sums, tile))
-                return words if bits is None else _put(words, tile.first, jax.lax.optimization_barrier(self._join(bits))), after
+                return words if bits is None else _put(
+                    words, tile.first, jax.lax.optimization_barrier(self._join(bits))
+                ), after
 
             words, state = if_needed(tile.n_complete > 0, visited, (words, state))
             return words, sums, state
@@ -177,10 +187,14 @@ class SparseSpins:
         """A threshold for every flip would cost more than the flip, so each tile reads a random run of one table."""
         count, width = len(self.tiles.first), len(stream.lanes)
         table = rises(stream, -(-(self._run_length(width) + _SPARE_RISES) // width)).ravel()
-        return table, stream.first(1).below(n_sweeps * count, _SPARE_RISES, Use.CHOICE).reshape(n_sweeps, count)
+        return table, stream.first(1).below(n_sweeps * count, _SPARE_RISES, Use.CHOICE).reshape(
+            n_sweeps, count
+        )
 
     def downhill(self, width: int) -> Any:
-        return jnp.zeros(self._run_length(width), self.bias.dtype), jnp.zeros((1, len(self.tiles.first)), jnp.int32)
+        return jnp.zeros(self._run_length(width), self.bias.dtype), jnp.zeros(
+            (1, len(self.tiles.first)), jnp.int32
+        )
 
     def sweeps(self, problem: Problem, bits: jax.Array, rises: Any) -> jax.Array:
         table, places = rises
@@ -188,11 +202,15 @@ class SparseSpins:
         def flip(places: jax.Array, index: jax.Array, first: jax.Array, sites: list[Site]) -> tuple:
             bits = []
             for part, (signs, fields, is_complete) in enumerate(sites):
-                rise = rows_from(table, row_at(places, index) + part * signs.size, signs.size).reshape(signs.shape)
+                rise = rows_from(table, row_at(places, index) + part * signs.size, signs.size).reshape(
+                    signs.shape
+                )
                 bits.append((signs > 0) ^ (is_complete & (-2 * signs * fields < rise)))
             return places, bits
 
-        words = jax.lax.scan(lambda words, places: self._pass(problem, words, flip, places), self._words(bits), places)[0]
+        words = jax.lax.scan(
+            lambda words, places: self._pass(problem, words, flip, places), self._words(bits), places
+        )[0]
         return jnp.concatenate(self._split(words), axis=1)[: len(bits), : bits.shape[1]].astype(bits.dtype)
 
 
@@ -205,7 +223,12 @@ class Sweeps(NamedTuple):
 
     def walk(self, problem: Problem, chains: Chains) -> Walked:
         model, before = problem.model, chains.current.position
-        bits = when(problem.pacing.is_serial, ~self.is_start, lambda: model.sweeps(problem, before, self.rises), before)
+        bits = when(
+            problem.pacing.is_serial,
+            ~self.is_start,
+            lambda: model.sweeps(problem, before, self.rises),
+            before,
+        )
         current = Points(bits, problem.evaluate(bits))
         changed = jnp.mean(bits != before, axis=0, dtype=jnp.float32)
         evals = jnp.where(self.is_start, 1, self.n_sweeps * len(bits)) * bits.shape[1]
@@ -231,7 +254,9 @@ class Flips:
     def cost(self, problem: Problem) -> int:
         return problem.box.dim + 1
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True) -> Refined:
+    def refine(
+        self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True
+    ) -> Refined:
         """Sweep downhill until no flip lowers the energy."""
         size, count = position.shape
 
@@ -240,5 +265,7 @@ class Flips:
             return bits, (bits == carry[0]).all(axis=0), carry[2] + size
 
         start = position, jnp.zeros(count, bool), jnp.int32(1)
-        bits, is_done, evals = jax.lax.while_loop(lambda carry: ~carry[1].all() & (carry[2] + size <= budget), sweep, start)
+        bits, is_done, evals = jax.lax.while_loop(
+            lambda carry: ~carry[1].all() & (carry[2] + size <= budget), sweep, start
+        )
         return Refined(Points(bits, problem.evaluate(bits)), is_done, is_done, evals * count, 0)

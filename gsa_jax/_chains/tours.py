@@ -88,7 +88,11 @@ class Cities:
 
         before, after, last, beyond = city_at(middle), city_at(middle + 1), city_at(end), city_at(end + 1)
         removed = [(choice.city, first), (before, after), (last, beyond)]
-        added = [(choice.city, choice.other), (jnp.where(ends_at_other, after, last), first), (before, beyond)]
+        added = [
+            (choice.city, choice.other),
+            (jnp.where(ends_at_other, after, last), first),
+            (before, beyond),
+        ]
         gained, lost = (sum(_at(self.distances, *edge) for edge in edges) for edges in (added, removed))
         return jnp.where(is_possible, gained - lost, jnp.inf), Exchange(middle, end, ends_at_other)
 
@@ -117,13 +121,17 @@ class Batches(NamedTuple):
             count = len(rises)
             first = jnp.where(changes < rises, jnp.arange(count, dtype=jnp.int32), count).min()
             chosen = _pick((choices, exchanges), jnp.minimum(first, count - 1))
-            return _moved(route, *chosen, (first < count) & ~self.is_start), jnp.minimum(first + 1, count) * 2 + (first < count)
+            return _moved(route, *chosen, (first < count) & ~self.is_start), jnp.minimum(
+                first + 1, count
+            ) * 2 + (first < count)
 
         routes = jax.vmap(Route.of)(chains.current.position.T)
         draws = jax.tree.map(lambda field: field.swapaxes(1, 2), (self.choices, self.rises))
         routes, counts = jax.lax.scan(lambda routes, draws: jax.vmap(one)(routes, *draws), routes, draws)
         current = Points(routes.order.T, problem.evaluate(routes.order.T))
-        acceptance = (counts % 2).sum(axis=0, dtype=jnp.float32) / (counts // 2).sum(axis=0, dtype=jnp.float32)
+        acceptance = (counts % 2).sum(axis=0, dtype=jnp.float32) / (counts // 2).sum(
+            axis=0, dtype=jnp.float32
+        )
         evals = jnp.where(self.is_start, len(acceptance), self.rises.size)
         return Walked(Chains(current, chains.best.or_better(current)), acceptance, evals)
 
@@ -151,18 +159,24 @@ class Reconnections:
             return byte * (byte + 64) * cities.successors.shape[1] // (256 * 320)
 
         is_far = byte(1) < 256 * _FAR_SHARE
-        other = jnp.where(is_far, stream.below(count, size, Use.PARTNER), _at(cities.successors, city, rank(byte(0))))
+        other = jnp.where(
+            is_far, stream.below(count, size, Use.PARTNER), _at(cities.successors, city, rank(byte(0)))
+        )
         # Reversing a stretch changes its length unless the distances are symmetric.
         kind = jnp.where(cities.is_symmetric, byte(3) & 3, jnp.where(byte(3) & 3, _LONG_EXCHANGE, _INSERTION))
         direction = jnp.where(cities.is_symmetric & (byte(3) & 4 > 0), -1, 1).astype(jnp.int32)
         choices = Choice(city, other, kind, 1 + (byte(3) >> 3) % _LONGEST_INSERTION, rank(byte(2)), direction)
         shape = *self._shape(problem), -1
-        return Batches(*jax.tree.map(lambda field: field.reshape(shape), (choices, rises(stream, count))), is_start)
+        return Batches(
+            *jax.tree.map(lambda field: field.reshape(shape), (choices, rises(stream, count))), is_start
+        )
 
     def cost(self, problem: Problem) -> int:
         return len(_EVERY_MOVE) * problem.box.dim**2
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True) -> Refined:
+    def refine(
+        self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True
+    ) -> Refined:
         """City by city, make the best of all its 2-opt and Or-opt moves, until none shortens the tour."""
         (size, count), cities = position.shape, problem.model
         kind, length = (jnp.repeat(column, size) for column in jnp.array(_EVERY_MOVE, jnp.int32).T)
@@ -181,8 +195,20 @@ class Reconnections:
             return *jax.vmap(improve)(*carry[:3], noise), carry[3] + len(kind)
 
         start = jax.vmap(Route.of)(position.T), zeros[:1].repeat(count), zeros[:1].repeat(count), jnp.int32(2)
-        routes, _, idle, evals = jax.lax.while_loop(lambda carry: (carry[2] < size).any() & (carry[3] + len(kind) <= budget), advance, start)
-        return Refined(Points(routes.order.T, problem.evaluate(routes.order.T)), idle >= size, idle >= size, evals * count, 0)
+        routes, _, idle, evals = jax.lax.while_loop(
+            lambda carry: (carry[2] < size).any() & (carry[3] + len(kind) <= budget), advance, start
+        )
+        return Refined(
+            Points(routes.order.T, problem.evaluate(routes.order.T)),
+            idle >= size,
+            idle >= size,
+            evals * count,
+            0,
+        )
 
 
-_EVERY_MOVE = [(_REVERSAL, 1), (_INSERTION, 1), *((kind, length) for kind in (_INSERTION, _BACKWARD_INSERTION) for length in (2, 3))]
+_EVERY_MOVE = [
+    (_REVERSAL, 1),
+    (_INSERTION, 1),
+    *((kind, length) for kind in (_INSERTION, _BACKWARD_INSERTION) for length in (2, 3)),
+]

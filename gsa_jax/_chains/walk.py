@@ -60,7 +60,9 @@ def accepts(trial: Score, current: Score, rise: jax.Array, slack: jax.Array | No
     return trial.forgive(slack).beats(current.forgive(slack), rise)
 
 
-def offer(chains: Chains, trial: Points, rise: jax.Array, slack: jax.Array | None) -> tuple[Chains, jax.Array]:
+def offer(
+    chains: Chains, trial: Points, rise: jax.Array, slack: jax.Array | None
+) -> tuple[Chains, jax.Array]:
     """Judge one whole trial point for each chain. Also returns 1 where it was accepted, and 0 elsewhere."""
     accepted = accepts(trial.score, chains.current.score, rise, slack)
     moved = Chains(select(accepted, trial, chains.current), chains.best.or_better(trial))

@@ -156,7 +156,10 @@ def _comparison(old: Report, new: Report) -> str:
             "{chains} chains, D={dim}, {dtype}, M evals/s".format(**row): row["evals_per_second"] / 1e6
             for row in report["throughput"]
         }
-        rates |= {f"{row['spins']} spins, M proposals/s": row["evals_per_second"] / 1e6 for row in report.get("spins", [])}
+        rates |= {
+            f"{row['spins']} spins, M proposals/s": row["evals_per_second"] / 1e6
+            for row in report.get("spins", [])
+        }
         return rates | {f"{row['problem']}, seconds": row["seconds"] for row in report["time_to_minimum"]}
 
     before, after = by_case(old), by_case(new)

@@ -76,16 +76,23 @@ def _rate(solve: Callable[[int], Result]) -> dict[str, float]:
     while seconds < _SECONDS / 2:
         n_steps = int(n_steps * min(_SECONDS / seconds, 30))
         seconds, result = run(n_steps)
-    return {"compile_seconds": compile_seconds, "evals_per_second": result.nfev / min(seconds, run(n_steps)[0])}
+    return {
+        "compile_seconds": compile_seconds,
+        "evals_per_second": result.nfev / min(seconds, run(n_steps)[0]),
+    }
 
 
 def spin_throughput(side: int = 64) -> dict[str, Any]:
     """The default method on a square torus with couplings of -1 and 1."""
     sites = np.arange(side**2).reshape(side, side)
     pairs = np.tile(sites.ravel(), 2), np.concatenate([np.roll(sites, 1, axis).ravel() for axis in (0, 1)])
-    model = Ising(scipy.sparse.coo_array((np.random.default_rng(0).choice([-1, 1], 2 * side**2), pairs), (side**2,) * 2))
+    model = Ising(
+        scipy.sparse.coo_array((np.random.default_rng(0).choice([-1, 1], 2 * side**2), pairs), (side**2,) * 2)
+    )
     with jax.enable_x64(False):
-        return {"spins": side**2} | _rate(lambda steps: minimize(model, n_steps=steps, polish=False, progress=False))
+        return {"spins": side**2} | _rate(
+            lambda steps: minimize(model, n_steps=steps, polish=False, progress=False)
+        )
 
 
 def throughput(n_chains: int, dim: int, dtype: str) -> dict[str, Any]:

@@ -149,7 +149,10 @@ def run(options: argparse.Namespace) -> int:
     name = _problem_name(options)
     if not options.no_cache:
         use_persistent_cache()
-    with jax.enable_x64(not options.float32), stdout_to_stderr() if options.json else contextlib.nullcontext():
+    with (
+        jax.enable_x64(not options.float32),
+        stdout_to_stderr() if options.json else contextlib.nullcontext(),
+    ):
         problem = read_problem(name, options.bounds, options.dim)
         result = _solve(problem, options)
     if options.json:

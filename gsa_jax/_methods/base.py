@@ -22,7 +22,9 @@ class Numbers(NamedTuple):
     q_visit: AnyArray
     q_accept: AnyArray
     initial_temp: AnyArray
-    inverse_greed: AnyArray  # 1 / (1 - q_accept), worked out once: in a step, a division is a kernel of its own.
+    inverse_greed: (
+        AnyArray  # 1 / (1 - q_accept), worked out once: in a step, a division is a kernel of its own.
+    )
 
     @classmethod
     def of(cls, settings: Any, dtype: np.dtype) -> "Numbers":
@@ -87,5 +89,7 @@ class Independent:
         sources = best_distinct(problem.box, chains.best, count)
         return chains.best.position[:, sources], sources
 
-    def after_polish(self, problem: Problem, origins: jax.Array, chains: Chains, memory: PyTree, refined: Refined) -> tuple[Chains, PyTree]:
+    def after_polish(
+        self, problem: Problem, origins: jax.Array, chains: Chains, memory: PyTree, refined: Refined
+    ) -> tuple[Chains, PyTree]:
         return chains, memory

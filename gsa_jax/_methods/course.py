@@ -17,7 +17,10 @@ from gsa_jax._problem.score import Score, select
 _WIDE = 0.25  # The longest first jumps of a shape, in box lengths.
 _NARROW_SHARE, _NARROWEST = 0.2, 0.02  # Of new rounds, and of that length.
 _NEARBY_SHARE = 0.25  # Of new rounds, which keep to the scale of x0.
-_SLOWING, _SLOWEST = 0.04, 16  # The slowest pace that a shape may draw: its growth in each step, and its limit.
+_SLOWING, _SLOWEST = (
+    0.04,
+    16,
+)  # The slowest pace that a shape may draw: its growth in each step, and its limit.
 _SHRINKING, _STALL = 0.02, 5  # After one patience without progress, in each step. And patiences to the end.
 _FUTILE = 1e-7  # Of the height above the best value, to which a shape closes in.
 
@@ -39,15 +42,28 @@ class Course(NamedTuple):
 
     @classmethod
     def new(
-        cls, problem: Problem, current: Points, seen: Seen, known: AnyArray | None, luck: jax.Array, is_over: jax.Array, step: jax.Array
+        cls,
+        problem: Problem,
+        current: Points,
+        seen: Seen,
+        known: AnyArray | None,
+        luck: jax.Array,
+        is_over: jax.Array,
+        is_fine: jax.Array,
+        step: jax.Array,
     ) -> "Course":
         """A new round's shape is anywhere, and wide or narrow. Within a round it is narrow, around the leader."""
         box, is_start = problem.box, step == 0
         kind, depth, haste, place = luck[0, 0], luck[1, 0], luck[2, 0], luck[3:]
-        leader = jnp.where(seen.lowest.beats(current.score), -jnp.inf, current.position).max(axis=1, keepdims=True)
+        depth += is_fine & ~is_over
+        leader = jnp.where(seen.lowest.beats(current.score), -jnp.inf, current.position).max(
+            axis=1, keepdims=True
+        )
         centre = jnp.where(is_over, box.spread(place, fallback=leader), leader)
         is_narrow = ~is_start & (~is_over | (kind < _NARROW_SHARE))
-        sizes = _WIDE * jnp.exp(jnp.where(is_narrow, math.log(_NARROWEST) * depth, (kind - 1) * 2.0 * ~is_start))
+        sizes = _WIDE * jnp.exp(
+            jnp.where(is_narrow, math.log(_NARROWEST) * depth, (kind - 1) * 2.0 * ~is_start)
+        )
         if known is not None:  # The scale of x0 may be far below the box's.
             is_nearby = (box.scale < box.length) & (~is_over | (kind > 1 - _NEARBY_SHARE))
             centre = jnp.where(is_nearby & is_over, known, centre)
@@ -72,7 +88,9 @@ class Course(NamedTuple):
         rounding = eps**0.85 * jnp.abs(lowest.value) + eps**1.25 * votes.depth(lowest.value)
         is_progress = median.beats(self.record.lowered(0.01 * spread + rounding))
         after = self._replace(
-            shape=shape, record=select(is_progress, median, self.record), idle=jnp.where(is_progress, 0, self.idle + 1)
+            shape=shape,
+            record=select(is_progress, median, self.record),
+            idle=jnp.where(is_progress, 0, self.idle + 1),
         )
 
         futile = _FUTILE * (lowest.value - jnp.minimum(votes.best, record.value))

@@ -72,16 +72,28 @@ class Rounds(PaperSchedule):
     is_shared: ClassVar[bool] = True
 
     def first_memory(self, problem: Problem, known: AnyArray | None) -> Memory:
-        return Memory(np.int32(0), np.int32(_FIRST_ROUND), self.hot, self.cold, problem.worst(), Votes.none(problem), known)
+        return Memory(
+            np.int32(0),
+            np.int32(_FIRST_ROUND),
+            self.hot,
+            self.cold,
+            problem.worst(),
+            Votes.none(problem),
+            known,
+        )
 
     def draw(self, problem: Problem, chains: Chains, memory: Memory, stream: Stream, clock: Clock) -> Drawn:
-        progress = jnp.minimum((clock.step - memory.began) / (memory.end(clock) - memory.began), 1).astype(memory.hot.dtype)
+        progress = jnp.minimum((clock.step - memory.began) / (memory.end(clock) - memory.began), 1).astype(
+            memory.hot.dtype
+        )
         temp = (self.numbers.initial_temp * memory.hot) ** (1 - progress) * memory.cold**progress
         # Below q_accept = 1 the mean threshold is T / (2 - q_accept), which this keeps the same for every q.
         drawn = self._drawn(problem, stream, temp * jnp.maximum(2 - self.numbers.q_accept, 1), clock)
         is_over = clock.step >= memory.end(clock)
         fresh = lambda: self.place(problem, stream, memory.known)  # noqa: E731
-        return drawn._replace(notes=(is_over, when(problem.pacing.is_serial, is_over, fresh, chains.current.position)))
+        return drawn._replace(
+            notes=(is_over, when(problem.pacing.is_serial, is_over, fresh, chains.current.position))
+        )
 
     def _measured(self, memory: Memory, changes: jax.Array, energies: jax.Array) -> Memory:
         """The first moves show how hot is hot, and the smallest rises met since how cold is cold."""
@@ -89,17 +101,27 @@ class Rounds(PaperSchedule):
         is_real = (sizes > noise) & (sizes < jnp.inf)
         hot = jnp.where(is_real, sizes, 0).sum() / (2 * jnp.maximum(is_real.sum(), 1))
         cold = _UNIT_OF_COLD * jnp.where(is_real, sizes, jnp.inf).min()
-        cold = jnp.where(cold < jnp.inf, jnp.where(memory.cold > 0, memory.cold**0.9 * cold**0.1, cold), memory.cold)
+        cold = jnp.where(
+            cold < jnp.inf, jnp.where(memory.cold > 0, memory.cold**0.9 * cold**0.1, cold), memory.cold
+        )
         return memory._replace(hot=jnp.where(memory.hot > 0, memory.hot, hot.astype(cold.dtype)), cold=cold)
 
-    def learn(self, problem: Problem, walked: Walked, memory: Memory, drawn: Drawn, clock: Clock) -> tuple[Chains, Memory]:
+    def learn(
+        self, problem: Problem, walked: Walked, memory: Memory, drawn: Drawn, clock: Clock
+    ) -> tuple[Chains, Memory]:
         (is_over, position), score = drawn.notes, walked.chains.current.score
         if walked.trials is not None:
             memory = self._measured(memory, walked.trials, score.value)
         lowest = score.lowest()
         record = select(lowest.beats(memory.record), lowest, memory.record)
-        votes = memory.votes.cast(record, 16 * jnp.finfo(record.value.dtype).eps * jnp.nan_to_num(jnp.abs(record.value)), is_over)
+        votes = memory.votes.cast(
+            record, 16 * jnp.finfo(record.value.dtype).eps * jnp.nan_to_num(jnp.abs(record.value)), is_over
+        )
         going = memory._replace(record=record, votes=votes)
-        fresh = going._replace(began=clock.step, length=jnp.minimum(2 * memory.length, 2**27), record=record.worst())
-        chains = walked.chains._replace(current=select(is_over, Points(position, score.worst()), walked.chains.current))
+        fresh = going._replace(
+            began=clock.step, length=jnp.minimum(2 * memory.length, 2**27), record=record.worst()
+        )
+        chains = walked.chains._replace(
+            current=select(is_over, Points(position, score.worst()), walked.chains.current)
+        )
         return chains, select(is_over, fresh, going)

@@ -64,4 +64,6 @@ class Method(Protocol):
     ) -> tuple[jax.Array, Any]:
         """Positions to polish, and the chain that gets the result from each."""
 
-    def after_polish(self, problem: Problem, origins: jax.Array, chains: Chains, memory: PyTree, refined: Refined) -> tuple[Chains, PyTree]: ...
+    def after_polish(
+        self, problem: Problem, origins: jax.Array, chains: Chains, memory: PyTree, refined: Refined
+    ) -> tuple[Chains, PyTree]: ...

@@ -69,14 +69,15 @@ class Islands(Independent):
     numbers: Numbers
     law: Law
     coldest: AnyArray  # A round ends when Eq. 14 has fallen to this fraction of its start.
+    is_unpolished: AnyArray  # Then sweeps come often and narrow shapes are finer, to do what a polish would.
 
     is_shared: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, settings: Population, problem: Problem) -> "Islands":
+    def of(cls, settings: Population, problem: Problem, has_polish: bool) -> "Islands":
         dtype = problem.box.dtype
         law = visiting_law(settings.q_visit, "exact", np.dtype(np.float32))
-        return cls(Numbers.of(settings, dtype), law, dtype.type(0))
+        return cls(Numbers.of(settings, dtype), law, dtype.type(0), np.bool(not has_polish))
 
     def draw(self, problem: Problem, chains: Chains, memory: Memory, stream: Stream, clock: Clock) -> Drawn:
         box, position, once = problem.box, chains.current.position, jax.lax.optimization_barrier
@@ -86,16 +87,22 @@ class Islands(Independent):
         sweep = memory.round.draw_sweep(problem, position, stream, self.law, memory.log_scale)
         # Accept, by Eq. 5.
         rises = self.numbers.rises(stream, 1 + len(sweep.trials), memory.temperature)
-        moves = CoordinateMoves(sweep, jump, rises, jnp.where(memory.round.wait == 0, len(rises), 1), memory.slack)
+        moves = CoordinateMoves(
+            sweep, jump, rises, jnp.where(memory.round.wait == 0, len(rises), 1), memory.slack
+        )
         luck = once(stream.first(1).uniform(3 + box.dim, jnp.float32, Use.ROUND).astype(box.dtype))
         return Drawn(moves, memory.temperature, notes=(normal, luck))
 
-    def learn(self, problem: Problem, walked: Walked, memory: Memory, drawn: Drawn, clock: Clock) -> tuple[Chains, Memory]:
+    def learn(
+        self, problem: Problem, walked: Walked, memory: Memory, drawn: Drawn, clock: Clock
+    ) -> tuple[Chains, Memory]:
         (normal, luck), current, seen = drawn.notes, walked.chains.current, Seen.of(walked)
         votes, (dim, width) = memory.votes.seen(seen.lowest), normal.shape
         # Review the sweep, and fit the shape.
         round = memory.round.reviewed(problem, votes, seen, memory.is_separable, width)
-        course, is_spent = memory.course.followed(problem, votes, memory.round.record, seen, normal, walked.trials.at(0))
+        course, is_spent = memory.course.followed(
+            problem, votes, memory.round.record, seen, normal, walked.trials.at(0)
+        )
         # Cool, by Eq. 14.
         cooling = self.numbers.cooling(1 + min(width / _FULL_TEMPO, 1) / windows(dim)[0] * round.n_sweeps)
         temperature = (self.numbers.initial_temp * cooling).astype(seen.spread.dtype) * seen.spread
@@ -105,10 +112,17 @@ class Islands(Independent):
         has_gained = round.record.beats(course.to_beat.lowered(tolerance))
         is_over = (is_spent & ~has_gained & (round.credit < 0)) | (cooling < self.coldest)
         is_spent, is_over = jax.lax.optimization_barrier(side_by_side([is_spent, is_over]))
-        votes, round = votes.cast(round.record, tolerance, is_over), select(is_over, Round.new(problem), round)
-        fresh = Course.new(problem, current, seen, memory.known, luck, is_over, clock.step)
+        votes, round = (
+            votes.cast(round.record, tolerance, is_over),
+            select(is_over, Round.new(problem), round),
+        )
+        fresh = Course.new(
+            problem, current, seen, memory.known, luck, is_over, self.is_unpolished, clock.step
+        )
         course = select(is_spent | is_over | (clock.step == 0), fresh, course)
-        return walked.chains.released(is_over), Memory(round, course, votes, *heat, memory.is_separable, memory.known)
+        return walked.chains.released(is_over), Memory(
+            round, course, votes, *heat, memory.is_separable, memory.known
+        )
 
     def polish_starts(
         self, problem: Problem, chains: Chains, memory: Memory, stream: Stream, count: int, is_last: jax.Array
@@ -116,8 +130,12 @@ class Islands(Independent):
         """The island's leader, unless it has been polished, then the shape's centre, then random points."""
         pool = select(is_last, chains.best, chains.current)
         lowest = pool.score.lowest()
-        is_new = is_last | lowest.beats(memory.round.polished.lowered(memory.votes.tolerance(problem, lowest.value)))
-        leader = jax.lax.dynamic_slice_in_dim(pool.position, pool.score.argmin(), 1, 1, allow_negative_indices=False)
+        is_new = is_last | lowest.beats(
+            memory.round.polished.lowered(memory.votes.tolerance(problem, lowest.value))
+        )
+        leader = jax.lax.dynamic_slice_in_dim(
+            pool.position, pool.score.argmin(), 1, 1, allow_negative_indices=False
+        )
         is_centre = np.arange(count) == 1
         if count == 1 and problem.loss is not None:  # A fit's descents are many, so they take turns.
             is_centre = stream.first(1).uniform(1, np.float32, Use.CHOICE) < 0.5
@@ -125,10 +143,14 @@ class Islands(Independent):
         others = jnp.where(is_centre, problem.box.reflect(memory.course.shape.centre), anywhere)
         return jax.lax.optimization_barrier(jnp.where(is_new & (np.arange(count) == 0), leader, others)), None
 
-    def after_polish(self, problem: Problem, origins: jax.Array, chains: Chains, memory: Memory, refined: Refined) -> tuple[Chains, Memory]:
+    def after_polish(
+        self, problem: Problem, origins: jax.Array, chains: Chains, memory: Memory, refined: Refined
+    ) -> tuple[Chains, Memory]:
         """Each polished point is offered to an equal share of the chains."""
         width, found = chains.current.position.shape[1], refined.points.score
-        offered = jax.tree.map(lambda field: jnp.tile(field, -(-width // field.shape[-1]))[..., :width], refined.points)
+        offered = jax.tree.map(
+            lambda field: jnp.tile(field, -(-width // field.shape[-1]))[..., :width], refined.points
+        )
         lane = min(len(found.value) - 1, 1)
         is_centre = (origins[:, lane] == problem.box.reflect(memory.course.shape.centre)[:, 0]).all()
         memory = _cut_short(problem, memory, found.at(lane), is_centre & refined.is_minimum[lane])
@@ -136,22 +158,32 @@ class Islands(Independent):
         moved = jnp.abs(refined.points.position[:, :1] - origins[:, :1]) * problem.box.inverse_length
         return chains._replace(current=chains.current.or_better(offered)), memory._replace(
             round=round._replace(polished=select(ended.beats(round.polished), ended, round.polished)),
-            is_separable=memory.is_separable | (refined.is_minimum[0] & (moved.min() < _IN_PLACE * moved.max())),
+            is_separable=memory.is_separable
+            | (refined.is_minimum[0] & (moved.min() < _IN_PLACE * moved.max())),
         )
 
     def first_memory(self, problem: Problem, known: AnyArray | None) -> Memory:
         zero = np.zeros((), problem.value_dtype)
         heat = zero, self.law.log_scale, None if problem.limits is None else zero
-        return Memory(Round.new(problem), Course.unborn(problem), Votes.none(problem), *heat, np.False_, known)
+        return Memory(
+            Round.new(problem), Course.unborn(problem), Votes.none(problem), *heat, self.is_unpolished, known
+        )
 
     def sizes(self, problem: Problem) -> Sizes:
         dim, is_fit = problem.box.dim, problem.loss is not None
         width, fewest = _FIT_WIDTH if is_fit else _WIDTH, 8 if dim <= 16 else 16
-        sizes = Sizes(_N_ISLANDS * width, 4096, width, 1 + windows(dim)[1], fewest, 400, polish_gap=32, polish_share=0.5)
+        sizes = Sizes(
+            _N_ISLANDS * width, 4096, width, 1 + windows(dim)[1], fewest, 400, polish_gap=32, polish_share=0.5
+        )
         if problem.on_host:
             # In a fit, or on a thin feasible set, descents do most of the work.
             share = 4.0 if is_fit or problem.limits is not None else 0.2
-            return sizes._replace(default_chains=fewest, default_steps=min(128 * (dim + 2), 2048), polish_gap=4, polish_share=share)
+            return sizes._replace(
+                default_chains=fewest,
+                default_steps=min(128 * (dim + 2), 2048),
+                polish_gap=4,
+                polish_share=share,
+            )
         # Levenberg-Marquardt gains far more from an evaluation than a jump does.
         return sizes._replace(default_steps=1024, polish_gap=8, polish_share=8.0) if is_fit else sizes
 
@@ -161,5 +193,7 @@ def _cut_short(problem: Problem, memory: Memory, below_centre: Score, is_minimum
     round, tolerance = memory.round, memory.votes.tolerance(problem, below_centre.value)
     is_home = is_minimum & (jnp.abs(below_centre.value - round.polished.value) <= tolerance)
     is_home &= ~round.record.beats(below_centre.lowered(tolerance))
-    ending = memory._replace(round=round._replace(credit=0, wait=0), course=memory.course.given_up(round.polished))
+    ending = memory._replace(
+        round=round._replace(credit=0, wait=0), course=memory.course.given_up(round.polished)
+    )
     return select(is_home, ending, memory)

@@ -110,7 +110,11 @@ class Relaxing(Independent):
         optimizer = with_constraints(problem, QuasiNewton(_LBFGS_MEMORY, _TOLERANCE * memory.spread))
         budget = jnp.where(clock.step == 0, 0, self.sizes(problem).evals_per_step).astype(jnp.int32)
         moves = Slides(trials, optimizer, budget, self.numbers.rises(stream, 1, temp)[0], memory.slack)
-        return Drawn(moves, temp, notes=(chains.current.score, stream.first(1).below(1, position.shape[1] - 1, Use.PARTNER)[0, 0]))
+        return Drawn(
+            moves,
+            temp,
+            notes=(chains.current.score, stream.first(1).below(1, position.shape[1] - 1, Use.PARTNER)[0, 0]),
+        )
 
     def learn(
         self, problem: Problem, walked: Walked, memory: Memory, drawn: Drawn, clock: Clock
@@ -124,12 +128,17 @@ class Relaxing(Independent):
 
         lowest = chains.current.score.lowest()
         is_progress = lowest.beats(memory.record.lowered(_SAME_ENERGY * spread))
-        idle, record = jnp.where(is_progress, 0, memory.idle + 1), select(lowest.beats(memory.record), lowest, memory.record)
+        idle, record = (
+            jnp.where(is_progress, 0, memory.idle + 1),
+            select(lowest.beats(memory.record), lowest, memory.record),
+        )
         is_over = idle > _STALL
         # A slide stops short of the bottom, so rounds can agree only as closely as that.
         rounding = memory.votes.tolerance(problem, record.value)
         votes = memory.votes.cast(record, 10 * _TOLERANCE * spread + rounding, is_over)
 
-        going = Memory(memory.age + 1, idle, record, spread, violation_slack(chains.current.score), jump, votes)
+        going = Memory(
+            memory.age + 1, idle, record, spread, violation_slack(chains.current.score), jump, votes
+        )
         fresh = self.first_memory(problem, None)._replace(jump=jump, votes=votes)
         return chains.released(is_over), select(is_over | (clock.step == 0), fresh, going)

@@ -41,7 +41,11 @@ class Seen(NamedTuple):
 
     @classmethod
     def of(cls, walked: Walked) -> "Seen":
-        rows = walked.chains.current.score, walked.trials.at(0), walked.trials.at(slice(1, None)).lowest(axis=0)
+        rows = (
+            walked.chains.current.score,
+            walked.trials.at(0),
+            walked.trials.at(slice(1, None)).lowest(axis=0),
+        )
         scores = jax.tree.map(lambda *rows: jnp.stack(rows), *rows)  # One reduction serves all three.
         lowest, spreads = scores.lowest(), energy_spread(scores)
         return cls(lowest.at(0), spreads[0], lowest.at(1), spreads[1], lowest.at(2))
@@ -70,7 +74,9 @@ class Votes(NamedTuple):
         eps = float(jnp.finfo(problem.box.dtype).eps)
         # Rounds differ in how much of a constraint's tolerance they use.
         relative = eps**0.7 if problem.limits is None else 10 * DEFAULT_TOLERANCE[problem.box.dtype]
-        return relative * jnp.where(jnp.abs(value) < np.inf, jnp.abs(value), 0) + eps**0.85 * self.depth(value)
+        return relative * jnp.where(jnp.abs(value) < np.inf, jnp.abs(value), 0) + eps**0.85 * self.depth(
+            value
+        )
 
     def seen(self, lowest: Score) -> "Votes":
         return self._replace(surface=jnp.where(self.surface < jnp.inf, self.surface, lowest.value))

@@ -76,7 +76,9 @@ class Shape(NamedTuple):
     @classmethod
     def upright(cls, centre: jax.Array, sizes: jax.Array) -> "Shape":
         dim = len(centre)
-        unit = np.eye(dim, dtype=centre.dtype) if 1 < dim <= _LARGEST_FULL else np.ones((dim, 1), centre.dtype)
+        unit = (
+            np.eye(dim, dtype=centre.dtype) if 1 < dim <= _LARGEST_FULL else np.ones((dim, 1), centre.dtype)
+        )
         return cls(centre, sizes * unit, np.zeros((dim, 1), centre.dtype))
 
     @property
@@ -89,7 +91,9 @@ class Shape(NamedTuple):
     def trials(self, box: Box, normal: jax.Array) -> jax.Array:
         return box.reflect(self.centre + self._jumps(box, normal))
 
-    def learn(self, problem: Problem, normal: jax.Array, score: Score, pace: jax.Array, cooling: jax.Array) -> "Shape":
+    def learn(
+        self, problem: Problem, normal: jax.Array, score: Score, pace: jax.Array, cooling: jax.Array
+    ) -> "Shape":
         """Move towards the best draws. A `pace` below 1 averages over several steps, as more chains would."""
         box, (dim, width) = problem.box, normal.shape
         rates, logs = Rates.of(dim, width, self.is_diagonal), _log_ranks(score).astype(box.dtype)
@@ -106,8 +110,12 @@ class Shape(NamedTuple):
             second = jax.lax.dot_general(normal * weights, normal, (([1], [1]), ([], [])), _EXACT)
             change = _product(self.factor, second + rates.along_path * path * path.T)
         growth = jnp.minimum(rates.forgetting * (jnp.sqrt(jnp.mean(path**2)) / (1 - 1 / (4 * dim)) - 1), 0.5)
-        factor = (self.factor + pace / 2 * (change - shrinking * self.factor)) * jnp.exp(pace * (growth - cooling))
+        factor = (self.factor + pace / 2 * (change - shrinking * self.factor)) * jnp.exp(
+            pace * (growth - cooling)
+        )
         # Longer jumps would only fold back into the box as noise, or with no box overflow.
-        longest = jnp.where(box.is_finite, _LONGEST, float(jnp.finfo(box.dtype).max) ** 0.25).astype(box.dtype)
+        longest = jnp.where(box.is_finite, _LONGEST, float(jnp.finfo(box.dtype).max) ** 0.25).astype(
+            box.dtype
+        )
         factor *= jnp.minimum(longest / jnp.abs(self.factor).max(axis=1, keepdims=True), 1)
         return Shape(self.centre + pace * self._jumps(box, step), factor, path)

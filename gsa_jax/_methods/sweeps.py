@@ -42,7 +42,9 @@ class Round(NamedTuple):
         """Its first step is only a jump, which every chain accepts."""
         return cls(problem.worst(), problem.worst(), np.int32(0), np.int32(_FIRST_CREDIT), wait=np.int32(1))
 
-    def draw_sweep(self, problem: Problem, position: jax.Array, stream: Stream, law: Law, log_scale: jax.Array) -> Sweep:
+    def draw_sweep(
+        self, problem: Problem, position: jax.Array, stream: Stream, law: Law, log_scale: jax.Array
+    ) -> Sweep:
         """Jumps along each coordinate by Eq. 21, from the chain's own value or from a partner's."""
         (dim, width), (n_windows, count) = position.shape, windows(len(position))
         first = jnp.minimum(self.n_sweeps % n_windows * count, dim - count) if n_windows > 1 else 0
@@ -55,18 +57,24 @@ class Round(NamedTuple):
             twice, bits = jax.lax.optimization_barrier(jnp.tile(start, 2)), stream.bits(count, Use.PLACE)
             partner = jax.lax.dynamic_slice_in_dim(twice, shift, width, 1, allow_negative_indices=False)
             origin = jnp.where(bits & 255 < int(_BORROWING * 256), partner, start)
-            return box.wrap(origin + _COORDINATE_JUMP * box.length * jumps, to_uniform(bits).astype(box.dtype))
+            return box.wrap(
+                origin + _COORDINATE_JUMP * box.length * jumps, to_uniform(bits).astype(box.dtype)
+            )
 
         return Sweep(first, start, when(problem.pacing.is_serial, self.wait == 0, trials, start))
 
-    def reviewed(self, problem: Problem, votes: Votes, seen: Seen, is_separable: jax.Array, width: int) -> "Round":
+    def reviewed(
+        self, problem: Problem, votes: Votes, seen: Seen, is_separable: jax.Array, width: int
+    ) -> "Round":
         """Sweeps that lower the round's record earn more of them. Others become rare."""
         (n_windows, count), has_swept = windows(problem.box.dim), self.wait == 0
         record = select(seen.lowest.beats(self.record), seen.lowest, self.record)
         gain = _GAIN * votes.depth(record.value) + votes.tolerance(problem, record.value)
         bonus = max(64 // width, _BONUS) * n_windows
         earned = jnp.minimum(jnp.maximum(self.credit, 0) + bonus, _MOST_BONUSES * bonus)
-        credit = jnp.where(seen.lowest_swept.beats(self.record.lowered(gain)), earned, self.credit - has_swept)
+        credit = jnp.where(
+            seen.lowest_swept.beats(self.record.lowered(gain)), earned, self.credit - has_swept
+        )
         # A small island's shape needs many steps, which it gets unless the coordinates can be mended one by one.
         short_gap = jnp.where(is_separable | (self.n_sweeps == 0), 0, 32 * count // width)
         gap = jnp.where(credit > 0, short_gap, _IDLE_GAP * count)

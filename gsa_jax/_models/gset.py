@@ -14,14 +14,20 @@ def _fields(line: Line) -> list[str]:
     words = line.words
     if len(words) > 1 and not any(word.endswith((",", ";")) for word in words):
         return words
-    return [word.strip(' "') for word in re.split(";" if ";" in line.text else ",", line.text) if word.strip(' "')]
+    return [
+        word.strip(' "') for word in re.split(";" if ";" in line.text else ",", line.text) if word.strip(' "')
+    ]
 
 
 def read_gset(path: Any) -> Any:
     """An upper triangular `scipy.sparse` matrix. Edges that are listed twice add up."""
     import scipy.sparse
 
-    lines = [line for line in read_lines(path) if line.text[0] not in "#%" and line.text.upper() != "EOF" and _fields(line)]
+    lines = [
+        line
+        for line in read_lines(path)
+        if line.text[0] not in "#%" and line.text.upper() != "EOF" and _fields(line)
+    ]
     if not lines:
         raise ValueError(f"{path} holds only comments.")
     header, *edges = lines
@@ -39,6 +45,8 @@ def read_gset(path: Any) -> Any:
     for row, column in np.argwhere((ends % 1 != 0) | (ends < 1) | (ends > size))[:1]:
         edges[row].whole(_fields(edges[row])[column], "a vertex", 1, size)
     if len(edges) != count:
-        raise lines[min(count + 1, len(edges))].error(f"the header promises {count:,} edges, but there are {len(edges):,}")
+        raise lines[min(count + 1, len(edges))].error(
+            f"the header promises {count:,} edges, but there are {len(edges):,}"
+        )
     low, high = np.sort(ends.astype(int) - 1, axis=1).T
     return scipy.sparse.coo_array((table[:, 2], (low, high)), shape=(size, size))

@@ -99,5 +99,7 @@ class Tour:
         places = (orders.argmin(axis=1)[:, None] + xp.arange(self.size)) % self.size
         forward = xp.take_along_axis(orders, places, axis=1)
         backward = xp.roll(forward[:, ::-1], 1, axis=1)
-        turns = (self.distances == self.distances.T).all() & (backward[:, 1 % self.size] < forward[:, 1 % self.size])
+        turns = (self.distances == self.distances.T).all() & (
+            backward[:, 1 % self.size] < forward[:, 1 % self.size]
+        )
         return xp.where(turns[:, None], backward, forward)

@@ -49,7 +49,9 @@ def _read_starts(options: Any, size: int, allowed: str, is_allowed: Any) -> tupl
     xp = namespace(given)
     values = xp.asarray(from_pandas(given))
     if values.shape[name == "starts" :] != (size,) or not values.size:
-        raise ValueError(f"{name} must have {size} entries{' in each row' * (name == 'starts')}, got shape {values.shape}.")
+        raise ValueError(
+            f"{name} must have {size} entries{' in each row' * (name == 'starts')}, got shape {values.shape}."
+        )
     values = values.reshape(-1, size)
     is_valid = is_allowed(xp, values).all()
     if xp is np and not is_valid:
@@ -59,12 +61,17 @@ def _read_starts(options: Any, size: int, allowed: str, is_allowed: Any) -> tupl
 
 def _vector_space(options: Any, states: States, is_order: bool) -> Space:
     if is_order:
-        allowed = f"each of 0 to {states.dim - 1} once", lambda xp, x: xp.sort(x, axis=1) == np.arange(states.dim)
+        allowed = (
+            f"each of 0 to {states.dim - 1} once",
+            lambda xp, x: xp.sort(x, axis=1) == np.arange(states.dim),
+        )
     else:
         low = -1 if states.is_signed else 0
         allowed = f"only {low} and 1", lambda xp, x: (x == low) | (x == 1)
     values, is_valid = _read_starts(options, states.dim, *allowed)
-    return Space(states, vector_layout(states.dim), None if values is None else states.encode(values), is_valid, (0,))
+    return Space(
+        states, vector_layout(states.dim), None if values is None else states.encode(values), is_valid, (0,)
+    )
 
 
 def _restated(model: SpinModel | Tour, found: Any) -> Any:
@@ -72,9 +79,13 @@ def _restated(model: SpinModel | Tour, found: Any) -> Any:
     values = model._standard(found.values)
     exact = model._values(values)
     if not is_traced(exact):  # A batch sums in another order than one point does.
-        for index in np.flatnonzero(exact <= exact.min(initial=np.inf) + 1e-12 * np.abs(exact).max(initial=0))[:64]:
+        for index in np.flatnonzero(
+            exact <= exact.min(initial=np.inf) + 1e-12 * np.abs(exact).max(initial=0)
+        )[:64]:
             exact[(values == values[index]).all(axis=1)] = model(values[index])
-    return found._replace(values=values, fun=namespace(exact).where((found.fun < np.inf) & (exact == exact), exact, np.inf))
+    return found._replace(
+        values=values, fun=namespace(exact).where((found.fun < np.inf) & (exact == exact), exact, np.inf)
+    )
 
 
 def _pose_model(objective: Objective, options: Any, is_serial: bool) -> tuple[Posed, Prepared]:
@@ -87,7 +98,9 @@ def _pose_model(objective: Objective, options: Any, is_serial: bool) -> tuple[Po
         kept = vars(model).setdefault("_prepared", {})
         prepared = kept[is_serial, dtype] = kept.get((is_serial, dtype)) or prepare(model)
     space = _vector_space(options, prepared.states, is_tour)
-    traits = Traits(0, prepared.cost * model.size, 0, is_differentiable=False, is_arithmetic=True, is_random=False)
+    traits = Traits(
+        0, prepared.cost * model.size, 0, is_differentiable=False, is_arithmetic=True, is_random=False
+    )
     problem = Problem(prepared.states, [], None, None, dtype, 1, traits, model=prepared.model)
     pattern = getattr(model, "_pattern", None)
     data = jax.tree.leaves(model), pattern and (pattern.rows, pattern.columns), type(model).__name__
@@ -100,8 +113,12 @@ def _pose_states(objective: Objective, options: Any) -> tuple[Posed, OwnMoves]:
     if options.x0 is None and options.starts is None:
         raise ValueError("With move, x0 or starts must say where to begin.")
     as_array = lambda node: np.asarray(node) if is_listed(node) else node  # noqa: E731
-    is_listed = lambda node: type(node) is list and bool(node) and all(isinstance(item, int | float) for item in node)  # noqa: E731
-    given = jax.tree.map(as_array, from_pandas(options.starts if options.x0 is None else options.x0), is_leaf=is_listed)
+    is_listed = lambda node: (
+        type(node) is list and bool(node) and all(isinstance(item, int | float) for item in node)
+    )
+    given = jax.tree.map(
+        as_array, from_pandas(options.starts if options.x0 is None else options.x0), is_leaf=is_listed
+    )
     leading = () if options.starts is None else np.shape(jax.tree.leaves(given)[0])[:1]
     layout, states = state_layout(jax.tree.map(lambda leaf: leaf[0], given) if leading else given)
     starts = flat_state("starts", layout, states.dtype, given, leading).reshape(-1, states.dim).T
@@ -112,7 +129,9 @@ def _pose_states(objective: Objective, options: Any) -> tuple[Posed, OwnMoves]:
 
     inputs = jax.ShapeDtypeStruct((2,), np.uint32), jax.ShapeDtypeStruct((states.dim,), states.dtype)
     space = Space(states, layout, starts, np.True_, tuple(slot.leaf for slot in layout.slots))
-    return pose(objective, options.constraints, space), OwnMoves(trace("move", move, options.move, layout, *inputs)[0])
+    return pose(objective, options.constraints, space), OwnMoves(
+        trace("move", move, options.move, layout, *inputs)[0]
+    )
 
 
 def _check_sense(objective: Objective, bounds: Any, options: Any) -> None:
@@ -128,17 +147,22 @@ def _check_sense(objective: Objective, bounds: Any, options: Any) -> None:
         "A host_function": isinstance(objective.fun, HostFunction),
         "An optax polish": not isinstance(options.polish, bool | np.bool),
         "relax=True": isinstance(method, Population) and method.relax,
-        "GSA's sampler or move": isinstance(method, GSA) and (method.sampler, method.move) != (GSA.sampler, GSA.move),
+        "GSA's sampler or move": isinstance(method, GSA)
+        and (method.sampler, method.move) != (GSA.sampler, GSA.move),
     }
     for option, is_given in senseless.items():
         if is_given:
-            advice = " Add a penalty to the model, or anneal your own cost with Permutation or move." * (option == "constraints")
+            advice = " Add a penalty to the model, or anneal your own cost with Permutation or move." * (
+                option == "constraints"
+            )
             raise ValueError(f"{option} cannot be used with {kind}.{advice}")
     if options.x0 is not None and options.starts is not None:
         raise ValueError("Give x0 or starts, not both: to keep a known point, make it one of the starts.")
 
 
-def pose_discrete(objective: Objective, bounds: Any, options: Any, is_serial: bool) -> tuple[Posed, Any, Any, Any]:
+def pose_discrete(
+    objective: Objective, bounds: Any, options: Any, is_serial: bool
+) -> tuple[Posed, Any, Any, Any]:
     """The problem, the method's settings, the method and the polisher."""
     _check_sense(objective, bounds, options)
     # The greedy rule that suits coordinates freezes these problems in worse states.
@@ -164,7 +188,13 @@ def pose_discrete(objective: Objective, bounds: Any, options: Any, is_serial: bo
 
     evals, dtype = neighbourhood.evals_per_step(posed.problem), posed.problem.value_dtype
     n_steps = min(max(_DEFAULT_WORK // (_N_BLOCKS * width * evals * cost), 16), 4096)
-    sizes = Sizes(_N_BLOCKS * width, min(n_steps, 1000) if isinstance(settings, GSA) else n_steps, width, evals, steps_wanted=32)
+    sizes = Sizes(
+        _N_BLOCKS * width,
+        min(n_steps, 1000) if isinstance(settings, GSA) else n_steps,
+        width,
+        evals,
+        steps_wanted=32,
+    )
     fields = Numbers.of(settings, dtype), neighbourhood, sizes
     hot, cold = (namespace(scale).asarray(share * scale, dtype) for share in temps)
     method = PaperSchedule(*fields) if isinstance(settings, GSA) else Rounds(*fields, hot, cold)

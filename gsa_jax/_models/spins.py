@@ -54,7 +54,9 @@ class SpinModel:
             model._pattern, (model._matrix, model._fields) = pattern, leaves
             return model
 
-        jax.tree_util.register_pytree_node(cls, lambda model: ((model._matrix, model._fields), model._pattern), rebuild)
+        jax.tree_util.register_pytree_node(
+            cls, lambda model: ((model._matrix, model._fields), model._pattern), rebuild
+        )
 
     @property
     def size(self) -> int:
@@ -62,7 +64,9 @@ class SpinModel:
         return self._matrix.shape[-1] if self._pattern is None else self._pattern.size
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.size} variables, {'dense' if self._pattern is None else 'sparse'})"
+        return (
+            f"{type(self).__name__}({self.size} variables, {'dense' if self._pattern is None else 'sparse'})"
+        )
 
     def __call__(self, x: Any) -> AnyArray:
         """The value at one point. Outside a trace it is a float64, and exact for whole weights."""
@@ -95,8 +99,13 @@ class SpinModel:
         if not is_traced(left, self):
             matrix = np.asarray(self._matrix, float) if self._pattern is None else self._sparse
             # A few at a time, so that no float copy of them all is made.
-            parts = (slice(first, first + max(2**22 // self.size, 1)) for first in range(0, len(left), max(2**22 // self.size, 1)))
-            return np.concatenate([np.zeros(0), *(((matrix @ right[part].T) * left[part].T).sum(axis=0) for part in parts)])
+            parts = (
+                slice(first, first + max(2**22 // self.size, 1))
+                for first in range(0, len(left), max(2**22 // self.size, 1))
+            )
+            return np.concatenate(
+                [np.zeros(0), *(((matrix @ right[part].T) * left[part].T).sum(axis=0) for part in parts)]
+            )
         matrix = jax.numpy.asarray(self._matrix)
         left, right = (jax.numpy.asarray(side, matrix.dtype) for side in (left, right))
         if self._pattern is None:
@@ -132,13 +141,19 @@ class Ising(SpinModel):
         self._matrix, self._pattern = _read_matrix("couplings", couplings)
         self._fields = np.zeros(self.size) if fields is None else real_array("fields", fields)
         if self._fields.shape not in ((), (self.size,)):
-            raise ValueError(f"fields must have one value for each of {self.size} spins, got shape {self._fields.shape}.")
+            raise ValueError(
+                f"fields must have one value for each of {self.size} spins, got shape {self._fields.shape}."
+            )
         self._fields = namespace(self._fields).broadcast_to(self._fields, (self.size,))
 
     def _values(self, points: AnyArray) -> AnyArray:
         xp = namespace(points, self)
         fields = xp.asarray(self._fields, float)
-        linear = np.einsum("mn,n->m", points, fields) if xp is np else (points.astype(fields.dtype) * fields[None]).sum(axis=1)
+        linear = (
+            np.einsum("mn,n->m", points, fields)
+            if xp is np
+            else (points.astype(fields.dtype) * fields[None]).sum(axis=1)
+        )
         return self._bilinear(points, points) + linear
 
     def _terms(self) -> Terms:

@@ -41,7 +41,9 @@ class Line(NamedTuple):
             pass
         if len(words) > 1:  # To name the one at fault.
             return [self.reals([word])[0] for word in words]
-        raise self.error(f"{words[0][:40]!r} is not a finite number" + ". Write decimals with a point" * ("," in words[0]))
+        raise self.error(
+            f"{words[0][:40]!r} is not a finite number" + ". Write decimals with a point" * ("," in words[0])
+        )
 
     def whole(self, word: str, what: str, low: int, high: int) -> int:
         (number,) = self.reals([word])
@@ -76,10 +78,18 @@ def read_lines(path: Any) -> list[Line]:
         raise ValueError(f"{path} is too large: the limit is {MOST_FILE_BYTES // 2**20} MB.")
     check_memory(f"Reading {path}", 30 * len(raw))
     text = _decode(raw)
-    text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE) if not text.isascii() else text.replace("\x1a", "")
+    text = (
+        unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+        if not text.isascii()
+        else text.replace("\x1a", "")
+    )
     if "\0" in text:
         raise ValueError(f"{path} is not a text file.")
-    lines = [Line(path, number, line.strip()) for number, line in enumerate(re.split(r"\r*\n|\r", text), 1) if line.strip()]
+    lines = [
+        Line(path, number, line.strip())
+        for number, line in enumerate(re.split(r"\r*\n|\r", text), 1)
+        if line.strip()
+    ]
     if not lines:
         raise ValueError(f"{path} is empty.")
     return lines

@@ -40,7 +40,10 @@ def _groups(degrees: np.ndarray, colours: np.ndarray, depth: int, height: int) -
         costs = np.cumsum(alone[first:end]) + np.append(shared[first + 1 : end], 0)
         n_hubs = costs.argmin() + 1 if 2 * costs.min() + 8 < shared[first] else 0
         groups += [(spin, 1, alone[spin], True) for spin in range(first, first + n_hubs)]
-        groups += [(spin, min(height, end - spin), shared[spin], False) for spin in range(first + n_hubs, end, height)]
+        groups += [
+            (spin, min(height, end - spin), shared[spin], False)
+            for spin in range(first + n_hubs, end, height)
+        ]
     return np.array(groups, int).T
 
 
@@ -61,12 +64,18 @@ def tile(size: int, sources: np.ndarray, targets: np.ndarray, *, is_serial: bool
         depth, height = int(min(degrees.max(initial=1), 2 * mean + 4)), int(np.bincount(colours).max())
     while True:
         first, count, n_tiles, is_hub = _groups(degrees[spins], colours[spins], depth, height)
-        if is_serial or height < 64 or n_tiles.sum() * depth * height <= _MOST_PADDING * (len(sources) + size):
+        if (
+            is_serial
+            or height < 64
+            or n_tiles.sum() * depth * height <= _MOST_PADDING * (len(sources) + size)
+        ):
             break
         height //= 2
 
     ends, group = np.cumsum(n_tiles), np.repeat(np.arange(len(first)), count)[rows[sources]]
-    within = np.where(is_hub[group], ranks, (ranks // depth * height + rows[sources] - first[group]) * depth + ranks % depth)
+    within = np.where(
+        is_hub[group], ranks, (ranks // depth * height + rows[sources] - first[group]) * depth + ranks % depth
+    )
     places, total = (ends - n_tiles)[group] * depth * height + within, int(ends[-1])
     padded = 2 ** (total - 1).bit_length() if is_serial else total
     neighbours, n_complete = np.zeros((padded, height, depth), np.uint32), np.zeros(padded, np.int32)
@@ -75,5 +84,12 @@ def tile(size: int, sources: np.ndarray, targets: np.ndarray, *, is_serial: bool
     def by_tile(values: np.ndarray, dtype: type) -> np.ndarray:
         return np.pad(np.repeat(values, n_tiles), (0, padded - total)).astype(dtype)
 
-    tiles = Tiles(neighbours, None, by_tile(first, np.int32), np.append(True, n_complete[:-1] > 0), n_complete, by_tile(is_hub, bool) if is_hub.any() else None)
+    tiles = Tiles(
+        neighbours,
+        None,
+        by_tile(first, np.int32),
+        np.append(True, n_complete[:-1] > 0),
+        n_complete,
+        by_tile(is_hub, bool) if is_hub.any() else None,
+    )
     return Tiling(tiles, total, rows.astype(np.int32), places)

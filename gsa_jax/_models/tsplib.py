@@ -33,8 +33,14 @@ def _squares(points: np.ndarray) -> np.ndarray:
 def _geographical(points: np.ndarray) -> np.ndarray:
     """Coordinates are degrees, with minutes after the point."""
     latitude, longitude = (_PI * (np.trunc(points) + 5 * (points - np.trunc(points)) / 3) / 180).T
-    across, apart, together = np.cos(longitude[:, None] - longitude), np.cos(latitude[:, None] - latitude), np.cos(latitude[:, None] + latitude)
-    return np.floor(_EARTH_RADIUS * np.arccos(np.clip(((1 + across) * apart - (1 - across) * together) / 2, -1, 1)) + 1)
+    across, apart, together = (
+        np.cos(longitude[:, None] - longitude),
+        np.cos(latitude[:, None] - latitude),
+        np.cos(latitude[:, None] + latitude),
+    )
+    return np.floor(
+        _EARTH_RADIUS * np.arccos(np.clip(((1 + across) * apart - (1 - across) * together) / 2, -1, 1)) + 1
+    )
 
 
 _METRICS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -95,7 +101,9 @@ class _File:
         entry = self.entry(name)
         values = np.concatenate([[], *(line.reals(line.words) for line in entry.body)])
         if len(values) != count:
-            raise [entry.line, *entry.body][-1].error(f"{name} should hold {count:,} numbers, but has {len(values):,}")
+            raise [entry.line, *entry.body][-1].error(
+                f"{name} should hold {count:,} numbers, but has {len(values):,}"
+            )
         return values
 
     def points(self, name: str, size: int, dim: int) -> np.ndarray:
@@ -109,7 +117,9 @@ class _File:
                 raise line.error(f"city {words[0]} is listed twice")
             points[city] = line.reals(words[1:])
         if len(entry.body) < size:
-            raise [entry.line, *entry.body][-1].error(f"DIMENSION is {size:,}, but {name} lists {len(entry.body):,} cities")
+            raise [entry.line, *entry.body][-1].error(
+                f"DIMENSION is {size:,}, but {name} lists {len(entry.body):,} cities"
+            )
         return points
 
 
@@ -118,7 +128,10 @@ def _explicit(file: _File, size: int) -> np.ndarray:
     if layout == "FULL_MATRIX":
         return file.numbers("EDGE_WEIGHT_SECTION", size**2).reshape(size, size)
     indices, offset = _TRIANGLES[layout]
-    values, matrix = file.numbers("EDGE_WEIGHT_SECTION", size * (size + 1) // 2 - size * abs(offset)), np.zeros((size, size))
+    values, matrix = (
+        file.numbers("EDGE_WEIGHT_SECTION", size * (size + 1) // 2 - size * abs(offset)),
+        np.zeros((size, size)),
+    )
     rows, columns = indices(size, offset)
     matrix[rows, columns] = matrix[columns, rows] = values
     return matrix
@@ -137,7 +150,9 @@ def read_tsplib(path: Any) -> tuple[np.ndarray, np.ndarray | None]:
         return _explicit(file, size), shown
     points = file.points("NODE_COORD_SECTION", size, 3 if kind.endswith("3D") else 2)
     check_memory(f"The distances of {size:,} cities", 48 * size**2)
-    return _METRICS[kind](points), (points[:, ::-1] if kind == "GEO" else points[:, :2]) if shown is None else shown
+    return _METRICS[kind](points), (
+        points[:, ::-1] if kind == "GEO" else points[:, :2]
+    ) if shown is None else shown
 
 
 def read_tsplib_tour(path: Any) -> np.ndarray:

@@ -10,7 +10,9 @@ from gsa_jax._polish.slopes import Slopes
 from gsa_jax._problem.score import select
 
 _MOST_GROWTH = 16
-_FIRST_BOLDNESS = 1000  # The first step shows the steepest direction, and the others are likely to be far flatter.
+_FIRST_BOLDNESS = (
+    1000  # The first step shows the steepest direction, and the others are likely to be far flatter.
+)
 
 
 class Lesson(NamedTuple):
@@ -70,7 +72,10 @@ class Limited(NamedTuple):
         import optax
 
         scale = jnp.where(self.scale > 0, self.scale, jnp.abs(lesson.here.gradient).max())
-        step, (change, gradient) = lesson.step, jnp.nan_to_num(jnp.stack([lesson.change, lesson.here.gradient]) / scale)
+        step, (change, gradient) = (
+            lesson.step,
+            jnp.nan_to_num(jnp.stack([lesson.change, lesson.here.gradient]) / scale),
+        )
         # A pair that shows no curvature gives way to one that only resizes the next step.
         is_usable = (dot(step, change) > jnp.finfo(step.dtype).tiny) & (dot(change, change) < jnp.inf)
         guess = jnp.sqrt(dot(gradient, gradient) / dot(step, step)) * jnp.where(lesson.is_accepted, 0.25, 4)

@@ -42,7 +42,9 @@ class _Active(NamedTuple):
             return jnp.zeros(0, x.dtype)
         lower, upper = (jnp.asarray(limit)[self.rows, 0] for limit in problem.limits[:2])
         limit = jnp.where(self.side > 0, upper, jnp.where(self.side < 0, lower, 0))
-        return jnp.where(self.side != 0, problem.outputs_at(x).constraints[self.rows] - limit, 0).astype(x.dtype)
+        return jnp.where(self.side != 0, problem.outputs_at(x).constraints[self.rows] - limit, 0).astype(
+            x.dtype
+        )
 
     def lagrangian(self, problem: Problem, x: jax.Array, multipliers: jax.Array) -> jax.Array:
         return problem.value(problem.call(0, x)) + jnp.sum(multipliers * self.gaps(problem, x))
@@ -66,7 +68,9 @@ class _Active(NamedTuple):
         """Karush, Kuhn and Tucker's, for the point followed by its multipliers. They are 0 at the minimum."""
         x, multipliers = jnp.split(unknowns, [len(self.unit)])
         gradient = jax.grad(self.lagrangian, 1)(problem, x, multipliers)
-        pinned = jnp.where(self.at_lower | self.at_upper, self.overshoot(problem, x), x - jax.lax.stop_gradient(x))
+        pinned = jnp.where(
+            self.at_lower | self.at_upper, self.overshoot(problem, x), x - jax.lax.stop_gradient(x)
+        )
         gaps = jnp.where(self.side != 0, self.gaps(problem, x), multipliers)
         return jnp.concatenate([jnp.where(self.is_free, gradient, pinned), gaps])
 
@@ -77,7 +81,10 @@ def _find_active(problem: Problem, x: jax.Array) -> _Active:
     is_real = jnp.ones(len(x), bool) if box.coding is None else ~box.coding.integer
     unit = jnp.clip(4 * jnp.abs(x), box.scale, box.length)
     unit = unit if box.coding is None else jnp.where(box.coding.log, x, unit)
-    at_lower, at_upper = is_real & (x - lower <= 16 * eps * jnp.abs(x)), is_real & (upper - x <= 16 * eps * jnp.abs(x))
+    at_lower, at_upper = (
+        is_real & (x - lower <= 16 * eps * jnp.abs(x)),
+        is_real & (upper - x <= 16 * eps * jnp.abs(x)),
+    )
     rows, side, is_equality, is_crowded = jnp.zeros(0, int), jnp.zeros(0), jnp.zeros(0, bool), jnp.bool(False)
     if problem.limits is not None:
         low, high, below, above = map(jnp.ravel, problem.limits[:4])
@@ -88,10 +95,14 @@ def _find_active(problem: Problem, x: jax.Array) -> _Active:
         rows = jnp.argsort(distance)[: len(x)]
         side = jnp.where(distance <= 2, jnp.where(over <= under, 1, -1), 0)[rows]
         is_equality, is_crowded = (low == high)[rows], (distance <= 2).sum() > len(rows)
-    return _Active(is_real & ~at_lower & ~at_upper, at_lower, at_upper, rows, side, is_equality, is_crowded, unit)
+    return _Active(
+        is_real & ~at_lower & ~at_upper, at_lower, at_upper, rows, side, is_equality, is_crowded, unit
+    )
 
 
-def _nudged(problem: Problem, active: _Active, x: jax.Array, multipliers: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _nudged(
+    problem: Problem, active: _Active, x: jax.Array, multipliers: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """The Lagrangian's gradient, and its size a short way downhill, both per unit."""
     gradient_at = lambda x: jax.grad(active.lagrangian, 1)(problem, x, multipliers) * active.unit  # noqa: E731
     gradient = gradient_at(x)
@@ -114,7 +125,10 @@ def _scaled_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     rows = columns = jnp.ones(len(matrix), matrix.dtype)
     for _ in range(4):
         sizes = jax.lax.stop_gradient(jnp.abs(matrix) * rows[:, None] * columns)
-        rows, columns = (s * jax.lax.rsqrt(jnp.where(m > 0, m, 1)) for s, m in ((rows, sizes.max(1)), (columns, sizes.max(0))))
+        rows, columns = (
+            s * jax.lax.rsqrt(jnp.where(m > 0, m, 1))
+            for s, m in ((rows, sizes.max(1)), (columns, sizes.max(0)))
+        )
     inverse = jnp.linalg.inv(matrix * rows[:, None] * columns)
     is_regular = jnp.abs(inverse).max() * jnp.finfo(matrix.dtype).eps < 1e-2
     return jnp.where(is_regular, inverse, 0) * columns[:, None] * rows, is_regular
@@ -143,24 +157,39 @@ def _point_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]
         closer = closer.at[:dim].set(jnp.clip(closer[:dim], *_walls(problem)))
         drift = jnp.trace(jnp.linalg.matrix_power(product(inverse, matrix_at(closer) - matrix), 2))
         is_sound = is_regular & (jnp.abs(drift) < _SETTLED**2) & ~active.is_crowded
-        is_sound &= _is_stationary(problem, active, x, multipliers) & _is_firm(problem, active, x, multipliers, matrix)
+        is_sound &= _is_stationary(problem, active, x, multipliers) & _is_firm(
+            problem, active, x, multipliers, matrix
+        )
 
         change = jax.jvp(lambda problem: active.conditions(problem, unknowns), (problem,), tangents[:1])[1]
         is_real = active.is_free | active.at_lower | active.at_upper
-        return x, jnp.where(is_real, jnp.where(is_sound, -1, jnp.nan), 0).astype(x.dtype) * product(inverse[:dim], change)
+        return x, jnp.where(is_real, jnp.where(is_sound, -1, jnp.nan), 0).astype(x.dtype) * product(
+            inverse[:dim], change
+        )
 
 
-def _is_firm(problem: Problem, active: _Active, x: jax.Array, multipliers: jax.Array, matrix: jax.Array) -> jax.Array:
+def _is_firm(
+    problem: Problem, active: _Active, x: jax.Array, multipliers: jax.Array, matrix: jax.Array
+) -> jax.Array:
     """Whether every active limit pushes. One that only touches gives a different derivative on either side."""
     lower, upper = _walls(problem)
     gradient_at = lambda x: jax.grad(active.lagrangian, 1)(problem, x, multipliers) * active.unit  # noqa: E731
     inward = jnp.where(lower < upper, active.at_lower * 1.0 - active.at_upper, 0).astype(x.dtype)
-    push, further = (gradient_at(jnp.clip(x + step * active.unit * inward, lower, upper)) for step in (0, _PROBE))
+    push, further = (
+        gradient_at(jnp.clip(x + step * active.unit * inward, lower, upper)) for step in (0, _PROBE)
+    )
     faint = float(jnp.finfo(x.dtype).eps) ** 0.5
     bounds_push = (inward == 0) | (inward * push > faint * jnp.abs(further))
-    force = active.side * multipliers * jnp.abs(matrix[len(x) :, : len(x)] * active.unit).max(axis=1, initial=0)
-    stiffness = jnp.abs(matrix[: len(x), : len(x)] * active.unit * (active.unit * active.is_free)[:, None]).max()
-    return bounds_push.all() & ((active.side == 0) | active.is_equality | (force > faint * _PROBE * stiffness)).all()
+    force = (
+        active.side * multipliers * jnp.abs(matrix[len(x) :, : len(x)] * active.unit).max(axis=1, initial=0)
+    )
+    stiffness = jnp.abs(
+        matrix[: len(x), : len(x)] * active.unit * (active.unit * active.is_free)[:, None]
+    ).max()
+    return (
+        bounds_push.all()
+        & ((active.side == 0) | active.is_equality | (force > faint * _PROBE * stiffness)).all()
+    )
 
 
 def _any_of(tangents: Any, like: jax.Array) -> jax.Array:
@@ -183,7 +212,9 @@ def _value_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]
     with solver_settings():
         active = _find_active(problem, x)
         multipliers = active.multipliers(problem, x)
-        push = jnp.where(active.at_lower | active.at_upper, jax.grad(active.lagrangian, 1)(problem, x, multipliers), 0)
+        push = jnp.where(
+            active.at_lower | active.at_upper, jax.grad(active.lagrangian, 1)(problem, x, multipliers), 0
+        )
 
         def held(problem: Problem) -> jax.Array:
             return active.lagrangian(problem, x, multipliers) - jnp.sum(push * active.overshoot(problem, x))

@@ -25,7 +25,9 @@ class Polisher(Protocol):
     def cost(self, problem: Problem) -> int:
         """The evaluations of one iteration from one start."""
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True) -> Refined:
+    def refine(
+        self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True
+    ) -> Refined:
         """Descend from positions (D, n), with at most `budget` evaluations for each.
 
         Unless it `is_thorough`, it may end once the first two descents and half of the rest are done.
@@ -43,7 +45,9 @@ class Descents(NamedTuple):
     def refined(self, problem: Problem) -> Refined:
         evals = self.evals * len(self.unit)
         is_minimum = self.states.is_done & self.states.is_minimum
-        return Refined(self.best, self.states.is_done, is_minimum, evals, evals * problem.traits.is_differentiable)
+        return Refined(
+            self.best, self.states.is_done, is_minimum, evals, evals * problem.traits.is_differentiable
+        )
 
 
 class Optimizer(abc.ABC):
@@ -91,14 +95,18 @@ class Optimizer(abc.ABC):
 
         def goes_on(descents: Descents) -> jax.Array:
             pending = jnp.where(descents.states.is_done, 0, weights).sum()
-            return (descents.evals + self.cost(problem) <= budget) & (pending > jnp.where(is_thorough, 0, (count - 1) // 2))
+            return (descents.evals + self.cost(problem) <= budget) & (
+                pending > jnp.where(is_thorough, 0, (count - 1) // 2)
+            )
 
         def advance(descents: Descents) -> Descents:
             return self.iterate(problem, descents, *slopes(problem, descents.states.trial, descents.unit))
 
         return jax.lax.while_loop(goes_on, advance, self.begin(problem, position)).refined(problem)
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True) -> Refined:
+    def refine(
+        self, problem: Problem, position: jax.Array, budget: jax.Array, is_thorough: Any = True
+    ) -> Refined:
         if not problem.pacing.descends_in_turn or position.shape[1] == 1:
             return self._descend(problem, position, budget, is_thorough)
         each = jax.lax.map(lambda start: self._descend(problem, start, budget, True), position.T[..., None])

@@ -43,7 +43,9 @@ class State(NamedTuple):
         assert problem.limits is not None
         lower, upper, dtype = problem.limits.lower[:, 0], problem.limits.upper[:, 0], self.scales.dtype
         # The iterates close in from outside, so they aim a little inside an inequality.
-        inset = jnp.minimum(float(jnp.finfo(dtype).eps) ** 0.8 * self.scales, (upper - lower).astype(dtype) / 2)
+        inset = jnp.minimum(
+            float(jnp.finfo(dtype).eps) ** 0.8 * self.scales, (upper - lower).astype(dtype) / 2
+        )
         over, under = (
             self.multipliers + self.penalty * (((constraints - limit).astype(dtype) + shift) / self.scales)
             for limit, shift in ((upper, inset), (lower, -inset))
@@ -94,19 +96,26 @@ class Augmented(Optimizer):
         )
 
     def _with_new_multipliers(self, problem: Problem, state: State) -> State:
-        forces, eps = jnp.nan_to_num(state.forces(problem, state.constraints)), jnp.finfo(state.scales.dtype).eps
+        forces, eps = (
+            jnp.nan_to_num(state.forces(problem, state.constraints)),
+            jnp.finfo(state.scales.dtype).eps,
+        )
         error = jnp.abs(forces - state.multipliers).max() / state.penalty
         is_slow = error > state.last_error / 4
         is_settled = (error <= 4 * eps) | (is_slow & ((error <= eps**0.6) | (state.penalty >= _MOST_PENALTY)))
         return state._replace(
             inner=self.inner.resumed(state.inner),
             multipliers=forces,
-            penalty=jnp.where(is_slow, jnp.minimum(_PENALTY_GROWTH * state.penalty, _MOST_PENALTY), state.penalty),
+            penalty=jnp.where(
+                is_slow, jnp.minimum(_PENALTY_GROWTH * state.penalty, _MOST_PENALTY), state.penalty
+            ),
             last_error=error,
             is_done=state.is_done | (is_settled & state.inner.is_done),
         )
 
-    def update(self, problem: Problem, state: State, found: Slopes, unit: jax.Array, value_of: ValueOf) -> State:
+    def update(
+        self, problem: Problem, state: State, found: Slopes, unit: jax.Array, value_of: ValueOf
+    ) -> State:
         steepest = (jnp.abs(rows).max(axis=-1) for rows in (found.gradient, found.jacobian))
         first = tuple(jnp.where(slope > 0, slope, 1) for slope in steepest)
         weight, scales = select(state.iterations == 0, first, (state.weight, state.scales))

@@ -63,7 +63,9 @@ class OptaxPolish(Optimizer):
         state = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), self.optimizer.init(position))
         return State(position, state, np.False_, np.False_)
 
-    def update(self, problem: Problem, state: State, found: Slopes, unit: jax.Array, value_of: ValueOf) -> State:
+    def update(
+        self, problem: Problem, state: State, found: Slopes, unit: jax.Array, value_of: ValueOf
+    ) -> State:
         box, position = problem.box.flat, state.trial
 
         def inside(point: jax.Array) -> jax.Array:

@@ -58,7 +58,9 @@ class QuasiNewton(Optimizer):
             curvature = Limited.start(position, self.memory or _MEMORY)
         here = Slopes(np.array(np.nan, problem.value_dtype), zeros, hessian, None, None)
         radius = np.array(_FIRST_RADIUS, position.dtype)
-        return State(position, here, position, zeros, radius, np.int32(0), curvature, np.True_, np.False_, np.False_)
+        return State(
+            position, here, position, zeros, radius, np.int32(0), curvature, np.True_, np.False_, np.False_
+        )
 
     def resumed(self, state: State) -> State:
         return state._replace(
@@ -81,31 +83,48 @@ class QuasiNewton(Optimizer):
         is_level = jnp.abs(rise) <= 4 * eps * jnp.abs(here.value)
         is_accepted = is_first | jnp.where(is_level, slope + new_slope < 0, rise < 0)
         is_stalled = is_level | (jnp.abs(rise) < self.tolerance) | (slope == 0) & ~is_accepted
-        is_stalled |= ~is_first & (length < jnp.where(is_accepted, eps * eps, eps**0.75)) | jnp.isinf(here.value)
+        is_stalled |= ~is_first & (length < jnp.where(is_accepted, eps * eps, eps**0.75)) | jnp.isinf(
+            here.value
+        )
         # The parabola through both values and the first slope says how far to retreat.
         retreat = jnp.fmin(jnp.fmax(slope / (2 * (slope - rise)), 0.1), 0.5).astype(length.dtype)
         position, here = select(is_accepted, (state.trial, found), (state.position, here))
         return state._replace(
             position=position,
             here=here,
-            radius=jnp.where(is_accepted, jnp.maximum(state.radius, _RADIUS_GROWTH * length), retreat * length),
-            stalls=jnp.where(is_stalled | state.is_done, state.stalls + 1, jnp.where(is_accepted, 0, state.stalls)),
+            radius=jnp.where(
+                is_accepted, jnp.maximum(state.radius, _RADIUS_GROWTH * length), retreat * length
+            ),
+            stalls=jnp.where(
+                is_stalled | state.is_done, state.stalls + 1, jnp.where(is_accepted, 0, state.stalls)
+            ),
             is_accepted=is_accepted,
             is_minimum=state.is_minimum | (~is_first & ~is_level & jnp.isfinite(here.value)),
         )
 
-    def update(self, problem: Problem, state: State, found: Slopes, unit: jax.Array, value_of: ValueOf) -> State:
+    def update(
+        self, problem: Problem, state: State, found: Slopes, unit: jax.Array, value_of: ValueOf
+    ) -> State:
         box, change, before = problem.box.flat, found.gradient - state.here.gradient, state
         state = self._judge(state, found)
         position, here, corrects = state.position, state.here, np.False_
         if problem.loss is not None and problem.limits is None:
             # A long step along a curved valley lands on its wall. One more from there often finds the floor.
-            corrects = ~state.is_accepted & ~before.is_correcting & (state.stalls == before.stalls) & (found.value < jnp.inf)
-            position, here, radius = select(corrects, (before.trial, found, before.radius), (position, here, state.radius))
+            corrects = (
+                ~state.is_accepted
+                & ~before.is_correcting
+                & (state.stalls == before.stalls)
+                & (found.value < jnp.inf)
+            )
+            position, here, radius = select(
+                corrects, (before.trial, found, before.radius), (position, here, state.radius)
+            )
             state = state._replace(radius=radius, is_correcting=corrects)
         gradient, (lower, upper) = here.gradient, box.walls
 
-        is_free = box.is_continuous & ~((position <= lower) & (gradient > 0) | (position >= upper) & (gradient < 0))
+        is_free = box.is_continuous & ~(
+            (position <= lower) & (gradient > 0) | (position >= upper) & (gradient < 0)
+        )
         gradient, change = jnp.where(is_free, gradient, 0), jnp.where(is_free | (state.step != 0), change, 0)
         lesson = Lesson(state.step, change, state.is_accepted, here._replace(gradient=gradient), is_free)
         curvature, newton = state.curvature.newton(lesson)
@@ -122,4 +141,6 @@ class QuasiNewton(Optimizer):
         trial = jnp.clip(position - move * unit, lower, upper)
         if problem.loss is not None:
             curvature = select(corrects, state.curvature, curvature)
-        return state._replace(trial=box.project(trial), step=(trial - state.position) / unit, curvature=curvature)
+        return state._replace(
+            trial=box.project(trial), step=(trial - state.position) / unit, curvature=curvature
+        )

@@ -56,9 +56,13 @@ def _assemble(problem: Problem, outputs: Outputs, derivatives: Outputs, unit: ja
     if problem.loss is not None:
         residuals = outputs.fun.astype(unit.dtype)
         weighted = 2 * rows.T * problem.loss.weights(residuals)
-        gradient, hessian = jax.tree.map(jnp.nan_to_num, (product(weighted, residuals), product(weighted, rows)))
+        gradient, hessian = jax.tree.map(
+            jnp.nan_to_num, (product(weighted, residuals), product(weighted, rows))
+        )
     value = problem.value(outputs.fun)
-    return Slopes(jnp.where(jnp.isnan(value), jnp.inf, value), gradient, hessian, outputs.constraints, jacobian)
+    return Slopes(
+        jnp.where(jnp.isnan(value), jnp.inf, value), gradient, hessian, outputs.constraints, jacobian
+    )
 
 
 def _terms(found: Slopes, position: jax.Array, unit: jax.Array) -> jax.Array | None:
@@ -97,7 +101,8 @@ def by_autodiff(problem: Problem, trial: jax.Array, unit: jax.Array) -> tuple[Sl
             for i, f in enumerate(problem.functions or ())
         ]
         outputs, derivatives = (
-            Outputs(first, jnp.concatenate(rest) if rest else None) for first, *rest in zip(*parts, strict=True)
+            Outputs(first, jnp.concatenate(rest) if rest else None)
+            for first, *rest in zip(*parts, strict=True)
         )
         return _assemble(problem, outputs, derivatives, unit), outputs
 
@@ -117,7 +122,9 @@ def probes_around(box: Box, trial: jax.Array, unit: jax.Array, *, both_sides: bo
     return jnp.concatenate([position[:, None], *shifted], axis=1)
 
 
-def by_differences(problem: Problem, probes: jax.Array, flat: Outputs, unit: jax.Array) -> tuple[Slopes, Points]:
+def by_differences(
+    problem: Problem, probes: jax.Array, flat: Outputs, unit: jax.Array
+) -> tuple[Slopes, Points]:
     """From the outputs at the probes, which are NaN for any left out. Also returns each trial's best probe."""
     dim, n_probes, count = probes.shape
     outputs = jax.tree.map(lambda rows: rows.reshape(-1, n_probes, count), flat)

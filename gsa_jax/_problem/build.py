@@ -40,8 +40,12 @@ class Posed(NamedTuple):
     objective: Objective
     functions: list[Any]  # The objective, then each constraint: traced, or a `HostCall`.
     data: PyTree  # Their arguments.
-    whole: tuple[Function, Any] | None = None  # All that a JAX objective returns, as leaves, and their structure.
-    restate: Callable[[Any], Any] | None = None  # For a discrete model: its points in standard form, with exact values.
+    whole: tuple[Function, Any] | None = (
+        None  # All that a JAX objective returns, as leaves, and their structure.
+    )
+    restate: Callable[[Any], Any] | None = (
+        None  # For a discrete model: its points in standard form, with exact values.
+    )
 
     @property
     def has_gradient(self) -> bool:
@@ -52,7 +56,9 @@ class Posed(NamedTuple):
         """Outside the search: one for `aux` or the residuals, and for a fit its Jacobian."""
         if self.objective.loss is None:
             return int(self.objective.has_aux)
-        return 2 if self.has_gradient else 2 * self.space.box.dim + 2 + isinstance(self.functions[0], HostCall)
+        return (
+            2 if self.has_gradient else 2 * self.space.box.dim + 2 + isinstance(self.functions[0], HostCall)
+        )
 
 
 def split_aux(output: Any) -> tuple[Any, PyTree]:
@@ -124,7 +130,9 @@ def pose(objective: Objective, constraints: Any, space: Space) -> Posed:
     traced = [function for function in functions if isinstance(function, Function)]
     shapes = [f.output.shape if isinstance(f, Function) else f.shape for f in functions]
     on_host = len(traced) < len(functions)
-    value_dtype = float_dtype(np.zeros((), space.box.dtype), *(np.zeros((), function.output.dtype) for function in traced))
+    value_dtype = float_dtype(
+        np.zeros((), space.box.dtype), *(np.zeros((), function.output.dtype) for function in traced)
+    )
     problem = Problem(
         space.box,
         None if on_host else traced,

@@ -54,7 +54,9 @@ class ConstraintLimits(NamedTuple):
     def excess(self, outputs: jax.Array, terms: jax.Array | None) -> jax.Array:
         """How far each of the outputs, (M, n), is past a limit, or 0 within its tolerance."""
         under, over = self.lower - outputs, outputs - self.upper
-        excess = jnp.where(under > self.share * self.below, under, jnp.where(over > self.share * self.above, over, 0))
+        excess = jnp.where(
+            under > self.share * self.below, under, jnp.where(over > self.share * self.above, over, 0)
+        )
         if terms is not None:
             excess = jnp.where(excess < self.rounding * terms, 0, excess)
         return jnp.where(jnp.isnan(outputs), jnp.inf, excess)

@@ -57,7 +57,9 @@ def _of_closure(function: types.FunctionType, depth: int) -> Hashable:
         return function
     held += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
     # A list is no value here: the callback may append to it.
-    parts = (_Same(item) if isinstance(item, list | np.ndarray) else _of_value(item, depth + 1) for item in held)
+    parts = (
+        _Same(item) if isinstance(item, list | np.ndarray) else _of_value(item, depth + 1) for item in held
+    )
     return function.__code__, _Same(function.__globals__), *parts
 
 

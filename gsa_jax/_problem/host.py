@@ -42,7 +42,9 @@ def host_function(f: Callable[..., Any], vectorized: bool = False, workers: int 
     """
     if not callable(f):
         raise TypeError(f"f must be callable, got {f!r}.")
-    if not callable(workers) and (not isinstance(workers, numbers.Integral) or (workers < 1 and workers != -1)):
+    if not callable(workers) and (
+        not isinstance(workers, numbers.Integral) or (workers < 1 and workers != -1)
+    ):
         raise ValueError(f"workers must be a positive count, -1 or a map-like callable, got {workers!r}.")
     if vectorized and workers != 1:
         raise ValueError("A vectorized function gets all points in one call, so workers must be 1.")

@@ -48,4 +48,6 @@ class Layout:
         """The searched coordinates of a point, or of a batch of points, along the last axis."""
         leaves, xp = jax.tree.leaves(point), namespace(point)
         parts = [(xp.asarray(leaves[slot.leaf]), len(slot.shape)) for slot in self.slots]
-        return xp.concatenate([leaf.reshape(*leaf.shape[: leaf.ndim - rank], -1) for leaf, rank in parts], axis=-1)
+        return xp.concatenate(
+            [leaf.reshape(*leaf.shape[: leaf.ndim - rank], -1) for leaf, rank in parts], axis=-1
+        )

@@ -67,7 +67,9 @@ class Problem:
             return function(position)
         size = max(size for size in range(1, self.pacing.batch + 1) if count % size == 0)
         results = jax.lax.map(function, position.reshape(dim, -1, size).swapaxes(0, 1))
-        return jax.tree.map(lambda field: jnp.moveaxis(field, 0, -2).reshape(*field.shape[1:-1], count), results)
+        return jax.tree.map(
+            lambda field: jnp.moveaxis(field, 0, -2).reshape(*field.shape[1:-1], count), results
+        )
 
     def outputs(self, position: jax.Array) -> Outputs:
         return jax.vmap(self.outputs_at, in_axes=1, out_axes=1)(self.box.decode(position))

@@ -34,7 +34,9 @@ class Score(NamedTuple):
         """
         if self.total is None:
             return self
-        return Score(self.value, self.total if slack is None else jnp.where(self.total <= slack, 0, self.total))
+        return Score(
+            self.value, self.total if slack is None else jnp.where(self.total <= slack, 0, self.total)
+        )
 
     def lowest(self, axis: int = -1) -> "Score":
         """The best score along an axis."""

@@ -44,7 +44,11 @@ def vector_layout(size: int) -> Layout:
 def state_layout(state: PyTree) -> tuple[Layout, States]:
     """Every array and number of the tree is part of the state. If their dtypes differ, they travel as bytes."""
     leaves, structure = jax.tree.flatten(state)
-    types = {i: jax.typeof(leaf) for i, leaf in enumerate(leaves) if is_array(leaf) or isinstance(leaf, int | float)}
+    types = {
+        i: jax.typeof(leaf)
+        for i, leaf in enumerate(leaves)
+        if is_array(leaf) or isinstance(leaf, int | float)
+    }
     if any(jnp.issubdtype(kind.dtype, jax.dtypes.prng_key) for kind in types.values()):
         raise TypeError("x0 cannot hold a PRNG key: move gets a new one in each call.")
     dtypes = {np.dtype(kind.dtype) for kind in types.values()}
@@ -58,7 +62,9 @@ def state_layout(state: PyTree) -> tuple[Layout, States]:
     return Layout(pack(others), tuple(slots), structure), States(size, dtype)
 
 
-def flat_state(name: str, layout: Layout, dtype: np.dtype, state: PyTree, leading: tuple[int, ...] = ()) -> Any:
+def flat_state(
+    name: str, layout: Layout, dtype: np.dtype, state: PyTree, leading: tuple[int, ...] = ()
+) -> Any:
     """The inverse of `layout.unflatten`, which checks that the state has the structure of x0."""
     leaves, structure = jax.tree.flatten(state)
     if structure != layout.structure:
@@ -67,6 +73,8 @@ def flat_state(name: str, layout: Layout, dtype: np.dtype, state: PyTree, leadin
     for slot in layout.slots:
         leaf = xp.asarray(leaves[slot.leaf])
         if leaf.shape != leading + slot.shape or (leaf.dtype.kind == "f" and slot.dtype.kind in "biu"):
-            raise ValueError(f"{name} has {leaf.dtype} of shape {leaf.shape} where x0 has {slot.dtype} of shape {slot.shape}.")
+            raise ValueError(
+                f"{name} has {leaf.dtype} of shape {leaf.shape} where x0 has {slot.dtype} of shape {slot.shape}."
+            )
         parts.append(leaf.astype(slot.dtype).reshape(*leading, -1).view(dtype))
     return xp.concatenate(parts, axis=-1)

@@ -119,7 +119,9 @@ def _lift_constants(closed: Any) -> tuple[Any, list[Any]]:
     """The jaxpr with its constants as leading inputs, and their values."""
     jaxpr = closed.jaxpr
     variables, values, equations = list(jaxpr.constvars), list(closed.consts), list(jaxpr.eqns)
-    places = [(row, i) for row, eqn in enumerate(equations) for i in range(len(eqn.invars)) if _is_operand(eqn, i)]
+    places = [
+        (row, i) for row, eqn in enumerate(equations) for i in range(len(eqn.invars)) if _is_operand(eqn, i)
+    ]
     for row, place in places if len(places) <= _MOST_FLOATS else []:
         atoms = list(equations[row].invars)
         values.append(np.asarray(atoms[place].val, atoms[place].aval.dtype))
@@ -197,7 +199,9 @@ def trace(
         ) from error
     except TypeError as error:
         if "positional argument" in str(error):
-            error.add_note("fun is called as fun(x, *args), with args a tuple. A Constraint has its own args.")
+            error.add_note(
+                "fun is called as fun(x, *args), with args a tuple. A Constraint has its own args."
+            )
         if "Indexer must have integer" in str(error):
             error.add_note("Integer coordinates are whole floats. To index with one, use .astype(int).")
         raise
@@ -213,7 +217,9 @@ def as_real(name: str, output: Any, *, is_scalar: bool) -> jax.Array:
     """What a traced function returned, checked."""
     is_listed = isinstance(output, list | tuple) and all(is_array(v) or np.isscalar(v) for v in output)
     if not (is_array(output) or isinstance(output, int | float | complex) or (is_listed and not is_scalar)):
-        hint = " To return more than the value, pass has_aux=True." * (is_scalar and isinstance(output, tuple))
+        hint = " To return more than the value, pass has_aux=True." * (
+            is_scalar and isinstance(output, tuple)
+        )
         raise TypeError(f"{name} must return a real number, but returned {output!r}.{hint}")
     array = jnp.asarray(output)
     described = f"{array.dtype} of shape {array.shape}"

@@ -91,11 +91,15 @@ def _pickled(task: Task) -> bytes | None:
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
     # A new process cannot import what a notebook or a prompt defined.
-    is_importable = b"__main__" not in pickled or os.path.isfile(getattr(sys.modules["__main__"], "__file__", ""))
+    is_importable = b"__main__" not in pickled or os.path.isfile(
+        getattr(sys.modules["__main__"], "__file__", "")
+    )
     return pickled if is_importable else None
 
 
-def _in_order(submit: Callable[[Any], Callable[[], Any]], count: int, _: Task, points: Iterable[Any]) -> Iterator[Any]:
+def _in_order(
+    submit: Callable[[Any], Callable[[], Any]], count: int, _: Task, points: Iterable[Any]
+) -> Iterator[Any]:
     """Keeps few points waiting, so that little is begun that a stopped run would not count."""
     pending: collections.deque[Callable[[], Any]] = collections.deque()
     for point in points:
@@ -121,7 +125,9 @@ def _processes(count: int, pickled: bytes, settings: Settings) -> Iterator[Map |
         try:
             is_loaded = all(list(pool.map(_load, [pickled] * count, [settings] * count)))
         except BrokenProcessPool as error:
-            error.add_note('No worker started. In a script, call minimize under `if __name__ == "__main__":`.')
+            error.add_note(
+                'No worker started. In a script, call minimize under `if __name__ == "__main__":`.'
+            )
             raise
 
         def submit(point: Any) -> Callable[[], Any]:

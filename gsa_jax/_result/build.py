@@ -37,20 +37,37 @@ def candidates_of(search: Search, run: Run) -> Candidates:
     if box.is_discrete:
         return Candidates(chains, minima, None, None, None, None)
     flags = [np.zeros((box.dim, 1), bool)] * 2 if box.coding is None else box.coding[:2]
-    return Candidates(chains, minima, *jax.tree.map(lambda column: column[:, 0], (box.length, *flags, box.periodic)))
+    return Candidates(
+        chains, minima, *jax.tree.map(lambda column: column[:, 0], (box.length, *flags, box.periodic))
+    )
 
 
 def on_device(tree: Any) -> Any:
     """JAX arrays, but for any that JAX would round because x64 is off."""
     leaves, structure = jax.tree.flatten(tree)
-    fits = [isinstance(leaf, np.ndarray | np.generic) and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype for leaf in leaves]
+    fits = [
+        isinstance(leaf, np.ndarray | np.generic) and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
+        for leaf in leaves
+    ]
     placed = iter(jax.device_put([leaf for leaf, fit in zip(leaves, fits, strict=True) if fit]))
-    return jax.tree.unflatten(structure, [next(placed) if fit else leaf for leaf, fit in zip(leaves, fits, strict=True)])
+    return jax.tree.unflatten(
+        structure, [next(placed) if fit else leaf for leaf, fit in zip(leaves, fits, strict=True)]
+    )
 
 
-def build_result(layout: Layout, run: Run, candidates: Candidates, best: Found, status: AnyArray, success: AnyArray, **extras: Any) -> Result:
+def build_result(
+    layout: Layout,
+    run: Run,
+    candidates: Candidates,
+    best: Found,
+    status: AnyArray,
+    success: AnyArray,
+    **extras: Any,
+) -> Result:
     chains, records = candidates.chains, run.history
-    history = records and History(records.best.value, records.mean, records.spread, records.temperature, records.acceptance)
+    history = records and History(
+        records.best.value, records.mean, records.spread, records.temperature, records.acceptance
+    )
     bests = ChainBests(pack(layout.unflatten(chains.values)), chains.fun, chains.violation)
     return Result(
         *on_device((best.fun, best.violation, bests, history, pack(layout.unflatten(best.values)))),

@@ -85,7 +85,9 @@ def _store_tree(tree: PyTree, name: str, arrays: dict[str, Any]) -> dict[str, An
     except TypeError:
         tree = {jax.tree_util.keystr(keys): leaf for keys, leaf in jax.tree.leaves_with_path(tree)}
         structure = _describe(dict.fromkeys(tree, 0))
-    leaves = [_store_leaf(leaf, f"{name}/{index}", arrays) for index, leaf in enumerate(jax.tree.leaves(tree))]
+    leaves = [
+        _store_leaf(leaf, f"{name}/{index}", arrays) for index, leaf in enumerate(jax.tree.leaves(tree))
+    ]
     return {"structure": structure, "leaves": leaves}
 
 
@@ -152,7 +154,9 @@ def _read_fields(
     for slot, entry in zip(slots, header["chains"], strict=True):
         unsearched[slot.leaf], chain_leaves[slot.leaf] = None, _load_leaf(entry, arrays, None)
 
-    fields = {name: _load_field(name.lstrip("_"), template, arrays) for name, template in _ARRAY_FIELDS.items()}
+    fields = {
+        name: _load_field(name.lstrip("_"), template, arrays) for name, template in _ARRAY_FIELDS.items()
+    }
     fields["_names"] = header.get("names") and tuple(header["names"])
     fields["_aux"] = _load_tree(header.get("aux"), arrays)
     if fields["_fit"] is not None:

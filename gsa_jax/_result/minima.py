@@ -20,7 +20,7 @@ _LONE_REACH = 4  # Radii around a crowd that has no other to measure against.
 class _Group:
     leader: int
     count: int
-    is_settled: bool  # Polished, or reached by two chains alike.
+    is_settled: bool  # Polished, or if nothing was, reached by two chains alike.
 
 
 @dataclasses.dataclass
@@ -44,6 +44,7 @@ def _gather(cloud: _Cloud, ranked: np.ndarray, radius: float) -> Iterator[_Group
     keys = straight[:, np.argmax(straight.std(axis=0))]
     order = np.argsort(keys, kind="stable")
     indices, keys, is_free = ranked[order], keys[order], np.ones(len(ranked), bool)
+    has_polished = ranked.max() >= cloud.n_chains
     for place in np.argsort(order):
         if is_free[place]:
             low = np.searchsorted(keys, keys[place] - radius)
@@ -52,7 +53,9 @@ def _gather(cloud: _Cloud, ranked: np.ndarray, radius: float) -> Iterator[_Group
             members = nearby[distances <= radius]
             is_free[members] = False
             count = int(np.sum(indices[members] < cloud.n_chains))
-            is_settled = count < len(members) or np.sum(distances <= _ALIKE * radius) > 1
+            is_settled = count < len(members) or (
+                not has_polished and np.sum(distances <= _ALIKE * radius) > 1
+            )
             yield _Group(int(indices[place]), count, bool(is_settled))
 
 
@@ -65,7 +68,9 @@ def _without_stragglers(cloud: _Cloud, groups: list[_Group], radius: float) -> I
         for index in leaders
     ]
     for group in groups:
-        is_home = (cloud.distances(leaders, group.leader) < reaches) & (cloud.fun[leaders] < cloud.fun[group.leader])
+        is_home = (cloud.distances(leaders, group.leader) < reaches) & (
+            cloud.fun[leaders] < cloud.fun[group.leader]
+        )
         if group.is_settled or group.count >= _CROWD or not is_home.any():
             yield group
         else:
@@ -79,10 +84,14 @@ def _identical(values: np.ndarray, ranked: np.ndarray, n_chains: int) -> list[_G
     return list(groups.values())
 
 
-def group(candidates: Candidates, radius: float, limit: int | None) -> list[tuple[np.ndarray, float, int, bool]]:
+def group(
+    candidates: Candidates, radius: float, limit: int | None
+) -> list[tuple[np.ndarray, float, int, bool]]:
     """Best first: a point, its value, the chains around it, and whether it is a polished minimum."""
     chains, minima, length, integer, log, periodic = jax.device_get(candidates)
-    values, fun, violation = (np.concatenate(parts) for parts in zip(*filter(None, (chains, minima)), strict=True))
+    values, fun, violation = (
+        np.concatenate(parts) for parts in zip(*filter(None, (chains, minima)), strict=True)
+    )
     usable, n_chains = np.flatnonzero((fun < np.inf) & (violation == 0)), len(chains.fun)
     if not len(usable):
         return []
@@ -98,7 +107,9 @@ def group(candidates: Candidates, radius: float, limit: int | None) -> list[tupl
         units = np.where(integer, values, encode(values, log) / length)
         cloud = _Cloud(units, fun, np.zeros_like(log) if periodic is None else periodic & ~integer, n_chains)
         most = len(polished) + _MOST_CROWDS if len(polished) else limit and limit + _MOST_CROWDS
-        groups = list(_without_stragglers(cloud, list(itertools.islice(_gather(cloud, ranked, radius), most)), radius))
+        groups = list(
+            _without_stragglers(cloud, list(itertools.islice(_gather(cloud, ranked, radius), most)), radius)
+        )
         is_best_polished = bool((cloud.distances(polished, ranked[0]) <= radius).any())
     listed = []
     for found in groups:

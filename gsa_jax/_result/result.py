@@ -122,7 +122,9 @@ class Result:
     def _doubts(self) -> list[str]:
         if self._fit is None or not self.success:
             return []
-        return table.doubts(self._fit, self._names or table.names(self._layout), group(self._candidates, RADIUS, None))
+        return table.doubts(
+            self._fit, self._names or table.names(self._layout), group(self._candidates, RADIUS, None)
+        )
 
     def _ending(self) -> str:
         if self.status == Status.CONVERGED:
@@ -209,5 +211,9 @@ class Result:
             rows |= {"violation": _brief(self.violation)} if np.any(self.violation) else {}
             rows |= {name: _brief(getattr(self, name)) for name in ("nit", "nfev", "njev")}
             if self._fit is not None and not np.ndim(self.fun):
-                rows["x"] = ("\n" + " " * 11).join(table.rows(self._fit, self._names or table.names(self._layout), self._layout.flatten(self.x)))
+                rows["x"] = ("\n" + " " * 11).join(
+                    table.rows(
+                        self._fit, self._names or table.names(self._layout), self._layout.flatten(self.x)
+                    )
+                )
         return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())

@@ -32,7 +32,10 @@ def _flat_errors(fit: Fit) -> Any:
 
 def standard_errors(fit: Fit, layout: Layout) -> PyTree:
     """Leaves that were not searched have none."""
-    leaves, searched = jax.tree.leaves(layout.unflatten(_flat_errors(fit))), {slot.leaf for slot in layout.slots}
+    leaves, searched = (
+        jax.tree.leaves(layout.unflatten(_flat_errors(fit))),
+        {slot.leaf for slot in layout.slots},
+    )
     return layout.structure.unflatten(
         namespace(leaf).zeros_like(leaf) if index not in searched and is_array(leaf) else leaf
         for index, leaf in enumerate(leaves)
@@ -53,7 +56,9 @@ def doubts(fit: Fit, labels: Sequence[str], minima: list[tuple[np.ndarray, float
 
     def listed(mask: np.ndarray) -> str:
         chosen = [labels[index] for index in np.flatnonzero(mask)]
-        return ", ".join(chosen[:_MOST_NAMED]) + f" and {len(chosen) - _MOST_NAMED} more" * (len(chosen) > _MOST_NAMED)
+        return ", ".join(chosen[:_MOST_NAMED]) + f" and {len(chosen) - _MOST_NAMED} more" * (
+            len(chosen) > _MOST_NAMED
+        )
 
     found = []
     if fit.at_bound.any():

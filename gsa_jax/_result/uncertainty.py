@@ -17,7 +17,9 @@ def _limits(box: Box) -> tuple[AnyArray, AnyArray, AnyArray]:
     return lower, upper, (lower < upper) & (True if box.coding is None else ~box.coding.integer[:, 0])
 
 
-def by_central_differences(box: Box, x: AnyArray, evaluate: Callable[[AnyArray], AnyArray]) -> tuple[AnyArray, AnyArray]:
+def by_central_differences(
+    box: Box, x: AnyArray, evaluate: Callable[[AnyArray], AnyArray]
+) -> tuple[AnyArray, AnyArray]:
     """The residuals and their Jacobian, from 2 D + 1 points inside the box."""
     xp, (lower, upper, is_free) = namespace(box, x), _limits(box)
     size = xp.where(xp.abs(x) > 1e-9 * box.scale[:, 0], xp.abs(x), 1e-3 * box.scale[:, 0])
@@ -32,13 +34,26 @@ def _variance(loss: Loss, residuals: AnyArray, freedom: AnyArray) -> AnyArray:
     """Of a residual. For a robust loss, Huber's estimate: the mean squared pull over the squared mean stiffness."""
     xp, nudge = namespace(loss, residuals), 1e-2 * loss.scale.astype(residuals.dtype)
     pull = lambda residuals: loss.weights(residuals) * residuals  # noqa: E731
-    stiffness = 1 if loss.kind == "linear" else xp.mean(pull(residuals + nudge) - pull(residuals - nudge)) / (2 * nudge)
-    return xp.where((freedom > 0) & (stiffness > 0), xp.sum(pull(residuals) ** 2) / freedom / stiffness**2, np.inf)
+    stiffness = (
+        1
+        if loss.kind == "linear"
+        else xp.mean(pull(residuals + nudge) - pull(residuals - nudge)) / (2 * nudge)
+    )
+    return xp.where(
+        (freedom > 0) & (stiffness > 0), xp.sum(pull(residuals) ** 2) / freedom / stiffness**2, np.inf
+    )
 
 
 @np.errstate(all="ignore")
 def estimate(
-    box: Box, loss: Loss, x: AnyArray, residuals: AnyArray, jacobian: AnyArray, *, is_exact: bool, is_absolute: bool
+    box: Box,
+    loss: Loss,
+    x: AnyArray,
+    residuals: AnyArray,
+    jacobian: AnyArray,
+    *,
+    is_exact: bool,
+    is_absolute: bool,
 ) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
     """The covariance, a residual's variance, and which parameters are at a bound and which undetermined.
 
@@ -66,4 +81,9 @@ def estimate(
     is_void = at_bound | (is_free & is_blind) | ~xp.isfinite(xp.diagonal(covariance))
     covariance = xp.where(is_void | is_void[:, None], np.inf, covariance)
     held = xp.diag(xp.where(lower < upper, np.nan, 0))
-    return xp.where(is_free & is_free[:, None], covariance, held).astype(x.dtype), variance, at_bound, is_undetermined
+    return (
+        xp.where(is_free & is_free[:, None], covariance, held).astype(x.dtype),
+        variance,
+        at_bound,
+        is_undetermined,
+    )

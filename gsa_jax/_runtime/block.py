@@ -57,7 +57,11 @@ class Search:
         return self.n_counted == self.n_blocks * self.width
 
     def counted_in(self, number: AnyArray) -> Any:
-        return self.width if self.is_full else namespace(number).minimum(self.n_counted - number * self.width, self.width)
+        return (
+            self.width
+            if self.is_full
+            else namespace(number).minimum(self.n_counted - number * self.width, self.width)
+        )
 
     def stream(self, numbers: AnyArray, label: AnyArray) -> Stream:
         """For the chains of one block, or of several in a row."""
@@ -116,7 +120,9 @@ def start(search: Search, starts: AnyArray | None, numbers: AnyArray) -> Block:
 
 def _with_chains(block: Block, chains: Chains, memory: PyTree, step: jax.Array) -> Block:
     has_improved = chains.best.score.beats(block.chains.best.score)
-    return block._replace(chains=chains, memory=Bundle.of(memory), best_step=jnp.where(has_improved, step, block.best_step))
+    return block._replace(
+        chains=chains, memory=Bundle.of(memory), best_step=jnp.where(has_improved, step, block.best_step)
+    )
 
 
 def draw(search: Search, block: Block, clock: Clock) -> Drawn:
@@ -127,7 +133,9 @@ def draw(search: Search, block: Block, clock: Clock) -> Drawn:
 def learn(search: Search, block: Block, drawn: Drawn, walked: Walked, clock: Clock) -> Block:
     chains, memory = search.method.learn(search.problem, walked, block.memory.open(), drawn, clock)
     temperature = drawn.temperature.astype(block.temperature.dtype)
-    return _with_chains(block, chains, memory, clock.step)._replace(temperature=temperature, acceptance=walked.acceptance)
+    return _with_chains(block, chains, memory, clock.step)._replace(
+        temperature=temperature, acceptance=walked.acceptance
+    )
 
 
 def observe(search: Search, block: Block, walked: Walked) -> Record:
@@ -139,7 +147,11 @@ def step(search: Search, block: Block, clock: Clock, has_history: bool) -> tuple
     walked = drawn.moves.walk(search.problem, block.chains)
     block = learn(search, block, drawn, walked, clock)
 
-    evals = walked.evals if search.method.is_shared else walked.evals // search.width * search.counted_in(block.number)
+    evals = (
+        walked.evals
+        if search.method.is_shared
+        else walked.evals // search.width * search.counted_in(block.number)
+    )
     spent = jnp.array([evals, walked.grads], jnp.int32)
     return block, Stepped(spent, observe(search, block, walked) if has_history else None)
 
@@ -160,15 +172,21 @@ def advance(
 
 def polish_starts(search: Search, block: Block, step: jax.Array, is_last: jax.Array) -> tuple[jax.Array, Any]:
     stream = search.stream(block.number, _PLACING - 1 - 2 * step - is_last)
-    return search.method.polish_starts(search.problem, block.chains, block.memory.open(), stream, search.n_polished, is_last)
+    return search.method.polish_starts(
+        search.problem, block.chains, block.memory.open(), stream, search.n_polished, is_last
+    )
 
 
-def take_polished(search: Search, block: Block, origins: jax.Array, sources: Any, refined: Refined, step: jax.Array) -> Block:
+def take_polished(
+    search: Search, block: Block, origins: jax.Array, sources: Any, refined: Refined, step: jax.Array
+) -> Block:
     """Each polished point goes to the chain that it came from, or with no `sources` to one of the first."""
     sources, best = slice(search.n_polished) if sources is None else sources, block.chains.best
     kept = best.at(sources).or_better(refined.points)
     best = jax.tree.map(lambda field, part: field.at[..., sources].set(part), best, kept)
-    chains, memory = search.method.after_polish(search.problem, origins, block.chains._replace(best=best), block.memory.open(), refined)
+    chains, memory = search.method.after_polish(
+        search.problem, origins, block.chains._replace(best=best), block.memory.open(), refined
+    )
     return _with_chains(block, chains, memory, step)
 
 
@@ -176,5 +194,7 @@ def polish(search: Search, block: Block, step: Any, budget: Any, is_last: Any) -
     assert search.polisher is not None
     position, sources = polish_starts(search, block, step, is_last)
     refined = search.polisher.refine(search.problem, position, budget, is_last)
-    polished = Polished(jnp.array([refined.evals, refined.grads], jnp.int32), refined.points, refined.is_minimum)
+    polished = Polished(
+        jnp.array([refined.evals, refined.grads], jnp.int32), refined.points, refined.is_minimum
+    )
     return take_polished(search, block, position, sources, refined, step), polished

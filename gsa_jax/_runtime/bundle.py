@@ -17,7 +17,9 @@ from gsa_jax._problem.packing import static_field
 class Bundle:
     vectors: dict[str, AnyArray]
     others: list[AnyArray | None]  # For each leaf: itself, or None if it is in a vector.
-    places: tuple[tuple[str, int, bool] | None, ...] = static_field()  # Its vector, its index, whether it is a flag.
+    places: tuple[tuple[str, int, bool] | None, ...] = (
+        static_field()
+    )  # Its vector, its index, whether it is a flag.
     structure: Any = static_field()
 
     @classmethod
@@ -26,7 +28,9 @@ class Bundle:
         columns, places = dict[str, list[AnyArray]](), list[Any]()
         for leaf in leaves:
             name = "int32" if leaf.dtype == bool else leaf.dtype.name
-            places.append((name, len(columns.get(name, ())), leaf.dtype == bool) if leaf.ndim == n_leading else None)
+            places.append(
+                (name, len(columns.get(name, ())), leaf.dtype == bool) if leaf.ndim == n_leading else None
+            )
             if leaf.ndim == n_leading:
                 columns.setdefault(name, []).append(leaf.astype(name))
         vectors = {name: side_by_side(column) for name, column in columns.items()}
@@ -36,7 +40,11 @@ class Bundle:
     def open(self) -> PyTree:
         columns = {name: namespace(vector).unstack(vector, axis=-1) for name, vector in self.vectors.items()}
         return self.structure.unflatten(
-            other if place is None else columns[place[0]][place[1]] != 0 if place[2] else columns[place[0]][place[1]]
+            other
+            if place is None
+            else columns[place[0]][place[1]] != 0
+            if place[2]
+            else columns[place[0]][place[1]]
             for other, place in zip(self.others, self.places, strict=True)
         )
 

@@ -75,9 +75,14 @@ class Checkpoint:
             self._has_warned = False
         except OSError as error:
             if not self._has_warned:
-                warn(f"Could not write {self.path}: {error}. The run goes on; any older file stands.", RuntimeWarning)
+                warn(
+                    f"Could not write {self.path}: {error}. The run goes on; any older file stands.",
+                    RuntimeWarning,
+                )
             self._has_warned = True
-        self._due = time.monotonic() + max(_SHORTEST_INTERVAL, _INTERVAL_PER_WRITE * (time.monotonic() - began))
+        self._due = time.monotonic() + max(
+            _SHORTEST_INTERVAL, _INTERVAL_PER_WRITE * (time.monotonic() - began)
+        )
 
     def _refuse(self, cause: str) -> ValueError:
         return ValueError(
@@ -90,7 +95,9 @@ class Checkpoint:
             allowed = {name: values for name, values in allowed.items() if name != "args"} | self.old_identity
         for name, values in allowed.items():
             if (saved := header["identity"].get(name)) not in values:
-                raise self._refuse(f"was written with other {name}" + f" ({saved}, not {values[0]})" * (name in SHOWN))
+                raise self._refuse(
+                    f"was written with other {name}" + f" ({saved}, not {values[0]})" * (name in SHOWN)
+                )
 
     def _check_objective(self, engine: Engine, points: Points) -> Asking[None]:
         problem, old = engine.search.problem, points.score
@@ -111,12 +118,16 @@ class Checkpoint:
                     again = yield from engine.evaluate(points.position)
                     if not np.array_equal(jax.tree.leaves(again), jax.tree.leaves(fresh)):
                         return
-                raise self._refuse(f"has other objective values: {saved[differs][0]} where there is now {new[differs][0]}")
+                raise self._refuse(
+                    f"has other objective values: {saved[differs][0]} where there is now {new[differs][0]}"
+                )
 
     def resume(self, engine: Engine, starts: AnyArray | None) -> Asking[tuple[Run, bool] | None]:
         """The saved run and whether it owes a polish, if there is a file."""
         if all(engine.agree(self._saved is not None, self._saved is None)):
-            raise ValueError(f"checkpoint: only some hosts can see {self.path}. Put it on a shared file system.")
+            raise ValueError(
+                f"checkpoint: only some hosts can see {self.path}. Put it on a shared file system."
+            )
         if self._saved is None:
             return None
         (header, arrays), search, self._saved = self._saved, engine.search, None
@@ -126,8 +137,13 @@ class Checkpoint:
             leaves = storage.named_leaves(prefix, fresh)
             if header["version"] == 1:
                 # An island's old memory fits only in part.
-                fits = lambda name: name in arrays and ("memory" not in name or arrays[name].shape == leaves[name].shape)  # noqa: E731
-                return jax.tree.unflatten(jax.tree.structure(fresh), [arrays[name] if fits(name) else leaf for name, leaf in leaves.items()])
+                fits = lambda name: (
+                    name in arrays and ("memory" not in name or arrays[name].shape == leaves[name].shape)
+                )
+                return jax.tree.unflatten(
+                    jax.tree.structure(fresh),
+                    [arrays[name] if fits(name) else leaf for name, leaf in leaves.items()],
+                )
             if not leaves.keys() <= arrays.keys():
                 raise ValueError(f"{self.path} is damaged: it lacks {min(leaves.keys() - arrays.keys())}.")
             return jax.tree.unflatten(jax.tree.structure(fresh), [arrays[name] for name in leaves])
@@ -145,4 +161,6 @@ class Checkpoint:
             leader = jax.tree.map(lambda field: field[number, ..., lane, None], blocks.chains.best)
             points = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self._probes, leader)
             yield from self._check_objective(engine, points)
-        return run._replace(blocks=placed, step=np.int32(header["step"]), standing=standing), header["owes_polish"]
+        return run._replace(blocks=placed, step=np.int32(header["step"]), standing=standing), header[
+            "owes_polish"
+        ]

@@ -56,7 +56,10 @@ def cpu_options(plan: Plan, problem: Problem) -> dict[str, Any]:
     is_small = problem.traits.footprint < _SMALL_FOOTPRINT
     if is_small or plan.n_groups * len(plan.devices) >= available_cores():
         # Splitting an operation over threads costs more than it saves when the cores already have blocks.
-        options |= {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
+        options |= {
+            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+            "xla_cpu_multi_thread_eigen": False,
+        }
     if problem.traits.footprint <= 32 * problem.value_dtype.itemsize and problem.model is None:
         # This splits each sum of over 32 terms into two kernels. The objective has none whose rounding it could help.
         options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter,while-loop-invariant-code-motion"

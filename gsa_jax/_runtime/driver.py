@@ -46,10 +46,14 @@ class State(NamedTuple):
 
 
 class Driver:
-    def __init__(self, engine: Engine, layout: Layout, schedule: Schedule, limits: Limits, watchers: Watchers) -> None:
+    def __init__(
+        self, engine: Engine, layout: Layout, schedule: Schedule, limits: Limits, watchers: Watchers
+    ) -> None:
         self._engine, self._layout, self._schedule, self._watchers = engine, layout, schedule, watchers
         self._search, self._limits, self._max_time = engine.search, limits, limits.max_time or math.inf
-        self._bar = Bar(watchers.progress if jax.process_index() == engine.plan.devices[0].process_index else False)
+        self._bar = Bar(
+            watchers.progress if jax.process_index() == engine.plan.devices[0].process_index else False
+        )
         self._last_step: tuple[float, float] | None = None  # Its temperature and acceptance rate.
         self._true_state: State | None = None
         self.scan_seconds = _SCAN_SECONDS
@@ -75,7 +79,9 @@ class Driver:
         horizon, step_seconds = int(self._schedule.horizon), self._engine.programs.step_seconds
         if self._watchers.checkpoint or max(self._max_time, step_seconds) == math.inf:
             return horizon
-        return min(horizon, int(self.state.run.step) + 1 + int((self._max_time - self.state.seconds) / step_seconds))
+        return min(
+            horizon, int(self.state.run.step) + 1 + int((self._max_time - self.state.seconds) / step_seconds)
+        )
 
     def _advance(self) -> Asking[None]:
         engine, run, pieces = self._engine, self.state.run, self.state.pieces
@@ -90,14 +96,20 @@ class Driver:
         last = max(first + spent.shape[1] - 1 - engine.is_cut, 0)
         run = run.after_steps(blocks, report, spent, np.int32(last))
         if last >= max(first, 1):
-            records = records and merge_records(jax.tree.map(lambda field: field[:, : last - first + 1], records))
+            records = records and merge_records(
+                jax.tree.map(lambda field: field[:, : last - first + 1], records)
+            )
             pieces += (records,) if records else ()
             self._note(report, records)
         owes_polish = not engine.is_cut and bool(self._schedule.polish_budget(self._search, run) > 0)
         self._keep(run=run, owes_polish=owes_polish, pieces=pieces)
 
     def _note(self, report: Report, records: Record | None) -> None:
-        figures = (records.temperature[-1], records.acceptance[-1]) if records else (report.temperature, report.acceptance)
+        figures = (
+            (records.temperature[-1], records.acceptance[-1])
+            if records
+            else (report.temperature, report.acceptance)
+        )
         self._last_step = float(figures[0].mean()), float(figures[1].mean())
 
     def _polish(self, budget: int, seconds: float, *, is_last: bool) -> Asking[None]:
@@ -107,7 +119,9 @@ class Driver:
             each = step_seconds / search.sizes.evals_per_step * min(8 * search.n_polished / search.width, 1)
             budget = min(budget, int(seconds / each))
         if budget > 0:
-            run = run.after_polish(search, *(yield from self._engine.polish(run.blocks, int(run.step), budget, is_last)))
+            run = run.after_polish(
+                search, *(yield from self._engine.polish(run.blocks, int(run.step), budget, is_last))
+            )
         if is_last:  # A checkpoint holds the state before the last polish.
             self.state = self.state._replace(run=run)
         else:
@@ -117,7 +131,9 @@ class Driver:
         run, x = self.state.run, None
         if with_point:
             number, lane = divmod(int(run.standing.leader), self._search.width)
-            position = self._engine.gather(run.blocks, lambda block: block.chains.best.position)[number, :, lane]
+            position = self._engine.gather(run.blocks, lambda block: block.chains.best.position)[
+                number, :, lane
+            ]
             x = self._layout.unflatten(self._search.problem.box.decode(position[:, None])[:, 0])
         temperature, acceptance = self._last_step or (math.nan, math.nan)
         return Snapshot(
@@ -165,7 +181,9 @@ class Driver:
             time.monotonic() - self.began,
             engine.programs.step_seconds,
         )
-        status = RUNNING if self.state.owes_polish else int(self._schedule.verdict(self._search, self.state.run))
+        status = (
+            RUNNING if self.state.owes_polish else int(self._schedule.verdict(self._search, self.state.run))
+        )
         if is_interrupted or is_stopped:
             status = Status.INTERRUPTED if is_interrupted else Status.CALLBACK
         elif status == RUNNING and (seconds >= self._max_time or engine.is_cut):
@@ -205,7 +223,10 @@ class Driver:
         """The finished run, with each chain's best point in place of its blocks, and its status."""
         try:
             self.state = state or (yield from self._start(starts))
-            self.began, self._first_evals = time.monotonic() - self.state.seconds, self.state.run.evals.exact()
+            self.began, self._first_evals = (
+                time.monotonic() - self.state.seconds,
+                self.state.run.evals.exact(),
+            )
             self._keep()
             if self.state.run.step < 0:
                 self.deadline = self.began + self._max_time
@@ -220,7 +241,9 @@ class Driver:
                     raise
                 self.state = self.state._replace(status=Status.INTERRUPTED)
             run = self.state.joined().run
-            return run._replace(blocks=self._engine.gather(run.blocks, lambda block: block.chains.best)), self.state.status
+            return run._replace(
+                blocks=self._engine.gather(run.blocks, lambda block: block.chains.best)
+            ), self.state.status
         finally:
             self._bar.close()
             self._engine.close()

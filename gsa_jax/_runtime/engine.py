@@ -62,11 +62,15 @@ class Engine(abc.ABC):
         return LONGEST_GAP // (4 if self.search.method.is_shared else 1)
 
     @abc.abstractmethod
-    def advance(self, blocks: Any, first: int, last: int, horizon: int) -> Asking[tuple[Any, Report, Stepped]]:
+    def advance(
+        self, blocks: Any, first: int, last: int, horizon: int
+    ) -> Asking[tuple[Any, Report, Stepped]]:
         """Take steps. What they did has an entry for each whole one."""
 
     @abc.abstractmethod
-    def polish(self, blocks: Any, step: int, budget: int, is_last: bool) -> Asking[tuple[Any, Report, Polished]]: ...
+    def polish(
+        self, blocks: Any, step: int, budget: int, is_last: bool
+    ) -> Asking[tuple[Any, Report, Polished]]: ...
 
     @abc.abstractmethod
     def evaluate(self, position: AnyArray) -> Asking[Score]:
@@ -106,7 +110,9 @@ class ScanEngine(Engine):
         whole, split, number = plan.sharding(split=False), plan.sharding(split=True), np.int32(0)
 
         def submit(name: str, function: Callable[..., Any], *arguments: Any) -> None:
-            program = jax.jit(functools.partial(plan.over_blocks, function), out_shardings=(split, whole, whole))
+            program = jax.jit(
+                functools.partial(plan.over_blocks, function), out_shardings=(split, whole, whole)
+            )
             compiler.submit(name, program, self._placed, group, *arguments)
 
         advance = functools.partial(block.advance, length=self.scan_length, has_history=self.has_history)
@@ -146,25 +152,33 @@ class ScanEngine(Engine):
     def _apply(self, name: str, groups: list[Block], *shared: Any) -> tuple[list[Block], Report, Any]:
         def call(group: Block) -> tuple[Block, Any]:
             # Waiting first makes a failed allocation raise. Reading the outputs would hang.
-            group, *outputs = jax.block_until_ready(self.programs.compiled[name](self._placed, group, *shared))
+            group, *outputs = jax.block_until_ready(
+                self.programs.compiled[name](self._placed, group, *shared)
+            )
             return group, jax.tree.map(np.asarray, outputs)
 
         groups, outputs = map(list, zip(*self._share_out(call, groups), strict=True))
         return groups, *self._join(outputs)
 
-    def advance(self, blocks: Any, first: int, last: int, horizon: int) -> Asking[tuple[Any, Report, Stepped]]:
+    def advance(
+        self, blocks: Any, first: int, last: int, horizon: int
+    ) -> Asking[tuple[Any, Report, Stepped]]:
         blocks, report, stepped = self._apply("advance", blocks, *np.int32([first, last, horizon]))
         yield from ()
         return blocks, report, jax.tree.map(lambda field: field[:, : last - first + 1], stepped)
 
-    def polish(self, blocks: Any, step: int, budget: int, is_last: bool) -> Asking[tuple[Any, Report, Polished]]:
+    def polish(
+        self, blocks: Any, step: int, budget: int, is_last: bool
+    ) -> Asking[tuple[Any, Report, Polished]]:
         yield from ()
         return self._apply("polish", blocks, np.int32(step), np.int32(budget), np.bool(is_last))
 
     def evaluate(self, position: AnyArray) -> Asking[Score]:
         yield from ()
         device = next(device for device in self.plan.devices if device.process_index == jax.process_index())
-        return jax.device_get(jitted(Problem.evaluate, *jax.device_put((self.search.problem, position), device)))
+        return jax.device_get(
+            jitted(Problem.evaluate, *jax.device_put((self.search.problem, position), device))
+        )
 
     def gather(self, blocks: Any, pick: Callable[[Block], PyTree] = lambda block: block) -> PyTree:
         groups = [pick(group) for group in blocks]

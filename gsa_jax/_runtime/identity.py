@@ -36,7 +36,13 @@ def _method_fields(method: Any) -> dict[str, Any]:
 
 
 def identity(
-    search: Search, starts: AnyArray | None, limits: Limits, data: PyTree, method: Any, polish: Any, history: bool
+    search: Search,
+    starts: AnyArray | None,
+    limits: Limits,
+    data: PyTree,
+    method: Any,
+    polish: Any,
+    history: bool,
 ) -> dict[str, Any]:
     """JSON values, by the name that an error gives each. `max_time` is free: it holds for each call."""
     problem, box, loss = search.problem, search.problem.box, search.problem.loss

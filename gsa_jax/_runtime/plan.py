@@ -70,7 +70,9 @@ class Plan:
         return np.minimum(numbers, search.n_blocks - 1).reshape(self.n_groups, -1)
 
     def _paced(self, search: Search) -> Search:
-        room = _SERIAL_BYTES if self.is_serial else _PARALLEL_BYTES * len(self.devices) // self.blocks_per_group
+        room = (
+            _SERIAL_BYTES if self.is_serial else _PARALLEL_BYTES * len(self.devices) // self.blocks_per_group
+        )
         footprint = max(search.problem.traits.footprint, 1)
         batch = max(room // footprint, 1)
         # The few points of a polish are too few to vectorize over, so a large objective takes them in turn.
@@ -78,7 +80,9 @@ class Plan:
         problem = dataclasses.replace(search.problem, pacing=Pacing(self.is_serial, batch, in_turn))
         return dataclasses.replace(search, problem=problem)
 
-    def over_blocks(self, function: Callable[..., Any], search: Search, blocks: PyTree, *shared: Any) -> tuple:
+    def over_blocks(
+        self, function: Callable[..., Any], search: Search, blocks: PyTree, *shared: Any
+    ) -> tuple:
         """Apply a function of one block to a group. Returns its blocks, their reports, and what else it gave."""
 
         def on_device(search: Search, blocks: PyTree, *shared: Any) -> tuple:
@@ -110,7 +114,9 @@ def build_plan(search: Search, devices: Any, *, is_traced: bool) -> Plan:
     ambient = jax.sharding.get_abstract_mesh()
     if is_traced and devices is not None and len(listed) > 1 and not ambient.empty:
         if len(listed) != ambient.size:
-            raise ValueError(f"devices: inside jit they must be the {ambient.size} of jax.set_mesh, not {len(listed)}.")
+            raise ValueError(
+                f"devices: inside jit they must be the {ambient.size} of jax.set_mesh, not {len(listed)}."
+            )
     elif is_local:
         # Inside a user's program, placement is the user's unless they hand it over.
         listed = listed[: 1 if is_traced and devices is None else n_blocks]

@@ -45,7 +45,9 @@ class Standing(NamedTuple):
         leader = xp.where(scores.lowest().beats(scores), MOST_STEPS, steps).argmin().astype(np.int32)
         best, n_agreeing, n_rounds = scores.at(leader), np.int32(0), np.int32(0)
         if votes is not None:
-            n_agreeing = xp.where(votes.best <= best.value + votes.margin, votes.n_agreeing, 0).sum(dtype=np.int32)
+            n_agreeing = xp.where(votes.best <= best.value + votes.margin, votes.n_agreeing, 0).sum(
+                dtype=np.int32
+            )
             n_rounds = votes.n_rounds.sum(dtype=np.int32)
         return cls(best, steps[leader], leader, n_agreeing, n_rounds)
 
@@ -63,7 +65,9 @@ class Run(NamedTuple):
     @classmethod
     def before_start(cls, search: Search, blocks: Any, history_length: int | None) -> "Run":
         problem, zero, none = search.problem, np.int32(0), Count.of(0)
-        count = 0 if search.polisher is None else max(2 * search.n_polished, 4 if problem.box.is_discrete else 12)
+        count = (
+            0 if search.polisher is None else max(2 * search.n_polished, 4 if problem.box.is_discrete else 12)
+        )
         position = namespace(blocks).zeros((search.n_blocks, problem.box.dim, count), problem.box.dtype)
         minima = Points(position, problem.worst(search.n_blocks, count))
         history = None if history_length is None else Record.filled(problem, history_length, np.nan)

@@ -86,7 +86,10 @@ class Schedule(NamedTuple):
     def next_stop(self, search: Search, run: Run) -> AnyArray:
         """The furthest step that can be reached before a rule needs checking."""
         xp, step, gap = namespace(self.density, run.step), run.step, self._gap(run.step)
-        ahead = xp.minimum(xp.minimum(gap - step % gap, self.n_steps - xp.maximum(step, 0)), self._affordable_steps(search, run))
+        ahead = xp.minimum(
+            xp.minimum(gap - step % gap, self.n_steps - xp.maximum(step, 0)),
+            self._affordable_steps(search, run),
+        )
         ahead = xp.minimum(ahead, self.patience - (xp.maximum(step, 0) - run.standing.best_step))
         return xp.where(step < 0, 0, step + ahead).astype(np.int32)
 
@@ -118,8 +121,12 @@ class Schedule(NamedTuple):
             return np.int32(0)
         xp, best = namespace(self.density, run.step), run.standing.best
         cost, affordable = search.polisher.cost(search.problem), run.evals.short_of(self.max_evals)
-        budget = xp.minimum(affordable // (search.n_blocks * search.n_polished), xp.minimum(iterations, 2**30 // cost) * cost)
-        return xp.where(self.is_reached(best) | _is_unbounded(best) | (budget < cost), 0, budget).astype(np.int32)
+        budget = xp.minimum(
+            affordable // (search.n_blocks * search.n_polished), xp.minimum(iterations, 2**30 // cost) * cost
+        )
+        return xp.where(self.is_reached(best) | _is_unbounded(best) | (budget < cost), 0, budget).astype(
+            np.int32
+        )
 
     def polish_budget(self, search: Search, run: Run) -> AnyArray:
         """The evaluations for each start of a polish after this step: 0 unless one is due."""
@@ -132,7 +139,11 @@ class Schedule(NamedTuple):
         spent = run.polish_evals.roughly()
         share = search.sizes.polish_share * min(starts * cost / search.n_counted, 1)
         is_earned = spent <= _FREE_ITERATIONS * starts * cost + share * (run.evals.roughly() - spent)
-        iterations = namespace(step).minimum(_EARLY_ITERATIONS + (share * run.evals.roughly() / (starts * cost)), _MOST_ITERATIONS).astype(np.int32)
+        iterations = (
+            namespace(step)
+            .minimum(_EARLY_ITERATIONS + (share * run.evals.roughly() / (starts * cost)), _MOST_ITERATIONS)
+            .astype(np.int32)
+        )
         return self.last_budget(search, run, iterations) * (is_due & is_earned & (step < self.n_steps))
 
     def outcome(self, status: AnyArray, best: Any, is_valid: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -35,7 +35,9 @@ def default_chains(problem: Problem, method: Method, devices: list[Any]) -> int:
     return min(max(affordable, 8 * sizes.fewest_chains), sizes.default_chains)
 
 
-def count_chains(n_chains: int | None, n_starts: int | None, default: int, sizes: Sizes, max_evals: int | None) -> int:
+def count_chains(
+    n_chains: int | None, n_starts: int | None, default: int, sizes: Sizes, max_evals: int | None
+) -> int:
     if n_starts is not None and n_chains not in (None, n_starts):
         raise ValueError(f"n_chains is {n_chains}, but starts holds {n_starts} points.")
     chosen = n_chains or n_starts
@@ -64,13 +66,28 @@ def block_width(n_chains: int, method: Method, problem: Problem) -> int:
     return -(-n_chains // next((count for count in counts if n_chains % count == 0), counts[0]))
 
 
-def count_polished(problem: Problem, polisher: Polisher | None, is_shared: bool, width: int, n_blocks: int, max_evals: int | None) -> int:
+def count_polished(
+    problem: Problem,
+    polisher: Polisher | None,
+    is_shared: bool,
+    width: int,
+    n_blocks: int,
+    max_evals: int | None,
+) -> int:
     """Points that a block polishes at a time. On a cheap objective, several take no longer than one."""
     if polisher is None or problem.on_host:
         return 1
-    is_cheap = (problem.traits.is_differentiable or problem.box.is_discrete) and problem.traits.cost <= _CHEAP and n_blocks <= 16
+    is_cheap = (
+        (problem.traits.is_differentiable or problem.box.is_discrete)
+        and problem.traits.cost <= _CHEAP
+        and n_blocks <= 16
+    )
     affordable = (max_evals or 2**62) // (200 * n_blocks * polisher.cost(problem))
-    count = min(width // (8 if is_shared and problem.loss is None and not problem.box.is_discrete else 4), _MOST_POLISHED if is_cheap else _FEW_POLISHED, affordable)
+    count = min(
+        width // (8 if is_shared and problem.loss is None and not problem.box.is_discrete else 4),
+        _MOST_POLISHED if is_cheap else _FEW_POLISHED,
+        affordable,
+    )
     return _power_of_two_below(count)
 
 

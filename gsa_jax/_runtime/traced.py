@@ -25,7 +25,9 @@ def call(function: Any, *arguments: PyTree, **static: Any) -> Any:
     program = functools.partial(jitted, function, **static)
     if jax.sharding.get_abstract_mesh().explicit_axes:  # The blocks' placement is the plan's business.
         program = jax.sharding.auto_axes(program, out_sharding=jax.sharding.PartitionSpec())
-    return program(*jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, arguments))
+    return program(
+        *jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, arguments)
+    )
 
 
 def _apply(plan: Plan, function: Any, search: Search, blocks: PyTree, *shared: AnyArray) -> tuple:
@@ -38,21 +40,29 @@ def start(plan: Plan, search: Search, starts: AnyArray | None) -> block.Block:
     return block.start(search, starts, jnp.asarray(plan.groups(search)[0]))
 
 
-def _advance(plan: Plan, search: Search, schedule: Schedule, run: Run, length: int, last: AnyArray | None) -> Run:
+def _advance(
+    plan: Plan, search: Search, schedule: Schedule, run: Run, length: int, last: AnyArray | None
+) -> Run:
     advance = functools.partial(block.advance, length=length, has_history=run.history is not None)
-    blocks, report, (spent, records) = _apply(plan, advance, search, run.blocks, run.step + 1, last, schedule.horizon)
+    blocks, report, (spent, records) = _apply(
+        plan, advance, search, run.blocks, run.step + 1, last, schedule.horizon
+    )
     after = run.after_steps(blocks, report, spent, run.step + length if last is None else last)
     if run.history is None:
         return after
     steps = run.step + 1 + jnp.arange(length, dtype=jnp.int32)
     rows = jnp.where((steps > 0) & (steps <= after.step), steps - 1, MOST_STEPS)
-    history = jax.tree.map(lambda old, new: jnp.asarray(old).at[rows].set(new, mode="drop"), run.history, merge_records(records))
+    history = jax.tree.map(
+        lambda old, new: jnp.asarray(old).at[rows].set(new, mode="drop"), run.history, merge_records(records)
+    )
     return after._replace(history=history)
 
 
 def polish(plan: Plan, search: Search, run: Run, budget: AnyArray, is_last: AnyArray) -> Run:
     def polished() -> Run:
-        return run.after_polish(search, *_apply(plan, block.polish, search, run.blocks, run.step, budget, is_last))
+        return run.after_polish(
+            search, *_apply(plan, block.polish, search, run.blocks, run.step, budget, is_last)
+        )
 
     return run if search.polisher is None else jax.lax.cond(budget > 0, polished, lambda: run)
 
@@ -63,7 +73,13 @@ def findings(search: Search, run: Run) -> Run:
 
 
 def drive(
-    search: Search, starts: AnyArray | None, schedule: Schedule, *, plan: Plan, n_steps: int | None, history_length: int | None
+    search: Search,
+    starts: AnyArray | None,
+    schedule: Schedule,
+    *,
+    plan: Plan,
+    n_steps: int | None,
+    history_length: int | None,
 ) -> tuple[Run, AnyArray]:
     """The finished run and its status. Given `n_steps`, nothing can stop or polish it, and it is one scan."""
     run = Run.before_start(search, start(plan, search, starts), history_length)
@@ -75,11 +91,15 @@ def drive(
         # The last polish is one more turn of this loop, so that the polish is compiled once.
         run, status, _ = carry
         is_last = status != RUNNING
-        last = jnp.where(is_last, run.step, jnp.minimum(schedule.next_stop(search, run), run.step + _SCAN_LENGTH))
+        last = jnp.where(
+            is_last, run.step, jnp.minimum(schedule.next_stop(search, run), run.step + _SCAN_LENGTH)
+        )
         run = _advance(plan, search, schedule, run, _SCAN_LENGTH, last)
         budget = jnp.where(is_last, schedule.last_budget(search, run), schedule.polish_budget(search, run))
         run = polish(plan, search, run, budget, is_last)
         return run, jnp.where(is_last, status, schedule.verdict(search, run)), is_last
 
-    run, status, _ = jax.lax.while_loop(lambda carry: ~carry[2], stage, (run, jnp.int32(RUNNING), jnp.bool(False)))
+    run, status, _ = jax.lax.while_loop(
+        lambda carry: ~carry[2], stage, (run, jnp.int32(RUNNING), jnp.bool(False))
+    )
     return findings(search, run), status

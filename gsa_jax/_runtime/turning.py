@@ -47,10 +47,14 @@ def _begin_step(search: Search, state: Block, clock: Clock) -> tuple[Drawn, Any,
     drawn = block.draw(search, state, clock)
     if not isinstance(drawn.moves, CoordinateMoves):
         return drawn, *_begin_descent(search.problem, drawn.moves.optimizer, drawn.moves.trials)
-    return drawn, *drawn.moves.propose(search.problem, drawn.moves.begin(search.problem, state.chains), jnp.int32(0))
+    return drawn, *drawn.moves.propose(
+        search.problem, drawn.moves.begin(search.problem, state.chains), jnp.int32(0)
+    )
 
 
-def _move(problem: Problem, moves: CoordinateMoves, progress: Any, index: jax.Array, table: jax.Array) -> tuple:
+def _move(
+    problem: Problem, moves: CoordinateMoves, progress: Any, index: jax.Array, table: jax.Array
+) -> tuple:
     """Judge one move. Returns the walk as it then stands, and with the next move proposed."""
     judged = moves.judge(problem, progress, index, _score(problem, table))
     return judged, *moves.propose(problem, judged, index + 1)
@@ -67,12 +71,23 @@ def _begin_descent(problem: Problem, optimizer: Any, position: jax.Array) -> tup
     return descents, probes_around(problem.box, position.T, descents.unit, both_sides=True)
 
 
-def _iterate(problem: Problem, optimizer: Any, descents: Descents, probes: jax.Array, table: jax.Array, resumes: jax.Array) -> tuple:
+def _iterate(
+    problem: Problem,
+    optimizer: Any,
+    descents: Descents,
+    probes: jax.Array,
+    table: jax.Array,
+    resumes: jax.Array,
+) -> tuple:
     """One iteration. Returns the descents, their next probes, and whether they needed slopes and are done."""
-    descents = optimizer.iterate(problem, descents, *by_differences(problem, probes, _outputs(problem, table), descents.unit))
+    descents = optimizer.iterate(
+        problem, descents, *by_differences(problem, probes, _outputs(problem, table), descents.unit)
+    )
     flags = jnp.stack([optimizer.needs_slopes(descents.states).any(), descents.states.is_done.all()])
     resumed = jax.vmap(optimizer.resumed)(descents.states)
-    descents = descents._replace(states=jax.tree.map(lambda a, b: jnp.where(resumes & flags[1], a, b), resumed, descents.states))
+    descents = descents._replace(
+        states=jax.tree.map(lambda a, b: jnp.where(resumes & flags[1], a, b), resumed, descents.states)
+    )
     return descents, probes_around(problem.box, descents.states.trial, descents.unit, both_sides=True), flags
 
 
@@ -94,7 +109,16 @@ class TurningEngine(Engine):
             return compiler.submit(name or function, jax.jit(lambda *given: function(*given)), *arguments)
 
         def submit_descent(name: str, optimizer: Any, descents: Descents, probes: Any) -> None:
-            submit(_iterate, problem, optimizer, descents, probes, self._blank(probes.size // len(probes)), np.False_, name=name)
+            submit(
+                _iterate,
+                problem,
+                optimizer,
+                descents,
+                probes,
+                self._blank(probes.size // len(probes)),
+                np.False_,
+                name=name,
+            )
 
         drawn, progress, probes = submit(_begin_step, search, state, clock)
         if isinstance(drawn.moves, CoordinateMoves):
@@ -133,7 +157,9 @@ class TurningEngine(Engine):
             judged, progress, trial = self._run[_move](self._placed.problem, moves, progress, index, table)
         return judged
 
-    def _descend(self, name: str, optimizer: Any, descents: Descents, probes: Any, budget: int, to_beat: float) -> Asking[Refined]:
+    def _descend(
+        self, name: str, optimizer: Any, descents: Descents, probes: Any, budget: int, to_beat: float
+    ) -> Asking[Refined]:
         """A rejected trial gets no slopes. A descent that ends below `to_beat` goes on with central differences."""
         (dim, n_probes, count), problem = probes.shape, self._placed.problem
         allowed, n_sides, is_done = self.n_evaluated + budget * count, 1, False
@@ -143,7 +169,10 @@ class TurningEngine(Engine):
             table[:count] = yield from self._ask(flat[:, :count], "polish")
             outcome = self._run[name](problem, optimizer, descents, probes, table, resumes)
             if np.asarray(outcome[2])[0]:
-                shifted = np.flatnonzero((flat != np.tile(flat[:, :count], n_probes)).any(axis=0)[: (1 + n_sides * dim) * count] & self._is_smooth(n_probes, count)[: (1 + n_sides * dim) * count])
+                shifted = np.flatnonzero(
+                    (flat != np.tile(flat[:, :count], n_probes)).any(axis=0)[: (1 + n_sides * dim) * count]
+                    & self._is_smooth(n_probes, count)[: (1 + n_sides * dim) * count]
+                )
                 if len(shifted):
                     table[shifted] = yield from self._ask(flat[:, shifted], "polish")
                 outcome = self._run[name](problem, optimizer, descents, probes, table, resumes)
@@ -152,7 +181,9 @@ class TurningEngine(Engine):
             if is_done and resumes:
                 n_sides, is_done = 2, False
         refined = jax.device_get(descents).refined(problem)
-        return _unfinished(refined.points)._replace(is_done=refined.is_done, is_minimum=refined.is_minimum & (not self.is_cut))
+        return _unfinished(refined.points)._replace(
+            is_done=refined.is_done, is_minimum=refined.is_minimum & (not self.is_cut)
+        )
 
     def _is_smooth(self, n_probes: int, count: int) -> np.ndarray:
         box = self.search.problem.box
@@ -161,7 +192,11 @@ class TurningEngine(Engine):
 
     def _slide(self, moves: Any, descents: Descents, probes: Any) -> Asking[Refined]:
         if moves.budget > 0:
-            return (yield from self._descend("slide", moves.optimizer, descents, probes, int(moves.budget), -np.inf))
+            return (
+                yield from self._descend(
+                    "slide", moves.optimizer, descents, probes, int(moves.budget), -np.inf
+                )
+            )
         table = yield from self._ask(moves.trials, "walk")
         return _unfinished(Points(moves.trials, self._run[_score](self._placed.problem, table)))
 
@@ -171,7 +206,9 @@ class TurningEngine(Engine):
     def _spent_since(self, count: int) -> np.ndarray:
         return np.array([[self.n_evaluated - count, 0]])
 
-    def advance(self, blocks: Any, first: int, last: int, horizon: int) -> Asking[tuple[Any, Report, Stepped]]:
+    def advance(
+        self, blocks: Any, first: int, last: int, horizon: int
+    ) -> Asking[tuple[Any, Report, Stepped]]:
         before, records = self.n_evaluated, []
         for step in range(first, last + 1):
             clock = Clock(np.int32(step), np.int32(horizon))
@@ -187,7 +224,9 @@ class TurningEngine(Engine):
         stacked = jax.tree.map(lambda *fields: np.array([fields]), *records) if self.has_history else None
         return blocks, self._report(blocks), Stepped(spent, stacked)
 
-    def polish(self, blocks: Any, step: int, budget: int, is_last: bool) -> Asking[tuple[Any, Report, Polished]]:
+    def polish(
+        self, blocks: Any, step: int, budget: int, is_last: bool
+    ) -> Asking[tuple[Any, Report, Polished]]:
         search, before = self._placed, self.n_evaluated
         sources, descents, probes = self._run[_begin_polish](search, blocks, np.int32(step), np.bool(is_last))
         if descents is None:

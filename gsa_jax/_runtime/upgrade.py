@@ -19,11 +19,15 @@ _WINDOW = 32  # Version 1 counted a sequential sweep of `GSA` in windows of up t
 
 
 def old_seed(key: Any) -> jax.Array:
-    is_number = np.ndim(key) == 0 and not jax.dtypes.issubdtype(jax.numpy.result_type(key), jax.dtypes.prng_key)
+    is_number = np.ndim(key) == 0 and not jax.dtypes.issubdtype(
+        jax.numpy.result_type(key), jax.dtypes.prng_key
+    )
     return jax.random.bits(jax.random.key(int(key)) if is_number else key, (2,), np.uint32)
 
 
-def from_version_1(header: dict[str, Any], old: dict[str, np.ndarray]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def from_version_1(
+    header: dict[str, Any], old: dict[str, np.ndarray]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """What version 1 did not hold, such as the votes of rounds, is left out and starts afresh."""
     arrays = {}
     for name, array in old.items():

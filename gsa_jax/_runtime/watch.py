@@ -83,7 +83,9 @@ class Bar:
         tqdm, done = _load_tqdm(), min(max(fraction, 0.0), 1.0)
         parts = [f"step {snapshot.step}", f"best {snapshot.fun:.8g}"]
         parts += [f"T {snapshot.temperature:.2g}"] * math.isfinite(snapshot.temperature)
-        text = ", ".join([*parts, f"{tqdm.format_sizeof(rate)} evals/s", tqdm.format_interval(snapshot.seconds)])
+        text = ", ".join(
+            [*parts, f"{tqdm.format_sizeof(rate)} evals/s", tqdm.format_interval(snapshot.seconds)]
+        )
         pause = _FRAME_SECONDS if self._is_live else min(max(snapshot.seconds, 5), 60)
         self._due_at, self._has_shown = snapshot.seconds + pause, True
         try:
@@ -98,7 +100,9 @@ class Bar:
     def _draw(self, text: str, done: float) -> None:
         if self._bar is None:
             layout = "{percentage:3.0f}%|{bar}| {desc}"
-            self._bar = _load_tqdm()(desc=text, total=1.0, initial=done, bar_format=layout, dynamic_ncols=True)
+            self._bar = _load_tqdm()(
+                desc=text, total=1.0, initial=done, bar_format=layout, dynamic_ncols=True
+            )
         self._bar.n = done
         self._bar.set_description_str(text, refresh=False)
         self._bar.refresh(nolock=True)  # tqdm would keep its lock after a failed write.

@@ -24,7 +24,9 @@ from gsa_jax._settings import warn
 from gsa_jax._setup import Options, Setup, set_up
 
 # These tune SciPy's local fitters. Here the search has its own budget, and the polish goes to rounding level.
-_IGNORED = "maxfev max_nfev ftol xtol gtol x_scale diff_step epsfcn factor diag tr_solver tr_options verbose".split()
+_IGNORED = (
+    ["maxfev", "max_nfev", "ftol", "xtol", "gtol", "x_scale", "diff_step", "epsfcn", "factor", "diag", "tr_solver", "tr_options", "verbose"]
+)
 
 
 def _misfit(parameters: Any, model: Callable[..., Any], data: Data) -> Any:
@@ -43,7 +45,9 @@ def _misfit_on_host(parameters: np.ndarray, model: Callable[..., Any], data: Dat
 def _parameter_names(model: Callable[..., Any]) -> list[str]:
     with contextlib.suppress(TypeError, ValueError):
         listed = inspect.signature(model).parameters.values()
-        return [item.name for item in listed if item.kind in (item.POSITIONAL_ONLY, item.POSITIONAL_OR_KEYWORD)][1:]
+        return [
+            item.name for item in listed if item.kind in (item.POSITIONAL_ONLY, item.POSITIONAL_OR_KEYWORD)
+        ][1:]
     return []
 
 
@@ -52,7 +56,9 @@ def _read_box(bounds: Any, p0: Any, names: list[str]) -> tuple[Bounds, np.ndarra
     if not isinstance(bounds, Bounds):
         pair = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
         if not hasattr(pair, "__len__") or len(pair) != 2:
-            raise ValueError("bounds must be a pair (lower, upper), each one number or one for each parameter.")
+            raise ValueError(
+                "bounds must be a pair (lower, upper), each one number or one for each parameter."
+            )
         bounds = Bounds(*pair)
     lower, upper = (np.asarray(limit, float) for limit in (bounds.lower, bounds.upper))
     start = None if p0 is None else np.atleast_1d(np.asarray(p0, float))
@@ -70,7 +76,9 @@ def _read_box(bounds: Any, p0: Any, names: list[str]) -> tuple[Bounds, np.ndarra
     return dataclasses.replace(bounds, lower=lower, upper=upper), start
 
 
-def _set_up(f: Any, objective: Objective, data: Data, bounds: Bounds, options: Options) -> tuple[Setup, Callable[..., Any]]:
+def _set_up(
+    f: Any, objective: Objective, data: Data, bounds: Bounds, options: Options
+) -> tuple[Setup, Callable[..., Any]]:
     """In JAX if it can trace the model, and else on the host. Also returns the residuals as a NumPy function."""
     if not isinstance(f, HostFunction):
         # Whatever is wrong apart from the tracing goes wrong again below.
@@ -87,7 +95,9 @@ def _as_jax(leaf: Any) -> Any:
     return jax.numpy.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
 
 
-def _or_scipys(result: Result, setup: Setup, misfit: Callable[..., Any], start: np.ndarray, bounds: Bounds, **loss: Any) -> Result:
+def _or_scipys(
+    result: Result, setup: Setup, misfit: Callable[..., Any], start: np.ndarray, bounds: Bounds, **loss: Any
+) -> Result:
     """Run SciPy's own fit from `p0`, and keep it if it is better: from there it may find a basin that ours did not."""
     from scipy.optimize import least_squares, leastsq
 
@@ -113,8 +123,13 @@ def _or_scipys(result: Result, setup: Setup, misfit: Callable[..., Any], start: 
     if x is not None:
         count += setup.posed.final_evals - 1
         fit, minima = describe_fit(setup.posed, x, residuals), result._candidates.minima
-        minima = jax.tree.map(lambda old, new: np.concatenate([old, [new]]), minima, type(minima)(x, value, 0.0))
-        found = {"_candidates": result._candidates._replace(minima=minima), "_success": result._success or setup.limits.target is None}
+        minima = jax.tree.map(
+            lambda old, new: np.concatenate([old, [new]]), minima, type(minima)(x, value, 0.0)
+        )
+        found = {
+            "_candidates": result._candidates._replace(minima=minima),
+            "_success": result._success or setup.limits.target is None,
+        }
         result = dataclasses.replace(result, fun=np.float64(value), _x=pack(x), _fit=fit, **found)
     return dataclasses.replace(result, _nfev=result._nfev.plus(count))
 
@@ -163,7 +178,9 @@ def curve_fit(
         raise ValueError(f"There are fewer data points, {n_points}, than parameters, {n_free}.")
     loss = {"loss": options.pop("loss", "linear"), "f_scale": options.pop("f_scale", 1.0)}
     options = {name: value for name, value in options.items() if name not in _IGNORED}
-    given = Options.read("curve_fit", {"x0": start, "method": None if method in ("lm", "trf", "dogbox") else method} | options)
+    given = Options.read(
+        "curve_fit", {"x0": start, "method": None if method in ("lm", "trf", "dogbox") else method} | options
+    )
 
     with jax.enable_x64(True):
         objective = Objective(None, loss=read_loss(*loss.values()), has_absolute_errors=bool(absolute_sigma))
@@ -171,10 +188,17 @@ def curve_fit(
         result = run_on_host(setup)
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
-        if start is not None and given.constraints is None and not np.any(box.integer) and result.status != Status.CALLBACK:
+        if (
+            start is not None
+            and given.constraints is None
+            and not np.any(box.integer)
+            and result.status != Status.CALLBACK
+        ):
             result = _or_scipys(result, setup, misfit, start, box, **loss)
         result = jax.device_get(result)
-    result = dataclasses.replace(result, _names=tuple(names[: len(box.lower)]) if len(names) >= len(box.lower) else None)
+    result = dataclasses.replace(
+        result, _names=tuple(names[: len(box.lower)]) if len(names) >= len(box.lower) else None
+    )
     if not result.success:
         raise RuntimeError(f"Optimal parameters not found: {result.message}")
     if doubts := result._doubts():
@@ -182,4 +206,10 @@ def curve_fit(
     popt, pcov = np.array(result.x), np.array(result.covariance)
     if not full_output:
         return popt, pcov
-    return popt, pcov, {"nfev": result.nfev, "fvec": np.array(result.residuals), "result": result}, result.message, 1
+    return (
+        popt,
+        pcov,
+        {"nfev": result.nfev, "fvec": np.array(result.residuals), "result": result},
+        result.message,
+        1,
+    )

@@ -17,7 +17,9 @@ class Data(NamedTuple):
     def residuals(self, predicted: AnyArray) -> AnyArray:
         xp = namespace(predicted, self.y)
         predicted = xp.asarray(predicted)
-        if predicted.shape not in ((), (1,), self.y.shape) and (predicted.size != self.y.size or xp.squeeze(predicted).shape != xp.squeeze(self.y).shape):
+        if predicted.shape not in ((), (1,), self.y.shape) and (
+            predicted.size != self.y.size or xp.squeeze(predicted).shape != xp.squeeze(self.y).shape
+        ):
             raise ValueError(f"f returns shape {predicted.shape} for ydata of shape {self.y.shape}.")
         misfit = predicted.ravel() - self.y.ravel()
         return self.whitening @ misfit if self.whitening.ndim == 2 else self.whitening * misfit
@@ -42,7 +44,9 @@ def _require_finite(name: str, values: Any) -> None:
     if isinstance(values, np.ndarray) and not np.isfinite(values).all():
         place = np.argwhere(~np.isfinite(values))[0]
         advice = " To leave such points out, pass nan_policy='omit'." * bool(np.isnan(values).any())
-        raise ValueError(f"{name} must not contain infs or NaNs, but has {values[tuple(place)]} at {place.tolist()}.{advice}")
+        raise ValueError(
+            f"{name} must not contain infs or NaNs, but has {values[tuple(place)]} at {place.tolist()}.{advice}"
+        )
 
 
 def _whitening(sigma: np.ndarray, count: int) -> np.ndarray:
@@ -53,9 +57,13 @@ def _whitening(sigma: np.ndarray, count: int) -> np.ndarray:
                 raise np.linalg.LinAlgError
             return np.linalg.inv(np.linalg.cholesky(sigma))
         except np.linalg.LinAlgError:
-            raise ValueError("sigma, as a covariance matrix, must be symmetric and positive definite.") from None
+            raise ValueError(
+                "sigma, as a covariance matrix, must be symmetric and positive definite."
+            ) from None
     if np.iscomplexobj(sigma) or not (sigma > 0).all():
-        raise ValueError(f"sigma must be real and above 0, but has {sigma.ravel()[np.argmin(sigma.real > 0)]}.")
+        raise ValueError(
+            f"sigma must be real and above 0, but has {sigma.ravel()[np.argmin(sigma.real > 0)]}."
+        )
     return 1 / np.broadcast_to(sigma.ravel(), count)
 
 
@@ -63,7 +71,9 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Data:
     if nan_policy not in _POLICIES:
         raise ValueError(f"nan_policy must be one of {_POLICIES}, got {nan_policy!r}.")
     # As in SciPy, anything but an array reaches the function as it is.
-    is_array = isinstance(xdata, list | tuple) or (hasattr(xdata, "__array__") and not hasattr(xdata, "columns"))
+    is_array = isinstance(xdata, list | tuple) or (
+        hasattr(xdata, "__array__") and not hasattr(xdata, "columns")
+    )
     x, y = _numbers("xdata", xdata) if is_array else xdata, _numbers("ydata", ydata)
     if not y.size:
         raise ValueError("ydata must not be empty.")
@@ -75,7 +85,9 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Data:
 
     if nan_policy == "omit":
         if y.ndim != 1 or ((is_array or is_table) and table.shape[-1:] != y.shape):
-            raise ValueError("nan_policy='omit' needs a vector ydata, and xdata whose last axis has the same length.")
+            raise ValueError(
+                "nan_policy='omit' needs a vector ydata, and xdata whose last axis has the same length."
+            )
         keep = ~np.isnan(y)
         if is_array or is_table:
             keep &= ~np.isnan(table).reshape(-1, len(y)).any(axis=0)

@@ -60,7 +60,9 @@ def _changed(setup: Setup, **fields: Any) -> Setup:
     return setup._replace(search=dataclasses.replace(setup.search, **fields))
 
 
-def _anneal_on_host(prepare: Callable[..., Setup], ledger: Ledger, local: LocalSearch | None, polish: bool, allowed: int) -> int:
+def _anneal_on_host(
+    prepare: Callable[..., Setup], ledger: Ledger, local: LocalSearch | None, polish: bool, allowed: int
+) -> int:
     """Anneal for the evaluations that SciPy would, with local searches on top. Returns how many were made."""
     with jax.enable_x64(True):
         setup = prepare(Objective(host_function(ledger.func)), n_steps=allowed, polish=polish)
@@ -83,7 +85,9 @@ def _anneal_on_host(prepare: Callable[..., Setup], ledger: Ledger, local: LocalS
     return spent
 
 
-def _anneal_compiled(prepare: Callable[..., Setup], ledger: Ledger, polish: bool, maxiter: int, dim: int) -> tuple[int, Status]:
+def _anneal_compiled(
+    prepare: Callable[..., Setup], ledger: Ledger, polish: bool, maxiter: int, dim: int
+) -> tuple[int, Status]:
     def tell(snapshot: Snapshot) -> bool:
         ledger.offer(snapshot.x, snapshot.fun)
         with contextlib.suppress(StopRun):
@@ -175,7 +179,9 @@ def dual_annealing(
                     local.run(ledger.x)
                 ledger.report(LOCAL_SEARCH)
     else:
-        nit = _anneal_on_host(prepare, ledger, local, polish, 1 + 2 * len(table) * maxiter) // (2 * len(table))
+        nit = _anneal_on_host(prepare, ledger, local, polish, 1 + 2 * len(table) * maxiter) // (
+            2 * len(table)
+        )
     if ledger.x is None:
         raise ValueError(NEVER_FINITE)
     stop = MESSAGES[Status.UNBOUNDED] if ledger.fun == -math.inf else ledger.stop

@@ -105,7 +105,7 @@ class Stream(NamedTuple):
 
     def bits(self, rows: int, use: int) -> AnyArray:
         places = namespace(self).arange(rows, dtype=np.uint32)[:, None]
-        return _mix(self.lane_words ^ _mix(places + np.uint32(use << 25) + self.row_key)) 
+        return _mix(self.lane_words ^ _mix(places + np.uint32(use << 25) + self.row_key))
 
     def uniform(self, rows: int, dtype: DTypeLike, use: int) -> AnyArray:
         """Uniform on the open interval (0, 1), from the high bits."""

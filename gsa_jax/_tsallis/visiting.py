@@ -47,7 +47,9 @@ def visiting_law(q_visit: Any, sampler: Sampler, dtype: np.dtype) -> Law:
             math.log(math.pi) / 2 + (4 - q) * xp.log(excess) - (2 - q) * math.log(2) / excess - xp.log(3 - q)
         )
         log_scale = xp.where(q > 1, (log_factor - log_gamma) * inverse_nu, log_scale)
-    return Law(*(xp.asarray(value, dtype) for value in (1 / nonzero(inverse_nu), inverse_nu, log_scale, 1 / (3 - q))))
+    return Law(
+        *(xp.asarray(value, dtype) for value in (1 / nonzero(inverse_nu), inverse_nu, log_scale, 1 / (3 - q)))
+    )
 
 
 def scalar_jumps(stream: Stream, rows: int, sampler: Sampler, law: Law, log_scale: jax.Array) -> jax.Array:
@@ -83,7 +85,9 @@ def _log_mean_chi_square(stream: Stream, inverse_nu: jax.Array) -> jax.Array:
     # The test's leading terms cancel as nu grows, so small t takes the series of what is left.
     series = t * t * (-1 / 4 + t * (1 / 5 + t * (-1 / 6 + t / 7)))
     remainder = jnp.where(jnp.abs(t) < 0.05, series, (jnp.log1p(t) - t) / (t * t) + 1 / 2 - t / 3)
-    is_accepted = jnp.log(stream.uniform(_GAMMA_ATTEMPTS, dtype, Use.CHOICE)) < normal * normal * remainder / 3
+    is_accepted = (
+        jnp.log(stream.uniform(_GAMMA_ATTEMPTS, dtype, Use.CHOICE)) < normal * normal * remainder / 3
+    )
     t = jnp.sum(jnp.where(is_accepted & (is_accepted.cumsum(axis=0) == 1), t, 0), axis=0, keepdims=True)
     boost = 2 * inverse_nu * jnp.log(stream.uniform(1, dtype, Use.ANGLE))
     return jnp.log1p(4 * inverse_nu / 3) + 3 * jnp.log1p(t) + boost

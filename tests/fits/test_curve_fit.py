@@ -44,14 +44,21 @@ def test_bounds_alone_give_what_scipy_gives_from_the_truth(model, options):
     expected = scipy.optimize.curve_fit(numpy_wave, T, Y, (2, 7), ftol=1e-15, **options)
     np.testing.assert_allclose(popt, expected[0], rtol=1e-7)
     np.testing.assert_allclose(pcov, expected[1], rtol=1e-3)
-    assert (type(popt), type(pcov), popt.dtype, jax.config.jax_enable_x64) == (np.ndarray, np.ndarray, float, False)
+    assert (type(popt), type(pcov), popt.dtype, jax.config.jax_enable_x64) == (
+        np.ndarray,
+        np.ndarray,
+        float,
+        False,
+    )
 
 
 def test_lists_columns_and_gaps_read_as_arrays_do():
     expected = gsa.curve_fit(wave, T, Y, bounds=BOUNDS)[0]
     table = pd.DataFrame({"t": [*T, 7, np.nan], "y": [*Y, np.nan, 1]}, index=np.arange(32)[::-1])
     np.testing.assert_array_equal(gsa.curve_fit(wave, list(T), list(Y), bounds=BOUNDS)[0], expected)
-    np.testing.assert_array_equal(gsa.curve_fit(wave, table.t, table.y, bounds=BOUNDS, nan_policy="omit")[0], expected)
+    np.testing.assert_array_equal(
+        gsa.curve_fit(wave, table.t, table.y, bounds=BOUNDS, nan_policy="omit")[0], expected
+    )
 
 
 def test_the_full_output_prints_a_table():

@@ -45,7 +45,11 @@ def test_under_vmap_the_intervals_cover_the_truth():
     ys = 1 + 2 * T + 0.1 * np.random.default_rng(1).normal(size=(2000, 20))
     fits = jax.vmap(lambda y: gsa.least_squares(residuals, BOUNDS, args=(y,), n_chains=8, n_steps=1))(ys)
     np.testing.assert_allclose(fits.x["slope"], np.polyfit(T, ys.T, 1)[0], atol=2e-3)
-    assert 0.93 < np.mean(jnp.abs(fits.x["slope"] - 2) < scipy.stats.t.ppf(0.975, 18) * fits.stderr["slope"]) < 0.97
+    assert (
+        0.93
+        < np.mean(jnp.abs(fits.x["slope"] - 2) < scipy.stats.t.ppf(0.975, 18) * fits.stderr["slope"])
+        < 0.97
+    )
 
 
 def test_a_box_far_too_wide_is_no_worse_than_none(x64):

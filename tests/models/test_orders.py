@@ -44,7 +44,9 @@ def test_the_polish_leaves_no_crossing(data):
 
 def test_an_assignment_is_the_hungarian_methods():
     costs = RNG.integers(0, 100, (12, 12))
-    result = gsa.minimize(lambda order, costs: costs[jnp.arange(12), order].sum(), gsa.Permutation(12), args=(costs,))
+    result = gsa.minimize(
+        lambda order, costs: costs[jnp.arange(12), order].sum(), gsa.Permutation(12), args=(costs,)
+    )
     assert result.fun == costs[scipy.optimize.linear_sum_assignment(costs)].sum()
 
 

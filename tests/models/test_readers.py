@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 
 import gsa_jax as gsa
 
-SEEDED = settings(max_examples=60, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+SEEDED = settings(
+    max_examples=60, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 HEADER = "NAME : café\nTYPE : TSP\nDIMENSION : {}\nEDGE_WEIGHT_TYPE : {}\n"
 TRIANGLE = HEADER.format(3, "EUC_2D") + "NODE_COORD_SECTION\n1 0 0\n2 3 0\n3 0 4\nEOF\n"
 LAYOUTS = {

@@ -53,7 +53,9 @@ def test_a_sparse_ring_reaches_its_closed_form_and_new_couplings_compile_nothing
 
 def test_a_hub_joined_to_every_spin_ends_in_a_local_minimum():
     size = 3000
-    star = scipy.sparse.coo_array((RNG.normal(size=size), (np.zeros(size, int), np.arange(size))), (size, size))
+    star = scipy.sparse.coo_array(
+        (RNG.normal(size=size), (np.zeros(size, int), np.arange(size))), (size, size)
+    )
     couplings, fields = (star + ring(RNG.normal(size=size))).tocsr(), RNG.normal(size=size)
     result = gsa.minimize(gsa.Ising(couplings, fields), n_steps=4, n_chains=8)
     s, both = np.asarray(result.x), couplings + couplings.T
@@ -66,7 +68,9 @@ def test_gsa_at_a_steady_temperature_has_boltzmanns_mean():
     result = gsa.minimize(model, method=gsa.GSA.classical(12.0), n_steps=60, history=True, polish=False)
     temperature = 12 * np.log(2) / np.log(np.arange(2, 62))
     np.testing.assert_allclose(result.history.temperature, temperature, rtol=1e-5)
-    assert np.mean(result.history.mean[30:]) == pytest.approx(np.mean(-200 * np.tanh(1 / temperature[30:])), rel=0.02)
+    assert np.mean(result.history.mean[30:]) == pytest.approx(
+        np.mean(-200 * np.tanh(1 / temperature[30:])), rel=0.02
+    )
 
 
 def test_large_whole_weights_are_exact_in_float32():
@@ -82,7 +86,7 @@ def test_it_runs_under_vmap():
 
 def test_minima_are_local_and_survive_a_file(tmp_path):
     model = gsa.Ising(MATRIX, FIELDS)
-    gsa.minimize(model).save(tmp_path / "spins.npz")
+    gsa.minimize(model, method=gsa.GSA(initial_temp=0.01), n_steps=1).save(tmp_path / "spins.npz")
     minima = gsa.Result.load(tmp_path / "spins.npz").minima()
     assert len({found.x.tobytes() for found in minima}) == len(minima) > 1
     for found in minima:

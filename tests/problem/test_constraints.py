@@ -79,7 +79,11 @@ def test_scipys_dicts_and_a_matrix_over_sorted_keys(x64):
     ]
     with pytest.warns(UserWarning, match="keep_feasible is ignored"):
         result = gsa.minimize(
-            lambda x: sum(value**2 for value in x.values()), gsa.Bounds(-5, 5), x0=dict.fromkeys("cab", 0.0), constraints=listed, **options
+            lambda x: sum(value**2 for value in x.values()),
+            gsa.Bounds(-5, 5),
+            x0=dict.fromkeys("cab", 0.0),
+            constraints=listed,
+            **options,
         )
     assert result.x == pytest.approx({"a": 2, "b": -1, "c": 3}, abs=1e-6)
 

@@ -83,5 +83,7 @@ def test_an_error_in_a_worker_keeps_its_message_and_a_signal_leaves_no_orphan():
     command = [sys.executable, Path(__file__).with_name("failing_workers.py")]
     # The workers hold the pipe too, so it closes only when they have ended.
     done = subprocess.run(command, capture_output=True, text=True, timeout=100)
-    assert done.stdout.split("\n") == ["Failure: rig 7: overheated, in breaks", "guarded 0.0", ""], done.stderr
+    assert done.stdout.split("\n") == ["Failure: rig 7: overheated, in breaks", "guarded 0.0", ""], (
+        done.stderr
+    )
     assert done.returncode == -signal.SIGTERM

@@ -112,7 +112,9 @@ def test_pandas_reads_as_numpy_does():
     for bounds in table, gsa.Bounds(table.low, table.high):
         for name, given in ("x0", start), ("starts", starts):
             expected = gsa.minimize(sphere, table.to_numpy(), **{name: given.to_numpy()}, **QUICK)
-            np.testing.assert_array_equal(gsa.minimize(sphere, bounds, **{name: given}, **QUICK).chains.x, expected.chains.x)
+            np.testing.assert_array_equal(
+                gsa.minimize(sphere, bounds, **{name: given}, **QUICK).chains.x, expected.chains.x
+            )
 
 
 def test_a_size_past_a_cap_on_memory_is_refused(python):

@@ -28,3 +28,11 @@ for method in gsa.GSA(), gsa.Population():
         np.testing.assert_array_equal(result.chains.x, alone.chains.x)
         assert (result.fun, result.nfev, len(result.chains.fun)) == (alone.fun, alone.nfev, 4099)
     print("same")
+
+with jax.set_mesh(mesh):
+    options = {"method": gsa.GSA(), "n_chains": 1001, "n_steps": 30, "polish": False}
+    inside = jax.jit(lambda: gsa.minimize(problem.fun, problem.bounds, devices=mesh, **options).chains.fun)()
+outside = gsa.minimize(problem.fun, problem.bounds, devices=devices[0], **options).chains.fun
+# Another program rounds differently, which tips a rare decision.
+assert np.isclose(inside, outside, rtol=1e-2, atol=1e-2).mean() > 0.9
+print("same")

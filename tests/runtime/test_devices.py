@@ -10,14 +10,17 @@ import numpy as np
 import pytest
 
 import gsa_jax as gsa
+from gsa_jax._limits import available_cores
+from gsa_jax._problem.build import Objective
 from gsa_jax._runtime import compiler, plan
+from gsa_jax._setup import Options, set_up
 
 HERE = Path(__file__).parent
 PROBLEM = gsa.problems.rastrigin(10)
 
 
 def test_results_do_not_depend_on_the_number_of_devices(python, tmp_path):
-    assert python(HERE / "four_devices.py", tmp_path / "run.npz").split() == ["same"] * 2
+    assert python(HERE / "four_devices.py", tmp_path / "run.npz").split() == ["same"] * 3
 
 
 def test_two_processes_share_a_run_and_one_file(tmp_path):
@@ -72,6 +75,12 @@ def test_a_costly_objective_is_evaluated_in_small_batches():
 
     program = jax.jit(solve).lower(jnp.zeros((50_000, 2))).compile()
     assert program.memory_analysis().temp_size_in_bytes < 50e6  # All chains at once would take 6.5 GB.
+
+
+@pytest.mark.parametrize("method", [gsa.GSA(), gsa.Population()], ids=["gsa", "population"])
+def test_an_odd_count_of_chains_is_shared_among_the_cores(method):
+    search = set_up(Objective(PROBLEM.fun), PROBLEM.bounds, Options(method=method, n_chains=1001)).search
+    assert plan.build_plan(search, None, is_traced=False).n_groups >= min(available_cores(), 2)
 
 
 def test_an_option_that_xla_has_dropped_is_left_out():

@@ -163,7 +163,8 @@ def shifted(x, centre):
 
 CENTRED = {"fun": shifted, "args": (np.float32([0.5, -1.0]),)}
 STORED_CALLS = {
-    "gsa": CENTRED | {"method": gsa.GSA(), "n_chains": 24, "n_steps": 30, "constraints": gsa.Constraint(jnp.sum, lower=0)},
+    "gsa": CENTRED
+    | {"method": gsa.GSA(), "n_chains": 24, "n_steps": 30, "constraints": gsa.Constraint(jnp.sum, lower=0)},
     "relax": CENTRED | {"method": gsa.Population(relax=True), "n_steps": 30},
     "default": CENTRED | {"x0": [1.0, 1.0]},
     "host": {"fun": gsa.host_function(lambda x: np.sum((x - 1) ** 2)), "max_evals": 3000},
@@ -187,7 +188,9 @@ def test_a_stored_checkpoint_of_each_method_resumes_with_all_it_held(name, versi
 
 def test_a_stored_fit_of_version_2_opens():
     result = gsa.Result.load(STORED / "result-2.npz")
-    assert np.asarray([result.x, result.stderr]) == pytest.approx(np.array([[1.06, 1.96], [0.1058, 0.05657]]), rel=1e-3)
+    assert np.asarray([result.x, result.stderr]) == pytest.approx(
+        np.array([[1.06, 1.96], [0.1058, 0.05657]]), rel=1e-3
+    )
     assert (result.status, result.minima()[0].polished) == (gsa.Status.CONVERGED, True)
 
 

@@ -74,7 +74,9 @@ def test_wide_seeds_have_runs_of_their_own():
 def test_a_fixed_run_is_a_scan_that_holds_the_objective_once(method):
     def program(polish):
         options = {"method": method, "n_steps": 9, "polish": polish}
-        return str(jax.make_jaxpr(lambda: gsa.minimize(lambda x: jnp.arctan(x).sum(), BOUNDS, **options).fun)())
+        return str(
+            jax.make_jaxpr(lambda: gsa.minimize(lambda x: jnp.arctan(x).sum(), BOUNDS, **options).fun)()
+        )
 
     plain = program(False)
     assert ("scan" in plain, "while" in plain, plain.count(" atan ")) == (True, False, 1)

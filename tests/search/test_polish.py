@@ -59,7 +59,9 @@ def test_a_diverging_optimizer_does_no_harm():
 def test_a_long_line_search_keeps_to_max_evals():
     polish = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(300, decrease_factor=0.999))
     for max_evals in 200, 2000:
-        assert gsa.minimize(bowl, [(-5, 5)] * 3, polish=polish, max_evals=max_evals, **BRIEF).nfev <= max_evals
+        assert (
+            gsa.minimize(bowl, [(-5, 5)] * 3, polish=polish, max_evals=max_evals, **BRIEF).nfev <= max_evals
+        )
 
 
 def test_an_optax_polish_follows_the_constraints():
