@@ -105,7 +105,8 @@ def main() -> None:
         table.append(rows)
     solved, evals, seconds = np.array(table).T
     print(
-        f"Solved {solved[1:].sum(axis=1)}. Medians: {np.median(evals[1:], axis=1)} evaluations, {np.median(seconds, axis=1).round(2)} s"
+        f"Solved {solved[1:].sum(axis=1)}. Medians: {np.median(evals[1:], axis=1)} evaluations, "
+        f"{np.median(seconds, axis=1).round(2)} s"
     )
 
 

@@ -124,7 +124,9 @@ class _Hit(Exception):
 
 
 def first_hit(solver: Callable, name: str, seed: int) -> float:
-    """The evaluations that a default call makes until it is within 1e-4 of the minimum, or NaN if it never is."""
+    """The evaluations that a default call makes until it is within 1e-4 of the minimum, or NaN if it never
+    is.
+    """
     (fun, bounds, minimum), count = FUNCTIONS[name], 0
 
     def watched(x: np.ndarray) -> float:
@@ -146,7 +148,8 @@ def whole_calls() -> None:
         began = time.perf_counter()
         count = module.dual_annealing(fun, bounds, rng=0).nfev
         print(
-            f"A whole call on Rastrigin 10, {label}: {time.perf_counter() - began:.2f} s, {count:,} evaluations"
+            f"A whole call on Rastrigin 10, {label}: {time.perf_counter() - began:.2f} s, {count:,} "
+            "evaluations"
         )
 
 
@@ -170,7 +173,8 @@ def main() -> None:
         )
     print(f"Solved of {len(FUNCTIONS) * len(seeds)}: SciPy {solved[0]}, gsa_jax {solved[1]}")
     print(
-        f"Evaluations against SciPy's: median {np.nanmedian(ratios):.2f}, geometric mean {np.exp(np.nanmean(np.log(ratios))):.2f}"
+        f"Evaluations against SciPy's: median {np.nanmedian(ratios):.2f}, geometric mean "
+        f"{np.exp(np.nanmean(np.log(ratios))):.2f}"
     )
 
 

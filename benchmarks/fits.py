@@ -80,7 +80,8 @@ def on_the_host(fits: list[nist.Regression], seeds: range) -> None:
 
 def compiled(fits: list[nist.Regression], seeds: range) -> None:
     print(
-        "fit; fewest digits of values and deviations; s: first call, plain call, to the certified fit, and minimize to it"
+        "fit; fewest digits of values and deviations; s: first call, plain call, to the certified fit, "
+        "and minimize to it"
     )
     table = []
     for fit in fits:
@@ -136,7 +137,8 @@ def many(count: int = 10_000) -> None:
     best = 1.001 * np.array([local(y, guess) for y, guess in zip(ys, truth, strict=True)])
     seconds, fits = timed(jax.vmap(ours), ys)
     print(
-        f"least_squares under vmap: {np.mean(fits.fun <= best):.2%} right in {seconds:.1f} s, with compilation"
+        f"least_squares under vmap: {np.mean(fits.fun <= best):.2%} right in {seconds:.1f} s, with "
+        "compilation"
     )
     for name, solve, part in (
         ("curve_fit from one guess", lambda y: local(y, truth.mean(axis=0)), 2000),
@@ -144,7 +146,8 @@ def many(count: int = 10_000) -> None:
     ):
         seconds, values = timed(lambda solve=solve, part=part: np.array([solve(y) for y in ys[:part]]))
         print(
-            f"{name}: {np.mean(values <= best[:part]):.2%} right in {seconds * count / part:.0f} s, from the first {part}"
+            f"{name}: {np.mean(values <= best[:part]):.2%} right in {seconds * count / part:.0f} s, from "
+            f"the first {part}"
         )
 
 

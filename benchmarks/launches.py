@@ -1,4 +1,5 @@
-"""What one step would launch on an NVIDIA H100, from XLA's compiled program. It needs no GPU, and times nothing.
+"""What one step would launch on an NVIDIA H100, from XLA's compiled program. It needs no GPU, and times
+nothing.
 
 Install `jax[cuda13]`, and run with JAX_PLATFORMS=cpu. The exit code is 1 if a count has risen.
 """

@@ -77,7 +77,8 @@ def time_to(model: Any, target: float, seeds: range, seconds: float, **options: 
 def race(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
     """Each peer makes 20 reads of 1,000 sweeps, and we are timed to the cut that it found."""
     print(
-        "graph, first call s, M proposals/s for each core: ours, dwave's; for each peer: its cut, its s, our s"
+        "graph, first call s, M proposals/s for each core: ours, dwave's; for each peer: its cut, its s, "
+        "our s"
     )
     ratios = []
     for name, edges in graphs.items():
@@ -132,7 +133,8 @@ def glasses(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
         ground = np.min(np.sum(states @ couplings * states, axis=1) + states @ fields)
         found = [gsa.minimize(gsa.Ising(couplings, fields), key=key).fun for key in seeds]
         print(
-            f"18 spins, degree {degree}: the ground state in {np.isclose(found, ground).sum()} of {len(seeds)}"
+            f"18 spins, degree {degree}: the ground state in {np.isclose(found, ground).sum()} of "
+            f"{len(seeds)}"
         )
     for size, degree in (1000, 6), (4000, 6), (1000, 1000):
         couplings, fields = glass(size, degree)

@@ -36,7 +36,10 @@ def from_pandas(tree: PyTree) -> PyTree:
 
 
 def side_by_side(columns: Sequence[AnyArray]) -> AnyArray:
-    """`stack` along a new last axis. XLA fuses this with whatever makes the columns, and `stack` it does not."""
+    """`stack` along a new last axis.
+
+    XLA fuses this with whatever makes the columns, and `stack` it does not.
+    """
     if not is_traced(columns):
         return np.stack(columns, axis=-1)
     shape = (*columns[0].shape, len(columns))

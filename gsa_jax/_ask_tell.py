@@ -12,6 +12,7 @@ from gsa_jax._problem.host import as_rows, host_function, unwrapped_stop
 from gsa_jax._result.result import Result
 from gsa_jax._runtime.status import Status
 from gsa_jax._session import Session
+from gsa_jax._settings import current_settings
 from gsa_jax._setup import Options, set_up
 
 
@@ -19,10 +20,18 @@ def _told_instead(x: PyTree) -> float:
     raise AssertionError("AskTell has no function.")
 
 
+def _unwatched(options: Options, state: Any) -> Options:
+    """For a copy of a run, which must not show, save or call anything again. A callback sets its pauses."""
+    callback = None if options.callback is None else lambda _: False
+    n_chains = state.run.blocks.best_step.size
+    return options._replace(callback=callback, progress=False, checkpoint=None, n_chains=n_chains)
+
+
 class AskTell:
     """`minimize` for a function that runs elsewhere. It takes the same options, less `args` and `has_aux`.
 
-    It can be pickled between any two calls, if its options can. To keep a run across releases, use `checkpoint`.
+    It can be pickled between any two calls, if its options can. To keep a run across releases, use
+    `checkpoint`.
 
     >>> search = gsa.AskTell([(-2, 2)] * 2, max_evals=200)
     >>> while not search.done:
@@ -33,11 +42,8 @@ class AskTell:
 
     def __init__(self, bounds: Any = None, **options: Any) -> None:
         bounds = list(bounds) if hasattr(bounds, "__next__") else bounds
-        self._bounds, self._options, self._x64 = (
-            bounds,
-            Options.read("AskTell", options),
-            jax.config.jax_enable_x64,
-        )
+        self._bounds, self._options = bounds, Options.read("AskTell", options)
+        self._x64 = current_settings()["enable_x64"]
         self._begin(self._options, None, [])
 
     def _begin(self, options: Options, state: Any, told: list[np.ndarray]) -> None:
@@ -68,7 +74,10 @@ class AskTell:
             raise RuntimeError(f"The search is done, so there is nothing to {name}. Call result().")
 
     def ask(self) -> PyTree:
-        """The points to evaluate next, in NumPy, along a leading axis. Until `tell`, it gives the same ones."""
+        """The points to evaluate next, in NumPy, along a leading axis.
+
+        Until `tell`, it gives the same ones.
+        """
         self._require_running("ask")
         return self._session.setup.posed.space.layout.unflatten(self._session.points)
 
@@ -81,9 +90,8 @@ class AskTell:
                 f"tell needs one value for each of the {len(points)} points, got {np.size(values)}."
             )
         with unwrapped_stop():
-            self._answer(
-                self._session.outputs(points, as_rows("The function", values, len(points), ()).astype(float))
-            )
+            rows = as_rows("The function", values, len(points), ()).astype(float)
+            self._answer(self._session.outputs(points, rows))
 
     def result(self) -> Result:
         """The outcome. Before the search is done it is the best so far, and the search can go on."""
@@ -92,12 +100,7 @@ class AskTell:
             if self._state.run.step < 0:
                 raise RuntimeError("There is no result before the first tell.")
             search, saved = object.__new__(AskTell), self.__getstate__()
-            saved["options"] = self._options._replace(
-                callback=self._options.callback and (lambda _: False),
-                progress=False,
-                checkpoint=None,
-                n_chains=self._session.setup.search.n_chains,
-            )
+            saved["options"] = _unwatched(self._options, self._state)
             search.__setstate__(saved)
             search._session.driver.halted = Status.INTERRUPTED
             while not search.done:
@@ -125,14 +128,5 @@ class AskTell:
             self._begin(self._options, saved["state"], saved["told"])
             self._session.driver.began = time.monotonic() - saved["seconds"]
         else:
-            self._begin(
-                self._options._replace(
-                    checkpoint=None,
-                    callback=None,
-                    progress=False,
-                    n_chains=saved["state"].run.blocks.best_step.size,
-                ),
-                saved["state"],
-                [],
-            )
+            self._begin(_unwatched(self._options, saved["state"]), saved["state"], [])
             self._session.request, self._session.outcome = None, saved["outcome"]

@@ -26,7 +26,7 @@ from gsa_jax._runtime.sizing import check_history_fits
 from gsa_jax._runtime.status import Status
 from gsa_jax._runtime.turning import TurningEngine
 from gsa_jax._runtime.upgrade import old_seed
-from gsa_jax._settings import solver_settings
+from gsa_jax._settings import current_settings, solver_settings
 from gsa_jax._setup import Setup
 
 
@@ -58,7 +58,7 @@ class Session:
     """It runs until it needs outputs from the host. With JAX functions alone, that is to the end."""
 
     def __init__(self, setup: Setup, *, state: Any = None, scan_seconds: float | None = None) -> None:
-        self.setup, self._x64 = setup, jax.config.jax_enable_x64
+        self.setup, self._x64 = setup, current_settings()["enable_x64"]
         self.request: Request | None = None
         self.outcome: Any = None  # The finished run and its status.
         options, limits = setup.options, setup.limits

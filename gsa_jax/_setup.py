@@ -168,14 +168,17 @@ def set_up(objective: Objective, bounds: Any, options: Options) -> Setup:
     with solver_settings():
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
         problem, limits = posed.problem, _less_reserve(limits, posed)
-        n_chains, width = _layout_chains(posed, method, options, limits, checkpoint and checkpoint.layout)
+        n_chains, width = _layout_chains(
+            posed, method, options, limits, checkpoint.layout if checkpoint else None
+        )
         n_polished = sizing.count_polished(
             problem, polisher, method.is_shared, width, -(-n_chains // width), limits.max_evals
         )
         search = Search(problem, method, polisher, seed_from_key(options.key), n_chains, width, n_polished)
         if limits.max_evals is not None and search.n_counted > limits.max_evals:
             raise ValueError(
-                f"max_evals is {options.max_evals}, too few to evaluate the starts of {search.n_counted} chains."
+                f"max_evals is {options.max_evals}, too few to evaluate the starts of {search.n_counted} "
+                "chains."
             )
         is_valid = posed.space.is_valid & has_valid_numbers(settings)
     return Setup(search, posed, options._replace(method=settings), limits, checkpoint, is_valid)

@@ -69,6 +69,7 @@ class CoordinateMoves(NamedTuple):
         """Write a move's coordinate in place. Also returns the points to evaluate."""
         position, score = progress.current
         if self.sweep is None:
+            assert self.jump is not None
             return progress, self.jump
         coordinate, _, new = self._rows(index)
         position = _put(problem, position, coordinate, new)
@@ -89,7 +90,9 @@ class CoordinateMoves(NamedTuple):
         )
 
     def _best_of_sweep(self, final: jax.Array, scores: Score) -> Points:
-        """Each chain's best trial, rebuilt from its index, so that a new best point costs no copy at the time."""
+        """Each chain's best trial, rebuilt from its index, so that a new best point costs no copy at the
+        time.
+        """
         assert self.sweep is not None
         first, start, trials = self.sweep
         ahead = jnp.arange(len(start), dtype=jnp.int32)[:, None] - scores.argmin()

@@ -36,7 +36,7 @@ def best_distinct(box: Box, points: Points, count: int) -> jax.Array:
         return jnp.minimum(gaps, found.astype(gaps.dtype)), index
 
     gaps = jnp.where(points.score.value < np.inf, np.inf, 0).astype(np.float32)
-    return jax.lax.scan(take, gaps, np.arange(count, dtype=np.int32))[1]
+    return jax.lax.scan(take, gaps, jnp.arange(count, dtype=np.int32))[1]
 
 
 @np.errstate(all="ignore")

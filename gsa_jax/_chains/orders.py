@@ -1,4 +1,7 @@
-"""The walk for any JAX cost of an order, or of a state with the user's own move. Each trial is evaluated whole."""
+"""The walk for any JAX cost of an order, or of a state with the user's own move.
+
+Each trial is evaluated whole.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -100,7 +103,9 @@ def _descend(
     count: int,
     patience: int,
 ) -> Refined:
-    """Take the best of `around(state, turn)`, which gives `count` neighbours, until so many turns in a row fail."""
+    """Take the best of `around(state, turn)`, which gives `count` neighbours, until so many turns in a row
+    fail.
+    """
 
     def turn(carry: tuple) -> tuple:
         best, idle, turns = carry

@@ -1,6 +1,7 @@
 """The walk on spins: sweeps of single flips, each scored by its change in energy.
 
-Chains hold bits b, and the spins are s = 2 b - 1. The energy is offset + s J s / 2 + h s, for a symmetric J with
+Chains hold bits b, and the spins are s = 2 b - 1. The energy is offset + s J s / 2 + h s, for a symmetric J
+with
 an empty diagonal.
 """
 
@@ -94,7 +95,9 @@ class Site(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseSpins:
-    """Bits are held in words: floats, or where every spin's weights are whole and sum to under 256, four to a uint32."""
+    """Bits are held in words: floats, or where every spin's weights are whole and sum to under 256, four to a
+    uint32.
+    """
 
     tiles: Tiles
     n_tiles: AnyArray  # The rest only round up the shape, so that similar graphs share a program.
@@ -102,7 +105,8 @@ class SparseSpins:
     bias: AnyArray  # A spin's local field is this plus twice the sum of its tiles. Padded by R.
     fields: AnyArray
     offset: AnyArray
-    # For uint32 words: what the negative weights can take from each byte. Adding it undoes any borrowing between them.
+    # For uint32 words: what the negative weights can take from each byte. Adding it undoes any borrowing
+    # between them.
     lift: AnyArray | None
 
     @property
@@ -184,7 +188,9 @@ class SparseSpins:
         return self._height * (width + -width % self.chains_per_word)
 
     def draw(self, stream: Stream, n_sweeps: int, rises: Rises) -> Any:
-        """A threshold for every flip would cost more than the flip, so each tile reads a random run of one table."""
+        """A threshold for every flip would cost more than the flip, so each tile reads a random run of one
+        table.
+        """
         count, width = len(self.tiles.first), len(stream.lanes)
         table = rises(stream, -(-(self._run_length(width) + _SPARE_RISES) // width)).ravel()
         return table, stream.first(1).below(n_sweeps * count, _SPARE_RISES, Use.CHOICE).reshape(

@@ -120,18 +120,15 @@ class Batches(NamedTuple):
             changes, exchanges = problem.model.score(route, choices)
             count = len(rises)
             first = jnp.where(changes < rises, jnp.arange(count, dtype=jnp.int32), count).min()
-            chosen = _pick((choices, exchanges), jnp.minimum(first, count - 1))
-            return _moved(route, *chosen, (first < count) & ~self.is_start), jnp.minimum(
-                first + 1, count
-            ) * 2 + (first < count)
+            choice, exchange = _pick((choices, exchanges), jnp.minimum(first, count - 1))
+            return _moved(route, choice, exchange, (first < count) & ~self.is_start), first
 
-        routes = jax.vmap(Route.of)(chains.current.position.T)
+        routes, batch = jax.vmap(Route.of)(chains.current.position.T), self.rises.shape[1]
         draws = jax.tree.map(lambda field: field.swapaxes(1, 2), (self.choices, self.rises))
-        routes, counts = jax.lax.scan(lambda routes, draws: jax.vmap(one)(routes, *draws), routes, draws)
+        routes, firsts = jax.lax.scan(lambda routes, draws: jax.vmap(one)(routes, *draws), routes, draws)
         current = Points(routes.order.T, problem.evaluate(routes.order.T))
-        acceptance = (counts % 2).sum(axis=0, dtype=jnp.float32) / (counts // 2).sum(
-            axis=0, dtype=jnp.float32
-        )
+        n_judged = jnp.minimum(firsts + 1, batch).sum(axis=0, dtype=jnp.float32)
+        acceptance = (firsts < batch).sum(axis=0, dtype=jnp.float32) / n_judged
         evals = jnp.where(self.is_start, len(acceptance), self.rises.size)
         return Walked(Chains(current, chains.best.or_better(current)), acceptance, evals)
 
@@ -167,9 +164,8 @@ class Reconnections:
         direction = jnp.where(cities.is_symmetric & (byte(3) & 4 > 0), -1, 1).astype(jnp.int32)
         choices = Choice(city, other, kind, 1 + (byte(3) >> 3) % _LONGEST_INSERTION, rank(byte(2)), direction)
         shape = *self._shape(problem), -1
-        return Batches(
-            *jax.tree.map(lambda field: field.reshape(shape), (choices, rises(stream, count))), is_start
-        )
+        choices = jax.tree.map(lambda field: field.reshape(shape), choices)
+        return Batches(choices, rises(stream, count).reshape(shape), is_start)
 
     def cost(self, problem: Problem) -> int:
         return len(_EVERY_MOVE) * problem.box.dim**2
@@ -188,11 +184,13 @@ class Reconnections:
             choices = Choice(zeros + city, other, kind, length, zeros, zeros + 1)
             changes, exchanges = cities.score(route, choices)
             is_made = changes.min() < -noise
-            route = _moved(route, *_pick((choices, exchanges), changes.argmin()), is_made)
+            choice, exchange = _pick((choices, exchanges), changes.argmin())
+            route = _moved(route, choice, exchange, is_made)
             return route, *select(is_made, (city, 0 * idle), ((city + 1) % size, idle + 1))
 
         def advance(carry: tuple) -> tuple:
-            return *jax.vmap(improve)(*carry[:3], noise), carry[3] + len(kind)
+            routes, city, idle, evals = carry
+            return *jax.vmap(improve)(routes, city, idle, noise), evals + len(kind)
 
         start = jax.vmap(Route.of)(position.T), zeros[:1].repeat(count), zeros[:1].repeat(count), jnp.int32(2)
         routes, _, idle, evals = jax.lax.while_loop(

@@ -1,10 +1,14 @@
-"""What every walk takes and gives. Chains lie along the last axis, so each operation is a vector operation."""
+"""What every walk takes and gives.
+
+Chains lie along the last axis, so each operation is a vector operation.
+"""
 
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
+from gsa_jax._arrays import AnyArray
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score, select
 
@@ -42,8 +46,8 @@ class Refined(NamedTuple):
     """What a polish gives."""
 
     points: Points  # The best one evaluated from each start. The worst score, if the budget allowed none.
-    is_done: jax.Array  # The descent ended by itself, not by the budget.
-    is_minimum: jax.Array
+    is_done: AnyArray  # The descent ended by itself, not by the budget.
+    is_minimum: AnyArray
     evals: Any  # These two are for all the starts.
     grads: Any
 

@@ -8,7 +8,7 @@ import jax
 
 def use_persistent_cache() -> None:
     """In the user's own folder if JAX has been given one. If ours cannot be written to, there is no cache."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gsa_jax"
             folder.mkdir(0o700, parents=True, exist_ok=True)  # Whoever can write here can run code.

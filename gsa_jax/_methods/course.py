@@ -52,7 +52,10 @@ class Course(NamedTuple):
         is_fine: jax.Array,
         step: jax.Array,
     ) -> "Course":
-        """A new round's shape is anywhere, and wide or narrow. Within a round it is narrow, around the leader."""
+        """A new round's shape is anywhere, and wide or narrow.
+
+        Within a round it is narrow, around the leader.
+        """
         box, is_start = problem.box, step == 0
         kind, depth, haste, place = luck[0, 0], luck[1, 0], luck[2, 0], luck[3:]
         depth += is_fine & ~is_over

@@ -1,4 +1,7 @@
-"""Both methods on spins, orders and states. A neighbourhood brings the moves, and these bring the temperature."""
+"""Both methods on spins, orders and states.
+
+A neighbourhood brings the moves, and these bring the temperature.
+"""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple

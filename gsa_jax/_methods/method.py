@@ -24,8 +24,8 @@ class Sizes(NamedTuple):
 
 
 class Clock(NamedTuple):
-    step: jax.Array  # Step 0 evaluates the starts.
-    horizon: jax.Array  # The step at which the run is expected to end.
+    step: AnyArray  # Step 0 evaluates the starts.
+    horizon: AnyArray  # The step at which the run is expected to end.
 
 
 class Drawn(NamedTuple):

@@ -81,7 +81,8 @@ class Islands(Independent):
 
     def draw(self, problem: Problem, chains: Chains, memory: Memory, stream: Stream, clock: Clock) -> Drawn:
         box, position, once = problem.box, chains.current.position, jax.lax.optimization_barrier
-        # Visit: one shaped jump, and a sweep if one is due. At the start, the one trial is the position itself.
+        # Visit: one shaped jump, and a sweep if one is due. At the start, the one trial is the position
+        # itself.
         normal = once(stream.normal(box.dim, jnp.float32, Use.SHAPE).astype(box.dtype))
         jump = jnp.where(clock.step == 0, position, memory.course.shape.trials(box, normal))
         sweep = memory.round.draw_sweep(problem, position, stream, self.law, memory.log_scale)
@@ -189,7 +190,10 @@ class Islands(Independent):
 
 
 def _cut_short(problem: Problem, memory: Memory, below_centre: Score, is_minimum: jax.Array) -> Memory:
-    """A shape in the basin of the round's record would only close in on it. It is spent, and one sweep is left."""
+    """A shape in the basin of the round's record would only close in on it.
+
+    It is spent, and one sweep is left.
+    """
     round, tolerance = memory.round, memory.votes.tolerance(problem, below_centre.value)
     is_home = is_minimum & (jnp.abs(below_centre.value - round.polished.value) <= tolerance)
     is_home &= ~round.record.beats(below_centre.lowered(tolerance))

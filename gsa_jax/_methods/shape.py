@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gsa_jax._arrays import AnyArray
 from gsa_jax._problem.box import Box
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
@@ -69,12 +70,12 @@ def _log_ranks(score: Score) -> jax.Array:
 
 
 class Shape(NamedTuple):
-    centre: jax.Array  # (D, 1). It may lie outside the box, since trials are reflected into it.
-    factor: jax.Array  # (D, D), or the diagonal as (D, 1). In box lengths.
-    path: jax.Array  # The centre's recent steps, whitened. A long path means that jumps are too short.
+    centre: AnyArray  # (D, 1). It may lie outside the box, since trials are reflected into it.
+    factor: AnyArray  # (D, D), or the diagonal as (D, 1). In box lengths.
+    path: AnyArray  # The centre's recent steps, whitened. A long path means that jumps are too short.
 
     @classmethod
-    def upright(cls, centre: jax.Array, sizes: jax.Array) -> "Shape":
+    def upright(cls, centre: AnyArray, sizes: AnyArray) -> "Shape":
         dim = len(centre)
         unit = (
             np.eye(dim, dtype=centre.dtype) if 1 < dim <= _LARGEST_FULL else np.ones((dim, 1), centre.dtype)

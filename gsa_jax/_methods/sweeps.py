@@ -75,7 +75,8 @@ class Round(NamedTuple):
         credit = jnp.where(
             seen.lowest_swept.beats(self.record.lowered(gain)), earned, self.credit - has_swept
         )
-        # A small island's shape needs many steps, which it gets unless the coordinates can be mended one by one.
+        # A small island's shape needs many steps, which it gets unless the coordinates can be mended one by
+        # one.
         short_gap = jnp.where(is_separable | (self.n_sweeps == 0), 0, 32 * count // width)
         gap = jnp.where(credit > 0, short_gap, _IDLE_GAP * count)
         # An accelerator would pay for a skipped sweep, so it makes them all.

@@ -11,6 +11,7 @@ from gsa_jax._limits import check_memory
 
 def real_array(name: str, given: Any, *, ignores_diagonal: bool = False) -> AnyArray:
     """A float copy, so that later changes to the user's array do not reach the model."""
+    array: AnyArray
     if is_traced(given):
         array = jnp.asarray(given)
     else:
@@ -32,7 +33,8 @@ def real_array(name: str, given: Any, *, ignores_diagonal: bool = False) -> AnyA
 
 
 def square_matrix(name: str, given: Any, *, ignores_diagonal: bool = False) -> AnyArray:
-    if len(shape := getattr(given, "shape", ())) == 2:
+    shape: Any = getattr(given, "shape", ())
+    if len(shape) == 2:
         check_memory(f"{name} of shape {shape}", 40 * shape[0] * shape[1])
     matrix = real_array(name, given, ignores_diagonal=ignores_diagonal)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:

@@ -107,17 +107,18 @@ def _pose_model(objective: Objective, options: Any, is_serial: bool) -> tuple[Po
     return Posed(problem, space, objective, [], data, restate=functools.partial(_restated, model)), prepared
 
 
+def _is_listed(node: Any) -> bool:
+    return type(node) is list and bool(node) and all(isinstance(item, int | float) for item in node)
+
+
 def _pose_states(objective: Objective, options: Any) -> tuple[Posed, OwnMoves]:
     if not callable(options.move):
         raise TypeError(f"move must be a function move(key, state), got {options.move!r}.")
     if options.x0 is None and options.starts is None:
         raise ValueError("With move, x0 or starts must say where to begin.")
-    as_array = lambda node: np.asarray(node) if is_listed(node) else node  # noqa: E731
-    is_listed = lambda node: (
-        type(node) is list and bool(node) and all(isinstance(item, int | float) for item in node)
-    )
+    given = from_pandas(options.starts if options.x0 is None else options.x0)
     given = jax.tree.map(
-        as_array, from_pandas(options.starts if options.x0 is None else options.x0), is_leaf=is_listed
+        lambda node: np.asarray(node) if _is_listed(node) else node, given, is_leaf=_is_listed
     )
     leading = () if options.starts is None else np.shape(jax.tree.leaves(given)[0])[:1]
     layout, states = state_layout(jax.tree.map(lambda leaf: leaf[0], given) if leading else given)
@@ -166,7 +167,7 @@ def pose_discrete(
     """The problem, the method's settings, the method and the polisher."""
     _check_sense(objective, bounds, options)
     # The greedy rule that suits coordinates freezes these problems in worse states.
-    settings, scale, temps = options.method or Population(q_accept=1.0), 0, (0, 0)
+    settings, scale, temps = options.method or Population(q_accept=1.0), 0, (0.0, 0.0)
     neighbourhood: Any
     if isinstance(objective.fun, SpinModel | Tour):
         with solver_settings():

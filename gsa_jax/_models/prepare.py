@@ -62,9 +62,8 @@ def _sparse_spins(
     if fits_bytes:
         negative = np.rint(np.bincount(sources, np.maximum(-weights, 0) / unit, size))
         lift = np.pad(negative[spins], padding).astype(np.uint32) * np.uint32(0x01010101)
-    return SparseSpins(
-        tiles, np.int32(tiling.n_tiles), *_floats((unit, bias, fields, terms.offset)), lift
-    ), tiling.rows
+    unit, bias, fields, offset = _floats((unit, bias, fields, terms.offset))
+    return SparseSpins(tiles, np.int32(tiling.n_tiles), unit, bias, fields, offset, lift), tiling.rows
 
 
 def prepare_spins(model: SpinModel, is_serial: bool) -> Prepared:

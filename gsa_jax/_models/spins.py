@@ -209,7 +209,9 @@ class MaxCut(SpinModel):
 
     @classmethod
     def read(cls, path: Any) -> "MaxCut":
-        """A graph from an edge list in Gset's format: the counts of vertices and edges, then `i j weight` lines."""
+        """A graph from an edge list in Gset's format: the counts of vertices and edges, then `i j weight`
+        lines.
+        """
         from gsa_jax._models.gset import read_gset
 
         return cls(read_gset(path))

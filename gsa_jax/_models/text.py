@@ -68,7 +68,7 @@ def read_lines(path: Any) -> list[Line]:
         raise TypeError(f"path must be a path, got {path!r}.")
     with open(Path(path).expanduser(), "rb") as file:
         size = os.fstat(file.fileno()).st_size
-        raw = file.read(MOST_FILE_BYTES + 1 if not size else size) if size <= MOST_FILE_BYTES else b""
+        raw = file.read(size or MOST_FILE_BYTES + 1) if size <= MOST_FILE_BYTES else b""
     if raw.startswith(b"\x1f\x8b"):
         try:
             raw = zlib.decompressobj(zlib.MAX_WBITS + 16).decompress(raw, MOST_FILE_BYTES + 1)

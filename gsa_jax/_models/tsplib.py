@@ -26,7 +26,7 @@ def _gaps(points: np.ndarray) -> Any:
     return (np.abs(axis[:, None] - axis) for axis in points.T)
 
 
-def _squares(points: np.ndarray) -> np.ndarray:
+def _squares(points: np.ndarray) -> Any:
     return sum(gap**2 for gap in _gaps(points))
 
 

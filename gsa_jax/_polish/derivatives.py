@@ -3,6 +3,7 @@
 Nothing is differentiated through the search. The rules are traced only when a derivative is asked for.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -48,6 +49,10 @@ class _Active(NamedTuple):
 
     def lagrangian(self, problem: Problem, x: jax.Array, multipliers: jax.Array) -> jax.Array:
         return problem.value(problem.call(0, x)) + jnp.sum(multipliers * self.gaps(problem, x))
+
+    def slope(self, problem: Problem, multipliers: jax.Array, x: jax.Array) -> jax.Array:
+        """The Lagrangian's gradient, per unit."""
+        return jax.grad(self.lagrangian, 1)(problem, x, multipliers) * self.unit
 
     def overshoot(self, problem: Problem, x: jax.Array) -> jax.Array:
         """Of each coordinate past the bound that holds it."""
@@ -104,7 +109,7 @@ def _nudged(
     problem: Problem, active: _Active, x: jax.Array, multipliers: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The Lagrangian's gradient, and its size a short way downhill, both per unit."""
-    gradient_at = lambda x: jax.grad(active.lagrangian, 1)(problem, x, multipliers) * active.unit  # noqa: E731
+    gradient_at = functools.partial(active.slope, problem, multipliers)
     gradient = gradient_at(x)
     free = jnp.where(active.is_free, gradient, 0)
     direction = jnp.nan_to_num(free / jnp.abs(free).max())
@@ -115,7 +120,7 @@ def _nudged(
 def _is_stationary(problem: Problem, active: _Active, x: jax.Array, multipliers: jax.Array) -> jax.Array:
     """At a smooth minimum the slope is far less than it is nearby. At a kink, or on a slope, it is not."""
     gradient, nearby = _nudged(problem, active, x, multipliers)
-    plain = jax.grad(active.lagrangian, 1)(problem, x, 0 * multipliers) * active.unit
+    plain = active.slope(problem, 0 * multipliers, x)
     noise = 1e-3 * jnp.abs(jnp.where(active.is_free, plain, 0)).max()
     return jnp.abs(jnp.where(active.is_free, gradient, 0)).max() <= _SETTLED * nearby + noise
 
@@ -171,9 +176,12 @@ def _point_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]
 def _is_firm(
     problem: Problem, active: _Active, x: jax.Array, multipliers: jax.Array, matrix: jax.Array
 ) -> jax.Array:
-    """Whether every active limit pushes. One that only touches gives a different derivative on either side."""
+    """Whether every active limit pushes.
+
+    One that only touches gives a different derivative on either side.
+    """
     lower, upper = _walls(problem)
-    gradient_at = lambda x: jax.grad(active.lagrangian, 1)(problem, x, multipliers) * active.unit  # noqa: E731
+    gradient_at = functools.partial(active.slope, problem, multipliers)
     inward = jnp.where(lower < upper, active.at_lower * 1.0 - active.at_upper, 0).astype(x.dtype)
     push, further = (
         gradient_at(jnp.clip(x + step * active.unit * inward, lower, upper)) for step in (0, _PROBE)

@@ -110,5 +110,5 @@ class Optimizer(abc.ABC):
         if not problem.pacing.descends_in_turn or position.shape[1] == 1:
             return self._descend(problem, position, budget, is_thorough)
         each = jax.lax.map(lambda start: self._descend(problem, start, budget, True), position.T[..., None])
-        found = jax.tree.map(lambda field: field[..., 0].T, (each.points, each.is_done, each.is_minimum))
-        return Refined(*found, each.evals.sum(dtype=jnp.int32), each.grads.sum(dtype=jnp.int32))
+        found = jax.tree.map(lambda field: field[..., 0].T, each._replace(evals=None, grads=None))
+        return found._replace(evals=each.evals.sum(dtype=jnp.int32), grads=each.grads.sum(dtype=jnp.int32))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gsa_jax._arrays import AnyArray
 from gsa_jax._polish.descent import Optimizer, ValueOf
 from gsa_jax._polish.slopes import Slopes, product
 from gsa_jax._problem.problem import Outputs, Problem
@@ -21,14 +22,14 @@ _LONGEST_INNER_DESCENT = 40  # Iterations before the multipliers are updated any
 
 class State(NamedTuple):
     inner: Any
-    constraints: jax.Array  # Their outputs at the inner optimizer's position.
-    weight: jax.Array  # The objective's slope at the start.
-    scales: jax.Array  # Each constraint's.
-    multipliers: jax.Array  # Positive at an upper limit, and negative at a lower one.
-    penalty: jax.Array
-    last_error: jax.Array
-    iterations: jax.Array
-    is_done: jax.Array
+    constraints: AnyArray  # Their outputs at the inner optimizer's position.
+    weight: AnyArray  # The objective's slope at the start.
+    scales: AnyArray  # Each constraint's.
+    multipliers: AnyArray  # Positive at an upper limit, and negative at a lower one.
+    penalty: AnyArray
+    last_error: AnyArray
+    iterations: AnyArray
+    is_done: AnyArray
 
     @property
     def trial(self) -> jax.Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from gsa_jax._arrays import AnyArray
 from gsa_jax._polish.descent import Optimizer, ValueOf
 from gsa_jax._polish.slopes import Slopes, evals_per_slope
 from gsa_jax._problem.packing import static_field
@@ -16,10 +17,10 @@ from gsa_jax._problem.problem import Problem
 
 
 class State(NamedTuple):
-    trial: jax.Array
+    trial: AnyArray
     optimizer: Any
-    is_done: jax.Array
-    is_minimum: jax.Array
+    is_done: AnyArray
+    is_minimum: AnyArray
 
 
 def _line_search_steps(state: Any) -> list[jax.Array]:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gsa_jax._arrays import AnyArray
 from gsa_jax._polish.curvature import Damped, Dense, Lesson, Limited, dot
 from gsa_jax._polish.descent import Optimizer, ValueOf
 from gsa_jax._polish.slopes import Slopes
@@ -25,16 +26,16 @@ _MEMORY = 10
 
 
 class State(NamedTuple):
-    position: jax.Array
+    position: AnyArray
     here: Slopes  # Its value is NaN until the position has been evaluated.
-    trial: jax.Array
-    step: jax.Array
-    radius: jax.Array
-    stalls: jax.Array
+    trial: AnyArray
+    step: AnyArray
+    radius: AnyArray
+    stalls: AnyArray
     curvature: Any
-    is_accepted: jax.Array
-    is_correcting: jax.Array  # The trial leaves from a rejected one.
-    is_minimum: jax.Array  # Higher ground has been seen, so this is no plateau.
+    is_accepted: AnyArray
+    is_correcting: AnyArray  # The trial leaves from a rejected one.
+    is_minimum: AnyArray  # Higher ground has been seen, so this is no plateau.
 
     @property
     def is_done(self) -> jax.Array:
@@ -107,7 +108,7 @@ class QuasiNewton(Optimizer):
     ) -> State:
         box, change, before = problem.box.flat, found.gradient - state.here.gradient, state
         state = self._judge(state, found)
-        position, here, corrects = state.position, state.here, np.False_
+        position, here, corrects = state.position, state.here, state.is_correcting
         if problem.loss is not None and problem.limits is None:
             # A long step along a curved valley lands on its wall. One more from there often finds the floor.
             corrects = (

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from gsa_jax._arrays import AnyArray
 from gsa_jax._chains.walk import Points
 from gsa_jax._limits import MOST_DIFFERENCES
 from gsa_jax._problem.box import Box
@@ -18,9 +19,9 @@ product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 class Slopes(NamedTuple):
     """At one point. Derivatives are per `unit`, and 0 where they are not finite or cannot be followed."""
 
-    value: jax.Array
-    gradient: jax.Array
-    hessian: jax.Array | None  # Gauss and Newton's estimate, for a fit.
+    value: AnyArray
+    gradient: AnyArray
+    hessian: AnyArray | None  # Gauss and Newton's estimate, for a fit.
     constraints: Any  # (M,), or None.
     jacobian: Any  # (M, D), or None.
 
@@ -125,7 +126,10 @@ def probes_around(box: Box, trial: jax.Array, unit: jax.Array, *, both_sides: bo
 def by_differences(
     problem: Problem, probes: jax.Array, flat: Outputs, unit: jax.Array
 ) -> tuple[Slopes, Points]:
-    """From the outputs at the probes, which are NaN for any left out. Also returns each trial's best probe."""
+    """From the outputs at the probes, which are NaN for any left out.
+
+    Also returns each trial's best probe.
+    """
     dim, n_probes, count = probes.shape
     outputs = jax.tree.map(lambda rows: rows.reshape(-1, n_probes, count), flat)
     ahead, behind = slice(1, dim + 1), slice(dim + 1, None) if n_probes > dim + 1 else slice(1)

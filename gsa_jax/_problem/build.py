@@ -107,7 +107,7 @@ def is_under_trace() -> bool:
 
 
 def _joint_traits(traits: list[Traits]) -> Traits:
-    joins = max, operator.add, operator.add, operator.and_, operator.and_, operator.or_
+    joins: Any = max, operator.add, operator.add, operator.and_, operator.and_, operator.or_
     return Traits(*map(functools.reduce, joins, zip(*traits, strict=True)))
 
 

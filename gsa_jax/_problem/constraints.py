@@ -48,7 +48,8 @@ class ConstraintLimits(NamedTuple):
     below: AnyArray  # How far below `lower` is still feasible.
     above: AnyArray
     rounding: AnyArray  # Times the size of its terms, how far an output may miss in any case.
-    # Of a tolerance that chains may use. They creep to its very edge, where the user's own check could round the other way.
+    # Of a tolerance that chains may use. They creep to its very edge, where the user's own check could round
+    # the other way.
     share: AnyArray
 
     def excess(self, outputs: jax.Array, terms: jax.Array | None) -> jax.Array:
@@ -139,10 +140,10 @@ def build_limits(
             raise ValueError(f"{name} returns shape {shape}, which its limits do not match.") from None
         if not is_traced(lower, upper) and not np.all(lower <= upper):
             raise ValueError(f"{name} needs lower <= upper, got {constraint.lower} and {constraint.upper}.")
-        margins = (
+        below, above = (
             _margin(tol, limit, lower < upper) if constraint.tol is None else tol for limit in (lower, upper)
         )
         rounding = xp.where((lower == upper) & (constraint.tol is None), 4 * np.finfo(dtype).eps, 0)
         share = np.full(lower.shape, 0.99 if constraint.tol is None else 1, dtype)
-        parts.append(ConstraintLimits(lower, upper, *margins, rounding.astype(dtype), share))
+        parts.append(ConstraintLimits(lower, upper, below, above, rounding.astype(dtype), share))
     return jax.tree.map(lambda *columns: namespace(columns).concatenate(columns), *parts)

@@ -63,7 +63,7 @@ def _of_closure(function: types.FunctionType, depth: int) -> Hashable:
     return function.__code__, _Same(function.__globals__), *parts
 
 
-def _of_value(value: Any, depth: int = 0) -> Hashable:
+def _of_value(value: Any, depth: int = 0) -> Any:
     if value is None or isinstance(value, int | str):
         return value
     if isinstance(value, Jaxpr | ClosedJaxpr):

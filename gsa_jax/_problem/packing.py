@@ -1,7 +1,6 @@
 """Any pytree as an argument of a compiled program: arrays are traced, other leaves are static."""
 
 import dataclasses
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -20,7 +19,7 @@ class _Static:
     def __init__(self, value: Any) -> None:
         self.value = value
         try:
-            self._key: Hashable = hash(value), type(value), value
+            self._key: Any = hash(value), type(value), value
         except TypeError:
             self._key = id(value)
 

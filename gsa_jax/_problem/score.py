@@ -70,7 +70,10 @@ class Score(NamedTuple):
 
 
 def when(is_serial: bool, condition: jax.Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
-    """`compute()` if the condition holds. An accelerator computes it anyway, as a branch waits for the host."""
+    """`compute()` if the condition holds.
+
+    An accelerator computes it anyway, as a branch waits for the host.
+    """
     if is_serial:
         return jax.lax.cond(condition, compute, lambda: otherwise)
     return select(condition, compute(), otherwise)

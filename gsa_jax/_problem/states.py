@@ -42,7 +42,10 @@ def vector_layout(size: int) -> Layout:
 
 
 def state_layout(state: PyTree) -> tuple[Layout, States]:
-    """Every array and number of the tree is part of the state. If their dtypes differ, they travel as bytes."""
+    """Every array and number of the tree is part of the state.
+
+    If their dtypes differ, they travel as bytes.
+    """
     leaves, structure = jax.tree.flatten(state)
     types = {
         i: jax.typeof(leaf)
@@ -74,7 +77,8 @@ def flat_state(
         leaf = xp.asarray(leaves[slot.leaf])
         if leaf.shape != leading + slot.shape or (leaf.dtype.kind == "f" and slot.dtype.kind in "biu"):
             raise ValueError(
-                f"{name} has {leaf.dtype} of shape {leaf.shape} where x0 has {slot.dtype} of shape {slot.shape}."
+                f"{name} has {leaf.dtype} of shape {leaf.shape} where x0 has {slot.dtype} of shape "
+                f"{slot.shape}."
             )
         parts.append(leaf.astype(slot.dtype).reshape(*leading, -1).view(dtype))
     return xp.concatenate(parts, axis=-1)

@@ -110,9 +110,10 @@ def _is_operand(equation: Any, place: int) -> bool:
     atom = equation.invars[place]
     if not isinstance(atom, jax.extend.core.Literal):
         return False
-    if equation.primitive.name == "pow" and place == 1 and not atom.aval.shape:
+    kind: Any = atom.aval
+    if equation.primitive.name == "pow" and place == 1 and not kind.shape:
         return float(atom.val) not in (2, 3, 0.5, -1)  # XLA has much quicker forms of these.
-    return bool(atom.aval.shape) or jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+    return bool(kind.shape) or jnp.issubdtype(kind.dtype, jnp.inexact)
 
 
 def _lift_constants(closed: Any) -> tuple[Any, list[Any]]:
@@ -183,7 +184,10 @@ def _find_program(name: str, jaxpr: Any) -> Program:
 def trace(
     name: str, call: Callable[..., PyTree], data: PyTree, layout: Layout, *inputs: jax.ShapeDtypeStruct
 ) -> tuple[Function, PyTree]:
-    """Trace `call(data, *others, point)`, where the last input is the flat point. Also gives the output's shapes."""
+    """Trace `call(data, *others, point)`, where the last input is the flat point.
+
+    Also gives the output's shapes.
+    """
     given = pack(data), layout
 
     def flat_call(given: tuple, *inputs: jax.Array) -> PyTree:

@@ -69,8 +69,8 @@ def build_result(
         records.best.value, records.mean, records.spread, records.temperature, records.acceptance
     )
     bests = ChainBests(pack(layout.unflatten(chains.values)), chains.fun, chains.violation)
+    shown = {"fun": best.fun, "violation": best.violation, "chains": bests, "history": history}
     return Result(
-        *on_device((best.fun, best.violation, bests, history, pack(layout.unflatten(best.values)))),
         _success=success,
         _status=status,
         _nit=run.step,
@@ -78,5 +78,5 @@ def build_result(
         _njev=run.grads,
         _candidates=candidates,
         _layout=layout,
-        **on_device(extras),
+        **on_device(shown | extras | {"_x": pack(layout.unflatten(best.values))}),
     )

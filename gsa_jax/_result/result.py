@@ -93,7 +93,10 @@ class Result:
 
     @property
     def stderr(self) -> PyTree:
-        """Of a fit: standard errors in the structure of `x`. Infinite at a bound, or where the data is silent."""
+        """Of a fit: standard errors in the structure of `x`.
+
+        Infinite at a bound, or where the data is silent.
+        """
         return table.standard_errors(self._of_fit("stderr"), self._layout)
 
     @property
@@ -131,7 +134,8 @@ class Result:
             return f"{self._n_agreeing} independent rounds agreed on the best value."
         if self.status == Status.N_STEPS and self._n_agreeing is not None:
             return (
-                f"Ran the default number of steps, and {self._n_agreeing} of the rounds ended at the best value: "
+                f"Ran the default number of steps, and {self._n_agreeing} of the rounds ended at the best "
+                "value: "
                 "too few to agree. More time may help: pass max_time or max_evals."
             )
         if self.status == Status.INFEASIBLE and self.fun == math.inf:

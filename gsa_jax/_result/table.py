@@ -55,7 +55,7 @@ def doubts(fit: Fit, labels: Sequence[str], minima: list[tuple[np.ndarray, float
     fit = jax.device_get(fit)
 
     def listed(mask: np.ndarray) -> str:
-        chosen = [labels[index] for index in np.flatnonzero(mask)]
+        chosen = [labels[index] for index in np.flatnonzero(mask).tolist()]
         return ", ".join(chosen[:_MOST_NAMED]) + f" and {len(chosen) - _MOST_NAMED} more" * (
             len(chosen) > _MOST_NAMED
         )

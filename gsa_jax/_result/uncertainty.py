@@ -31,7 +31,10 @@ def by_central_differences(
 
 
 def _variance(loss: Loss, residuals: AnyArray, freedom: AnyArray) -> AnyArray:
-    """Of a residual. For a robust loss, Huber's estimate: the mean squared pull over the squared mean stiffness."""
+    """Of a residual.
+
+    For a robust loss, Huber's estimate: the mean squared pull over the squared mean stiffness.
+    """
     xp, nudge = namespace(loss, residuals), 1e-2 * loss.scale.astype(residuals.dtype)
     pull = lambda residuals: loss.weights(residuals) * residuals  # noqa: E731
     stiffness = (

@@ -159,7 +159,10 @@ def step(search: Search, block: Block, clock: Clock, has_history: bool) -> tuple
 def advance(
     search: Search, block: Block, first: Any, last: Any, horizon: Any, *, length: int, has_history: bool
 ) -> tuple[Block, Stepped]:
-    """A scan of `length` steps from `first`. Any after `last` are skipped, so one program serves every run."""
+    """A scan of `length` steps from `first`.
+
+    Any after `last` are skipped, so one program serves every run.
+    """
     nothing = np.zeros(2, np.int32), Record.filled(search.problem, (), 0) if has_history else None
 
     def scanned(block: Block, number: jax.Array) -> tuple[Block, Stepped]:

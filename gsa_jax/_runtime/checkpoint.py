@@ -107,7 +107,8 @@ class Checkpoint:
         # Another program, on other hardware, may round differently.
         eps = float(np.finfo(problem.value_dtype if problem.box.is_discrete else problem.box.dtype).eps)
         pairs = [(fresh.value, old.value)]
-        if old.violation is not None:  # Polish can find a point feasible that a plain evaluation does not.
+        if old.violation is not None and fresh.violation is not None:
+            # Polish can find a point feasible that a plain evaluation does not.
             is_doubtful = (old.violation == 0) & (np.arange(len(old.value)) == len(old.value) - 1)
             pairs.append((np.where(is_doubtful, 0, fresh.violation), old.violation))
         for new, saved in pairs:
@@ -136,14 +137,9 @@ class Checkpoint:
         def restore(prefix: str, fresh: PyTree) -> PyTree:
             leaves = storage.named_leaves(prefix, fresh)
             if header["version"] == 1:
-                # An island's old memory fits only in part.
-                fits = lambda name: (
-                    name in arrays and ("memory" not in name or arrays[name].shape == leaves[name].shape)
-                )
-                return jax.tree.unflatten(
-                    jax.tree.structure(fresh),
-                    [arrays[name] if fits(name) else leaf for name, leaf in leaves.items()],
-                )
+                for name, leaf in leaves.items():  # An island's old memory fits only in part.
+                    if name not in arrays or ("memory" in name and arrays[name].shape != leaf.shape):
+                        arrays[name] = leaf
             if not leaves.keys() <= arrays.keys():
                 raise ValueError(f"{self.path} is damaged: it lacks {min(leaves.keys() - arrays.keys())}.")
             return jax.tree.unflatten(jax.tree.structure(fresh), [arrays[name] for name in leaves])

@@ -61,7 +61,8 @@ def cpu_options(plan: Plan, problem: Problem) -> dict[str, Any]:
             "xla_cpu_multi_thread_eigen": False,
         }
     if problem.traits.footprint <= 32 * problem.value_dtype.itemsize and problem.model is None:
-        # This splits each sum of over 32 terms into two kernels. The objective has none whose rounding it could help.
+        # This splits each sum of over 32 terms into two kernels. The objective has none whose rounding it
+        # could help.
         options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter,while-loop-invariant-code-motion"
     if problem.traits.is_arithmetic:
         # The library's reductions win on transcendental functions, and XLA's own loops on plain arithmetic.

@@ -46,6 +46,8 @@ class State(NamedTuple):
 
 
 class Driver:
+    state: State
+
     def __init__(
         self, engine: Engine, layout: Layout, schedule: Schedule, limits: Limits, watchers: Watchers
     ) -> None:

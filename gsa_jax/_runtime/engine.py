@@ -157,13 +157,14 @@ class ScanEngine(Engine):
             )
             return group, jax.tree.map(np.asarray, outputs)
 
-        groups, outputs = map(list, zip(*self._share_out(call, groups), strict=True))
-        return groups, *self._join(outputs)
+        called = self._share_out(call, groups)
+        report, output = self._join([outputs for _, outputs in called])
+        return [group for group, _ in called], report, output
 
     def advance(
         self, blocks: Any, first: int, last: int, horizon: int
     ) -> Asking[tuple[Any, Report, Stepped]]:
-        blocks, report, stepped = self._apply("advance", blocks, *np.int32([first, last, horizon]))
+        blocks, report, stepped = self._apply("advance", blocks, *np.array([first, last, horizon], np.int32))
         yield from ()
         return blocks, report, jax.tree.map(lambda field: field[:, : last - first + 1], stepped)
 

@@ -83,7 +83,10 @@ class Plan:
     def over_blocks(
         self, function: Callable[..., Any], search: Search, blocks: PyTree, *shared: Any
     ) -> tuple:
-        """Apply a function of one block to a group. Returns its blocks, their reports, and what else it gave."""
+        """Apply a function of one block to a group.
+
+        Returns its blocks, their reports, and what else it gave.
+        """
 
         def on_device(search: Search, blocks: PyTree, *shared: Any) -> tuple:
             def one(block: PyTree) -> tuple:

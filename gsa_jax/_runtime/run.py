@@ -1,4 +1,7 @@
-"""A run's state between scans, and how the blocks' reports change it. All of it runs on NumPy or under a trace."""
+"""A run's state between scans, and how the blocks' reports change it.
+
+All of it runs on NumPy or under a trace.
+"""
 
 from typing import Any, NamedTuple
 

@@ -152,7 +152,7 @@ class TurningEngine(Engine):
         return table
 
     def _walk(self, moves: CoordinateMoves, progress: Any, trial: jax.Array) -> Asking[Any]:
-        for index in np.arange(np.asarray(moves.n_made), dtype=np.int32):
+        for index in np.arange(int(np.asarray(moves.n_made)), dtype=np.int32):
             table = yield from self._ask(trial, "walk")
             judged, progress, trial = self._run[_move](self._placed.problem, moves, progress, index, table)
         return judged
@@ -160,7 +160,10 @@ class TurningEngine(Engine):
     def _descend(
         self, name: str, optimizer: Any, descents: Descents, probes: Any, budget: int, to_beat: float
     ) -> Asking[Refined]:
-        """A rejected trial gets no slopes. A descent that ends below `to_beat` goes on with central differences."""
+        """A rejected trial gets no slopes.
+
+        A descent that ends below `to_beat` goes on with central differences.
+        """
         (dim, n_probes, count), problem = probes.shape, self._placed.problem
         allowed, n_sides, is_done = self.n_evaluated + budget * count, 1, False
         while not (is_done or self.is_cut) and self.n_evaluated + (1 + n_sides * dim) * count <= allowed:

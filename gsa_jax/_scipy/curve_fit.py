@@ -24,9 +24,10 @@ from gsa_jax._settings import warn
 from gsa_jax._setup import Options, Setup, set_up
 
 # These tune SciPy's local fitters. Here the search has its own budget, and the polish goes to rounding level.
-_IGNORED = (
-    ["maxfev", "max_nfev", "ftol", "xtol", "gtol", "x_scale", "diff_step", "epsfcn", "factor", "diag", "tr_solver", "tr_options", "verbose"]
-)
+_IGNORED = {
+    *("maxfev", "max_nfev", "ftol", "xtol", "gtol", "x_scale", "diff_step", "epsfcn"),
+    *("factor", "diag", "tr_solver", "tr_options", "verbose"),
+}
 
 
 def _misfit(parameters: Any, model: Callable[..., Any], data: Data) -> Any:
@@ -79,7 +80,10 @@ def _read_box(bounds: Any, p0: Any, names: list[str]) -> tuple[Bounds, np.ndarra
 def _set_up(
     f: Any, objective: Objective, data: Data, bounds: Bounds, options: Options
 ) -> tuple[Setup, Callable[..., Any]]:
-    """In JAX if it can trace the model, and else on the host. Also returns the residuals as a NumPy function."""
+    """In JAX if it can trace the model, and else on the host.
+
+    Also returns the residuals as a NumPy function.
+    """
     if not isinstance(f, HostFunction):
         # Whatever is wrong apart from the tracing goes wrong again below.
         with contextlib.suppress(Exception):
@@ -98,9 +102,12 @@ def _as_jax(leaf: Any) -> Any:
 def _or_scipys(
     result: Result, setup: Setup, misfit: Callable[..., Any], start: np.ndarray, bounds: Bounds, **loss: Any
 ) -> Result:
-    """Run SciPy's own fit from `p0`, and keep it if it is better: from there it may find a basin that ours did not."""
+    """Run SciPy's own fit from `p0`, and keep it if it is better: from there it may find a basin that ours
+    did not.
+    """
     from scipy.optimize import least_squares, leastsq
 
+    best: tuple[Any, Any, Any]
     count, best = 0, (float(result.fun) * (1 - 1e-10), None, None)
     allowed = (setup.limits.max_evals or np.inf) - result.nfev
 

@@ -45,7 +45,8 @@ def _require_finite(name: str, values: Any) -> None:
         place = np.argwhere(~np.isfinite(values))[0]
         advice = " To leave such points out, pass nan_policy='omit'." * bool(np.isnan(values).any())
         raise ValueError(
-            f"{name} must not contain infs or NaNs, but has {values[tuple(place)]} at {place.tolist()}.{advice}"
+            f"{name} must not contain infs or NaNs, but has {values[tuple(place)]} at "
+            f"{place.tolist()}.{advice}"
         )
 
 
@@ -74,6 +75,7 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Data:
     is_array = isinstance(xdata, list | tuple) or (
         hasattr(xdata, "__array__") and not hasattr(xdata, "columns")
     )
+    x: Any
     x, y = _numbers("xdata", xdata) if is_array else xdata, _numbers("ydata", ydata)
     if not y.size:
         raise ValueError("ydata must not be empty.")

@@ -44,7 +44,10 @@ def _words_of(key: Any) -> list[AnyArray]:
 
 @np.errstate(over="ignore")
 def seed_from_key(key: Any) -> AnyArray:
-    """Two well-mixed words from an int, a typed key or an old-style `PRNGKey`. A known key compiles nothing."""
+    """Two well-mixed words from an int, a typed key or an old-style `PRNGKey`.
+
+    A known key compiles nothing.
+    """
     left, right, *rest = _words_of(key)
     for word in *map(np.uint32, (0x9E3779B9, 0x3C6EF372)), *rest, *map(np.uint32, (0xDAA66D2B, 0x78DDE6E4)):
         left, right = right, left ^ _mix(right + word)
@@ -85,7 +88,8 @@ class Stream(NamedTuple):
     """
 
     lanes: AnyArray
-    # A number is the hash of its lane's word with its row's, so it costs one mix. Each depends on half the seed.
+    # A number is the hash of its lane's word with its row's, so it costs one mix. Each depends on half the
+    # seed.
     lane_words: AnyArray
     row_key: AnyArray
 
