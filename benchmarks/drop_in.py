@@ -1,4 +1,4 @@
-"""`gsa_jax.dual_annealing` beside SciPy's on NumPy functions: runs solved, and evaluations to the first hit."""
+"""`gsa_jax.dual_annealing` beside SciPy's: runs solved, and evaluations to the first hit."""
 
 import argparse
 import contextlib
@@ -124,9 +124,7 @@ class _Hit(Exception):
 
 
 def first_hit(solver: Callable, name: str, seed: int) -> float:
-    """The evaluations that a default call makes until it is within 1e-4 of the minimum, or NaN if it never
-    is.
-    """
+    """The evaluations of a default call until it is within 1e-4 of the minimum, or NaN."""
     (fun, bounds, minimum), count = FUNCTIONS[name], 0
 
     def watched(x: np.ndarray) -> float:

@@ -1,5 +1,4 @@
-"""What one step would launch on an NVIDIA H100, from XLA's compiled program. It needs no GPU, and times
-nothing.
+"""What one step would launch on an NVIDIA H100, from XLA's program. It needs no GPU, and times nothing.
 
 Install `jax[cuda13]`, and run with JAX_PLATFORMS=cpu. The exit code is 1 if a count has risen.
 """
@@ -58,7 +57,7 @@ def h100s(count: int) -> list[Any]:
 
 
 def tally(text: str) -> Counter[str]:
-    """In one turn of the scan: launches, and waits for the host at conditionals and loops of unknown length."""
+    """In one turn of the scan: launches, and waits at conditionals and loops of unknown length."""
     computations: dict[str, list[str]] = {}
     for line in text.splitlines():
         if heading := re.match(r"(ENTRY )?%?([\w.-]+) \(.*\{$", line):

@@ -28,9 +28,7 @@ def beads(angles: jax.Array) -> jax.Array:
 
 
 def energy(angles: jax.Array) -> jax.Array:
-    """A torsion term whose lowest point, the straight chain, lies on the seam, and an attraction between
-    beads.
-    """
+    """A torsion term, lowest for the straight chain at the seam, and an attraction between beads."""
     places = beads(angles)
     closeness = (1.8**2 / jnp.sum((places[PAIRS[0]] - places[PAIRS[1]]) ** 2, axis=1)) ** 3
     return jnp.sum(0.3 * (1 + jnp.cos(angles)) + 0.6 * (1 + jnp.cos(3 * angles))) + jnp.sum(

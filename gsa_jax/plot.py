@@ -186,7 +186,7 @@ def fit(
 
 
 def tour(result: Result, coordinates: Any, ax: Axes | None = None) -> Axes:
-    """The closed tour `result.x` through cities at `coordinates`: an (n, 2) array, or a `Tour` from a file."""
+    """The tour `result.x` through cities at `coordinates`: an (n, 2) array, or a `Tour` from a file."""
     result._require_single("tour()")
     points = coordinates.coordinates if isinstance(coordinates, Tour) else coordinates
     if points is None:

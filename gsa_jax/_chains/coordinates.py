@@ -90,9 +90,7 @@ class CoordinateMoves(NamedTuple):
         )
 
     def _best_of_sweep(self, final: jax.Array, scores: Score) -> Points:
-        """Each chain's best trial, rebuilt from its index, so that a new best point costs no copy at the
-        time.
-        """
+        """Each chain's best trial, rebuilt from its index so that the walk need not copy it."""
         assert self.sweep is not None
         first, start, trials = self.sweep
         ahead = jnp.arange(len(start), dtype=jnp.int32)[:, None] - scores.argmin()

@@ -14,7 +14,7 @@ _N_BEST = 4
 
 
 def distances(box: Box, position: AnyArray, others: AnyArray) -> AnyArray:
-    """(..., n, m): from each of the positions (..., D, n) to each of m others, along the furthest coordinate."""
+    """(..., n, m): from positions (..., D, n) to m others, along the furthest coordinate."""
     xp, left, right = namespace(box, position, others), position[..., None], others[..., None, :]
     if box.is_discrete:
         return (left != right).any(axis=-3).astype(np.float32)

@@ -50,7 +50,7 @@ class Exchange(NamedTuple):
 
 
 def _rearranged(orders: jax.Array, one: jax.Array, other: jax.Array, kind: jax.Array) -> jax.Array:
-    """For each column: swap two entries, reverse the stretch between them, or move one to the other's place."""
+    """In each column, swap two entries, reverse what lies between, or move one to the other's place."""
     places, low, high = (
         jnp.arange(len(orders), dtype=jnp.int32)[:, None],
         jnp.minimum(one, other),
@@ -103,9 +103,7 @@ def _descend(
     count: int,
     patience: int,
 ) -> Refined:
-    """Take the best of `around(state, turn)`, which gives `count` neighbours, until so many turns in a row
-    fail.
-    """
+    """Take the best of the `count` neighbours `around(state, turn)`, until `patience` turns fail."""
 
     def turn(carry: tuple) -> tuple:
         best, idle, turns = carry

@@ -95,9 +95,7 @@ class Site(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseSpins:
-    """Bits are held in words: floats, or where every spin's weights are whole and sum to under 256, four to a
-    uint32.
-    """
+    """Bits are held as floats, or four to a uint32 if each spin's weights are whole and sum to under 256."""
 
     tiles: Tiles
     n_tiles: AnyArray  # The rest only round up the shape, so that similar graphs share a program.
@@ -146,7 +144,7 @@ class SparseSpins:
     def _pass(
         self, problem: Problem, words: jax.Array, visit: Callable[..., Any], state: Any
     ) -> tuple[jax.Array, Any]:
-        """Call `visit(state, index, first, sites)` for each tile, which returns the state and any new bits."""
+        """For each tile, `visit(state, index, first, sites)` gives the state and any new bits."""
 
         def if_needed(condition: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
             return when(True, condition, compute, otherwise) if problem.pacing.is_serial else compute()
@@ -188,9 +186,7 @@ class SparseSpins:
         return self._height * (width + -width % self.chains_per_word)
 
     def draw(self, stream: Stream, n_sweeps: int, rises: Rises) -> Any:
-        """A threshold for every flip would cost more than the flip, so each tile reads a random run of one
-        table.
-        """
+        """A threshold would cost more than its flip, so each tile reads a random run of one table."""
         count, width = len(self.tiles.first), len(stream.lanes)
         table = rises(stream, -(-(self._run_length(width) + _SPARE_RISES) // width)).ravel()
         return table, stream.first(1).below(n_sweeps * count, _SPARE_RISES, Use.CHOICE).reshape(

@@ -1,4 +1,4 @@
-"""The problem that a command line names: a built-in one, a function in the user's file, or a graph or a tour."""
+"""The problem that a command line names: a built-in one, a function, a graph or a tour."""
 
 import importlib.machinery
 import importlib.util

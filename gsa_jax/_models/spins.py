@@ -209,9 +209,7 @@ class MaxCut(SpinModel):
 
     @classmethod
     def read(cls, path: Any) -> "MaxCut":
-        """A graph from an edge list in Gset's format: the counts of vertices and edges, then `i j weight`
-        lines.
-        """
+        """From a Gset file: the counts of vertices and edges, then a line `i j weight` for each edge."""
         from gsa_jax._models.gset import read_gset
 
         return cls(read_gset(path))

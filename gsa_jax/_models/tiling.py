@@ -32,9 +32,7 @@ def _colours(starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _groups(degrees: np.ndarray, colours: np.ndarray, depth: int, height: int) -> np.ndarray:
-    """For spins sorted by colour and falling degree: each group's first, its size, its tiles, and whether it
-    is a hub.
-    """
+    """For spins by colour and falling degree: each group's first, size, tiles, and whether it is a hub."""
     shared, alone = (np.maximum(-(-degrees // room), 1) for room in (depth, depth * height))
     groups = []
     for first, end in itertools.pairwise([0, *np.flatnonzero(np.diff(colours)) + 1, len(degrees)]):

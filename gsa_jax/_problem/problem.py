@@ -61,9 +61,7 @@ class Problem:
         return Outputs(fun, jnp.concatenate(constraints) if constraints else None)
 
     def over_points(self, function: Any, position: jax.Array) -> Any:
-        """Map a function of columns over positions (D, n), in batches that divide n: a rest would compile
-        again.
-        """
+        """Map a function over positions (D, n), in batches that divide n: a rest would compile again."""
         dim, count = position.shape
         if count <= self.pacing.batch:
             return function(position)

@@ -1,4 +1,4 @@
-"""Processes or threads that evaluate a host function, under the caller's JAX settings, and end with the run."""
+"""Processes or threads that evaluate a host function under the caller's settings, and end with the run."""
 
 import collections
 import contextlib

@@ -1,4 +1,4 @@
-"""Following the schedule from Python, which adds what needs the host: a clock, Ctrl-C, a callback and files."""
+"""Following the schedule from Python, which adds a clock, Ctrl-C, a callback and files."""
 
 import math
 import time

@@ -102,9 +102,7 @@ def _as_jax(leaf: Any) -> Any:
 def _or_scipys(
     result: Result, setup: Setup, misfit: Callable[..., Any], start: np.ndarray, bounds: Bounds, **loss: Any
 ) -> Result:
-    """Run SciPy's own fit from `p0`, and keep it if it is better: from there it may find a basin that ours
-    did not.
-    """
+    """Keep SciPy's own fit from `p0` if it is better: it may find a basin that ours did not."""
     from scipy.optimize import least_squares, leastsq
 
     best: tuple[Any, Any, Any]
