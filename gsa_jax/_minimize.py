@@ -54,7 +54,7 @@ def minimize(
         args: Further arguments of `fun`. New data of the same shape compiles nothing.
         key: An int or a JAX PRNG key.
         method: `Population()`, the default, or `GSA(...)` for the paper's independent chains.
-        n_chains: By default 512 for `Population` and 4,096 for `GSA`. Fewer if evaluations are scarce or
+        n_chains: By default 256 for `Population` and 4,096 for `GSA`. Fewer if evaluations are scarce or
             dear, and on an accelerator enough to fill it.
         n_steps: The number of temperatures. By default 1,000 for `GSA`. With no stopping rule,
             `Population` ends when its rounds agree on the best value.

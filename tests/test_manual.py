@@ -46,14 +46,17 @@ def sandbox(tmp_path, monkeypatch):
 
 @pytest.mark.end_to_end
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_samples_run_and_its_links_lead_somewhere(page):
+def test_a_pages_samples_run_and_its_links_lead_somewhere(page, request):
     text, names = page.read_text(), {"__name__": "sample"}
     for sample in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if file := re.match(r"# (\w+\.py)\n", sample):
             Path(file[1]).write_text(sample)
         exec(compile(sample, str(page), "exec"), names)
     for line in re.findall(r"^gsa-jax (minimize .*)", text, re.MULTILINE):
-        assert main(shlex.split(line, comments=True)) == 0
+        words = shlex.split(line, comments=True)
+        if words[1].endswith((".txt", ".tsp")):
+            words[1] = str(next(request.getfixturevalue("data").glob(f"*/{words[1]}")))
+        assert main(words) == 0
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
 
 
