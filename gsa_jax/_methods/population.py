@@ -139,7 +139,8 @@ class Islands(Independent):
         )
         is_centre = np.arange(count) == 1
         if count == 1 and problem.loss is not None:  # A fit's descents are many, so they take turns.
-            is_centre = stream.first(1).uniform(1, np.float32, Use.CHOICE) < 0.5
+            turn = stream.first(1).uniform(1, np.float32, Use.CHOICE)
+            is_new, is_centre = is_last | (is_new & (turn < 0.5)), turn < 0.25
         anywhere = self.place(problem, stream.first(count), memory.known)
         others = jnp.where(is_centre, problem.box.reflect(memory.course.shape.centre), anywhere)
         return jax.lax.optimization_barrier(jnp.where(is_new & (np.arange(count) == 0), leader, others)), None

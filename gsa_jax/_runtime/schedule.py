@@ -139,11 +139,10 @@ class Schedule(NamedTuple):
         spent = run.polish_evals.roughly()
         share = search.sizes.polish_share * min(starts * cost / search.n_counted, 1)
         is_earned = spent <= _FREE_ITERATIONS * starts * cost + share * (run.evals.roughly() - spent)
-        iterations = (
-            namespace(step)
-            .minimum(_EARLY_ITERATIONS + (share * run.evals.roughly() / (starts * cost)), _MOST_ITERATIONS)
-            .astype(np.int32)
-        )
+        wanted = _EARLY_ITERATIONS + share * run.evals.roughly() / (starts * cost)
+        # A host polishes one point at a time, so a slow descent would keep all the others waiting.
+        most = _MOST_ITERATIONS // (4 if search.problem.on_host else 1)
+        iterations = namespace(step).minimum(wanted, most).astype(np.int32)
         return self.last_budget(search, run, iterations) * (is_due & is_earned & (step < self.n_steps))
 
     def outcome(self, status: AnyArray, best: Any, is_valid: AnyArray) -> tuple[AnyArray, AnyArray]:
