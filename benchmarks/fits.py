@@ -132,7 +132,7 @@ def many(count: int = 10_000) -> None:
         ).fun
 
     def ours(y: jax.Array) -> gsa.Result:
-        return gsa.least_squares(lambda p: peaks(jnp, X, *p) - y, PEAK_BOUNDS, n_chains=32, n_steps=1)
+        return gsa.least_squares(lambda p: peaks(jnp, X, *p) - y, PEAK_BOUNDS, n_chains=16, n_steps=4)
 
     best = 1.001 * np.array([local(y, guess) for y, guess in zip(ys, truth, strict=True)])
     seconds, fits = timed(jax.vmap(ours), ys)

@@ -17,7 +17,7 @@ from gsa_jax._runtime.run import Run
 from gsa_jax._runtime.schedule import Schedule
 from gsa_jax._runtime.status import RUNNING
 
-_SCAN_LENGTH = 4  # Short, because under vmap and on an accelerator a skipped step is paid for.
+_SCAN_LENGTH = 4  # Short, because on an accelerator a skipped step is paid for.
 
 
 def call(function: Any, *arguments: PyTree, **static: Any) -> Any:
@@ -72,21 +72,7 @@ def findings(search: Search, run: Run) -> Run:
     return run._replace(blocks=jax.tree.map(lambda field: field[: search.n_blocks], run.blocks.chains.best))
 
 
-def drive(
-    search: Search,
-    starts: AnyArray | None,
-    schedule: Schedule,
-    *,
-    plan: Plan,
-    n_steps: int | None,
-    history_length: int | None,
-) -> tuple[Run, AnyArray]:
-    """The finished run and its status. Given `n_steps`, nothing can stop or polish it, and it is one scan."""
-    run = Run.before_start(search, start(plan, search, starts), history_length)
-    if n_steps is not None:
-        run = _advance(plan, search, schedule, run, 1 + n_steps, None)
-        return findings(search, run), schedule.verdict(search, run)
-
+def _in_stages(plan: Plan, search: Search, schedule: Schedule, run: Run) -> tuple[Run, AnyArray]:
     def stage(carry: tuple[Run, jax.Array, jax.Array]) -> tuple[Run, jax.Array, jax.Array]:
         # The last polish is one more turn of this loop, so that the polish is compiled once.
         run, status, _ = carry
@@ -99,7 +85,30 @@ def drive(
         run = polish(plan, search, run, budget, is_last)
         return run, jnp.where(is_last, status, schedule.verdict(search, run)), is_last
 
-    run, status, _ = jax.lax.while_loop(
-        lambda carry: ~carry[2], stage, (run, jnp.int32(RUNNING), jnp.bool(False))
-    )
-    return findings(search, run), status
+    return jax.lax.while_loop(lambda carry: ~carry[2], stage, (run, jnp.int32(RUNNING), jnp.bool(False)))[:2]
+
+
+def drive(
+    search: Search,
+    starts: AnyArray | None,
+    schedule: Schedule,
+    *,
+    plan: Plan,
+    n_steps: int | None,
+    history_length: int | None,
+) -> tuple[Run, AnyArray]:
+    """The finished run and its status. Given `n_steps`, nothing can stop or polish it, and it is one scan."""
+
+    def whole(search: Search, starts: AnyArray | None, schedule: Schedule) -> tuple[Run, AnyArray]:
+        run = Run.before_start(search, start(plan, search, starts), history_length)
+        if n_steps is None:
+            run, status = _in_stages(plan, search, schedule, run)
+        else:
+            run = _advance(plan, search, schedule, run, 1 + n_steps, None)
+            status = schedule.verdict(search, run)
+        return findings(search, run), status
+
+    if plan.is_serial and n_steps is None:
+        # In lockstep, every problem of a batch would pay for the slowest one's steps and descents.
+        return jax.custom_batching.sequential_vmap(whole)(search, starts, schedule)
+    return whole(search, starts, schedule)
