@@ -59,7 +59,7 @@ class Engine(abc.ABC):
     def scan_length(self) -> int:
         if not self.plan.is_serial:
             return 8  # An accelerator pays for skipped steps too.
-        return LONGEST_GAP // (4 if self.search.method.is_shared else 1)
+        return LONGEST_GAP // (8 if self.search.method.is_shared else 1)
 
     @abc.abstractmethod
     def advance(

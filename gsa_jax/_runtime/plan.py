@@ -22,7 +22,7 @@ from gsa_jax._runtime.run import Report
 _AXIS = "blocks"
 _SERIAL_BYTES, _PARALLEL_BYTES = 2**22, 2**28  # For the objective's largest array.
 _LARGE_FOOTPRINT = 2**12
-_CALLS_PER_THREAD = 4  # Up to which each block is a call of its own: a loop over them takes time to compile.
+_CALLS_PER_THREAD = 2  # Up to which each block is a call of its own: a loop over them takes time to compile.
 
 
 def read_devices(devices: Any) -> list[Any]:

@@ -16,8 +16,8 @@ from gsa_jax._runtime.block import Search
 from gsa_jax._runtime.run import Run
 from gsa_jax._runtime.status import RUNNING, Status
 
-LONGEST_GAP = 128  # Steps between pauses.
-_WORK_BETWEEN_PAUSES = 2**22  # Cheap evaluations: enough to hide the cost of a pause.
+LONGEST_GAP = 256  # Steps between pauses.
+_WORK_BETWEEN_PAUSES = 2**24  # Cheap evaluations: enough to hide the cost of a pause.
 _PROPOSALS_PER_EVALUATION = 16  # On spins or a tour, in about the same time.
 _PATIENT_STEPS = 4  # Times the default or the patience, when only a target or patience is given.
 _FIRST_POLISH = 4  # After the one that follows the start.
