@@ -20,7 +20,7 @@ from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score, select, when
 from gsa_jax._tsallis.stream import Stream
 
-_FIRST_ROUND = 4  # Steps. Each round is twice as long as the last,
+_FIRST_ROUND = 16  # Steps. Each round is twice as long as the last,
 _STRETCH = 8  # until the rest of the budget is under this many times its length, and it takes that.
 _UNIT_OF_COLD = 0.25  # Of the smallest rise in energy that a step's moves meet.
 

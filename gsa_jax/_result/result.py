@@ -125,9 +125,12 @@ class Result:
     def _doubts(self) -> list[str]:
         if self._fit is None or not self.success:
             return []
-        return table.doubts(
-            self._fit, self._names or table.names(self._layout), group(self._candidates, RADIUS, None)
-        )
+        # Rivals are polished minima, so of the chains only the best is needed.
+        candidates = jax.device_get(self._candidates)
+        leader = np.lexsort((candidates.chains.fun, candidates.chains.violation))[:1]
+        best = jax.tree.map(lambda field: field[leader], candidates.chains)
+        minima = group(candidates._replace(chains=best), RADIUS, None)
+        return table.doubts(self._fit, self._names or table.names(self._layout), minima)
 
     def _ending(self) -> str:
         if self.status == Status.CONVERGED:

@@ -20,9 +20,10 @@ from gsa_jax._runtime.block import Block, Polished, Search, Stepped
 from gsa_jax._runtime.compiler import Compiler, cpu_options, jitted, program_for
 from gsa_jax._runtime.plan import Plan
 from gsa_jax._runtime.run import Report
-from gsa_jax._runtime.schedule import LONGEST_GAP
+from gsa_jax._runtime.schedule import longest_gap
 from gsa_jax._settings import applied, current_settings
 
+_SHORT_SCAN = 8
 _GRACE_SECONDS = 0.7  # After Ctrl-C, for a call under way to end.
 
 
@@ -57,9 +58,8 @@ class Engine(abc.ABC):
 
     @property
     def scan_length(self) -> int:
-        if not self.plan.is_serial:
-            return 8  # An accelerator pays for skipped steps too.
-        return LONGEST_GAP // (8 if self.search.method.is_shared else 1)
+        """An accelerator pays in full for a skipped step, so its scans are short."""
+        return longest_gap(self.search) if self.plan.is_serial else _SHORT_SCAN
 
     @abc.abstractmethod
     def advance(

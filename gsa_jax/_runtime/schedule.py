@@ -16,7 +16,7 @@ from gsa_jax._runtime.block import Search
 from gsa_jax._runtime.run import Run
 from gsa_jax._runtime.status import RUNNING, Status
 
-LONGEST_GAP = 256  # Steps between pauses.
+_LONGEST_GAP = 256  # Steps between pauses.
 _WORK_BETWEEN_PAUSES = 2**24  # Cheap evaluations: enough to hide the cost of a pause.
 _PROPOSALS_PER_EVALUATION = 16  # On spins or a tour, in about the same time.
 _PATIENT_STEPS = 4  # Times the default or the patience, when only a target or patience is given.
@@ -211,14 +211,24 @@ def _polish_reserve(search: Search, max_evals: int) -> int:
     return min(full, max(max_evals // 20, 0 if search.sizes.polish_gap else min(max_evals // 2, full // 50)))
 
 
+def longest_gap(search: Search) -> int:
+    """The most steps between two pauses, whatever the rules."""
+    work = _step_cost(search) * max(1, search.problem.traits.footprint // 256)
+    work = work if search.problem.model is None else work / _PROPOSALS_PER_EVALUATION
+    # Each pause moves every chain through memory, so even a huge run takes a few steps between them.
+    longest = min(
+        2 ** max(int(math.log2(_WORK_BETWEEN_PAUSES / work)), 3 * (search.n_blocks > 64)), _LONGEST_GAP
+    )
+    return min(longest, _review_gap(search)) if search.method.is_shared else longest
+
+
 def build_schedule(search: Search, limits: Limits, has_callback: bool = False) -> Schedule:
-    problem, is_shared = search.problem, search.method.is_shared
-    work = _step_cost(search) * max(1, problem.traits.footprint // 256)
-    work = work if problem.model is None else max(work // _PROPOSALS_PER_EVALUATION, 1)
-    longest = min(2 ** max(int(math.log2(_WORK_BETWEEN_PAUSES / work)), 0), LONGEST_GAP)
+    problem, is_shared, longest = search.problem, search.method.is_shared, longest_gap(search)
     is_watched = limits.target is not None or has_callback
-    if limits.target is not None or is_shared:
-        longest = min(longest, _review_gap(search) if is_shared else 32)
+    longest = longest if limits.target is None else min(longest, 32)
+    shortest = min(_FIRST_POLISH, longest) if is_shared else longest
+    if is_watched and (has_callback or not problem.box.is_discrete):  # A discrete round begins hot.
+        shortest = 1
     longest = 1 if problem.on_host and is_watched else longest
     max_evals, n_steps = limits.max_evals or 2**62, min(count_steps(search, limits), MOST_STEPS)
     annealing_evals = max_evals - _polish_reserve(search, max_evals)
@@ -232,7 +242,7 @@ def build_schedule(search: Search, limits: Limits, has_callback: bool = False) -
         annealing_evals=Count.of(annealing_evals),
         max_evals=Count.of(max_evals),
         votes_needed=np.int32(votes_needed if is_shared and limits.are_absent else MOST_STEPS),
-        shortest_gap=np.int32(1 if is_watched else min(_FIRST_POLISH, longest) if is_shared else longest),
+        shortest_gap=np.int32(shortest),
         longest_gap=np.int32(longest),
-        density=np.int32(4 if is_watched else 1),
+        density=np.int32(4 if shortest == 1 and is_watched else 1),
     )
