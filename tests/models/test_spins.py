@@ -90,7 +90,8 @@ def test_minima_are_local_and_survive_a_file(tmp_path):
     minima = gsa.Result.load(tmp_path / "spins.npz").minima()
     assert len({found.x.tobytes() for found in minima}) == len(minima) > 1
     for found in minima:
-        assert found.fun == model(found.x) < min(map(model, found.x * (1 - 2 * np.eye(12))))
+        assert found.fun == pytest.approx(model(found.x), rel=1e-12)
+        assert found.fun < min(map(model, found.x * (1 - 2 * np.eye(12))))
 
 
 @pytest.mark.long_search

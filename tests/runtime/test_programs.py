@@ -72,12 +72,10 @@ def test_wide_seeds_have_runs_of_their_own():
 
 @pytest.mark.parametrize("method", [gsa.GSA(), gsa.Population()], ids=["gsa", "population"])
 def test_a_fixed_run_is_a_scan_that_holds_the_objective_once(method):
-    def program(polish):
+    def traced(polish):
         options = {"method": method, "n_steps": 9, "polish": polish}
-        return str(
-            jax.make_jaxpr(lambda: gsa.minimize(lambda x: jnp.arctan(x).sum(), BOUNDS, **options).fun)()
-        )
+        return jax.jit(lambda: gsa.minimize(lambda x: jnp.arctan(x).sum(), BOUNDS, **options).fun).trace()
 
-    plain = program(False)
-    assert ("scan" in plain, "while" in plain, plain.count(" atan ")) == (True, False, 1)
-    assert program(True).count(" atan ") == 2
+    plain = str(traced(False).jaxpr)
+    assert ("scan" in plain, "while" in plain) == (True, False)
+    assert [traced(polish).lower().as_text().count("stablehlo.atan2") for polish in (False, True)] == [1, 2]
