@@ -1,5 +1,7 @@
 """No answer comes from a stale program, and none is compiled without need."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,4 +80,5 @@ def test_a_fixed_run_is_a_scan_that_holds_the_objective_once(method):
 
     plain = str(traced(False).jaxpr)
     assert ("scan" in plain, "while" in plain) == (True, False)
-    assert [traced(polish).lower().as_text().count("stablehlo.atan2") for polish in (False, True)] == [1, 2]
+    texts = [traced(polish).lower().as_text() for polish in (False, True)]
+    assert [len(re.findall(r"hlo\.atan", text)) for text in texts] == [1, 2]
