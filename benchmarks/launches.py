@@ -16,12 +16,12 @@ import gsa_jax as gsa
 
 STEPS = 77  # A length that no other loop has.
 MOST = {
-    "GSA": 24,
-    "Population": 45,
-    "GSA, 4 GPUs": 24,
-    "Population, 4 GPUs": 45,
-    "spins, 2 colours": 43,
-    "spins, 3 colours": 51,
+    "GSA": 25,
+    "Population": 44,
+    "GSA, 4 GPUs": 25,
+    "Population, 4 GPUs": 44,
+    "spins, 2 colours": 47,
+    "spins, 3 colours": 56,
 }
 H100 = {
     "core_count": 132,

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gsa_jax._arrays import row_at, rows_from
 from gsa_jax._chains.walk import Chains, Points, Walked, accepts, offer
@@ -45,12 +46,16 @@ class CoordinateMoves(NamedTuple):
     sweep: Sweep | None
     jump: jax.Array | None
     rises: jax.Array  # How far uphill each chain may go on each move.
-    n_made: Any  # The moves after these are skipped.
+    n_made: Any  # 1 or all of them. The others are skipped.
     slack: jax.Array | None = None
 
     @property
     def n_jumps(self) -> int:
         return int(self.jump is not None)
+
+    def _is_made(self, index: jax.Array) -> jax.Array:
+        # One test serves every move. On an accelerator each would be a launch.
+        return (index == 0) | (self.n_made > 1)
 
     def begin(self, problem: Problem, chains: Chains) -> Progress:
         unknown = jax.tree.map(
@@ -83,7 +88,7 @@ class CoordinateMoves(NamedTuple):
             return progress._replace(scores=scores)
         (position, score), (coordinate, old, new) = progress.current, self._rows(index)
         accepted = accepts(found, score, row_at(self.rises, index), self.slack)
-        accepted &= (index >= self.n_jumps) & (index < self.n_made)
+        accepted &= (index >= self.n_jumps) & self._is_made(index)
         position = _put(problem, position, coordinate, jnp.where(accepted, new, old))
         return Progress(
             Points(position, select(accepted, found, score)), scores, progress.n_accepted + accepted
@@ -113,14 +118,16 @@ class CoordinateMoves(NamedTuple):
         return Walked(chains, acceptance, evals=self.n_made * self.rises.shape[1], trials=scores)
 
     def walk(self, problem: Problem, chains: Chains) -> Walked:
-        def move(progress: Progress, index: jax.Array) -> tuple[Progress, None]:
+        def move(progress: Progress, index: Any) -> tuple[Progress, None]:
             def made() -> Progress:
                 proposed, trial = self.propose(problem, progress, index)
                 return self.judge(problem, proposed, index, problem.evaluate(trial))
 
-            return when(problem.pacing.is_serial, index < self.n_made, made, progress), None
+            return when(problem.pacing.is_serial, self._is_made(index), made, progress), None
 
-        count = len(self.rises)
-        unroll = not problem.pacing.is_serial and count * problem.traits.n_equations <= _MOST_UNROLLED
-        indices = jnp.arange(count, dtype=jnp.int32)
-        return self.end(chains, jax.lax.scan(move, self.begin(problem, chains), indices, unroll=unroll)[0])
+        count, progress = len(self.rises), self.begin(problem, chains)
+        if problem.pacing.is_serial or count * problem.traits.n_equations > _MOST_UNROLLED:
+            return self.end(chains, jax.lax.scan(move, progress, jnp.arange(count, dtype=jnp.int32))[0])
+        for index in range(count):
+            progress, _ = move(progress, np.int32(index))
+        return self.end(chains, progress)
