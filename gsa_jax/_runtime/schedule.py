@@ -213,7 +213,7 @@ def _polish_reserve(search: Search, max_evals: int) -> int:
 
 def longest_gap(search: Search) -> int:
     """The most steps between two pauses, whatever the rules."""
-    work = _step_cost(search) * max(1, search.problem.traits.footprint // 256)
+    work: float = _step_cost(search) * max(1, search.problem.traits.footprint // 256)
     work = work if search.problem.model is None else work / _PROPOSALS_PER_EVALUATION
     # Each pause moves every chain through memory, so even a huge run takes a few steps between them.
     longest = min(
