@@ -3,7 +3,6 @@
 import argparse
 import multiprocessing
 import tempfile
-import time
 from collections.abc import Callable
 
 import jax
@@ -12,12 +11,7 @@ import numpy as np
 
 import gsa_jax as gsa
 from benchmarks import baseline
-
-
-def seconds(run: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - began
+from benchmarks.timing import seconds
 
 
 def quartic(shift: np.ndarray, tilt: float) -> Callable[[jax.Array], jax.Array]:

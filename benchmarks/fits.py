@@ -3,9 +3,7 @@
 import argparse
 import contextlib
 import functools
-import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -17,17 +15,12 @@ import scipy.optimize
 import scipy.stats
 
 import gsa_jax as gsa
+from benchmarks.timing import timed
 from examples import nist
 
 X = np.linspace(0, 10, 60)
 PEAK_BOUNDS = np.array([(0.2, 3), (1, 9), (0.2, 1.5)] * 2)  # Height, centre and width.
 NOISE = 0.05
-
-
-def timed(run: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
-    began = time.perf_counter()
-    outcome = jax.block_until_ready(run(*arguments, **options))
-    return time.perf_counter() - began, outcome
 
 
 def digits(fit: nist.Regression, popt: np.ndarray, pcov: np.ndarray) -> tuple[float, float]:

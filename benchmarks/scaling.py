@@ -5,18 +5,12 @@ import resource
 import time
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 import gsa_jax as gsa
-
-
-def seconds(run: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - began
+from benchmarks.timing import seconds
 
 
 def grown(method: gsa.GSA | gsa.Population, n_chains: int, dim: int) -> str:

@@ -5,8 +5,6 @@ import functools
 import itertools
 import multiprocessing
 import os
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 import gsa_jax as gsa
+from benchmarks.timing import timed
 
 BEST = {
     "G1": 11624,
@@ -27,12 +26,6 @@ BEST = {
 }
 HARD = "G14", "G35", "G51"
 CORES = len(os.sched_getaffinity(0))
-
-
-def timed(run: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
-    began = time.perf_counter()
-    outcome = run(*arguments, **options)
-    return time.perf_counter() - began, outcome
 
 
 def read_edges(path: Path) -> scipy.sparse.coo_array:

@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
 
 from gsa_jax import problems
 from gsa_jax._limits import available_cores
@@ -84,6 +83,8 @@ def _rate(solve: Callable[[int], Result]) -> dict[str, float]:
 
 def spin_throughput(side: int = 64) -> dict[str, Any]:
     """The default method on a square torus with couplings of -1 and 1."""
+    import scipy.sparse  # Slow to import, and every command loads this module.
+
     sites = np.arange(side**2).reshape(side, side)
     pairs = np.tile(sites.ravel(), 2), np.concatenate([np.roll(sites, 1, axis).ravel() for axis in (0, 1)])
     model = Ising(
