@@ -1,8 +1,7 @@
 """The walk on spins: sweeps of single flips, each scored by its change in energy.
 
 Chains hold bits b, and the spins are s = 2 b - 1. The energy is offset + s J s / 2 + h s, for a symmetric J
-with
-an empty diagonal.
+with an empty diagonal.
 """
 
 import dataclasses

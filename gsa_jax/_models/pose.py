@@ -79,10 +79,9 @@ def _restated(model: SpinModel | Tour, found: Any) -> Any:
     values = model._standard(found.values)
     exact = model._values(values)
     if not is_traced(exact):  # A batch sums in another order than one point does.
-        for index in np.flatnonzero(
-            exact <= exact.min(initial=np.inf) + 1e-12 * np.abs(exact).max(initial=0)
-        )[:64]:
-            exact[(values == values[index]).all(axis=1)] = model(values[index])
+        is_lowest = exact <= exact.min(initial=np.inf) + 1e-12 * np.abs(exact).max(initial=0)
+        for point in {row.tobytes(): row for row in values[is_lowest][:64]}.values():
+            exact[(values == point).all(axis=1)] = model(point)
     return found._replace(
         values=values, fun=namespace(exact).where((found.fun < np.inf) & (exact == exact), exact, np.inf)
     )

@@ -138,8 +138,7 @@ class Result:
         if self.status == Status.N_STEPS and self._n_agreeing is not None:
             return (
                 f"Ran the default number of steps, and {self._n_agreeing} of the rounds ended at the best "
-                "value: "
-                "too few to agree. More time may help: pass max_time or max_evals."
+                "value: too few to agree. More time may help: pass max_time or max_evals."
             )
         if self.status == Status.INFEASIBLE and self.fun == math.inf:
             return "No point was both feasible and finite. Check fun for NaN, as at x, and the constraints."
