@@ -1,11 +1,14 @@
-"""What one step would launch on an NVIDIA H100, from XLA's program. It needs no GPU, and times nothing.
+"""What the plain call's programs would launch on an NVIDIA H100, and how long they take to compile for it.
 
-Install `jax[cuda13]`, and run with JAX_PLATFORMS=cpu. The exit code is 1 if a count has risen.
+It needs no GPU. Install `jax[cuda13]`, and run with JAX_PLATFORMS=cpu. The exit code is 1 if a count is over
+its ceiling.
 """
 
+import argparse
+import functools
 import re
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,16 +16,15 @@ import scipy.sparse
 from jax.experimental import topologies
 
 import gsa_jax as gsa
+from benchmarks import baseline
+from benchmarks.timing import timed
+from gsa_jax._api.options import Options
+from gsa_jax._api.setup import set_up
+from gsa_jax._core.loop import turn_stage
+from gsa_jax._problem.task import Objective
 
 STEPS = 77  # A length that no other loop has.
-MOST = {
-    "GSA": 25,
-    "Population": 44,
-    "GSA, 4 GPUs": 25,
-    "Population, 4 GPUs": 44,
-    "spins, 2 colours": 47,
-    "spins, 3 colours": 56,
-}
+DIM = 30
 H100 = {
     "core_count": 132,
     "fpus_per_core": 128,
@@ -56,65 +58,121 @@ def h100s(count: int) -> list[Any]:
     ).devices
 
 
-def tally(text: str) -> Counter[str]:
-    """In one turn of the scan: launches, and waits at conditionals and loops of unknown length."""
+class Tally(NamedTuple):
+    launches: int
+    waits: int  # For the host: at a conditional, and in each turn of a loop of unknown length.
+
+
+def computations_of(text: str) -> dict[str, list[str]]:
     computations: dict[str, list[str]] = {}
     for line in text.splitlines():
-        if heading := re.match(r"(ENTRY )?%?([\w.-]+) \(.*\{$", line):
-            lines = computations["entry" if heading[1] else heading[2]] = []
+        if heading := re.match(r"(?:ENTRY )?%?([\w.-]+) \(.*\{$", line):
+            lines = computations[heading[1]] = []
         elif computations and line.startswith(" "):
             lines.append(line)
+    return computations
+
+
+def tally(text: str, trips: int) -> Tally:
+    """In one turn of the loop of this length. At a conditional it takes the branch that launches most."""
+    computations = computations_of(text)
 
     def visit(name: str, repeats: int) -> Counter[str]:
         total = Counter[str]()
         for line in computations[name]:
             operation = re.search(r" = .*? ([a-z-]+)\(", line)[1]
-            trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+            known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
             if operation in ("while", "call", "conditional"):
-                total["waits"] += repeats * (operation != "call" and not trips)
-                inner = re.search(r"(?:body=|to_apply=|branch_computations=\{)%?([\w.-]+)", line)[1]
-                total += visit(inner, repeats * (int(trips[1]) if trips else 1))
+                total["waits"] += repeats * (operation != "call" and not known)
+                names = re.search(r"(?:body|to_apply|branch_computations)=(\{.*?\}|[%\w.-]+)", line)[1]
+                inner_repeats = repeats * (int(known[1]) if known else 1)
+                branches = [visit(inner, inner_repeats) for inner in re.findall(r"[\w.-]+", names)]
+                total += max(branches, key=lambda counts: counts["launches"])
             elif not BOOKKEEPING.fullmatch(operation):
                 total["launches"] += repeats
         return total
 
-    (scan,) = (line for line in computations["entry"] if f'"known_trip_count":{{"n":"{STEPS}"' in line)
-    return visit(re.search(r"body=%?([\w.-]+)", scan)[1], 1)
+    (loop,) = (line for line in text.splitlines() if f'"known_trip_count":{{"n":"{trips}"' in line)
+    counts = visit(re.search(r"body=%?([\w.-]+)", loop)[1], repeats=1)
+    return Tally(counts["launches"], counts["waits"])
 
 
-def per_step(n_devices: int, *problem: Any, **options: Any) -> tuple[int, int]:
-    devices = h100s(n_devices)
-    annealer = gsa.Annealer(*problem, devices=devices, polish=False, **options)
-    everywhere = jax.NamedSharding(jax.sharding.Mesh(np.array(devices), ["blocks"]), jax.P())
-
-    def run(state: Any) -> Any:
-        return jax.lax.scan(lambda state, _: (annealer.step(state)[0], None), state, length=STEPS)[0]
-
-    program = jax.jit(run, in_shardings=everywhere).lower(jax.eval_shape(annealer.init, 0))
-    counts = tally(program.compile().as_text())
-    return counts["launches"], counts["waits"]
+class Case(NamedTuple):
+    name: str
+    problem: tuple
+    options: dict[str, Any]
+    ceiling: Tally
+    search: int = 0  # Which of the method's.
+    n_devices: int = 1
+    is_by_iteration: bool = False  # Otherwise a whole step is counted.
 
 
-def ring(size: int) -> gsa.Ising:
+def measure(case: Case) -> tuple[Tally, float]:
+    """Also returns the seconds taken to trace and compile."""
+    fun, bounds = case.problem
+    job = set_up(Objective(fun), bounds, Options(devices=h100s(case.n_devices), **case.options)).job
+    plan, solver, _ = job.engine_arguments()
+    blocks = solver.first_blocks(None, plan.block_numbers(solver)[0])
+    stage = turn_stage(solver, job.rules(), solver.first_run(blocks, history_length=None))
+    advance = functools.partial(
+        plan.advance, search=case.search, length=STEPS, is_whole=False, has_history=False
+    )
+    whole, split = plan.sharding(split=False), plan.sharding(split=True)
+    function = jax.jit(advance, in_shardings=(whole, split, whole), out_shardings=(split, whole, whole))
+    seconds, program = timed(lambda: function.lower(solver, blocks, stage).compile())
+    trips = solver.method.searches[case.search].n_iterations if case.is_by_iteration else STEPS
+    return tally(program.as_text(), trips), seconds
+
+
+def baseline_seconds() -> float:
+    search = baseline.build(gsa.problems.rastrigin(DIM).fun, DIM, n_chains=65_536, n_steps=STEPS)
+    on_gpu = jax.jit(search, in_shardings=jax.NamedSharding(jax.sharding.Mesh(h100s(1), ["all"]), jax.P()))
+    return timed(lambda: on_gpu.lower(jax.eval_shape(jax.random.key, 0)).compile())[0]
+
+
+def ring(size: int) -> tuple[gsa.Ising, None]:
     sites = np.arange(size)
-    return gsa.Ising(scipy.sparse.coo_array((np.cos(sites), (sites, np.roll(sites, 1)))))
+    return gsa.Ising(scipy.sparse.coo_array((np.cos(sites), (sites, np.roll(sites, 1))))), None
+
+
+def cases() -> list[Case]:
+    rastrigin = gsa.problems.rastrigin(DIM)
+    problem = rastrigin.fun, rastrigin.bounds
+    sweep = Tally(launches=6 * DIM + 50, waits=1)
+    on_one = [
+        Case("GSA, a step", problem, {"method": gsa.GSA()}, sweep),
+        Case("islands, a step with a sweep", problem, {}, sweep, search=1),
+        Case("descents, an iteration", problem, {}, Tally(launches=30, waits=0), is_by_iteration=True),
+    ]
+    on_four = [case._replace(name=f"{case.name}, 4 GPUs", n_devices=4) for case in on_one]
+    one_sweep = {"method": gsa.GSA(), "n_chains": 1024}
+    return [
+        *on_one,
+        *on_four,
+        Case("spins of 2 colours, a sweep", ring(10_002), one_sweep, Tally(launches=47, waits=0)),
+        Case("spins of 3 colours, a sweep", ring(10_003), one_sweep, Tally(launches=56, waits=0)),
+    ]
 
 
 def main() -> int:
-    problem, counts = gsa.problems.rastrigin(10), {}
-    for method in gsa.GSA(), gsa.Population():
-        for n_devices, suffix in (1, ""), (4, ", 4 GPUs"):
-            options = {"method": method, "n_chains": 65_536 * n_devices}
-            counts[type(method).__name__ + suffix] = per_step(
-                n_devices, problem.fun, problem.bounds, **options
-            )
-    for colours in 2, 3:  # With GSA, a step is one sweep.
-        counts[f"spins, {colours} colours"] = per_step(
-            1, ring(10_000 + colours), method=gsa.GSA(), n_chains=1024
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="a part of the names of the cases to take")
+    only = parser.parse_args().only
+    baseline_seconds()  # The first compilation loads the compiler.
+    jax.clear_caches()
+    reference = baseline_seconds()
+    print(f"The baseline compiles in {reference:.1f} s")
+    is_over = False
+    for case in cases():
+        if only not in case.name:
+            continue
+        counts, seconds = measure(case)
+        is_over |= counts.launches > case.ceiling.launches or counts.waits > case.ceiling.waits
+        print(
+            f"{case.name:38}{counts.launches:4} launches (at most {case.ceiling.launches}), "
+            f"{counts.waits} waits, compiled in {seconds:.1f} s ({seconds / reference:.2f} times)"
         )
-    for name, (launches, waits) in counts.items():
-        print(f"{name:20}{launches:4g} launches (at most {MOST[name]}), {waits:g} waits")
-    return int(any(launches > MOST[name] or waits for name, (launches, waits) in counts.items()))
+    return int(is_over)
 
 
 if __name__ == "__main__":

@@ -4,21 +4,21 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from gsa_jax import problems
-from gsa_jax._annealer import Annealer
-from gsa_jax._ask_tell import AskTell
-from gsa_jax._least_squares import least_squares
-from gsa_jax._methods.gsa import GSA
-from gsa_jax._methods.population import Population
-from gsa_jax._minimize import minimize
-from gsa_jax._models.orders import Permutation, Tour
-from gsa_jax._models.spins import QUBO, Ising, MaxCut
+from gsa_jax._api.annealer import Annealer
+from gsa_jax._api.ask_tell import AskTell
+from gsa_jax._api.least_squares import least_squares
+from gsa_jax._api.minimize import minimize
+from gsa_jax._api.scipy.curve_fit import curve_fit
+from gsa_jax._api.scipy.dual_annealing import dual_annealing
+from gsa_jax._continuous.gsa import GSA
+from gsa_jax._continuous.population import Population
+from gsa_jax._core.status import Status
+from gsa_jax._discrete.spins.models import QUBO, Ising, MaxCut
+from gsa_jax._discrete.tours.model import Permutation, Tour
+from gsa_jax._host.function import host_function
 from gsa_jax._problem.bounds import Bounds
 from gsa_jax._problem.constraints import Constraint
-from gsa_jax._problem.host import host_function
 from gsa_jax._result.result import Result
-from gsa_jax._runtime.status import Status
-from gsa_jax._scipy.curve_fit import curve_fit
-from gsa_jax._scipy.dual_annealing import dual_annealing
 from gsa_jax._tsallis.acceptance import acceptance_probability
 from gsa_jax._tsallis.cooling import temperature
 from gsa_jax._tsallis.visiting import sample_mantegna, sample_visiting, visiting_logpdf

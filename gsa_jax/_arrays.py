@@ -21,6 +21,28 @@ def namespace(*trees: PyTree) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def is_under_trace() -> bool:
+    """Whether operations are being staged, as under `jit` or `scan`, even those on known values."""
+    with jax.transfer_guard("allow"):
+        return is_traced(jax.device_put(np.float32(0)))
+
+
+def select(condition: AnyArray, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`where` over pytrees, with a scalar condition or one that runs along the last axis."""
+    xp = namespace(condition, if_true, if_false)
+    return jax.tree.map(lambda this, that: xp.where(condition, this, that), if_true, if_false)
+
+
+def computed_once(tree: PyTree) -> PyTree:
+    """XLA would otherwise copy the arithmetic into each kernel that reads it, and compile every copy."""
+    return jax.lax.optimization_barrier(tree)
+
+
+def power_of_two_below(number: float) -> int:
+    """The largest that is at most the number, or 1."""
+    return 2 ** (max(int(number), 1).bit_length() - 1)
+
+
 def is_array(value: object) -> bool:
     """Whether JAX can take the value as a traced argument."""
     if isinstance(value, np.ndarray | np.generic):
@@ -55,6 +77,10 @@ def rows_from(rows: jax.Array, first: Any, count: int) -> jax.Array:
     if count == len(rows):
         return rows
     return jax.lax.dynamic_slice_in_dim(rows, first, count, allow_negative_indices=False)
+
+
+def columns_from(array: jax.Array, first: Any, count: int) -> jax.Array:
+    return jax.lax.dynamic_slice_in_dim(array, first, count, axis=-1, allow_negative_indices=False)
 
 
 def float_dtype(*values: Any) -> np.dtype:

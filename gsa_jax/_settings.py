@@ -42,6 +42,14 @@ def solver_settings(**others: Any) -> contextlib.AbstractContextManager[None]:
     return applied(_SOLVER | others)
 
 
+@contextlib.contextmanager
+def driving_settings(enable_x64: bool) -> Iterator[None]:
+    """For a run that is driven from Python, whose plan has a mesh of its own."""
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    with solver_settings(enable_x64=enable_x64), jax.set_mesh(None) if has_mesh else contextlib.nullcontext():
+        yield
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line."""
     frame: Any = sys._getframe()

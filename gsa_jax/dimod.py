@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from gsa_jax._api.minimize import minimize
 from gsa_jax._arrays import check_count
-from gsa_jax._minimize import minimize
-from gsa_jax._models.pose import sweeps_per_step
-from gsa_jax._models.spins import QUBO, Ising
+from gsa_jax._discrete.pose import sweeps_per_step
+from gsa_jax._discrete.spins.models import QUBO, Ising
 
 try:
     import dimod

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from gsa_jax._models.orders import Tour
-from gsa_jax._problem.host import HostFunction
+from gsa_jax._discrete.tours.model import Tour
+from gsa_jax._host.function import HostFunction
 from gsa_jax._problem.space import build_space
 from gsa_jax._result.result import Result
 

@@ -77,9 +77,8 @@ def test_the_reference_names_all_that_is_public():
 
 
 def test_imports_run_one_way():
-    order = "_version _arrays _limits _settings _tsallis _problem problems _chains _polish _methods _models "
-    order += "_runtime _result _setup _finish _session _solve _minimize _least_squares _annealer _ask_tell "
-    order += "_scipy plot dimod _cli"
+    order = "_version _arrays _limits _settings _programs _hardware _tsallis _problem problems _core _run "
+    order += "_result _continuous _fits _discrete _host _api plot dimod _cli"
     rank = {name: index for index, name in enumerate(order.split())}
     for path in (ROOT / "gsa_jax").rglob("*.py"):
         layer = path.relative_to(ROOT / "gsa_jax").parts[0].removesuffix(".py")

@@ -14,10 +14,10 @@ import jax
 import numpy as np
 
 from gsa_jax import problems
+from gsa_jax._api.minimize import minimize
+from gsa_jax._continuous.gsa import GSA
+from gsa_jax._discrete.spins.models import Ising
 from gsa_jax._limits import available_cores
-from gsa_jax._methods.gsa import GSA
-from gsa_jax._minimize import minimize
-from gsa_jax._models.spins import Ising
 from gsa_jax._result.result import Result
 from gsa_jax._version import __version__
 

@@ -9,16 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from gsa_jax._api.minimize import minimize
 from gsa_jax._cli.cache import use_persistent_cache
 from gsa_jax._cli.objective import BUILT_IN, read_problem
 from gsa_jax._cli.output import picture_path, stdout_to_stderr, to_json
-from gsa_jax._methods.gsa import GSA
-from gsa_jax._methods.population import Population
-from gsa_jax._minimize import minimize
-from gsa_jax._models.orders import Tour
-from gsa_jax._problem.host import host_function
+from gsa_jax._continuous.gsa import GSA
+from gsa_jax._continuous.population import Population
+from gsa_jax._core.status import Status
+from gsa_jax._discrete.tours.model import Tour
+from gsa_jax._host.function import host_function
 from gsa_jax._result.result import Result
-from gsa_jax._runtime.status import Status
 from gsa_jax.problems import Problem
 
 _METHODS: dict[str, Population | GSA | None] = {

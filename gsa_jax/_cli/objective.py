@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from gsa_jax import problems
+from gsa_jax._discrete.spins.models import MaxCut
+from gsa_jax._discrete.text import read_lines
+from gsa_jax._discrete.tours.model import Tour
 from gsa_jax._limits import check_coordinates
-from gsa_jax._models.orders import Tour
-from gsa_jax._models.spins import MaxCut
-from gsa_jax._models.text import read_lines
 
 BUILT_IN = [name for name in problems.__all__ if name != "Problem"]
 

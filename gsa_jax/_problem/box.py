@@ -45,10 +45,6 @@ class Box(NamedTuple):
         return self.lower.dtype
 
     @property
-    def is_discrete(self) -> bool:
-        return False
-
-    @property
     def is_finite(self) -> AnyArray:
         return (self.lower > -np.inf) & (self.upper < np.inf)
 
@@ -111,6 +107,24 @@ class Box(NamedTuple):
         nearest = self.clip(position)
         returned = self.spread(fraction, fallback=nearest + (nearest - position))
         return jnp.where(nearest == position, position, returned)
+
+    def distances(self, position: AnyArray, other: AnyArray) -> AnyArray:
+        """From positions (D, n) to one other, (D, 1), in box lengths along the furthest coordinate."""
+        distance = jnp.abs(position - other) / self.length
+        if self.periodic is not None:
+            distance = jnp.where(self.periodic, jnp.minimum(distance, 1 - distance), distance)
+        if self.coding is not None:  # Whole values are distinct however wide their range.
+            distance = jnp.where(
+                self.coding.integer, jnp.abs(jnp.round(position) - jnp.round(other)), distance
+            )
+        return distance.max(axis=0)
+
+    @property
+    def metric(self) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
+        """What a result needs to tell minima apart: each coordinate's length, and its three flags."""
+        plain = np.zeros((self.dim, 1), bool)
+        integer, log = (plain, plain) if self.coding is None else (self.coding.integer, self.coding.log)
+        return jax.tree.map(lambda column: column[:, 0], (self.length, integer, log, self.periodic))
 
     def decode(self, position: AnyArray) -> AnyArray:
         """The user's values at these positions."""

@@ -39,6 +39,11 @@ class Constraint:
     tol: ArrayLike | None = None
     args: Any = ()
 
+    @property
+    def arguments(self) -> tuple:
+        """`args` as a tuple."""
+        return self.args if isinstance(self.args, tuple) else (self.args,)
+
 
 class ConstraintLimits(NamedTuple):
     """The limits on all M constraint outputs, as (M, 1) columns."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import types
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,6 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 # These hold their rules as thunks that are new in every trace. The gradient's own trace stands for them.
 CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _DEEPEST_CLOSURE = 8
-
-
-@dataclasses.dataclass
-class RecentCache:
-    """Keeps the entries last used, so that memory stays flat when every call brings a new function."""
-
-    capacity: int
-    entries: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
-
-    def get(self, key: Hashable, build: Callable[[], Any]) -> Any:
-        value = self.entries.pop(key, None)
-        self.entries[key] = value = build() if value is None else value
-        for oldest in list(self.entries)[: -self.capacity]:
-            self.entries.pop(oldest, None)
-        return value
 
 
 class _Same:

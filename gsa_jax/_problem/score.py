@@ -1,13 +1,12 @@
 """How points are compared: the smaller violation wins, then the smaller value."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, namespace
+from gsa_jax._arrays import AnyArray, namespace
 
 
 class Score(NamedTuple):
@@ -67,18 +66,3 @@ class Score(NamedTuple):
     def worst(self) -> "Score":
         """A score of this shape that beats nothing."""
         return jax.tree.map(lambda field: namespace(field).full_like(field, np.inf), self)
-
-
-def when(is_serial: bool, condition: jax.Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
-    """`compute()` if the condition holds.
-
-    An accelerator computes it anyway, as a branch waits for the host.
-    """
-    if is_serial:
-        return jax.lax.cond(condition, compute, lambda: otherwise)
-    return select(condition, compute(), otherwise)
-
-
-def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    """`where` over pytrees, with a scalar condition or one that runs along the last axis."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

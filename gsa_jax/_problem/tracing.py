@@ -14,11 +14,12 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import PyTree, is_array
+from gsa_jax._arrays import AnyArray, PyTree, is_array
 from gsa_jax._limits import MOST_UNROLLED
-from gsa_jax._problem.fingerprint import CUSTOM_RULES, RecentCache, fingerprint
+from gsa_jax._problem.fingerprint import CUSTOM_RULES, fingerprint
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import pack, static_field
+from gsa_jax._programs import RecentCache, jitted
 from gsa_jax._settings import solver_settings
 
 _UNTRACEABLE = (
@@ -42,10 +43,21 @@ class UntraceableError(TypeError):
 class Traits(NamedTuple):
     footprint: int  # Bytes in the largest array that one evaluation makes.
     cost: int  # Roughly the arithmetic operations in one evaluation.
-    n_equations: int
     is_differentiable: bool
     is_arithmetic: bool  # Only cheap operations, on arrays no larger than the point.
     is_random: bool
+    has_loop: bool
+
+    def joined(self, other: "Traits") -> "Traits":
+        """Those of two functions that are evaluated together."""
+        return Traits(
+            footprint=max(self.footprint, other.footprint),
+            cost=self.cost + other.cost,
+            is_differentiable=self.is_differentiable and other.is_differentiable,
+            is_arithmetic=self.is_arithmetic and other.is_arithmetic,
+            is_random=self.is_random or other.is_random,
+            has_loop=self.has_loop or other.has_loop,
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,6 +84,18 @@ class Function:
     def output(self) -> Any:
         """The shape and dtype of the value."""
         return self.program.jaxpr.outvars[0].aval
+
+    @property
+    def traits(self) -> Traits:
+        return self.program.traits
+
+    def at(self, points: AnyArray) -> jax.Array:
+        with solver_settings():
+            return jitted(_at_points, self, points)
+
+
+def _at_points(function: Function, points: jax.Array) -> jax.Array:
+    return jax.vmap(function)(points).astype(points.dtype)
 
 
 _programs = RecentCache(64)
@@ -166,10 +190,10 @@ def _inspect(name: str, jaxpr: Any) -> Traits:
     return Traits(
         footprint=footprint,
         cost=sum(_size(equation) * repeats for equation, repeats in counted),
-        n_equations=len(equations),
         is_differentiable=_trace_gradient(jaxpr) is not None,
         is_arithmetic=footprint <= point.size * point.dtype.itemsize and names <= _ARITHMETIC,
         is_random="random_bits" in names,
+        has_loop=not names.isdisjoint(("scan", "while")),
     )
 
 
@@ -217,18 +241,25 @@ def trace(
     return Function(operands, _find_program(name, jaxpr)), shapes
 
 
-def as_real(name: str, output: Any, *, is_scalar: bool) -> jax.Array:
-    """What a traced function returned, checked."""
+def as_real(name: str, output: Any) -> jax.Array:
+    """What a traced function returned, checked to be real numbers."""
     is_listed = isinstance(output, list | tuple) and all(is_array(v) or np.isscalar(v) for v in output)
-    if not (is_array(output) or isinstance(output, int | float | complex) or (is_listed and not is_scalar)):
-        hint = " To return more than the value, pass has_aux=True." * (
-            is_scalar and isinstance(output, tuple)
-        )
-        raise TypeError(f"{name} must return a real number, but returned {output!r}.{hint}")
+    if not (is_listed or is_array(output) or isinstance(output, int | float | complex)):
+        raise TypeError(f"{name} must return a real number, but returned {output!r}.")
     array = jnp.asarray(output)
-    described = f"{array.dtype} of shape {array.shape}"
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} must return a real number, but returned {described}.")
-    if is_scalar and array.size != 1:
-        raise ValueError(f"{name} must return a scalar, but returned {described}.")
+        raise TypeError(
+            f"{name} must return a real number, but returned {array.dtype} of shape {array.shape}."
+        )
+    return array
+
+
+def as_scalar(name: str, output: Any) -> jax.Array:
+    """Likewise, checked to be one number."""
+    if isinstance(output, list | tuple):
+        hint = " To return more than the value, pass has_aux=True." if isinstance(output, tuple) else ""
+        raise TypeError(f"{name} must return a real number, but returned {output!r}.{hint}")
+    array = as_real(name, output)
+    if array.size != 1:
+        raise ValueError(f"{name} must return a scalar, but returned {array.dtype} of shape {array.shape}.")
     return array

@@ -1,82 +1,116 @@
 """From a finished run to its result, on NumPy or under a trace."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, namespace
-from gsa_jax._chains.walk import Points
-from gsa_jax._problem.box import Box
-from gsa_jax._problem.layout import Layout
+from gsa_jax._arrays import AnyArray, PyTree, is_traced, namespace
+from gsa_jax._core.chains import Points
+from gsa_jax._core.rules import Rules
+from gsa_jax._core.solver import Solver
+from gsa_jax._core.state import Run
 from gsa_jax._problem.packing import pack
-from gsa_jax._problem.problem import Problem
+from gsa_jax._problem.score import Score
+from gsa_jax._problem.task import Task, split_aux
+from gsa_jax._result.description import Description, Extras
 from gsa_jax._result.parts import Candidates, ChainBests, Found, History
 from gsa_jax._result.result import Result
-from gsa_jax._runtime.block import Search
-from gsa_jax._runtime.compiler import jitted
-from gsa_jax._runtime.run import Run
+from gsa_jax._settings import solver_settings
 
 
-def _found(problem: Problem, points: Points, count: int | None = None) -> Found:
+def _found(task: Task, points: Points, count: int | None = None) -> Found:
     """The points of all blocks in one list."""
-    box, xp = problem.box, namespace(problem.box, points)
-    position = xp.swapaxes(points.position, 0, 1).reshape(box.dim, -1)[:, :count]
-    fun, violation, _ = jax.tree.map(lambda field: field.reshape(-1)[:count], points.score)
-    # The function saw the logarithm undone by XLA or by NumPy, which can differ by a rounding error.
-    by_xla = xp is np and not (problem.on_host or box.is_discrete) and box.coding and box.coding.log.any()
-    values = np.asarray(jitted(Box.decode, box, position)) if by_xla else box.decode(position)
-    return Found(values.T, fun, xp.zeros_like(fun) if violation is None else violation)
+    xp = namespace(task.space.box, points)
+    position = xp.swapaxes(points.position, 0, 1).reshape(task.space.box.dim, -1)[:, :count]
+    score = jax.tree.map(lambda field: field.reshape(-1)[:count], points.score)
+    values, fun = task.restate(task.decode(position).T, score.value)
+    return Found(values, fun, xp.zeros_like(score.value) if score.violation is None else score.violation)
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def candidates_of(search: Search, run: Run) -> Candidates:
-    """`run.blocks` holds each chain's best point."""
-    box = search.problem.box
-    chains, minima = _found(search.problem, run.blocks, search.n_counted), _found(search.problem, run.minima)
-    if box.is_discrete:
-        return Candidates(chains, minima, None, None, None, None)
-    flags = [np.zeros((box.dim, 1), bool)] * 2 if box.coding is None else box.coding[:2]
-    return Candidates(
-        chains, minima, *jax.tree.map(lambda column: column[:, 0], (box.length, *flags, box.periodic))
-    )
-
-
-def on_device(tree: Any) -> Any:
+def _on_device(tree: PyTree) -> PyTree:
     """JAX arrays, but for any that JAX would round because x64 is off."""
+
+    def fits(leaf: AnyArray) -> bool:
+        return (
+            isinstance(leaf, np.ndarray | np.generic)
+            and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
+        )
+
     leaves, structure = jax.tree.flatten(tree)
-    fits = [
-        isinstance(leaf, np.ndarray | np.generic) and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
-        for leaf in leaves
-    ]
-    placed = iter(jax.device_put([leaf for leaf, fit in zip(leaves, fits, strict=True) if fit]))
-    return jax.tree.unflatten(
-        structure, [next(placed) if fit else leaf for leaf, fit in zip(leaves, fits, strict=True)]
-    )
+    placed = iter(jax.device_put([leaf for leaf in leaves if fits(leaf)]))
+    return jax.tree.unflatten(structure, [next(placed) if fits(leaf) else leaf for leaf in leaves])
 
 
-def build_result(
-    layout: Layout,
-    run: Run,
-    candidates: Candidates,
-    best: Found,
-    status: AnyArray,
-    success: AnyArray,
-    **extras: Any,
-) -> Result:
-    chains, records = candidates.chains, run.history
-    history = records and History(
-        records.best.value, records.mean, records.spread, records.temperature, records.acceptance
-    )
-    bests = ChainBests(pack(layout.unflatten(chains.values)), chains.fun, chains.violation)
-    shown = {"fun": best.fun, "violation": best.violation, "chains": bests, "history": history}
-    return Result(
-        _success=success,
-        _status=status,
-        _nit=run.step,
-        _nfev=run.evals,
-        _njev=run.grads,
-        _candidates=candidates,
-        _layout=layout,
-        **on_device(shown | extras | {"_x": pack(layout.unflatten(best.values))}),
-    )
+def _history(run: Run) -> History | None:
+    records = run.history
+    if records is None:
+        return None
+    return History(records.best.value, records.mean, records.spread, records.temperature, records.acceptance)
+
+
+class ResultBuilder(NamedTuple):
+    task: Task
+    description: Description
+    output_at: Callable[[AnyArray], PyTree] | None  # If the description needs it.
+    target: AnyArray | None  # As the user gave it.
+    is_valid: AnyArray  # False if a traced input breaks a rule that would otherwise have raised.
+    may_converge: bool
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _candidates(self, solver: Solver, run: Run) -> Candidates:
+        chains = _found(self.task, run.blocks.best, solver.n_counted)
+        return Candidates(chains, _found(self.task, run.blocks.minima), *solver.problem.box.metric)
+
+    def _extras(self, x: AnyArray) -> Extras:
+        if self.output_at is None:
+            return Extras()
+        output = self.output_at(x)
+        if not self.task.objective.has_aux:
+            return self.description.extras(self.task, x, output)
+        output, aux = split_aux(output)
+        return self.description.extras(self.task, x, output)._replace(aux=pack(aux))
+
+    def build(self, solver: Solver, rules: Rules, run: Run) -> Result:
+        """`run.blocks` holds the blocks' findings."""
+        task = self.task
+        with solver_settings():
+            run = run if is_traced(run) else jax.device_get(run)
+            candidates = self._candidates(solver, run)
+            leader = run.incumbent.chain
+            if task.has_exact_values:
+                leader = candidates.chains.fun.argmin()
+                rules = rules if self.target is None else rules._replace(target=self.target)
+            best = jax.tree.map(
+                lambda field: namespace(field, leader).asarray(field)[leader], candidates.chains
+            )
+            score = Score(best.fun, None if solver.problem.limits is None else best.violation)
+            score = jax.lax.stop_gradient(score) if is_traced(score) else score
+            x, fun = task.with_derivatives(best.values, best.fun)
+            chains = jax.tree.map(lambda field: field[: solver.layout.n_chains], candidates.chains)
+
+        extras = self._extras(x)  # The user's code runs under the user's settings.
+
+        with solver_settings():
+            layout = task.space.layout
+            shown = {
+                "fun": fun,
+                "violation": best.violation,
+                "chains": ChainBests(pack(layout.unflatten(chains.values)), chains.fun, chains.violation),
+                "history": _history(run),
+                "_x": pack(layout.unflatten(x)),
+                "_n_agreeing": run.turn.n_agreeing if self.may_converge else None,
+                "_aux": extras.aux,
+                "_fit": extras.fit,
+            }
+            return Result(
+                _success=rules.is_success(score, self.is_valid),
+                _status=rules.final_status(run.status, score, self.is_valid),
+                _nit=run.step,
+                _nfev=run.evals.plus(self.description.n_evals(task)),
+                _njev=run.grads.plus(self.description.n_grads(task)),
+                _candidates=candidates._replace(chains=chains),
+                _layout=layout,
+                **_on_device(shown),
+            )

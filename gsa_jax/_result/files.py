@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import PyTree, is_array
-from gsa_jax._chains.count import Count
+from gsa_jax._core.count import Count
 from gsa_jax._problem.layout import Layout, Slot
 from gsa_jax._problem.packing import pack
 from gsa_jax._result.parts import Candidates, ChainBests, Fit, Found, History
-from gsa_jax._runtime import storage
+from gsa_jax._run import storage
 
 _PLAIN = (bool, int, float, str)
 _ARRAY_FIELDS = {

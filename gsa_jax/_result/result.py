@@ -10,15 +10,15 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, check_count, check_scalar, is_array, is_traced
-from gsa_jax._chains.count import Count
-from gsa_jax._chains.distinct import RADIUS
+from gsa_jax._core.count import Count
+from gsa_jax._core.distinct import RADIUS
+from gsa_jax._core.status import MESSAGES, Status
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import Packed, static_field
 from gsa_jax._result import files, table
 from gsa_jax._result.minima import group
 from gsa_jax._result.parts import Candidates, ChainBests, Fit, History, Minimum, UnpolishedMinimum
-from gsa_jax._runtime.status import MESSAGES, Status
-from gsa_jax._runtime.storage import writable_path
+from gsa_jax._run.storage import writable_path
 
 
 def _plain(value: AnyArray) -> Any:

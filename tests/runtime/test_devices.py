@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 import gsa_jax as gsa
-from gsa_jax._limits import available_cores
-from gsa_jax._problem.build import Objective
-from gsa_jax._runtime import compiler, plan
-from gsa_jax._setup import Options, set_up
+from gsa_jax import _hardware
+from gsa_jax._api.options import Options
+from gsa_jax._api.setup import set_up
+from gsa_jax._problem.task import Objective
+from gsa_jax._run import compiler
 
 HERE = Path(__file__).parent
 PROBLEM = gsa.problems.rastrigin(10)
@@ -38,7 +39,7 @@ def test_two_processes_share_a_run_and_one_file(tmp_path):
 def test_the_accelerators_plan_runs_the_same_search(method, monkeypatch):
     options = {"method": method, "n_chains": 1024, "n_steps": 1, "polish": False}
     serial = gsa.minimize(PROBLEM.fun, PROBLEM.bounds, **options)
-    monkeypatch.setattr(plan, "is_serial_platform", lambda platform: False)
+    monkeypatch.setattr(_hardware, "is_serial_platform", lambda platform: False)
     parallel = gsa.minimize(PROBLEM.fun, PROBLEM.bounds, **options)
     # Another program rounds differently, which tips a rare decision.
     assert np.isclose(parallel.chains.fun, serial.chains.fun, rtol=1e-2).mean() > 0.9
@@ -57,7 +58,7 @@ def test_the_whole_solver_lowers_for_accelerators(method, monkeypatch):
         )
         return jax.tree.leaves(result)
 
-    monkeypatch.setattr(plan, "is_serial_platform", lambda platform: False)
+    monkeypatch.setattr(_hardware, "is_serial_platform", lambda platform: False)
     text = jax.export.export(jax.jit(solve), platforms=["cuda", "rocm", "tpu"])(
         jax.random.key(0)
     ).mlir_module()
@@ -77,10 +78,21 @@ def test_a_costly_objective_is_evaluated_in_small_batches():
     assert program.memory_analysis().temp_size_in_bytes < 50e6  # All chains at once would take 6.5 GB.
 
 
+def count_calls(**options):
+    plan, _, _ = set_up(Objective(PROBLEM.fun), PROBLEM.bounds, Options(**options)).job.engine_arguments()
+    return plan.n_calls
+
+
 @pytest.mark.parametrize("method", [gsa.GSA(), gsa.Population()], ids=["gsa", "population"])
-def test_an_odd_count_of_chains_is_shared_among_the_cores(method):
-    search = set_up(Objective(PROBLEM.fun), PROBLEM.bounds, Options(method=method, n_chains=1001)).search
-    assert plan.build_plan(search, None, is_traced=False).n_groups >= min(available_cores(), 2)
+def test_an_odd_count_of_chains_is_shared_among_the_cores(method, monkeypatch):
+    monkeypatch.setattr(_hardware, "available_cores", lambda: 2)
+    assert count_calls(method=method, n_chains=1001) >= 2
+
+
+@pytest.mark.parametrize("method", [gsa.GSA(), gsa.Population(), gsa.Population(relax=True)])
+def test_the_default_has_work_for_every_core(method, monkeypatch):
+    monkeypatch.setattr(_hardware, "available_cores", lambda: 24)
+    assert count_calls(method=method) >= 24
 
 
 def test_an_option_that_xla_has_dropped_is_left_out():

@@ -6,12 +6,12 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gsa_jax as gsa
-from gsa_jax._runtime import compiler
+from gsa_jax._programs import programs
+from tests.stored.calls import CALLS
 
 STORED = Path(__file__).parent.parent / "stored"
 PROBLEM = gsa.problems.rosenbrock(10)
@@ -50,9 +50,9 @@ def test_a_run_in_slices_of_time_has_the_same_bits(tmp_path):
 
 def test_a_finished_run_is_polished_by_a_process_that_has_timed_no_step(tmp_path):
     first = run(tmp_path / "run.npz", n_steps=2, max_time=600)
-    for programs in compiler._programs.entries.values():
-        if hasattr(programs, "step_seconds"):
-            programs.step_seconds = np.inf
+    for program in programs.entries.values():
+        if hasattr(program, "step_seconds"):
+            program.step_seconds = np.inf
     assert_same(run(tmp_path / "run.npz", n_steps=2, max_time=600), first)
     assert first.njev > 0
 
@@ -60,7 +60,8 @@ def test_a_finished_run_is_polished_by_a_process_that_has_timed_no_step(tmp_path
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
     path = tmp_path / "run.npz"
     script = f"""
-import os, signal, time, gsa_jax as gsa
+import os, signal, time, jax, gsa_jax as gsa
+jax.config.update("jax_disable_most_optimizations", {jax.config.read("jax_disable_most_optimizations")})
 syncs = []
 def die_in_the_second_write(descriptor):
     syncs.append(descriptor)
@@ -97,7 +98,7 @@ def test_a_file_from_another_call_is_refused_and_kept(saved, options, words):
 
 def test_a_bad_file_is_refused_and_kept(saved):
     good, arrays = saved.read_bytes(), dict(np.load(saved, allow_pickle=False))
-    header = json.loads(arrays["header"].tobytes()) | {"version": 3}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 4}
     np.savez(saved, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     newer = saved.read_bytes()
     np.savez(saved, other=np.zeros(3))
@@ -157,28 +158,14 @@ def test_version_1_files_still_open(tmp_path):
     assert resumed.nit == 200
 
 
-def shifted(x, centre):
-    return jnp.sum((x - centre) ** 2 - jnp.cos(5 * (x - centre)))
-
-
-CENTRED = {"fun": shifted, "args": (np.float32([0.5, -1.0]),)}
-STORED_CALLS = {
-    "gsa": CENTRED
-    | {"method": gsa.GSA(), "n_chains": 24, "n_steps": 30, "constraints": gsa.Constraint(jnp.sum, lower=0)},
-    "relax": CENTRED | {"method": gsa.Population(relax=True), "n_steps": 30},
-    "default": CENTRED | {"x0": [1.0, 1.0]},
-    "host": {"fun": gsa.host_function(lambda x: np.sum((x - 1) ** 2)), "max_evals": 3000},
-}
-
-
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("name", STORED_CALLS)
-def test_a_stored_checkpoint_of_each_method_resumes_with_all_it_held(name, version, tmp_path):
-    path = shutil.copy(STORED / f"checkpoint-{version}-{name}.npz", tmp_path)
-    held, steps = dict(np.load(path)), []
-    options = {"bounds": [(-3, 3)] * 2, "history": True, "checkpoint": path, "callback": steps.append}
-    result = gsa.minimize(**STORED_CALLS[name], **options)
-    n_saved, count = len(held["history/mean"]), ("tally/evals/low", "evals/low")[version - 1]
+@pytest.mark.parametrize("stored", sorted(STORED.glob("checkpoint-*-*.npz")), ids=lambda path: path.stem)
+def test_a_stored_checkpoint_of_each_kind_resumes_with_all_it_held(stored, tmp_path):
+    _, version, name = stored.stem.split("-", maxsplit=2)
+    held = dict(np.load(stored))
+    steps = []
+    result = CALLS[name](history=True, checkpoint=shutil.copy(stored, tmp_path), callback=steps.append)
+    n_saved = len(held["history/mean"])
+    count = "tally/evals/low" if version == "1" else "evals/low"
     assert steps[0].step >= n_saved >= 4
     assert steps[0].nfev >= held[count] > 0
     np.testing.assert_array_equal(result.history.mean[:n_saved], held["history/mean"])

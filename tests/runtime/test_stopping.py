@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gsa_jax as gsa
-from gsa_jax._chains.count import Count
+from gsa_jax._core.count import Count
 
 PROBLEM = gsa.problems.rosenbrock(10)
 

@@ -43,7 +43,7 @@ def test_relaxing_finds_the_26_atom_cluster(x64):
     problem = gsa.problems.lennard_jones(26)
     result = gsa.minimize(problem.fun, problem.bounds, method=gsa.Population(relax=True), target=-108.3155)
     assert result.fun == pytest.approx(-108.315616, abs=2e-4)
-    assert result.njev == result.nfev - 8
+    assert result.njev == result.nfev
 
 
 @pytest.mark.parametrize("name", ["Thurber", "MGH09", "Rat43"])

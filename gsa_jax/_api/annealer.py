@@ -1,0 +1,154 @@
+"""The search as pure functions, for users' own loops."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._api.options import Options
+from gsa_jax._api.setup import Kind, set_up
+from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._continuous.gsa import GSA
+from gsa_jax._continuous.population import Population
+from gsa_jax._continuous.tuning import Tuning
+from gsa_jax._core import loop
+from gsa_jax._core.count import Count
+from gsa_jax._core.rules import Rules
+from gsa_jax._core.solver import Solver
+from gsa_jax._core.state import Block, Incumbent, Run, Turn
+from gsa_jax._core.status import Status
+from gsa_jax._host.task import HostTask
+from gsa_jax._limits import MOST_STEPS
+from gsa_jax._problem.task import Objective
+from gsa_jax._result.result import Result
+from gsa_jax._run import traced
+from gsa_jax._run.plan import Plan
+from gsa_jax._settings import solver_settings
+from gsa_jax._tsallis.stream import seed_from_key
+
+# Each step is one of the same search, so that it has a fixed cost. Descents are left to `result`.
+_ONE_SEARCH = Kind(Tuning(can_take_turns=False), is_traced=True)
+
+
+class State(NamedTuple):
+    """A pytree to carry from step to step. Its contents are private."""
+
+    seed: jax.Array
+    step: jax.Array
+    blocks: Block
+    turn: Turn
+    spent: Count  # For each block, evaluations and gradients. They are summed only for a result.
+
+
+class Info(NamedTuple):
+    """What one step did. Under `jit`, the fields that go unused cost nothing."""
+
+    temperature: jax.Array
+    acceptance_rate: jax.Array
+    best: jax.Array  # The lowest value so far.
+    energies: jax.Array  # Each chain's current value.
+
+
+def _start(solver: Solver, starts: AnyArray | None, *, plan: Plan) -> State:
+    zeros = jnp.zeros((solver.n_blocks, 2), jnp.int32)
+    blocks = traced.first_blocks(plan, solver, starts)
+    return State(solver.seed, jnp.int32(-1), blocks, solver.method.first_turn(solver), Count(zeros, zeros))
+
+
+def _as_run(solver: Solver, state: State) -> Run:
+    return solver.first_run(state.blocks, history_length=None)._replace(step=state.step, turn=state.turn)
+
+
+def _step(solver: Solver, rules: Rules, state: State, *, plan: Plan) -> tuple[State, Info]:
+    run = _as_run(solver, state)
+    stage = loop.turn_stage(solver, rules, run)._replace(n_steps=np.int32(1))
+    outcome = traced.advance(plan, solver, run, stage, search=0, length=1, is_whole=True)
+    run = loop.after(solver, rules, run, stage, outcome)
+
+    report = outcome.report
+    info = Info(
+        temperature=report.temperature.mean(),
+        acceptance_rate=report.acceptance.reshape(-1)[: solver.n_counted].mean(),
+        best=run.incumbent.score.value,
+        energies=solver.method.searches[0].energies(run.blocks).reshape(-1)[: solver.layout.n_chains],
+    )
+    turn = run.turn if solver.method.is_reviewed else state.turn
+    return State(state.seed, run.step, run.blocks, turn, state.spent.plus(outcome.spent[:, 0])), info
+
+
+def _polish(solver: Solver, rules: Rules, state: State, *, plan: Plan) -> Run:
+    report = jax.tree.map(lambda field: field[: solver.n_blocks], solver.report(state.blocks))
+    evals, grads = (
+        Count(high.sum(dtype=np.int32), np.int32(0)).plus_all(low)
+        for high, low in zip(state.spent.high.T, state.spent.low.T, strict=True)
+    )
+    run = _as_run(solver, state)._replace(
+        incumbent=Incumbent.of(report), evals=evals, grads=grads, status=jnp.int32(Status.N_STEPS)
+    )
+    if solver.method.polish_search is not None:
+        run = traced.until_stop(plan, solver, rules, run, searches=(solver.method.polish_search,))
+    return traced.with_findings(solver, run)
+
+
+class Annealer:
+    """`minimize` taken apart into `init`, `step` and `result`. The arguments mean the same.
+
+    >>> annealer = gsa.Annealer(lambda x: jnp.sum(x**2), [(-1, 2)] * 3, method=gsa.GSA(), n_chains=64)
+    >>> state, info = jax.lax.scan(lambda state, _: annealer.step(state), annealer.init(0), length=100)
+    >>> print(info.energies.shape, annealer.result(state).fun < 1e-8)
+    (100, 64) True
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        bounds: Any = None,
+        *,
+        x0: PyTree = None,
+        starts: PyTree = None,
+        args: Any = (),
+        method: Population | GSA | None = None,
+        n_chains: int | None = None,
+        polish: Any = True,
+        constraints: Any = None,
+        devices: Any = None,
+        has_aux: bool = False,
+        move: Callable[[Any, PyTree], PyTree] | None = None,
+    ) -> None:
+        options = Options(
+            x0=x0,
+            starts=starts,
+            method=method,
+            n_chains=n_chains,
+            n_steps=MOST_STEPS,
+            polish=polish,
+            constraints=constraints,
+            move=move,
+            devices=devices,
+        )
+        self._setup = set_up(Objective(fun, args, bool(has_aux)), bounds, options, _ONE_SEARCH)
+        job = self._setup.job
+        if isinstance(job.task, HostTask):
+            raise ValueError("Annealer is pure JAX, so it cannot call a host_function. Use AskTell.")
+        self._plan = job.plan_in_trace()
+        self._rules = job.rules()
+
+    def _call(self, function: Callable[..., Any], seed: jax.Array, *arguments: Any) -> Any:
+        solver = dataclasses.replace(self._setup.job.solver, seed=seed)
+        with solver_settings():
+            return traced.call(function, solver, *arguments, plan=self._plan)
+
+    def init(self, key: Any = 0) -> State:
+        """Place and evaluate the chains."""
+        return self.step(self._call(_start, seed_from_key(key), self._setup.job.starts))[0]
+
+    def step(self, state: State) -> tuple[State, Info]:
+        """Advance every chain by one temperature."""
+        return self._call(_step, state.seed, self._rules, state)
+
+    def result(self, state: State) -> Result:
+        """Polish, if that was asked for, and reduce the chains to a `Result`."""
+        return self._setup.result(self._call(_polish, state.seed, self._rules, state))

@@ -1,0 +1,43 @@
+"""Fitting any residuals."""
+
+from collections.abc import Callable
+from typing import Any
+
+from gsa_jax._api.options import Options
+from gsa_jax._api.setup import Kind, set_up
+from gsa_jax._api.solve import solve
+from gsa_jax._fits.fit import FIT_TUNING, FitDescription
+from gsa_jax._fits.loss import read_loss
+from gsa_jax._problem.task import Objective
+from gsa_jax._result.result import Result
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    bounds: Any = None,
+    *,
+    args: Any = (),
+    loss: Any = "linear",
+    f_scale: Any = 1.0,
+    has_aux: bool = False,
+    **options: Any,
+) -> Result:
+    """Find the global minimum of the sum of squares of `residuals(x, *args)`, with uncertainties.
+
+    The result adds `residuals`, `covariance` and `stderr`, and prints as a table. Its `fun` is the sum of
+    squares, twice SciPy's `cost`. The covariance takes the scatter of the residuals for their noise.
+
+    Args:
+        residuals: A JAX function or a `host_function` that returns an array or pytree, real or complex.
+        bounds: As for `minimize`, like `args`, `has_aux` and all other options.
+        loss: As in SciPy: "linear", "soft_l1", "huber", "cauchy", "arctan", or a JAX function.
+        f_scale: The size of residual at which a robust loss begins to discount.
+
+    >>> t, y = jnp.arange(4.0), jnp.array([1.1, 2.9, 5.1, 6.9])
+    >>> result = gsa.least_squares(lambda p: p[0] + p[1] * t - y, [(-5, 5)] * 2)
+    >>> print(f"{result.x[1]:.2f} +- {result.stderr[1]:.2f}")
+    1.96 +- 0.06
+    """
+    objective = Objective(residuals, args, bool(has_aux), read_loss(loss, f_scale))
+    kind = Kind(FIT_TUNING, FitDescription())
+    return solve(set_up(objective, bounds, Options.read("least_squares", options), kind))

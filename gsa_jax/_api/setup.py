@@ -1,0 +1,196 @@
+"""From the user's arguments to a job. This is the one place that decides which kind of problem they pose."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+
+from gsa_jax._api.options import Options
+from gsa_jax._arrays import check_count, is_array, is_traced, is_under_trace
+from gsa_jax._continuous.design import CompiledTask, design
+from gsa_jax._continuous.gsa import GSA
+from gsa_jax._continuous.population import Population
+from gsa_jax._continuous.tuning import Tuning
+from gsa_jax._core.limits import Limits, read_limits
+from gsa_jax._core.method import ChainLayout, Design, Sizes
+from gsa_jax._core.numbers import has_valid_numbers
+from gsa_jax._core.solver import Solver
+from gsa_jax._core.state import Run
+from gsa_jax._discrete.pose import DEFAULT_SETTINGS, design_discrete, is_discrete, pose_discrete
+from gsa_jax._hardware import Hardware
+from gsa_jax._host.function import HostCall, HostFunction
+from gsa_jax._host.task import HostTask, host_hardware, pose_on_host, uses_host
+from gsa_jax._problem.constraints import as_constraints
+from gsa_jax._problem.space import build_space
+from gsa_jax._problem.task import Objective, Task, pose
+from gsa_jax._result.build import ResultBuilder
+from gsa_jax._result.description import Description
+from gsa_jax._result.result import Result
+from gsa_jax._run import sizing
+from gsa_jax._run.checkpoint import Checkpoint
+from gsa_jax._run.driver import Watchers
+from gsa_jax._run.identity import digest, identity
+from gsa_jax._run.job import Job
+from gsa_jax._run.upgrade import old_seed
+from gsa_jax._settings import solver_settings
+from gsa_jax._tsallis.stream import seed_from_key
+
+
+class Kind(NamedTuple):
+    """What an entry point knows of its problem beyond the function."""
+
+    tuning: Tuning = Tuning()
+    description: Description = Description()
+    is_traced: bool = False  # Even if no input is.
+
+
+class Setup(NamedTuple):
+    job: Job
+    builder: ResultBuilder
+    is_traced: bool
+
+    def result(self, run: Run) -> Result:
+        return self.builder.build(self.job.solver, self.job.rules(), run)
+
+
+class _Chosen(NamedTuple):
+    task: Task
+    settings: Population | GSA
+    design: Design
+
+
+def _choose(
+    objective: Objective, bounds: Any, options: Options, hardware: Hardware, tuning: Tuning
+) -> _Chosen:
+    is_on_host = uses_host(objective, options.constraints)
+    if is_discrete(objective.fun, bounds, options.move):
+        discrete = pose_discrete(objective, bounds, options, hardware, is_on_host=is_on_host)
+        settings = options.method or DEFAULT_SETTINGS
+        with solver_settings():
+            return _Chosen(
+                discrete.task, settings, design_discrete(settings, discrete, has_polish=options.polish)
+            )
+
+    with solver_settings():
+        space = build_space(bounds, options.x0, options.starts)
+    constraints = as_constraints(options.constraints, space.searched_leaves)
+    task: Task
+    if is_on_host:
+        task = pose_on_host(objective, constraints, space)
+        tuning = task.tuned(tuning)
+    else:
+        task = pose(CompiledTask, objective, constraints, space)
+    settings = options.method or Population()
+    with solver_settings():
+        chosen = design(
+            settings, task.problem, tuning, polish=options.polish, has_starts=options.starts is not None
+        )
+    return _Chosen(task, settings, chosen)
+
+
+def _less_reserve(limits: Limits, reserve: int) -> Limits:
+    if limits.max_evals is None:
+        return limits
+    if limits.max_evals <= reserve:
+        raise ValueError(f"max_evals is {limits.max_evals}, but describing the answer takes {reserve}.")
+    return limits._replace(max_evals=limits.max_evals - reserve)
+
+
+def _chosen_chains(task: Task, options: Options) -> int | None:
+    n_chains = check_count("n_chains", options.n_chains)
+    if options.starts is None or task.space.starts is None:
+        return n_chains
+    n_starts = task.space.starts.shape[1]
+    if n_chains not in (None, n_starts):
+        raise ValueError(f"n_chains is {n_chains}, but starts holds {n_starts} points.")
+    return n_starts
+
+
+def _lay_out(
+    task: Task, sizes: Sizes, options: Options, limits: Limits, hardware: Hardware, saved: ChainLayout | None
+) -> ChainLayout:
+    chosen = _chosen_chains(task, options)
+    if saved is not None and chosen in (None, saved.n_chains):
+        return saved
+    default = sizing.default_chains(sizes, task.problem, hardware)
+    n_chains = sizing.count_chains(sizes, chosen=chosen, default=default, max_evals=limits.max_evals)
+    sizing.check_chains_fit(n_chains, task.problem, hardware, numbers_beside=sizes.memory_per_chain)
+    return sizing.lay_out(sizes, n_chains)
+
+
+def _identify(checkpoint: Checkpoint, solver: Solver, task: Task, limits: Limits, options: Options) -> None:
+    """Tell the checkpoint which call this is."""
+    checkpoint.identity = identity(
+        solver,
+        task,
+        limits,
+        settings=options.method,
+        polish=options.polish,
+        has_history=bool(options.history),
+    )
+    if checkpoint.version != 1:
+        return
+    # Version 1 knew only the arrays of JAX functions, and drew its seed otherwise.
+    own = [] if isinstance(task.objective.fun, HostFunction) else task.objective.fun
+    traced = [
+        data
+        for function, data in zip(task.functions, task.data, strict=False)
+        if not isinstance(function, HostCall)
+    ]
+    checkpoint.old_identity = {
+        "args (objective values)": [
+            digest([leaf for leaf in jax.tree.leaves((own, traced)) if is_array(leaf)])
+        ],
+        "key": [digest(old_seed(options.key))],
+    }
+
+
+def set_up(objective: Objective, bounds: Any, options: Options, kind: Kind = Kind()) -> Setup:  # noqa: B008
+    given_limits = read_limits(
+        options.n_steps, options.target, options.max_evals, options.max_time, options.patience
+    )
+    options.check()
+    hardware = Hardware.of(options.devices)
+    task, settings, (sizes, build_method) = _choose(objective, bounds, options, hardware, kind.tuning)
+    output_at = task.whole_output() if kind.description.needs_output(task) else None
+
+    with solver_settings():
+        seed = seed_from_key(options.key)
+        inputs = task.problem, task.space.starts, seed, options.target, dataclasses.astuple(settings)
+        is_in_trace = kind.is_traced or is_traced(inputs) or is_under_trace()
+        if isinstance(task, HostTask):
+            hardware = host_hardware(hardware)
+        elif is_in_trace:
+            hardware = hardware.without_threads()
+
+        checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
+        limits = _less_reserve(given_limits, kind.description.n_evals(task))
+        saved = None if checkpoint is None else checkpoint.layout
+        layout = _lay_out(task, sizes, options, limits, hardware, saved)
+        solver = Solver(task.problem, build_method(layout, limits), seed, sizes, layout)
+        if limits.max_evals is not None and solver.n_counted > limits.max_evals:
+            raise ValueError(
+                f"max_evals is {options.max_evals}, "
+                f"too few to evaluate the starts of {solver.n_counted} chains."
+            )
+        if checkpoint is not None and not is_in_trace:
+            _identify(checkpoint, solver, task, given_limits, options._replace(method=settings))
+
+        job = Job(
+            solver,
+            task,
+            limits,
+            hardware,
+            are_devices_given=options.devices is not None,
+            has_history=bool(options.history),
+            watchers=Watchers(options.callback, options.progress, checkpoint),
+        )
+        builder = ResultBuilder(
+            task,
+            kind.description,
+            output_at,
+            target=limits.target,
+            is_valid=task.space.is_valid & has_valid_numbers(settings),
+            may_converge=sizes.has_rounds and limits.are_absent,
+        )
+    return Setup(job, builder, is_in_trace)

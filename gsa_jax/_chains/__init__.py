@@ -1,1 +1,0 @@
-"""Chains, and the walk that moves them: on coordinates, spins and orders."""

@@ -1,0 +1,105 @@
+"""What a chain does when its descent has ended: it is judged by Eq. 5, and its round may end."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, computed_once, namespace, select
+from gsa_jax._core.chains import Points, accepts
+from gsa_jax._core.numbers import Numbers
+from gsa_jax._core.votes import Votes
+from gsa_jax._problem.problem import Problem
+
+OWN = -1  # In place of an island's round: the chain has taken no start from one.
+
+_HEAT = 2.0  # T(1), in spreads between neighbouring minima.
+_MINIMA_PER_TEMPERATURE = 100  # One step of Eq. 14.
+_SPREAD_RATE = 0.2  # Of its running mean,
+_SPREAD_LIMIT = 4.0  # in which no change counts as more than this many times the mean.
+_SAME_VALUE = 0.02  # Of the spread.
+_FIRST_SHAKE, _LONGEST_SHAKE = 0.045, 0.5  # In box lengths.
+_SHAKE_GROWTH = 1.05  # Up or down after each, so that half of them end no higher than they began.
+
+
+class Annealing(NamedTuple):
+    """Of each chain. A round is its search from one fresh start until it gains no more."""
+
+    current: Points  # The minimum that its jumps leave from.
+    spread: AnyArray  # Of the changes in value from one minimum to the next.
+    shake_size: AnyArray
+    is_shaken: AnyArray  # The present descent began with a shake.
+    round_best: AnyArray  # The lowest feasible value that the round has slid down to.
+    round_age: AnyArray  # These two are in descents.
+    round_idle: AnyArray
+    source: AnyArray  # `OWN`, or the round of the island from which it took a start.
+    votes: Votes
+
+    @classmethod
+    def start(cls, problem: Problem, position: AnyArray) -> "Annealing":
+        count = position.shape[1]
+        return cls(
+            current=Points(position, problem.worst(count)),
+            spread=np.zeros(count, problem.value_dtype),
+            shake_size=np.full(count, _FIRST_SHAKE, np.float32),
+            is_shaken=np.zeros(count, bool),
+            round_best=np.full(count, np.inf, problem.value_dtype),
+            round_age=np.zeros(count, np.int32),
+            round_idle=np.zeros(count, np.int32),
+            source=np.full(count, OWN, np.int32),
+            votes=Votes.none(problem, count),
+        )
+
+    def temperature(self, numbers: Numbers) -> jax.Array:
+        """Eq. 14. A chain that works for an island only goes down, so that it keeps what it finds."""
+        cooling = numbers.cooling(1 + self.round_age / np.float32(_MINIMA_PER_TEMPERATURE))
+        heat = (_HEAT * numbers.initial_temp * cooling).astype(self.spread.dtype)
+        return jnp.where(self.source == OWN, heat * self.spread, 0)
+
+    def judged(self, numbers: Numbers, minimum: Points, rise: jax.Array, is_over: jax.Array) -> "Annealing":
+        """The chains whose descent `is_over` move to its minimum, or stay."""
+        is_accepted = accepts(minimum.score, self.current.score, rise * self.temperature(numbers), slack=None)
+        moves = computed_once(is_over & is_accepted)
+
+        change = minimum.score.value - self.current.score.value
+        size = jnp.where(jnp.abs(change) < jnp.inf, jnp.abs(change), self.spread)
+        running = self.spread + _SPREAD_RATE * (jnp.minimum(size, _SPREAD_LIMIT * self.spread) - self.spread)
+        spread = jnp.where(self.spread > 0, running, size)
+
+        has_returned = change <= _SAME_VALUE * spread
+        resized = jnp.where(has_returned, self.shake_size * _SHAKE_GROWTH, self.shake_size / _SHAKE_GROWTH)
+        shake_size = jnp.minimum(resized, _LONGEST_SHAKE)
+        return self._replace(
+            current=select(moves, minimum, self.current),
+            spread=jnp.where(is_over, spread, self.spread),
+            shake_size=jnp.where(is_over & self.is_shaken, shake_size, self.shake_size),
+            round_age=self.round_age + is_over,
+            round_idle=self.round_idle + is_over,
+        )
+
+    def reached(self, value: jax.Array) -> "Annealing":
+        """With a feasible value that a descent has slid down to."""
+        is_progress = value < self.round_best - _SAME_VALUE * self.spread
+        return self._replace(
+            round_best=jnp.minimum(value, self.round_best),
+            round_idle=jnp.where(is_progress, 0, self.round_idle),
+        )
+
+    @property
+    def own_best(self) -> AnyArray:
+        """The round's best value if it is evidence, which that of a start taken from an island is not."""
+        xp = namespace(self.source)
+        return xp.where(xp.asarray(self.source) == OWN, self.round_best, np.inf)
+
+    def with_new_round(self, is_chosen: jax.Array, source: jax.Array, tolerance: AnyArray) -> "Annealing":
+        """The chosen chains cast their vote, and will accept their next minimum whatever it is."""
+        score = self.current.score
+        return self._replace(
+            current=self.current._replace(score=select(is_chosen, score.worst(), score)),
+            round_best=jnp.where(is_chosen, jnp.inf, self.round_best),
+            round_age=jnp.where(is_chosen, 0, self.round_age),
+            round_idle=jnp.where(is_chosen, 0, self.round_idle),
+            source=jnp.where(is_chosen, source, self.source),
+            votes=self.votes.cast(self.own_best, tolerance, is_chosen),
+        )

@@ -1,0 +1,179 @@
+"""Constraints for any local optimizer: it descends an augmented Lagrangian, whose multipliers follow it.
+
+Every output is divided by its slope at the start, so that no weight depends on the user's units.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, select
+from gsa_jax._continuous.descents.descent import Optimizer, Penalty
+from gsa_jax._continuous.descents.slopes import Slopes
+from gsa_jax._problem.problem import Problem
+
+_FIRST_STIFFNESS = 100.0
+_STIFFENING = 4.0  # When an update has not cut the error by as much.
+_MOST_STIFFNESS = 1e6
+_LONGEST_INNER_DESCENT = 40  # Iterations before the multipliers are updated anyway.
+
+
+class Lagrangian(NamedTuple):
+    """The terms that are added to the objective."""
+
+    weight: AnyArray  # The objective's slope at the start.
+    scales: AnyArray  # (M, n): each constraint's.
+    multipliers: AnyArray  # Positive at an upper limit, and negative at a lower one.
+    stiffness: AnyArray
+
+    def forces(self, problem: Problem, constraints: jax.Array) -> jax.Array:
+        """The derivative of the scaled penalty by each scaled constraint output."""
+        assert problem.limits is not None
+        lower, upper = problem.limits.lower, problem.limits.upper
+        dtype = self.scales.dtype
+        # The iterates close in from outside, so they aim a little inside an inequality.
+        inset = jnp.minimum(
+            float(jnp.finfo(dtype).eps) ** 0.8 * self.scales, (upper - lower).astype(dtype) / 2
+        )
+
+        def force(gap: jax.Array) -> jax.Array:
+            return self.multipliers + self.stiffness * (gap / self.scales)
+
+        over = force((constraints - upper).astype(dtype) + inset)
+        under = force((constraints - lower).astype(dtype) - inset)
+        return jnp.maximum(over, 0) + jnp.minimum(under, 0)
+
+    def at(self, problem: Problem, constraints: jax.Array) -> jax.Array:
+        return self.weight * jnp.sum(self.forces(problem, constraints) ** 2, axis=0) / (2 * self.stiffness)
+
+    def added_to(self, problem: Problem, slopes: Slopes) -> Slopes:
+        forces = self.forces(problem, slopes.constraints)
+        normals = slopes.jacobian / self.scales[:, None]
+        value = slopes.value + self.at(problem, slopes.constraints)
+        gradient = slopes.gradient + self.weight * jnp.sum(jnp.nan_to_num(forces)[:, None] * normals, axis=0)
+        hessian = slopes.hessian
+        if hessian is not None:
+            active = normals * (forces != 0)[:, None]
+            walls = jnp.einsum("min,mjn->ijn", active, normals, precision=jax.lax.Precision.HIGHEST)
+            hessian += self.weight * self.stiffness * walls
+        return Slopes(jnp.where(jnp.isnan(value), jnp.inf, value), gradient, hessian)
+
+
+class State(NamedTuple):
+    inner: Any
+    lagrangian: Lagrangian
+    constraints: AnyArray  # Their outputs at the inner optimizer's position.
+    last_error: AnyArray
+    iterations: AnyArray
+    is_done: AnyArray
+
+    @property
+    def trial(self) -> jax.Array:
+        return self.inner.trial
+
+    @property
+    def has_slope(self) -> jax.Array:
+        return self.inner.has_slope
+
+
+def _steepest(rows: jax.Array) -> jax.Array:
+    slope = jnp.abs(rows).max(axis=-2)
+    return jnp.where(slope > 0, slope, 1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Augmented(Optimizer):
+    inner: Optimizer
+
+    def cost(self, problem: Problem) -> int:
+        return self.inner.cost(problem)
+
+    def operations(self, problem: Problem) -> int:
+        return self.inner.operations(problem) + 8 * problem.n_constraints * problem.box.dim
+
+    def own_evals(self, state: State) -> AnyArray:
+        return self.inner.own_evals(state.inner)
+
+    def used_slopes(self, state: State) -> jax.Array:
+        return self.inner.used_slopes(state.inner)
+
+    def _blank(self, problem: Problem, count: int) -> State:
+        dtype = problem.box.dtype
+        shape = problem.n_constraints, count
+        return State(
+            inner=None,
+            lagrangian=Lagrangian(
+                weight=np.ones(count, dtype),
+                scales=np.ones(shape, dtype),
+                multipliers=np.zeros(shape, dtype),
+                stiffness=np.full(count, _FIRST_STIFFNESS, dtype),
+            ),
+            constraints=np.zeros(shape, problem.value_dtype),
+            last_error=np.full(count, np.inf, dtype),
+            iterations=np.zeros(count, np.int32),
+            is_done=np.zeros(count, bool),
+        )
+
+    def start(self, problem: Problem, position: AnyArray) -> State:
+        return self._blank(problem, position.shape[1])._replace(inner=self.inner.start(problem, position))
+
+    def restart(self, problem: Problem, state: State, is_chosen: jax.Array, position: jax.Array) -> State:
+        outer = select(is_chosen, self._blank(problem, count=1), state._replace(inner=None))
+        return outer._replace(inner=self.inner.restart(problem, state.inner, is_chosen, position))
+
+    def resume(self, state: State, is_chosen: jax.Array) -> State:
+        return state._replace(
+            inner=self.inner.resume(state.inner, is_chosen), is_done=state.is_done & ~is_chosen
+        )
+
+    def _with_new_multipliers(self, problem: Problem, state: State, is_due: jax.Array) -> State:
+        lagrangian = state.lagrangian
+        eps = float(jnp.finfo(problem.box.dtype).eps)
+        forces = jnp.nan_to_num(lagrangian.forces(problem, state.constraints))
+        error = jnp.abs(forces - lagrangian.multipliers).max(axis=0) / lagrangian.stiffness
+        is_slow = error > state.last_error / _STIFFENING
+        is_at_limit = (error <= eps**0.6) | (lagrangian.stiffness >= _MOST_STIFFNESS)
+        is_settled = (error <= 4 * eps) | (is_slow & is_at_limit)
+        stiffer = jnp.minimum(_STIFFENING * lagrangian.stiffness, _MOST_STIFFNESS)
+        return state._replace(
+            inner=self.inner.resume(state.inner, is_due),
+            lagrangian=lagrangian._replace(
+                multipliers=jnp.where(is_due, forces, lagrangian.multipliers),
+                stiffness=jnp.where(is_due & is_slow, stiffer, lagrangian.stiffness),
+            ),
+            last_error=jnp.where(is_due, error, state.last_error),
+            is_done=state.is_done | (is_settled & state.inner.is_done),
+        )
+
+    def update(
+        self,
+        problem: Problem,
+        state: State,
+        slopes: Slopes,
+        unit: jax.Array,
+        tolerance: AnyArray,
+        penalty: Penalty | None = None,
+    ) -> State:
+        is_first = state.iterations == 0
+        lagrangian = state.lagrangian._replace(
+            weight=jnp.where(is_first, _steepest(slopes.gradient), state.lagrangian.weight),
+            scales=jnp.where(is_first, _steepest(slopes.jacobian), state.lagrangian.scales),
+        )
+        merit = lagrangian.added_to(problem, slopes)
+        inner = self.inner.update(problem, state.inner, merit, unit, tolerance, lagrangian)
+        moved = state._replace(
+            inner=inner,
+            lagrangian=lagrangian,
+            constraints=jnp.where(self.inner.used_slopes(inner), slopes.constraints, state.constraints),
+            iterations=state.iterations + 1,
+        )
+        is_due = inner.is_done | (moved.iterations % _LONGEST_INNER_DESCENT == 0)
+        return self._with_new_multipliers(problem, moved, is_due)
+
+
+def with_constraints(problem: Problem, optimizer: Optimizer) -> Optimizer:
+    return optimizer if problem.limits is None else Augmented(optimizer)

@@ -1,0 +1,80 @@
+"""The jumps from one minimum towards the next, by Eq. 21. There are two kinds.
+
+A *leap* moves a random share of the coordinates, with the heavy tail of `q_visit`. It re-draws some parts of
+a model and keeps the rest. A *shake* moves them all by a small Gaussian, which is Eq. 21 at q = 1. It suits
+atoms and the like, where a heavy tail would only tear a good structure apart.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, computed_once, select
+from gsa_jax._continuous.descents.slopes import unit_at
+from gsa_jax._continuous.placing import anywhere
+from gsa_jax._core.numbers import Numbers
+from gsa_jax._problem.box import Box
+from gsa_jax._tsallis.stream import Stream, Use, to_uniform
+from gsa_jax._tsallis.visiting import Law, scalar_jumps, visiting_law
+
+_GAUSSIAN = visiting_law(1.0, "exact", np.dtype(np.float32))
+_LONGEST_LEAP, _SHORTEST_LEAP = 0.3, 0.03  # The range of its scale, in box lengths.
+_FURTHEST = 2.0  # Box lengths, beyond which a jump lands anywhere.
+
+
+class Chances(NamedTuple):
+    """The uniform numbers of one jump, beside those of its coordinates."""
+
+    acceptance: jax.Array
+    kind: jax.Array
+    size: jax.Array
+    share: jax.Array  # Of the coordinates that leap,
+    coordinate: jax.Array  # and one that does in any case.
+    reach: jax.Array  # Whether to keep to the scale of x0.
+
+
+class Jumps(NamedTuple):
+    """All that is random in a jump from each chain. None of it depends on where the chain is."""
+
+    rise: jax.Array  # How far uphill the minimum that it leaves may lie, at a temperature of 1.
+    is_shake: jax.Array
+    is_nearby: jax.Array
+    offsets: jax.Array  # (D, n): a leap's in box lengths, and a shake's in the chain's own size of shake.
+    anywhere: jax.Array
+
+    def landings(
+        self, box: Box, origin: jax.Array, *, shake_size: jax.Array, is_fresh: jax.Array, has_x0: bool
+    ) -> jax.Array:
+        """The next start of each chain. That of one which `is_fresh` is anywhere."""
+        offsets = self.offsets * jnp.where(self.is_shake, shake_size, 1)
+        length = jnp.where(self.is_nearby, unit_at(box, origin), box.length) if has_x0 else box.length
+        landing = box.reflect(origin + length * offsets.astype(box.dtype))
+        return jnp.where(is_fresh | (jnp.abs(offsets) > _FURTHEST), self.anywhere, landing)
+
+
+def draw_jumps(
+    box: Box, stream: Stream, numbers: Numbers, law: Law, *, shake_share: AnyArray, known: AnyArray | None
+) -> Jumps:
+    uniform = stream.uniform(len(Chances._fields), jnp.float32, Use.ACCEPTANCE)
+    chances = Chances(*computed_once(uniform))
+    is_shake = chances.kind < shake_share
+    leap_scale = math.log(_LONGEST_LEAP) + chances.size * math.log(_SHORTEST_LEAP / _LONGEST_LEAP)
+    log_scale = jnp.where(is_shake, (chances.size - 0.5) / 2, leap_scale)
+    offsets = scalar_jumps(stream, box.dim, "exact", select(is_shake, _GAUSSIAN, law), log_scale)
+
+    certain = (chances.coordinate * box.dim).astype(jnp.int32)
+    is_certain = np.arange(box.dim, dtype=np.int32)[:, None] == certain
+    is_drawn = to_uniform(stream.bits(box.dim, Use.CHOICE)) < chances.share**2
+
+    is_nearby = chances.reach < 0.5
+    places = to_uniform(stream.bits(box.dim, Use.PLACE)).astype(box.dtype)
+    return Jumps(
+        rise=numbers.rises_from(chances.acceptance, temp=np.float32(1)),
+        is_shake=is_shake,
+        is_nearby=is_nearby,
+        offsets=jnp.where(is_shake | is_certain | is_drawn, offsets, 0),
+        anywhere=anywhere(box, places, known, is_nearby),
+    )

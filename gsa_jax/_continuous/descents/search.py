@@ -1,0 +1,318 @@
+"""The descents as a search. A step is one scan of a fixed number of iterations, with no loop inside.
+
+In each iteration every chain evaluates one trial. One whose descent has ended is judged and jumps at once, so
+no chain waits for another. A block has fewer of these chains than of its own, and shares out what they find.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, columns_from, computed_once, namespace
+from gsa_jax._continuous.descents import minima
+from gsa_jax._continuous.descents.annealing import OWN, Annealing
+from gsa_jax._continuous.descents.descent import Descent, Optimizer
+from gsa_jax._continuous.descents.jumps import Jumps, draw_jumps
+from gsa_jax._continuous.descents.slopes import Evaluation, evaluate_with_slopes
+from gsa_jax._core.chains import Points, tiled
+from gsa_jax._core.numbers import Numbers
+from gsa_jax._core.polish import POLISH_ITERATIONS
+from gsa_jax._core.records import Observation
+from gsa_jax._core.search import Search, Stepped
+from gsa_jax._core.solver import PLACING, Solver
+from gsa_jax._core.state import Block, Stage
+from gsa_jax._core.votes import Votes
+from gsa_jax._problem.packing import static_field
+from gsa_jax._problem.problem import Problem
+from gsa_jax._tsallis.stream import Stream
+from gsa_jax._tsallis.visiting import Law
+
+_BEAT = 4  # Iterations between jumps. Judging and jumping cost as much as a cheap objective's iteration.
+_HASTE = 1e-3  # A descent ends when it gains less than this share of its height above the record.
+_THOROUGH_EVERY = 4  # One chain in so many goes to the bottom all the same, to list the minima there.
+_LONGEST_DESCENT = 1000  # Iterations, for one that holds no record.
+_LONGEST_RECORD_DESCENT = 20_000
+
+
+class Requests(NamedTuple):
+    """Starts that an island asks the chains to descend from next."""
+
+    points: Points  # With the worst score if theirs is not known.
+    source: AnyArray  # The island's round.
+    is_waiting: AnyArray
+
+
+class Memory(NamedTuple):
+    """With the chains along the last axis of every field."""
+
+    descent: Descent
+    annealing: Annealing
+    best: Points
+    requests: Requests
+    surface: AnyArray  # The first finite value that each saw.
+    n_descents: AnyArray
+    n_steps: AnyArray
+    is_finished: AnyArray  # In the last polish: it has nothing more to do.
+    known: AnyArray | None  # x0.
+
+
+class Summary(NamedTuple):
+    votes: Votes
+    own_best: AnyArray  # Of the rounds that are under way.
+    lowest_minimum: AnyArray
+    surface: AnyArray
+    n_descents: AnyArray
+    is_finished: AnyArray
+
+
+class Advice(NamedTuple):
+    """What the last review tells every block."""
+
+    record: AnyArray  # The lowest feasible value of the run.
+    tolerance: AnyArray  # Values this close to it agree.
+
+
+class Iterate(NamedTuple):
+    """All that an iteration changes."""
+
+    memory: Memory
+    minima: Points  # As a table.
+
+
+class Context(NamedTuple):
+    """All that stays fixed during a step."""
+
+    advice: Advice
+    is_last_polish: AnyArray
+
+
+class Tally(NamedTuple):
+    evals: AnyArray
+    n_lower: AnyArray  # The trials of each chain that went downhill.
+
+
+class Progress(NamedTuple):
+    """A step between two beats."""
+
+    iterate: Iterate
+    tally: Tally
+
+
+def feasible_value(points: Points) -> jax.Array:
+    return jnp.where(points.score.is_feasible, points.score.value, jnp.inf)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Descents(Search):
+    numbers: Numbers
+    law: Law
+    optimizer: Optimizer
+    shake_share: AnyArray  # Of the jumps.
+    patience: AnyArray  # Descents without progress, after which a round is over.
+    n_chains: int = static_field()  # In a block.
+    n_iterations: int = static_field()  # In a step.
+
+    @property
+    def beat(self) -> int:
+        return min(self.n_iterations, _BEAT)
+
+    @property
+    def n_minima(self) -> int:
+        return self.n_chains * minima.count_places(self.n_chains)
+
+    @property
+    def polish_steps(self) -> int:
+        return -(-POLISH_ITERATIONS // self.n_iterations)
+
+    def step_cost(self, solver: Solver) -> int:
+        return solver.n_blocks * self.n_chains * self.n_iterations * self.optimizer.cost(solver.problem)
+
+    def first_memory(self, problem: Problem, position: AnyArray, known: AnyArray | None) -> Memory:
+        """The first chains of each block start from that block's first positions."""
+        n_blocks, dim, _ = position.shape
+        xp = namespace(problem, position)
+        count = n_blocks * self.n_chains
+        starts = position[..., : self.n_chains].swapaxes(0, 1).reshape(dim, count)
+        unknown = Points(starts, problem.worst(count))
+        memory = Memory(
+            descent=Descent.start(problem, self.optimizer, starts),
+            annealing=Annealing.start(problem, starts),
+            best=unknown,
+            requests=Requests(unknown, source=np.zeros(count, np.int32), is_waiting=np.zeros(count, bool)),
+            surface=unknown.score.value,
+            n_descents=np.zeros(count, np.int32),
+            n_steps=np.zeros(count, np.int32),
+            is_finished=np.zeros(count, bool),
+            known=None if known is None else xp.broadcast_to(known, starts.shape),
+        )
+
+        def by_block(field: AnyArray) -> AnyArray:
+            return xp.moveaxis(field.reshape(*field.shape[:-1], n_blocks, self.n_chains), -2, 0)
+
+        return jax.tree.map(by_block, memory)
+
+    def summarize(self, block: Block) -> Summary:
+        memory = block.memory.descents
+        return Summary(
+            votes=memory.annealing.votes,
+            own_best=memory.annealing.own_best,
+            lowest_minimum=block.minima.score.value,
+            surface=memory.surface,
+            n_descents=memory.n_descents,
+            is_finished=memory.is_finished,
+        )
+
+    def energies(self, block: Block) -> jax.Array:
+        """A chain that has yet to reach a minimum shows its best value."""
+        memory = block.memory.descents
+        current = memory.annealing.current.score.value
+        energies = jnp.where(current < jnp.inf, current, memory.best.score.value)
+        return tiled(energies, block.acceptance.shape[-1])
+
+    def _height(self, memory: Memory, value: jax.Array, context: Context) -> jax.Array:
+        """Above the record, or 0 where that is not known."""
+        height = value - jnp.minimum(context.advice.record, feasible_value(memory.best))
+        return jnp.where((height > 0) & (height < jnp.inf), height, 0)
+
+    def _haste(self, context: Context) -> jax.Array:
+        is_thorough = np.arange(self.n_chains) % _THOROUGH_EVERY == _THOROUGH_EVERY - 1
+        return jnp.where(is_thorough & ~context.is_last_polish, 0, _HASTE)
+
+    def slide(self, problem: Problem, memory: Memory, evaluation: Evaluation, context: Context) -> Descent:
+        """Every chain takes one step of its descent."""
+        tolerance = self._haste(context) * self._height(memory, evaluation.slopes.value, context)
+        return memory.descent.slide(problem, self.optimizer, evaluation, tolerance)
+
+    def _noted(self, memory: Memory) -> Memory:
+        """With what the descents have reached so far."""
+        descent = memory.descent
+        reached = jnp.where(descent.state.has_slope, feasible_value(descent.lowest), jnp.inf)
+        return memory._replace(
+            annealing=memory.annealing.reached(reached),
+            best=memory.best.or_better(descent.lowest),
+            surface=jnp.where(memory.surface < jnp.inf, memory.surface, descent.lowest.score.value),
+        )
+
+    def move_on(self, problem: Problem, iterate: Iterate, context: Context, jumps: Jumps) -> Iterate:
+        """Each chain whose descent has ended is judged at its minimum, and begins another."""
+        memory = self._noted(iterate.memory)
+        descent, requests = memory.descent, memory.requests
+
+        height = self._height(memory, descent.lowest.score.value, context)
+        is_record = (height == 0) & descent.lowest.score.is_feasible
+        is_tired = descent.age >= jnp.where(is_record, _LONGEST_RECORD_DESCENT, _LONGEST_DESCENT)
+        is_outdone = requests.is_waiting & requests.points.score.beats(descent.lowest.score)
+        is_over = computed_once(descent.state.is_done | is_tired | is_outdone)
+
+        is_exact = self._haste(context) * height <= context.advice.tolerance
+        is_minimum = descent.is_at_minimum & is_exact & descent.lowest.score.is_feasible
+        table = minima.with_minimum(problem.box, iterate.minima, descent.lowest, is_minimum)
+        annealing = memory.annealing.judged(self.numbers, descent.lowest, jumps.rise, is_over)
+
+        takes_request = is_over & requests.is_waiting
+        takes_jump = is_over & ~requests.is_waiting & ~context.is_last_polish
+        is_lost = annealing.current.score.value == jnp.inf
+        is_fresh = computed_once(takes_jump & ((annealing.round_idle > self.patience) | is_lost))
+        changes_source = takes_request & (requests.source != annealing.source)
+        source = jnp.where(takes_request, requests.source, OWN)
+        is_new_round = computed_once(is_fresh | changes_source)
+        annealing = annealing.with_new_round(is_new_round, source, context.advice.tolerance)
+
+        landing = jumps.landings(
+            problem.box,
+            annealing.current.position,
+            shake_size=annealing.shake_size,
+            is_fresh=is_fresh,
+            has_x0=memory.known is not None,
+        )
+        start = computed_once(jnp.where(takes_request, requests.points.position, landing))
+        begins = computed_once(takes_jump | takes_request)
+        is_shaken = jnp.where(begins, takes_jump & jumps.is_shake & ~is_fresh, annealing.is_shaken)
+        memory = memory._replace(
+            descent=descent.restart(problem, self.optimizer, begins, start),
+            annealing=annealing._replace(is_shaken=is_shaken),
+            requests=requests._replace(is_waiting=requests.is_waiting & ~takes_request),
+            n_descents=memory.n_descents + begins,
+            is_finished=is_over & ~begins,
+        )
+        return Iterate(memory, table)
+
+    def draw(self, solver: Solver, memory: Memory, lanes: AnyArray, clock: jax.Array) -> Jumps:
+        """One jump for each lane. The descents keep a clock of their own, since not all their steps count."""
+        stream = Stream.at(solver.seed, PLACING - 1 - clock, lanes)
+        known = None if memory.known is None else memory.known[:, :1]
+        return draw_jumps(
+            solver.problem.box, stream, self.numbers, self.law, shake_share=self.shake_share, known=known
+        )
+
+    def begin_step(self, block: Block, stage: Stage) -> tuple[Iterate, Context]:
+        memory = block.memory.descents
+        advice = stage.notes.descents
+        record = jnp.minimum(advice.record, feasible_value(memory.best).min())
+        context = Context(advice._replace(record=record), stage.is_last_polish)
+        return Iterate(memory, minima.as_table(block.minima, self.n_chains)), context
+
+    def end_step(
+        self, solver: Solver, block: Block, iterate: Iterate, evals: AnyArray, acceptance: AnyArray
+    ) -> Stepped:
+        memory = iterate.memory._replace(n_steps=iterate.memory.n_steps + 1)
+        chains = block.chains._replace(best=block.chains.best.or_better(tiled(memory.best, solver.width)))
+        block = block._replace(
+            chains=chains,
+            minima=minima.as_list(iterate.minima),
+            memory=block.memory._replace(descents=memory),
+        )
+        return Stepped(
+            block=block,
+            evals=evals,
+            grads=evals * solver.problem.traits.is_differentiable,
+            observation=Observation(
+                energies=self.energies(block),
+                temperature=memory.annealing.temperature(self.numbers).mean(),
+                acceptance=tiled(acceptance, solver.width),
+            ),
+        )
+
+    def _beat(self, problem: Problem, context: Context, progress: Progress, jumps: Jumps) -> Progress:
+        """A few iterations, after which the chains that are done move on."""
+        memory = progress.iterate.memory
+
+        def take(carry: tuple[Descent, Tally], _: None) -> tuple[tuple[Descent, Tally], None]:
+            descent, tally = carry
+            evaluation = evaluate_with_slopes(problem, descent.state.trial, descent.unit)
+            slid = self.slide(problem, memory._replace(descent=descent), evaluation, context)
+            tally = Tally(
+                evals=tally.evals + slid.evals_made(problem, self.optimizer),
+                n_lower=tally.n_lower + evaluation.lowest.score.beats(descent.lowest.score),
+            )
+            return (slid, tally), None
+
+        (descent, tally), _ = jax.lax.scan(take, (memory.descent, progress.tally), length=self.beat)
+        slid = progress.iterate._replace(memory=memory._replace(descent=descent))
+        return Progress(self.move_on(problem, slid, context, jumps), tally)
+
+    def step(self, solver: Solver, block: Block, stage: Stage, step: jax.Array) -> Stepped:
+        problem = solver.problem
+        n_beats = self.n_iterations // self.beat
+        iterate, context = self.begin_step(block, stage)
+        n_lanes = n_beats * self.n_chains
+        lanes = block.number * n_lanes + np.arange(n_lanes, dtype=np.int32)
+        drawn = self.draw(solver, iterate.memory, lanes, clock=iterate.memory.n_steps[0])
+
+        def take(progress: Progress, index: AnyArray) -> tuple[Progress, None]:
+            jumps = jax.tree.map(lambda field: columns_from(field, index, self.n_chains), drawn)
+            return self._beat(problem, context, progress, jumps), None
+
+        first = Progress(iterate, Tally(evals=np.int32(0), n_lower=np.zeros(self.n_chains, np.float32)))
+        first_lanes = self.n_chains * np.arange(n_beats, dtype=np.int32)
+        (iterate, tally), _ = jax.lax.scan(take, first, first_lanes)
+        acceptance = tally.n_lower / self.n_iterations
+        return self.end_step(solver, block, iterate, tally.evals, acceptance)
+
+    def step_if(self, is_wanted: jax.Array, solver: Solver, block: Block, *arguments: AnyArray) -> tuple:
+        is_finished = block.memory.descents.is_finished.all()
+        return super().step_if(is_wanted & ~is_finished, solver, block, *arguments)

@@ -1,0 +1,173 @@
+"""Outputs with their derivatives: JAX's where it has them, else finite differences inside the box."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from gsa_jax._arrays import AnyArray, namespace
+from gsa_jax._core.chains import Points
+from gsa_jax._limits import MOST_DIFFERENCES
+from gsa_jax._problem.box import Box
+from gsa_jax._problem.problem import Outputs, Problem
+
+# Curvature is the small difference of large entries, which a GPU's default precision would lose.
+product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+_LONGEST_OPEN_UNIT = 1e6  # Along a coordinate with no bound, in lengths of the box.
+_FEWEST_ROWS_AT_ONCE = 64  # Of a Jacobian in reverse mode.
+
+
+class Slopes(NamedTuple):
+    """At n points. Derivatives are per unit, and 0 where they are not finite or cannot be followed."""
+
+    value: AnyArray  # (n,)
+    gradient: AnyArray  # (D, n)
+    hessian: AnyArray | None = None  # (D, D, n), if the loss gives an estimate.
+    constraints: AnyArray = None  # (M, n). This and the next are None if the problem has no constraints.
+    jacobian: AnyArray = None  # (M, D, n)
+
+
+class Evaluation(NamedTuple):
+    """Of the trials of some descents."""
+
+    slopes: Slopes
+    lowest: Points  # Each trial, or the best of the points that were evaluated around it.
+
+
+def has_slopes(problem: Problem) -> bool:
+    return problem.traits.is_differentiable or problem.box.dim <= MOST_DIFFERENCES
+
+
+def require_slopes(option: str, problem: Problem) -> None:
+    if not has_slopes(problem):
+        raise ValueError(
+            f"{option} needs gradients. JAX cannot differentiate fun, and {problem.box.dim} dimensions "
+            f"are too many for finite differences, which stop at {MOST_DIFFERENCES}."
+        )
+
+
+def evals_per_slope(problem: Problem) -> int:
+    return 1 if problem.traits.is_differentiable else problem.box.dim + 1
+
+
+def unit_at(box: Box, position: AnyArray) -> AnyArray:
+    """The length that counts as 1 in a descent from here: the box's, unless `x0` shows it is far too wide."""
+    xp = namespace(box, position)
+    longest = xp.where(box.is_finite, box.length, _LONGEST_OPEN_UNIT * box.length)
+    return xp.minimum(xp.maximum(4 * xp.abs(position), box.scale), longest)
+
+
+def _assemble(problem: Problem, outputs: Outputs, derivatives: Outputs, unit: jax.Array) -> Slopes:
+    """At one point."""
+
+    def usable(rows: jax.Array) -> jax.Array:
+        rows = rows.astype(unit.dtype) * unit
+        return jnp.where(jnp.isfinite(rows) & problem.box.flat.is_continuous, rows, 0)
+
+    jacobians = jax.tree.map(usable, derivatives)
+    gradient, hessian = problem.loss.slopes(outputs.fun, jacobians.fun)
+    return Slopes(problem.value(outputs.fun), gradient, hessian, outputs.constraints, jacobians.constraints)
+
+
+def _term_sizes(slopes: Slopes, position: jax.Array, unit: jax.Array) -> jax.Array | None:
+    """The size of the terms in each constraint, (M, n), which sets its rounding error."""
+    if slopes.jacobian is None:
+        return None
+    return jnp.sum(jnp.abs(slopes.jacobian * (position / unit)), axis=1)
+
+
+def with_jacobian(
+    function: Callable[[jax.Array], jax.Array], point: jax.Array, n_outputs: int
+) -> tuple[jax.Array, jax.Array]:
+    """A vector function's value and Jacobian, in the mode whose memory is in proportion to their sizes."""
+
+    def twice(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        output = function(point)
+        return output, output
+
+    if n_outputs > len(point):
+        try:
+            jacobian, output = jax.jacfwd(twice, has_aux=True)(point)
+        except (TypeError, NotImplementedError):  # A custom_vjp has no forward mode.
+            pass
+        else:
+            return output, jacobian
+
+    output, pull_back = jax.vjp(function, point)
+    if n_outputs == 1:
+        return output, pull_back(jnp.ones_like(output))[0][None]
+
+    def row(index: jax.Array) -> jax.Array:
+        return pull_back((jnp.arange(n_outputs) == index).astype(output.dtype))[0]
+
+    batch_size = min(n_outputs, max(len(point), _FEWEST_ROWS_AT_ONCE))
+    return output, jax.lax.map(row, jnp.arange(n_outputs), batch_size=batch_size)
+
+
+def _by_autodiff(problem: Problem, trial: jax.Array, unit: jax.Array) -> Evaluation:
+    def differentiated(index: int, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def function(position: jax.Array) -> jax.Array:
+            return problem.call(index, problem.box.flat.decode(position))
+
+        return with_jacobian(function, position, problem.functions[index].output.size)
+
+    def joined(fun: jax.Array, *constraints: jax.Array) -> Outputs:
+        return Outputs(fun, jnp.concatenate(constraints) if constraints else None)
+
+    def at(position: jax.Array, unit: jax.Array) -> tuple[Slopes, Outputs]:
+        # Each function is differentiated alone, so that one's NaN derivative does not spoil the others'.
+        parts = [differentiated(index, position) for index in range(len(problem.functions))]
+        values, jacobians = zip(*parts, strict=True)
+        outputs = joined(*values)
+        return _assemble(problem, outputs, joined(*jacobians), unit), outputs
+
+    slopes, outputs = problem.over_points(jax.vmap(at, in_axes=-1, out_axes=-1), trial, unit)
+    score = problem.score(outputs, _term_sizes(slopes, trial, unit))
+    return Evaluation(slopes, Points(trial, score))
+
+
+def probes_around(box: Box, trial: jax.Array, unit: jax.Array, *, both_sides: bool) -> jax.Array:
+    """(D, probes, n): the trials, then each shifted along each coordinate, then to the other side."""
+    size = jnp.clip(jnp.abs(trial), unit / 64, 16 * unit)
+    offset = float(jnp.finfo(box.dtype).eps) ** 0.5 * jnp.maximum(size, 1e-3 * jnp.abs(trial))
+    offset = jnp.where(trial + offset <= box.upper, offset, -offset)
+    sides = [trial + offset, trial - offset] if both_sides else [trial + offset]
+    is_shifted = jnp.eye(box.dim, dtype=bool)[..., None]
+    shifted = [jnp.where(is_shifted, box.clip(side)[:, None], trial[:, None]) for side in sides]
+    return jnp.concatenate([trial[:, None], *shifted], axis=1)
+
+
+def by_differences(problem: Problem, probes: jax.Array, flat: Outputs, unit: jax.Array) -> Evaluation:
+    """From the outputs at the probes, which are NaN for any left out."""
+    dim, n_probes, count = probes.shape
+    ahead = slice(1, dim + 1)
+    behind = slice(dim + 1, None) if n_probes > dim + 1 else slice(1)
+    span = (probes[:, ahead] - probes[:, :1]).sum(axis=0)
+    whole_span = span - (probes[:, behind] - probes[:, :1]).sum(axis=0)
+
+    def quotient(rows: jax.Array) -> jax.Array:
+        central = (rows[:, ahead] - rows[:, behind]) / whole_span
+        forward = (rows[:, ahead] - rows[:, :1]) / span
+        return jnp.where(jnp.isfinite(central), central, forward)
+
+    outputs = jax.tree.map(lambda rows: rows.reshape(-1, n_probes, count), flat)
+    centre = jax.tree.map(lambda rows: rows[:, 0], outputs)
+    assemble = jax.vmap(functools.partial(_assemble, problem), in_axes=-1, out_axes=-1)
+    slopes = assemble(centre, jax.tree.map(quotient, outputs), unit)
+
+    terms = _term_sizes(slopes, probes[:, 0], unit)
+    scores = problem.score(flat, None if terms is None else jnp.tile(terms, n_probes))
+    scores = jax.tree.map(lambda field: field.reshape(n_probes, count), scores)
+    lowest = Points(probes[:, scores.argmin(), jnp.arange(count)], scores.lowest(axis=0))
+    return Evaluation(slopes, lowest)
+
+
+def evaluate_with_slopes(problem: Problem, trial: jax.Array, unit: jax.Array) -> Evaluation:
+    if problem.traits.is_differentiable:
+        return _by_autodiff(problem, trial, unit)
+    probes = probes_around(problem.box, trial, unit, both_sides=False)
+    outputs = problem.over_points(problem.outputs, probes.reshape(problem.box.dim, -1))
+    return by_differences(problem, probes, outputs, unit)

@@ -1,0 +1,117 @@
+"""What an island and the descents of its block hand each other between their turns.
+
+The island asks for descents from its leader and from its shape's centre. It is offered where those end, and
+any new record of the other descents. Its rounds stay independent: it is never offered what an earlier one
+found.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import select
+from gsa_jax._continuous.descents.annealing import OWN
+from gsa_jax._continuous.descents.search import Memory, Requests, feasible_value
+from gsa_jax._continuous.islands.search import Island, Islands
+from gsa_jax._core.chains import Chains, Points, tiled
+from gsa_jax._core.solver import Solver
+from gsa_jax._core.state import Block, Stage
+from gsa_jax._problem.problem import Problem
+
+_N_HELPERS = 2  # The first chains of the descents, which take the island's requests.
+_PAST_ROUND = OWN - 1
+_IN_PLACE = 3e-3  # Of the longest distance that a descent moved a coordinate.
+
+
+def _joined(*batches: Points) -> Points:
+    return jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *batches)
+
+
+def _only(is_kept: jax.Array, points: Points) -> Points:
+    return points._replace(score=select(is_kept, points.score, points.score.worst()))
+
+
+def _answers(island: Island, descents: Memory) -> Points:
+    """Where the descents for the present round have ended."""
+    helpers = slice(_N_HELPERS)
+    is_for_round = descents.annealing.source[helpers] == island.votes.n_rounds
+    return _only(is_for_round, descents.annealing.current.at(helpers))
+
+
+def _news(problem: Problem, island: Island, descents: Memory) -> Points:
+    """The record of the descents, if the island has seen nothing as good."""
+    record = descents.best.leader()
+    tolerance = island.tolerance(problem, record.score.value)
+    beats_round = record.score.beats(island.round.record.lowered(tolerance))
+    is_known = feasible_value(record) >= island.votes.best - tolerance
+    return _only(beats_round & ~(is_known & (island.votes.best < jnp.inf)), record)
+
+
+def _is_separable(problem: Problem, descents: Memory, answer: Points) -> jax.Array:
+    requests = descents.requests
+    moved = jnp.abs(answer.position - requests.points.position[:, :1]) * problem.box.inverse_length
+    is_answered = ~requests.is_waiting[0] & (answer.score.value[0] < jnp.inf)
+    return is_answered & (moved.min() < _IN_PLACE * moved.max())
+
+
+def _requests(problem: Problem, chains: Chains, island: Island, descents: Memory) -> Requests:
+    """For the helpers.
+
+    The first is the block's best point if no descent has left from it, else the leader.
+    """
+    best = chains.best.leader()
+    tolerance = island.tolerance(problem, best.score.value)
+    is_best_new = best.score.beats(descents.best.score.lowest().lowered(tolerance))
+    leader = select(is_best_new, best, chains.current.leader())
+    is_leader_new = is_best_new | leader.score.beats(island.round.polished.lowered(tolerance))
+    is_of_past_round = leader.score.beats(island.round.record)
+
+    centre = Points(problem.box.reflect(island.adaptation.shape.centre), problem.worst(1))
+    round = island.votes.n_rounds[None]
+    return Requests(
+        points=_joined(leader, centre),
+        source=jnp.concatenate([jnp.where(is_of_past_round, _PAST_ROUND, round), round]),
+        is_waiting=jnp.concatenate([is_leader_new, np.ones(1, bool)]),
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PartneredIslands(Islands):
+    """The whole exchange is compiled with the islands, so that the descents stay a small program."""
+
+    def begin_stage(self, solver: Solver, block: Block, stage: Stage) -> Block:
+        problem = solver.problem
+        descents, island = block.memory
+        island = island._replace(
+            surface=jnp.where(island.surface < jnp.inf, island.surface, descents.surface.min())
+        )
+        answers = _answers(island, descents)
+        news = _news(problem, island, descents)
+        offers = _joined(answers.or_better(news) if len(answers.score.value) == 1 else answers, news)
+        current = block.chains.current.or_better(tiled(offers, solver.width))
+
+        ended = answers.score.lowest()
+        polished = select(ended.beats(island.round.polished), ended, island.round.polished)
+        island = island._replace(
+            round=island.round._replace(polished=polished),
+            is_separable=island.is_separable | _is_separable(problem, descents, answers.at(slice(1))),
+        )
+        current, island = select(
+            stage.begins_turn, (current, island), (block.chains.current, block.memory.island)
+        )
+        return block._replace(
+            chains=block.chains._replace(current=current), memory=block.memory._replace(island=island)
+        )
+
+    def end_stage(self, solver: Solver, block: Block) -> Block:
+        descents, island = block.memory
+        count = min(len(descents.surface), _N_HELPERS)
+        requests = jax.tree.map(
+            lambda old, new: jnp.concatenate([new[..., :count], old[..., count:]], axis=-1),
+            descents.requests,
+            _requests(solver.problem, block.chains, island, descents),
+        )
+        return block._replace(memory=block.memory._replace(descents=descents._replace(requests=requests)))

@@ -1,0 +1,1 @@
+"""Islands of chains that share a temperature, a jump shape and good coordinates."""

@@ -1,0 +1,136 @@
+"""The life of an island's shape: where it begins, how fast it learns, and when it is spent."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, select
+from gsa_jax._continuous.islands.energies import Energies, violation_slack
+from gsa_jax._continuous.islands.shape import Shape
+from gsa_jax._core.chains import Points
+from gsa_jax._problem.box import Box
+from gsa_jax._problem.problem import Problem
+from gsa_jax._problem.score import Score
+from gsa_jax._tsallis.stream import Stream, Use
+
+_WIDE = 0.25  # The longest first jumps of a shape, in box lengths.
+_WIDE_RANGE = 2.0  # The logarithm of how much shorter those of a wide shape may be.
+_NARROW_SHARE = 0.2  # Of new rounds.
+_NARROWEST = 0.02  # Of the longest.
+_NEARBY_SHARE = 0.25  # Of new rounds, which keep to the scale of x0.
+_SLOWING = 0.04  # How many times more slowly a new shape may learn: the growth in each step,
+_SLOWEST = 16  # and its limit.
+_SHRINKING = 0.02  # In each step, after one patience without progress.
+_STALL = 5  # Patiences without progress, after which a shape is spent.
+_LEAST_PROGRESS = 0.01  # Of the spread of its jumps' values.
+_FUTILE = 1e-7  # Of the height above the best value, to which a shape closes in.
+
+
+class RestartDraws(NamedTuple):
+    """The uniform numbers from which a new shape is made."""
+
+    kind: jax.Array
+    narrowness: jax.Array
+    slowness: jax.Array
+    centre: jax.Array
+
+    @classmethod
+    def draw(cls, stream: Stream, box: Box) -> "RestartDraws":
+        uniform = stream.first(1).uniform(3 + box.dim, jnp.float32, Use.ROUND).astype(box.dtype)
+        uniform = jax.lax.optimization_barrier(uniform)  # Else it is drawn anew for each reader.
+        return cls(kind=uniform[0, 0], narrowness=uniform[1, 0], slowness=uniform[2, 0], centre=uniform[3:])
+
+
+class Adaptation(NamedTuple):
+    """A shape, from when it is drawn until it has closed in or stalled."""
+
+    shape: Shape
+    learning_rate: AnyArray
+    record: Score  # Of its median trial.
+    idle: AnyArray  # Steps since that fell.
+    to_beat: Score  # The round's record when it was drawn.
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Adaptation":
+        box = problem.box
+        one = box.dtype.type(1)
+        shape = Shape.upright(centre=np.zeros((box.dim, 1), box.dtype), sizes=one)
+        return cls(
+            shape, learning_rate=one, record=problem.worst(), idle=np.int32(0), to_beat=problem.worst()
+        )
+
+    @classmethod
+    def new(
+        cls,
+        problem: Problem,
+        current: Points,
+        lowest: Score,
+        draws: RestartDraws,
+        *,
+        known: AnyArray | None,
+        is_new_round: jax.Array,
+        is_fine: jax.Array,
+        age: jax.Array,
+    ) -> "Adaptation":
+        """A new round's shape is anywhere, and wide or narrow. Within a round it is narrow, at the leader."""
+        box = problem.box
+        is_first = age == 0
+        leader = jnp.where(lowest.beats(current.score), -jnp.inf, current.position).max(axis=1, keepdims=True)
+        centre = jnp.where(is_new_round, box.spread(draws.centre, fallback=leader), leader)
+
+        is_narrow = ~is_first & (~is_new_round | (draws.kind < _NARROW_SHARE))
+        narrow_size = math.log(_NARROWEST) * (draws.narrowness + (is_fine & ~is_new_round))
+        wide_size = jnp.where(is_first, 0, _WIDE_RANGE * (draws.kind - 1))
+        sizes = _WIDE * jnp.exp(jnp.where(is_narrow, narrow_size, wide_size))
+        if known is not None:  # The scale of x0 may be far below the box's.
+            is_nearby = (box.scale < box.length) & (~is_new_round | (draws.kind > 1 - _NEARBY_SHARE))
+            centre = jnp.where(is_nearby & is_new_round, known, centre)
+            sizes *= jnp.where(is_nearby, box.scale * box.inverse_length, 1)
+
+        # The longer an island has run, the slower the shapes that it can afford.
+        slowest = jnp.minimum(1 + _SLOWING * age.astype(box.dtype), _SLOWEST)
+        return cls(
+            shape=Shape.upright(centre, sizes),
+            learning_rate=jnp.where(is_narrow & is_new_round, 1, slowest**-draws.slowness),
+            record=problem.worst(),
+            idle=np.int32(0),
+            to_beat=select(is_new_round | is_first, problem.worst(), lowest),
+        )
+
+    def followed(
+        self,
+        problem: Problem,
+        energies: Energies,
+        normal: jax.Array,
+        jumps: Score,
+        *,
+        depth: jax.Array,
+        best: jax.Array,
+    ) -> tuple["Adaptation", jax.Array]:
+        """With its shape fitted to the step's jumps. Also returns whether it is spent."""
+        dim, width = normal.shape
+        lowest = energies.lowest_jump
+        spread = energies.jump_spread
+        patience = 10 + 30 * dim / width + dim / 2
+        waited = self.idle * self.learning_rate / patience
+        # Among ripples a shape can hover for good, so one that makes no progress is cooled.
+        cooling = jnp.where(waited > 1, _SHRINKING, 0).astype(self.learning_rate.dtype)
+        ranked = jumps.forgive(violation_slack(jumps))
+        shape = self.shape.learn(problem, normal, ranked, self.learning_rate, cooling)
+
+        median = lowest.lowered(-spread)
+        rounding = problem.eps**0.85 * jnp.abs(lowest.value) + problem.eps**1.25 * depth
+        is_progress = median.beats(self.record.lowered(_LEAST_PROGRESS * spread + rounding))
+        followed = self._replace(
+            shape=shape,
+            record=select(is_progress, median, self.record),
+            idle=jnp.where(is_progress, 0, self.idle + 1),
+        )
+
+        futile = _FUTILE * (lowest.value - best)
+        has_closed = lowest.is_feasible & (spread > 0) & (spread <= jnp.maximum(rounding, futile))
+        has_stalled = waited > jnp.where(spread > 0, _STALL, 1)
+        return followed, has_closed | has_stalled

@@ -1,0 +1,199 @@
+"""The islands as a search.
+
+A block is one island, and its step is a shaped jump and, if one is due, a sweep.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, namespace, select
+from gsa_jax._continuous.islands.adaptation import Adaptation, RestartDraws
+from gsa_jax._continuous.islands.energies import summarize_energies, violation_slack
+from gsa_jax._continuous.islands.sweeps import Round, SweepTimes, Windows
+from gsa_jax._continuous.pair import Pair
+from gsa_jax._continuous.placing import agreement_tolerance, depth, first_positions
+from gsa_jax._continuous.walk import CoordinateMoves
+from gsa_jax._core.chains import Walked
+from gsa_jax._core.numbers import Numbers
+from gsa_jax._core.solver import Solver
+from gsa_jax._core.state import Block, Run, Stage, Turn
+from gsa_jax._core.votes import Votes
+from gsa_jax._core.walk import Drawn, Walk, for_each_block
+from gsa_jax._problem.problem import Problem
+from gsa_jax._tsallis.stream import Stream, Use
+from gsa_jax._tsallis.visiting import Law
+
+_FULL_TEMPO = 256  # Chains. A smaller island takes more sweeps to see as much, so its clock runs slower.
+
+
+class Island(NamedTuple):
+    age: AnyArray  # In steps. The first evaluates the starts.
+    round: Round
+    adaptation: Adaptation
+    votes: Votes
+    surface: AnyArray  # The lowest value among the starts, from which depths are measured.
+    temperature: AnyArray
+    log_scale: AnyArray  # Of the coordinate jumps at that temperature.
+    slack: AnyArray | None
+    is_separable: AnyArray  # A descent has moved some coordinates and left another in place.
+    known: AnyArray | None  # x0.
+
+    def tolerance(self, problem: Problem, value: AnyArray) -> AnyArray:
+        return agreement_tolerance(problem, self.surface, value)
+
+
+class Summary(NamedTuple):
+    age: AnyArray
+    round: Round
+    votes: Votes
+    is_separable: AnyArray
+
+
+class Draws(NamedTuple):
+    normal: jax.Array  # From which the shaped jumps were made.
+    restart: RestartDraws
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Islands(Walk):
+    numbers: Numbers
+    law: Law
+    coldest: AnyArray  # A round ends when Eq. 14 has fallen to this fraction of its start.
+    is_unpolished: AnyArray  # Then sweeps come often and narrow shapes are finer, to do what a polish would.
+
+    def place(self, problem: Problem, stream: Stream, known: AnyArray | None) -> AnyArray:
+        return first_positions(problem, stream, known)
+
+    def first_memory(self, problem: Problem, position: AnyArray, known: AnyArray | None) -> Pair:
+        zero = np.zeros((), problem.value_dtype)
+        island = Island(
+            age=np.int32(0),
+            round=Round.new(problem),
+            adaptation=Adaptation.blank(problem),
+            votes=Votes.none(problem),
+            surface=problem.worst().value,
+            temperature=zero,
+            log_scale=self.law.log_scale,
+            slack=None if problem.limits is None else zero,
+            is_separable=self.is_unpolished,
+            known=known,
+        )
+        return Pair(island=for_each_block(island, len(position)))
+
+    def draw(self, problem: Problem, block: Block, stream: Stream, stage: Stage, step: jax.Array) -> Drawn:
+        box = problem.box
+        island = block.memory.island
+        position = block.chains.current.position
+        is_sweep_due = stage.notes.island.is_due(step)
+
+        # Visit, by Eq. 21. At the start, the one trial is the position itself.
+        normal = stream.normal(box.dim, jnp.float32, Use.SHAPE).astype(box.dtype)
+        normal = jax.lax.optimization_barrier(normal)  # Else it is drawn anew for each reader.
+        jump = jnp.where(island.age == 0, position, island.adaptation.shape.trials(box, normal))
+        sweep = island.round.draw_sweep(problem, position, stream, self.law, island.log_scale, is_sweep_due)
+
+        # Accept, by Eq. 5.
+        rises = self.numbers.rises(stream, 1 + len(sweep.trials), island.temperature)
+        moves = CoordinateMoves(sweep, jump, rises, is_sweep_due, island.slack)
+        return Drawn(moves, island.temperature, Draws(normal, RestartDraws.draw(stream, box)))
+
+    def _cooling(self, round: Round, dim: int, width: int) -> jax.Array:
+        """Eq. 14, with a tick for each sweep."""
+        tempo = min(width / _FULL_TEMPO, 1) / Windows.of(dim).count
+        return self.numbers.cooling(1 + tempo * round.n_sweeps)
+
+    def learn(
+        self, problem: Problem, block: Block, walked: Walked, drawn: Drawn, stage: Stage, step: jax.Array
+    ) -> Block:
+        draws = drawn.extras
+        dim, width = draws.normal.shape
+        current = walked.chains.current
+        energies = summarize_energies(walked)
+        island = block.memory.island
+        island = island._replace(
+            surface=jnp.where(island.surface < jnp.inf, island.surface, energies.lowest.value)
+        )
+
+        # Review the sweep, and fit the shape.
+        lowest = jnp.minimum(energies.lowest.value, island.round.record.value)
+        round = island.round.reviewed(
+            dim,
+            width,
+            energies,
+            has_swept=drawn.moves.is_whole,
+            depth=depth(island.surface, lowest),
+            tolerance=island.tolerance(problem, lowest),
+        )
+        adaptation, is_spent = island.adaptation.followed(
+            problem,
+            energies,
+            draws.normal,
+            walked.trials.at(0),
+            depth=depth(island.surface, energies.lowest_jump.value),
+            best=jnp.minimum(island.votes.best, island.round.record.value),
+        )
+
+        # Restart, when neither the shape nor the sweeps gain any more.
+        cooling = self._cooling(round, dim, width)
+        tolerance = island.tolerance(problem, round.record.value)
+        has_gained = round.record.beats(adaptation.to_beat.lowered(tolerance))
+        is_over = (is_spent & ~has_gained & (round.credit < 0)) | (cooling < self.coldest)
+        # Else the tests are made anew for each reader.
+        is_spent, is_over = jax.lax.optimization_barrier(jnp.stack([is_spent, is_over]))
+        fresh = Adaptation.new(
+            problem,
+            current,
+            energies.lowest,
+            draws.restart,
+            known=island.known,
+            is_new_round=is_over,
+            is_fine=self.is_unpolished,
+            age=island.age,
+        )
+        outcome = jnp.where(round.record.is_feasible, round.record.value, jnp.inf)
+        island = island._replace(
+            age=island.age + 1,
+            round=select(is_over, Round.new(problem), round),
+            adaptation=select(is_spent | is_over | (island.age == 0), fresh, adaptation),
+            votes=island.votes.cast(outcome, tolerance, is_over),
+            temperature=(self.numbers.initial_temp * cooling).astype(problem.value_dtype) * energies.spread,
+            log_scale=self.law.log_scale_at(cooling.astype(jnp.float32)),
+            slack=violation_slack(current.score),
+        )
+        # A new round's chains leave their place, since a sweep from there would not be independent of the
+        # last.
+        chains = walked.chains.released(is_over, problem.box.clip(fresh.shape.centre))
+        return block._replace(chains=chains, memory=block.memory._replace(island=island))
+
+    def summarize(self, block: Block) -> Pair:
+        island = block.memory.island
+        return Pair(island=Summary(island.age, island.round, island.votes, island.is_separable))
+
+    def first_notes(self, solver: Solver) -> Pair:
+        return Pair(island=SweepTimes.never())
+
+    def review(self, solver: Solver, run: Run, summary: Pair) -> Turn:
+        """The turn lasts until the credit for sweeps may have run out."""
+        islands = summary.island
+        xp = namespace(islands, run.step)
+        has_begun = islands.age[0] > 0
+        times = run.turn.notes.island.replanned(
+            solver.problem.box.dim, solver.width, run.step, islands.round, islands.is_separable
+        )
+        times = select(has_begun, times, SweepTimes.never())
+        longest = solver.sizes.longest_gap
+        n_steps = xp.where(
+            islands.round.credit.max() > 0, times.last_earned(islands.round) - run.step, longest
+        )
+        return Turn(
+            search=np.int32(0),
+            n_steps=xp.where(has_begun, xp.minimum(n_steps, longest), 1),
+            n_agreeing=islands.votes.count_at(run.incumbent.score.value),
+            has_converged=islands.votes.are_decisive(run.incumbent.score.value),
+            notes=Pair(island=times),
+        )

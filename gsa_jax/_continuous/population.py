@@ -1,0 +1,249 @@
+"""The default method's settings, and the method that they give for a problem."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from gsa_jax._arrays import power_of_two_below
+from gsa_jax._continuous.descents.augmented import with_constraints
+from gsa_jax._continuous.descents.descent import Optimizer
+from gsa_jax._continuous.descents.polish import last_polish
+from gsa_jax._continuous.descents.search import Descents
+from gsa_jax._continuous.descents.slopes import evals_per_slope, require_slopes
+from gsa_jax._continuous.exchange import PartneredIslands
+from gsa_jax._continuous.islands.search import Islands
+from gsa_jax._continuous.islands.sweeps import Windows
+from gsa_jax._continuous.pair import Pair
+from gsa_jax._continuous.relaxing import Relaxing
+from gsa_jax._continuous.sharing import Sharing
+from gsa_jax._continuous.tuning import Tuning
+from gsa_jax._core.limits import Limits
+from gsa_jax._core.method import ChainLayout, Design, Method, Sizes, evaluation_weight
+from gsa_jax._core.numbers import Numbers, check_numbers
+from gsa_jax._core.polish import OneSearch
+from gsa_jax._problem.problem import Problem
+from gsa_jax._tsallis.visiting import Law, visiting_law
+
+_N_ISLANDS = 2  # The fewest.
+_NARROWEST_ISLAND = 32
+_CHEAP = 2**14  # Operations in one evaluation, beyond which an island shrinks.
+_ISLAND_STEPS_WANTED = 400  # That a budget should pay for, before it pays for more chains.
+
+_MOST_DESCENT_CHAINS = 16  # In a block,
+_FEWEST_DESCENT_CHAINS = 4  # and on a costly objective,
+_ITERATION_OPERATIONS = 2**23  # so that an iteration takes no more than this.
+_ITERATIONS_WANTED = 400  # That a budget should pay for, before it pays for more chains.
+_MOST_ITERATIONS = 32  # In a step, or fewer
+_STEP_OPERATIONS = 2**27  # so that it takes no more than this,
+_FEWEST_DESCENT_STEPS = 50  # and so that a budget pays for this many.
+_SHAKE_SHARE = 0.25
+
+# The solver's own operations, for each evaluation and for each coordinate of one.
+_DESCENT_OVERHEAD, _DESCENT_OVERHEAD_PER_COORDINATE = 400, 80
+_ISLAND_OVERHEAD, _ISLAND_OVERHEAD_PER_COORDINATE = 50, 20
+
+_RELAXING_WIDTH = 4
+_RELAXING_ITERATIONS = 128  # In a step: about one descent.
+_RELAXING_GAP = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Population:
+    """Generalized annealing over local descents, joined by islands of chains where those do not suffice.
+
+    It needs no scales.
+
+    Attributes:
+        q_visit: The weight of the jumps' tail and the speed of cooling, from 1 to below 3.
+        q_accept: The shape of the acceptance rule. 1 is Metropolis's, and lower values are greedier.
+        initial_temp: T(1), as a multiple of the spread of the chains' energies.
+        relax: Run the descents alone, on a few chains and with small jumps. Choose this for smooth landscapes
+            with steep walls and countless basins, such as atomic clusters.
+
+    >>> result = gsa.minimize(lambda x: jnp.sum(x**2), [(-1, 2)], method=gsa.Population(), n_steps=50)
+    >>> print(result.fun < 1e-8)
+    True
+    """
+
+    q_visit: Any = 2.62
+    q_accept: Any = -5.0
+    initial_temp: Any = 1.0
+    relax: bool = False
+
+    def __post_init__(self) -> None:
+        check_numbers(self)
+        if not isinstance(self.relax, bool):
+            raise TypeError(f"relax must be True or False, got {self.relax!r}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Builder:
+    settings: Population
+    problem: Problem
+    tuning: Tuning
+    polish: Optimizer | None
+    has_starts: bool  # One for each chain, each of which is owed a descent.
+
+    @property
+    def _is_serial(self) -> bool:
+        return self.tuning.n_workers is not None
+
+    def _law(self) -> Law:
+        return visiting_law(self.settings.q_visit, "exact", np.dtype(np.float32))
+
+    def _islands(self, kind: type[Islands]) -> Any:
+        dtype = self.problem.box.dtype
+        return kind(
+            numbers=Numbers.of(self.settings, dtype),
+            law=self._law(),
+            coldest=dtype.type(self.tuning.coldest),
+            is_unpolished=np.bool(self.polish is None),
+        )
+
+    def _descents(
+        self, optimizer: Optimizer, *, n_chains: int, n_iterations: int, shake_share: float
+    ) -> Descents:
+        return self.tuning.descents(
+            numbers=Numbers.of(self.settings, self.problem.box.dtype),
+            law=self._law(),
+            optimizer=optimizer,
+            shake_share=np.float32(shake_share),
+            patience=np.int32(self.tuning.patience),
+            n_chains=n_chains,
+            n_iterations=n_iterations,
+        )
+
+    def _iteration_operations(self, optimizer: Optimizer) -> int:
+        """Of one chain."""
+        overhead = _DESCENT_OVERHEAD + _DESCENT_OVERHEAD_PER_COORDINATE * self.problem.box.dim
+        return optimizer.operations(self.problem) + overhead
+
+    def _operations(self, optimizer: Optimizer) -> Pair:
+        """In one evaluation."""
+        if self._is_serial:
+            return Pair(descents=1, island=1)
+        problem = self.problem
+        return Pair(
+            descents=self._iteration_operations(optimizer) / optimizer.cost(problem),
+            island=problem.traits.cost + _ISLAND_OVERHEAD + _ISLAND_OVERHEAD_PER_COORDINATE * problem.box.dim,
+        )
+
+    def _affordable_iterations(self, optimizer: Optimizer, n_chains: int, limits: Limits) -> int:
+        return (limits.max_evals or 2**62) // (n_chains * optimizer.cost(self.problem))
+
+    def _count_descent_chains(self, optimizer: Optimizer, layout: ChainLayout, limits: Limits) -> int:
+        if self._is_serial:
+            return 1
+        if self.has_starts:
+            return layout.width
+        by_cost = max(_ITERATION_OPERATIONS // self._iteration_operations(optimizer), _FEWEST_DESCENT_CHAINS)
+        by_budget = self._affordable_iterations(optimizer, layout.n_blocks, limits) // _ITERATIONS_WANTED
+        return min(power_of_two_below(min(by_cost, by_budget)), _MOST_DESCENT_CHAINS, layout.width)
+
+    def _count_iterations(
+        self, optimizer: Optimizer, n_chains: int, n_blocks: int, limits: Limits, most: int
+    ) -> int:
+        if self._is_serial:  # Such a step ends with a descent, or with the budget.
+            return _RELAXING_ITERATIONS
+        by_cost = _STEP_OPERATIONS // (n_chains * self._iteration_operations(optimizer))
+        by_budget = (
+            self._affordable_iterations(optimizer, n_chains * n_blocks, limits) // _FEWEST_DESCENT_STEPS
+        )
+        return power_of_two_below(min(by_cost, by_budget, most))
+
+    def islands_alone(self, layout: ChainLayout, limits: Limits) -> Method:
+        polish = None
+        if self.polish is not None:
+            polish = last_polish(self.problem, self.polish, layout, limits, is_serial=self._is_serial)
+        return OneSearch(self._islands(Islands), polish, has_rounds=True)
+
+    def sharing(self, layout: ChainLayout, limits: Limits) -> Method:
+        optimizer = self.polish
+        assert optimizer is not None
+        n_chains = self._count_descent_chains(optimizer, layout, limits)
+        n_iterations = self._count_iterations(optimizer, n_chains, layout.n_blocks, limits, _MOST_ITERATIONS)
+        n_affordable = self._affordable_iterations(optimizer, n_chains * layout.n_blocks, limits)
+        return Sharing(
+            descents=self._descents(
+                optimizer, n_chains=n_chains, n_iterations=n_iterations, shake_share=_SHAKE_SHARE
+            ),
+            islands=self._islands(PartneredIslands),
+            shares=self.tuning.serial_shares if self._is_serial else self.tuning.shares,
+            operations=self._operations(optimizer),
+            opens_with_descents=not self._is_serial and n_affordable >= _FEWEST_DESCENT_STEPS,
+        )
+
+    def relaxing(self, layout: ChainLayout, limits: Limits) -> Method:
+        problem = self.problem
+        optimizer = with_constraints(problem, self.tuning.relaxing_optimizer)
+        if self._affordable_iterations(optimizer, layout.n_blocks * layout.width, limits) < 2:
+            return self.islands_alone(layout, limits)  # They can evaluate the starts, at least.
+        n_iterations = self._count_iterations(
+            optimizer, layout.width, layout.n_blocks, limits, _RELAXING_ITERATIONS
+        )
+        descents = self._descents(optimizer, n_chains=layout.width, n_iterations=n_iterations, shake_share=1)
+        own_polish = None
+        if self.polish is not None and self.polish != with_constraints(problem, self.tuning.optimizer):
+            own_polish = last_polish(problem, self.polish, layout, limits, is_serial=self._is_serial)
+        return Relaxing(descents, own_polish, has_polish=self.polish is not None)
+
+
+def _island_sizes(problem: Problem, tuning: Tuning) -> Sizes:
+    dim = problem.box.dim
+    fewest_chains = 8 if dim <= 16 else 16
+    affordable = power_of_two_below(tuning.island_width * _CHEAP / max(problem.traits.cost, 1))
+    width = min(max(affordable, 4 * fewest_chains), tuning.island_width)
+    is_serial = tuning.n_workers is not None
+    return Sizes(
+        default_chains=fewest_chains if is_serial else _N_ISLANDS * width,
+        default_steps=tuning.island_steps,
+        block_width=width,
+        narrowest_block=_NARROWEST_ISLAND,
+        fewest_blocks=_N_ISLANDS,
+        evals_per_step=1 + Windows.of(dim).length,
+        has_rounds=True,
+        evaluation_weight=evaluation_weight(problem),
+        fewest_chains=fewest_chains,
+        steps_wanted=_ISLAND_STEPS_WANTED,
+        longest_gap=tuning.review_gap,
+    )
+
+
+def _descent_memory(problem: Problem) -> int:
+    """Roughly the numbers that one descent keeps, before, in and after a call."""
+    dim = problem.box.dim
+    return 3 * dim * (20 + min(dim, 64) + problem.n_constraints)
+
+
+def _relaxing_sizes(problem: Problem, tuning: Tuning) -> Sizes:
+    return Sizes(
+        default_chains=tuning.relaxing_chains,
+        default_steps=tuning.relaxing_steps,
+        block_width=_RELAXING_WIDTH,
+        narrowest_block=_RELAXING_WIDTH,
+        fewest_blocks=_N_ISLANDS,
+        evals_per_step=_RELAXING_ITERATIONS * evals_per_slope(problem),
+        has_rounds=True,
+        evaluation_weight=evaluation_weight(problem),
+        fewest_chains=2,
+        longest_gap=_RELAXING_GAP,
+        memory_per_chain=_descent_memory(problem),
+    )
+
+
+def design_population(
+    settings: Population, problem: Problem, tuning: Tuning, polish: Optimizer | None, *, has_starts: bool
+) -> Design:
+    builder = _Builder(settings, problem, tuning, polish, has_starts)
+    if settings.relax:
+        require_slopes("relax=True", problem)
+        return Design(_relaxing_sizes(problem, tuning), builder.relaxing)
+    takes_turns = polish is not None and tuning.can_take_turns
+    sizes = _island_sizes(problem, tuning)
+    if not takes_turns:
+        return Design(sizes, builder.islands_alone)
+    descending_share = 1 if has_starts else _MOST_DESCENT_CHAINS / sizes.block_width
+    return Design(
+        sizes._replace(memory_per_chain=descending_share * _descent_memory(problem)), builder.sharing
+    )

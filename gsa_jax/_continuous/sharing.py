@@ -1,0 +1,210 @@
+"""The default method: descents first, and if they do not settle the problem, descents and islands in turn.
+
+Work is counted in arithmetic operations on one block, and never by the clock, so a run is the same on any
+machine.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, namespace, select
+from gsa_jax._continuous.descents.agreement import Agreement, first_advice, weigh
+from gsa_jax._continuous.descents.search import Advice, Descents
+from gsa_jax._continuous.exchange import PartneredIslands
+from gsa_jax._continuous.islands.sweeps import SweepTimes
+from gsa_jax._continuous.pair import Pair
+from gsa_jax._core.count import Count
+from gsa_jax._core.loop import affordable_steps
+from gsa_jax._core.method import Method
+from gsa_jax._core.polish import POLISH_ITERATIONS
+from gsa_jax._core.rules import Rules
+from gsa_jax._core.search import Search
+from gsa_jax._core.solver import Solver
+from gsa_jax._core.state import Block, Run, Turn
+from gsa_jax._problem.packing import static_field
+from gsa_jax._problem.problem import Problem
+from gsa_jax._tsallis.stream import Stream
+
+DESCENTS, ISLANDS = np.int32(0), np.int32(1)
+
+# Most descents end in the widest basin, which need not be the lowest. So their agreement counts only after
+_FLOOR = 1e8  # this many operations,
+_CONFIRMING = 1.5  # and this many times the work that it took to find the best value.
+# The descents run alone while they look likely to settle the problem, up to
+_LONGEST_OPENING = 2e9  # this many operations, which is about what compiling the islands takes,
+_FEWEST_DESCENTS = 12  # or until each chain has made this many, if that is later,
+_OPENING_STEPS = 1 / 8  # and at most this share of a limit in steps,
+_OPENING_EVALS = 1 / 4  # and this share of one in evaluations.
+_RECENT = 2.0  # A record is recent until the run has done this many times the work that it took to find.
+_HEAD_START = 64  # Iterations of the descents, before they have to keep to their share.
+_TURN_GROWTH = 1 / 4  # A turn of the opening is this share of the steps so far, or below the floor as many.
+
+
+class Shares(NamedTuple):
+    """Of the work, for the descents."""
+
+    leading: float  # While the record is theirs, and recent.
+    trailing: float  # While it is the islands', and recent.
+    level: float
+
+
+class Ledger(NamedTuple):
+    """The work so far, and who has gained by it."""
+
+    evals: Count  # At the last review.
+    work: AnyArray
+    work_at_record: AnyArray
+    is_descents_record: AnyArray
+    balance: AnyArray  # What the descents are owed.
+    is_opening: AnyArray
+    is_polished: AnyArray  # The run has converged on a finished descent.
+
+
+class Notes(NamedTuple):
+    descents: Advice
+    island: SweepTimes
+    ledger: Ledger
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sharing(Method):
+    descents: Descents
+    islands: PartneredIslands
+    shares: Shares = static_field()
+    operations: Pair = static_field()  # In one evaluation.
+    opens_with_descents: bool = static_field()
+
+    @property
+    def searches(self) -> tuple[Search, ...]:
+        return self.descents, self.islands
+
+    @property
+    def polish_search(self) -> int:
+        return int(DESCENTS)
+
+    @property
+    def n_minima(self) -> int:
+        return self.descents.n_minima
+
+    def place(self, problem: Problem, stream: Stream, known: AnyArray | None) -> AnyArray:
+        return self.islands.place(problem, stream, known)
+
+    def first_memory(self, problem: Problem, position: AnyArray, known: AnyArray | None) -> Pair:
+        memory = self.islands.first_memory(problem, position, known)
+        return memory._replace(descents=self.descents.first_memory(problem, position, known))
+
+    def summarize(self, block: Block) -> Pair:
+        return self.islands.summarize(block)._replace(descents=self.descents.summarize(block))
+
+    def _iteration_evals(self, problem: Problem) -> int:
+        """Of one block."""
+        return self.descents.n_chains * self.descents.optimizer.cost(problem)
+
+    def polish_reserve(self, solver: Solver, max_evals: int) -> int:
+        return min(
+            POLISH_ITERATIONS * self._iteration_evals(solver.problem) * solver.n_blocks, max_evals // 20
+        )
+
+    def needs_polish(self, turn: Turn) -> AnyArray:
+        return ~turn.notes.ledger.is_polished
+
+    def is_polished(self, summary: Pair) -> AnyArray:
+        return summary.descents.is_finished.all()
+
+    def first_turn(self, solver: Solver) -> Turn:
+        ledger = Ledger(
+            evals=Count.of(0),
+            work=np.float32(0),
+            work_at_record=np.float32(0),
+            is_descents_record=np.False_,
+            balance=np.float32(
+                _HEAD_START * self._iteration_evals(solver.problem) * self.operations.descents
+            ),
+            is_opening=np.bool(self.opens_with_descents),
+            is_polished=np.False_,
+        )
+        notes = Notes(first_advice(solver.problem), SweepTimes.never(), ledger)
+        return Turn(DESCENTS if self.opens_with_descents else ISLANDS, n_steps=np.int32(1), notes=notes)
+
+    def _booked(self, solver: Solver, run: Run, agreement: Agreement) -> Ledger:
+        """With the turn that has just ended."""
+        xp = namespace(run.step)
+        notes = run.turn.notes
+        ledger = notes.ledger
+        is_descents_turn = run.turn.search == DESCENTS
+        evals = ledger.evals.short_of(run.evals).astype(np.float32) / solver.n_blocks
+        operations = xp.where(is_descents_turn, self.operations.descents, self.operations.island)
+        spent = evals * operations.astype(np.float32)
+        work = ledger.work + spent
+
+        is_new_record = agreement.advice.record < notes.descents.record - agreement.advice.tolerance
+        work_at_record = xp.where(is_new_record, work, ledger.work_at_record)
+        is_descents_record = xp.where(is_new_record, agreement.n_agreeing > 0, ledger.is_descents_record)
+
+        share = xp.where(is_descents_record, self.shares.leading, self.shares.trailing)
+        share = xp.where(work < _RECENT * work_at_record, share, self.shares.level)
+        balance = ledger.balance + xp.where(is_descents_turn, -spent, spent * share / (1 - share))
+        return ledger._replace(
+            evals=run.evals,
+            work=work,
+            work_at_record=work_at_record,
+            is_descents_record=is_descents_record,
+            balance=xp.where(ledger.is_opening, xp.maximum(balance, 0), balance),
+        )
+
+    def _opening_steps_left(self, solver: Solver, rules: Rules, run: Run) -> AnyArray:
+        xp = namespace(run.step)
+        by_steps = xp.minimum(rules.n_steps, rules.patience) * np.float32(_OPENING_STEPS)
+        by_evals = rules.max_evals.roughly() * np.float32(_OPENING_EVALS / self.descents.step_cost(solver))
+        return xp.minimum(by_steps, by_evals).astype(np.int32) - run.step
+
+    def _is_promising(self, ledger: Ledger, agreement: Agreement, n_descents: AnyArray) -> AnyArray:
+        """Whether the descents may yet settle the problem alone."""
+        is_gaining = (ledger.work < _RECENT * ledger.work_at_record) | (agreement.n_agreeing > 1)
+        is_early = (ledger.work < _FLOOR) | (n_descents.mean() < _FEWEST_DESCENTS)
+        return is_early | (is_gaining & (ledger.work < _LONGEST_OPENING))
+
+    def next_turn(self, solver: Solver, rules: Rules, run: Run, summary: Pair) -> Turn:
+        xp = namespace(run.step)
+        agreement = weigh(solver.problem, run, summary.descents)
+        islands_turn = self.islands.review(solver, run, summary)
+        ledger = self._booked(solver, run, agreement)
+
+        is_confirmed = ledger.work >= xp.maximum(_FLOOR, _CONFIRMING * ledger.work_at_record)
+        have_settled = agreement.is_decisive & is_confirmed & self.opens_with_descents
+        opening_steps_left = self._opening_steps_left(solver, rules, run)
+        is_promising = self._is_promising(ledger, agreement, summary.descents.n_descents)
+        is_opening = ledger.is_opening & (opening_steps_left > 0) & ~have_settled & is_promising
+        ledger = ledger._replace(
+            is_opening=is_opening, is_polished=rules.may_converge & have_settled & agreement.is_polished
+        )
+
+        longest = solver.sizes.longest_gap
+        step_work = (
+            self.descents.n_iterations * self._iteration_evals(solver.problem) * self.operations.descents
+        )
+        n_owed = xp.ceil(xp.minimum(ledger.balance / step_work, longest)).astype(np.int32)
+        growth = xp.where(2 * ledger.work < _FLOOR, 1, _TURN_GROWTH)
+        n_opening = xp.minimum(1 + (run.step * growth).astype(np.int32), opening_steps_left)
+        n_affordable = affordable_steps(solver, run, DESCENTS, rules.annealing_evals)
+        n_descents_steps = xp.minimum(
+            xp.where(is_opening, xp.minimum(n_opening, longest), n_owed), n_affordable
+        )
+
+        search, n_steps, is_counted = select(
+            n_descents_steps > 0,
+            (DESCENTS, n_descents_steps, is_opening),
+            (ISLANDS, islands_turn.n_steps, np.True_),
+        )
+        return Turn(
+            search=search,
+            n_steps=n_steps,
+            is_counted=is_counted,
+            n_agreeing=xp.maximum(agreement.n_agreeing, islands_turn.n_agreeing),
+            has_converged=have_settled | islands_turn.has_converged,
+            notes=Notes(agreement.advice, islands_turn.notes.island, ledger),
+        )

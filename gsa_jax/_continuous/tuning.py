@@ -1,0 +1,32 @@
+"""How the searches of a box are sized and balanced. A fit or a host function changes some of it."""
+
+import dataclasses
+
+from gsa_jax._continuous.descents.descent import Optimizer
+from gsa_jax._continuous.descents.quasi_newton import QuasiNewton
+from gsa_jax._continuous.descents.search import Descents
+from gsa_jax._continuous.sharing import Shares
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    optimizer: Optimizer = dataclasses.field(default_factory=QuasiNewton)
+    relaxing_optimizer: Optimizer = dataclasses.field(default_factory=lambda: QuasiNewton(n_pairs=4))
+    descents: type[Descents] = Descents
+
+    island_width: int = 128  # Chains, if the objective is cheap.
+    island_steps: int = 4096  # The default, like the other counts of steps and chains.
+    review_gap: int = 32  # The most steps of the islands in one turn.
+    shares: Shares = Shares(leading=0.7, trailing=0.2, level=0.35)  # noqa: RUF009
+    serial_shares: Shares = Shares(leading=0.4, trailing=0.15, level=0.15)  # noqa: RUF009  See `n_workers`.
+    patience: int = 30  # Descents without progress, after which a chain of the descents begins afresh.
+    coldest: float = 0.0  # An island's round ends when Eq. 14 has fallen to this fraction of its start.
+
+    paper_chains: int = 4096
+    paper_steps: int = 1000
+    relaxing_chains: int = 8
+    relaxing_steps: int = 2048
+
+    # If set, points are evaluated this many at a time, and an evaluation is the only work that counts.
+    n_workers: int | None = None
+    can_take_turns: bool = True  # If not, the islands run alone until the last polish.

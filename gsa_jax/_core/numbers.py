@@ -1,0 +1,60 @@
+"""The three numbers that every method takes, and the paper's formulas in them."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, check_scalar, namespace
+from gsa_jax._tsallis.acceptance import allowed_rise
+from gsa_jax._tsallis.cooling import cooling
+from gsa_jax._tsallis.special import nonzero
+from gsa_jax._tsallis.stream import Stream, Use
+
+
+class Numbers(NamedTuple):
+    q_visit: AnyArray
+    q_accept: AnyArray
+    initial_temp: AnyArray
+    inverse_greed: AnyArray  # 1 / (1 - q_accept). In a step, a division is a kernel of its own.
+
+    @classmethod
+    def of(cls, settings: Any, dtype: np.dtype) -> "Numbers":
+        q_visit, q_accept, temp = (namespace(number).asarray(number, dtype) for number in _given(settings))
+        return cls(q_visit, q_accept, temp, 1 / nonzero(1 - q_accept))
+
+    def cooling(self, step: jax.Array) -> jax.Array:
+        """Eq. 14, as a fraction of T(1)."""
+        return cooling(step.astype(self.q_visit.dtype), self.q_visit)
+
+    def rises_from(self, uniform: jax.Array, temp: AnyArray) -> jax.Array:
+        """Eq. 5, as how far uphill a move may go."""
+        greed = nonzero(1 - self.q_accept).astype(jnp.float32)
+        rises = allowed_rise(uniform, greed) * self.inverse_greed.astype(jnp.float32)
+        return temp * rises.astype(temp.dtype)
+
+    def rises(self, stream: Stream, count: int, temp: jax.Array) -> jax.Array:
+        """Those of each chain, on each of some moves."""
+        uniform = stream.uniform(count, jnp.float32, Use.ACCEPTANCE)
+        # Else they would be drawn inside the walk, one move at a time.
+        return jax.lax.optimization_barrier(self.rises_from(uniform, temp))
+
+
+def _given(settings: Any) -> tuple:
+    return settings.q_visit, settings.q_accept, settings.initial_temp
+
+
+def check_numbers(settings: Any) -> None:
+    check_scalar("q_visit", settings.q_visit, 1, 3, closed=True)
+    check_scalar("q_accept", settings.q_accept, -math.inf, math.inf)
+    check_scalar("initial_temp", settings.initial_temp, 0, math.inf)
+
+
+def has_valid_numbers(settings: Any) -> AnyArray:
+    """The rules of `check_numbers` as a flag, for traced values, which cannot raise."""
+    numbers = _given(settings)
+    xp = namespace(numbers)
+    q_visit, q_accept, temp = map(xp.asarray, numbers)
+    return (q_visit >= 1) & (q_visit < 3) & xp.isfinite(q_accept) & (temp > 0) & xp.isfinite(temp)

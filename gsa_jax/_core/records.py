@@ -1,0 +1,61 @@
+"""What is recorded of a step, for the history."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, namespace
+from gsa_jax._problem.problem import Problem
+from gsa_jax._problem.score import Score
+
+
+class Record(NamedTuple):
+    temperature: AnyArray
+    acceptance: AnyArray
+    best: Score
+    n_finite: AnyArray
+    mean: AnyArray  # Of the chains' current values, where finite.
+    spread: AnyArray
+
+    @classmethod
+    def filled(cls, problem: Problem, shape: Any, value: float) -> "Record":
+        blank: AnyArray = np.full(shape, value, problem.value_dtype)
+        return cls(blank, blank, Score(blank, None if problem.limits is None else blank), blank, blank, blank)
+
+
+class Observation(NamedTuple):
+    """What a step shows of one block."""
+
+    energies: AnyArray  # Each chain's current value.
+    temperature: AnyArray
+    acceptance: AnyArray  # The share of its trials that each chain accepted.
+
+
+def record(observation: Observation, best: Score, n_counted: AnyArray) -> Record:
+    """Of one block, whose first `n_counted` chains count."""
+    value = observation.energies
+    is_counted = jnp.arange(len(value), dtype=jnp.int32) < n_counted
+    is_finite = is_counted & jnp.isfinite(value)
+    n_finite = is_finite.sum(dtype=value.dtype)
+    mean = jnp.where(is_finite, value / n_finite, 0).sum()
+    variance = jnp.where(is_finite, (value - mean) ** 2 / n_finite, 0).sum()
+    return Record(
+        temperature=observation.temperature,
+        acceptance=jnp.where(is_counted, observation.acceptance, 0).sum(dtype=value.dtype) / n_counted,
+        best=best._replace(total=None).lowest(),
+        n_finite=n_finite,
+        mean=mean,
+        spread=jnp.sqrt(variance),
+    )
+
+
+@np.errstate(all="ignore")
+def merge_records(records: Record) -> Record:
+    """The records of the whole run from those of its blocks, (blocks, steps)."""
+    n_finite = records.n_finite.sum(axis=0)
+    share = records.n_finite / n_finite
+    mean = (share * records.mean).sum(axis=0)
+    spread = namespace(records).sqrt((share * (records.spread**2 + (records.mean - mean) ** 2)).sum(axis=0))
+    temperature, acceptance = records.temperature.mean(axis=0), records.acceptance.mean(axis=0)
+    return Record(temperature, acceptance, records.best.lowest(axis=0), n_finite, mean, spread)

@@ -1,0 +1,115 @@
+"""A search: one way of moving a block's chains, as a scan of steps."""
+
+import abc
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray
+from gsa_jax._core.records import Observation, Record, record
+from gsa_jax._core.solver import Solver
+from gsa_jax._core.state import Block, Stage
+
+
+class Stepped(NamedTuple):
+    """What one step did to one block."""
+
+    block: Block
+    evals: AnyArray
+    grads: AnyArray
+    observation: Observation
+
+
+class Account(NamedTuple):
+    """What is kept of a step."""
+
+    spent: AnyArray  # Evaluations, and how many of them came with a gradient.
+    record: Record | None
+
+
+def close_step(
+    solver: Solver, before: Block, stepped: Stepped, step: AnyArray, has_history: bool
+) -> tuple[Block, Account]:
+    """The block with what every search keeps up to date, and the step's account."""
+    best = stepped.block.chains.best.score
+    observation = stepped.observation
+    observation = observation._replace(temperature=observation.temperature.astype(before.temperature.dtype))
+    block = stepped.block._replace(
+        best_step=jnp.where(best.beats(before.chains.best.score), step, before.best_step),
+        temperature=observation.temperature,
+        acceptance=observation.acceptance,
+    )
+    spent = jnp.array([stepped.evals, stepped.grads], jnp.int32)
+    entry = record(observation, best, solver.counted_in(block.number)) if has_history else None
+    return block, Account(spent, entry)
+
+
+class Search(abc.ABC):
+    """A pytree, like the method that holds it."""
+
+    @abc.abstractmethod
+    def step_cost(self, solver: Solver) -> int:
+        """The evaluations that must be left, over all blocks, for one more step."""
+
+    @abc.abstractmethod
+    def step(self, solver: Solver, block: Block, stage: Stage, step: jax.Array) -> Stepped: ...
+
+    @property
+    def polish_steps(self) -> int:
+        """The most that it takes as a last polish."""
+        return 1
+
+    def energies(self, block: Block) -> AnyArray:
+        """Each chain's current value, in one block or several."""
+        return block.chains.current.score.value
+
+    def polish_slowdown(self, solver: Solver) -> float:
+        """About how many times longer its evaluations take than those of the method's other searches."""
+        return 1.0
+
+    def begin_stage(self, solver: Solver, block: Block, stage: Stage) -> Block:
+        """Take over what the method's other searches have found."""
+        return block
+
+    def end_stage(self, solver: Solver, block: Block) -> Block:
+        """Leave what they may want. A turn can be cut into any stages, so this must only overwrite."""
+        return block
+
+    def step_if(
+        self,
+        is_wanted: jax.Array,
+        solver: Solver,
+        block: Block,
+        stage: Stage,
+        step: jax.Array,
+        has_history: bool,
+    ) -> tuple[Block, Account]:
+        def take() -> tuple[Block, Account]:
+            return close_step(solver, block, self.step(solver, block, stage, step), step, has_history)
+
+        return jax.lax.cond(is_wanted, take, lambda: (block, empty_account(solver, has_history)))
+
+    def advance(
+        self, solver: Solver, block: Block, stage: Stage, *, length: int, is_whole: bool, has_history: bool
+    ) -> tuple[Block, Account]:
+        """A scan of `length` steps.
+
+        Unless it `is_whole`, those beyond the stage's are skipped, so that one program serves every stage.
+        """
+
+        def take(block: Block, index: AnyArray) -> tuple[Block, Account]:
+            step = stage.first_step + index * stage.is_counted
+            if is_whole:
+                return close_step(solver, block, self.step(solver, block, stage, step), step, has_history)
+            return self.step_if(index < stage.n_steps, solver, block, stage, step, has_history)
+
+        block = self.begin_stage(solver, block, stage)
+        block, accounts = jax.lax.scan(take, block, np.arange(length, dtype=np.int32))
+        return self.end_stage(solver, block), accounts
+
+
+def empty_account(solver: Solver, has_history: bool) -> Account:
+    """That of a step that was skipped."""
+    return Account(np.zeros(2, np.int32), Record.filled(solver.problem, (), 0) if has_history else None)

@@ -1,0 +1,121 @@
+"""The state of a block of chains and of a whole run, and the stages that change them.
+
+A block is the chains that one step sees. Within a stage blocks exchange nothing, so they can run in any
+order, anywhere, and give the same result.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, PyTree, namespace
+from gsa_jax._core.chains import Chains, Points
+from gsa_jax._core.count import Count
+from gsa_jax._core.records import Record
+from gsa_jax._core.status import RUNNING
+from gsa_jax._limits import MOST_STEPS
+from gsa_jax._problem.score import Score
+
+
+class Block(NamedTuple):
+    number: AnyArray
+    chains: Chains
+    best_step: AnyArray  # When each chain found its best.
+    minima: Points  # Where descents have ended. Unused places have the worst score.
+    memory: PyTree  # The method's.
+    temperature: AnyArray  # These two are of the last step.
+    acceptance: AnyArray
+
+
+class Findings(NamedTuple):
+    """What a result needs of the blocks."""
+
+    best: Points
+    minima: Points
+
+    @classmethod
+    def of(cls, block: Block) -> "Findings":
+        return cls(block.chains.best, block.minima)
+
+
+class Report(NamedTuple):
+    """What the rules, the method and the user's watchers need of the blocks, along a leading axis."""
+
+    best: Score
+    best_step: AnyArray
+    temperature: AnyArray
+    acceptance: AnyArray
+    summary: PyTree  # Of the method's memory.
+
+
+class Incumbent(NamedTuple):
+    """The best point of the run."""
+
+    score: Score
+    step: AnyArray  # When it was found.
+    chain: AnyArray  # The first to find it.
+
+    @classmethod
+    def of(cls, report: Report) -> "Incumbent":
+        scores, steps = jax.tree.map(lambda field: field.reshape(-1), (report.best, report.best_step))
+        steps_of_best = namespace(report).where(scores.lowest().beats(scores), MOST_STEPS, steps)
+        chain = steps_of_best.argmin().astype(np.int32)
+        return cls(scores.at(chain), steps[chain], chain)
+
+
+class Turn(NamedTuple):
+    """What the method decided at its last review: which of its searches runs until the next one."""
+
+    search: AnyArray  # An index.
+    n_steps: AnyArray
+    # Whether these count as steps of the run. If not, they are taken between two of those, as a polish is.
+    is_counted: AnyArray = np.True_
+    n_agreeing: AnyArray = np.int32(0)  # Independent rounds that have reached the best value.
+    has_converged: AnyArray = np.False_
+    notes: PyTree = None  # For the searches, and for the next review.
+    n_taken: AnyArray = np.int32(0)
+
+
+class Run(NamedTuple):
+    blocks: PyTree  # A `Block` with a leading axis, or as an engine holds them.
+    step: AnyArray  # The last one taken: -1 before the starts are evaluated.
+    incumbent: Incumbent
+    evals: Count
+    grads: Count
+    turn: Turn
+    status: AnyArray  # Once a rule has set this, only the last polish is left.
+    polish_steps_left: AnyArray
+    history: Record | None  # One entry for each step.
+
+
+class Stage(NamedTuple):
+    """Some steps of one search, or with no steps, the end of the run."""
+
+    search: AnyArray
+    n_steps: AnyArray
+    first_step: AnyArray
+    is_counted: AnyArray
+    begins_turn: AnyArray
+    budget: AnyArray  # The evaluations that each block has left.
+    horizon: AnyArray  # The step at which the run is expected to end.
+    notes: PyTree  # The turn's.
+    status: AnyArray  # `RUNNING`, or why the run ends.
+
+    @property
+    def is_stop(self) -> AnyArray:
+        return self.n_steps == 0
+
+    @property
+    def is_last_polish(self) -> AnyArray:
+        return self.status != RUNNING
+
+
+class Outcome(NamedTuple):
+    """What a stage did."""
+
+    blocks: PyTree
+    report: Report
+    spent: AnyArray  # (blocks, steps, 2): evaluations, and how many of them came with a gradient.
+    records: Record | None  # (blocks, steps)
+    n_steps: AnyArray

@@ -1,0 +1,47 @@
+"""Why a run ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The rule that ended a run, or what is wrong with its result. The numbers never change."""
+
+    N_STEPS = 0
+    TARGET = 1
+    MAX_EVALS = 2
+    MAX_TIME = 3
+    PATIENCE = 4
+    CALLBACK = 5
+    INTERRUPTED = 6
+    NOT_FINITE = 7
+    INFEASIBLE = 8
+    UNBOUNDED = 9
+    INVALID_INPUT = 10
+    CONVERGED = 11
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, spec: str) -> str:
+        return format(self.name, spec)
+
+
+RUNNING = -1  # In place of a status, until a rule ends the run.
+
+MESSAGES = {
+    Status.N_STEPS: "Ran all n_steps steps.",
+    Status.TARGET: "Reached the target.",
+    Status.MAX_EVALS: "Spent max_evals.",
+    Status.MAX_TIME: "Spent max_time.",
+    Status.PATIENCE: "Ran out of patience: the best value had stopped falling.",
+    Status.CALLBACK: "Stopped by the callback.",
+    Status.INTERRUPTED: "Interrupted. This is the best point so far.",
+    Status.NOT_FINITE: "fun was never finite. Check it for NaN at a point inside the bounds, or give x0.",
+    Status.INFEASIBLE: (
+        "No feasible point was found. This one has the least violation. If that is only rounding, "
+        "raise the Constraint's tol or turn on x64."
+    ),
+    Status.UNBOUNDED: "fun returned -inf at x, so it has no minimum. Tighten the bounds or guard fun there.",
+    Status.INVALID_INPUT: "The traced bounds, starts or settings are invalid. Call outside jit to see why.",
+    Status.CONVERGED: "Independent rounds agreed on the best value.",
+}

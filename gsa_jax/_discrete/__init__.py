@@ -1,0 +1,1 @@
+"""Spins, tours, orders and states of the user's own."""

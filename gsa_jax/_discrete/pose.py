@@ -1,0 +1,283 @@
+"""From a model, a `Permutation` or a `move` to a problem, a method and a polish."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, PyTree, from_pandas, is_traced, namespace
+from gsa_jax._continuous.gsa import GSA
+from gsa_jax._continuous.population import Population
+from gsa_jax._core.limits import Limits
+from gsa_jax._core.method import ChainLayout, Design, Method, Sizes, evaluation_weight
+from gsa_jax._core.numbers import Numbers
+from gsa_jax._core.polish import OneSearch, Polish, count_starts
+from gsa_jax._discrete.annealing import REVIEW_GAP, PaperSchedule, Rounds
+from gsa_jax._discrete.neighbourhood import ModelProblem, Prepared
+from gsa_jax._discrete.orders import OwnMoves, Rearrangements
+from gsa_jax._discrete.spins.models import SpinModel
+from gsa_jax._discrete.spins.prepare import SMALL, prepare_spins
+from gsa_jax._discrete.spins.walk import Flips
+from gsa_jax._discrete.states import States, flat_state, state_layout, vector_layout
+from gsa_jax._discrete.tours.model import Permutation, Tour
+from gsa_jax._discrete.tours.prepare import prepare_tour
+from gsa_jax._discrete.tours.walk import Reconnections
+from gsa_jax._hardware import Hardware
+from gsa_jax._problem.constraints import as_constraints
+from gsa_jax._problem.problem import Loss
+from gsa_jax._problem.space import Space
+from gsa_jax._problem.task import Objective, Task, pose
+from gsa_jax._problem.tracing import Traits, trace
+from gsa_jax._settings import solver_settings
+
+_N_BLOCKS = 2  # The fewest. A few long anneals do better than many short ones.
+_NARROWEST_BLOCK = 32
+_DEFAULT_WORK = 2**32  # Roughly the operations of a run with no stopping rule, if its rounds never agree.
+_FEWEST_STEPS, _MOST_STEPS, _MOST_PAPER_STEPS = 16, 4096, 1000  # Of such a run.
+_STEPS_WANTED = 32  # That a budget should pay for, before it pays for more chains.
+_FIRST_TARGET_STEP = 4  # A round begins hot.
+_PROPOSAL_WEIGHT = 1 / 16  # The time of one on spins or a tour, in cheap evaluations.
+# The range of an anneal, as a multiple of a typical local field, or of the gap between near neighbours.
+_SPIN_RANGE = 1.0, 0.13
+_TOUR_RANGE = 0.4, 0.04
+
+
+class Discrete(NamedTuple):
+    """A task, with what its annealing needs to know."""
+
+    task: Task
+    neighbourhood: Any
+    block_width: int
+    proposal_cost: int  # In operations.
+    proposal_weight: float
+    temperatures: tuple[AnyArray, AnyArray] = (0, 0)  # Hot and cold. If 0, they are measured.
+
+
+def is_discrete(fun: Any, bounds: Any, move: Any) -> bool:
+    return isinstance(fun, SpinModel | Tour) or isinstance(bounds, Permutation) or move is not None
+
+
+def sweeps_per_step(size: int) -> int:
+    """Enough to hide what is done once in each step."""
+    return min(max(2**17 // size, 4), 32) if size > SMALL else 8
+
+
+def _read_starts(options: Any, size: int, allowed: str, is_allowed: Any) -> tuple[AnyArray | None, AnyArray]:
+    """x0 or the starts as columns, and whether traced ones are valid."""
+    name, given = ("x0", options.x0) if options.starts is None else ("starts", options.starts)
+    if given is None:
+        return None, np.True_
+    xp = namespace(given)
+    values = xp.asarray(from_pandas(given))
+    if values.shape[name == "starts" :] != (size,) or not values.size:
+        raise ValueError(
+            f"{name} must have {size} entries{' in each row' * (name == 'starts')}, got shape {values.shape}."
+        )
+    values = values.reshape(-1, size)
+    is_valid = is_allowed(xp, values).all()
+    if xp is np and not is_valid:
+        raise ValueError(f"{name} must hold {allowed}.")
+    return values.T, is_valid
+
+
+def _vector_space(options: Any, states: States, is_order: bool) -> Space:
+    if is_order:
+        allowed = (
+            f"each of 0 to {states.dim - 1} once",
+            lambda xp, x: xp.sort(x, axis=1) == np.arange(states.dim),
+        )
+    else:
+        low = -1 if states.is_signed else 0
+        allowed = f"only {low} and 1", lambda xp, x: (x == low) | (x == 1)
+    values, is_valid = _read_starts(options, states.dim, *allowed)
+    return Space(
+        states, vector_layout(states.dim), None if values is None else states.encode(values), is_valid, (0,)
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelTask(Task):
+    """Spins or a tour. Its points are put in standard form, with exact values in place of the walk's."""
+
+    has_exact_values: ClassVar[bool] = True
+
+    def restate(self, values: AnyArray, fun: AnyArray) -> tuple[AnyArray, AnyArray]:
+        model = self.objective.fun
+        values = model._standard(values)
+        exact = model._values(values)
+        if not is_traced(exact):  # A batch sums in another order than one point does.
+            is_lowest = exact <= exact.min(initial=np.inf) + 1e-12 * np.abs(exact).max(initial=0)
+            for point in {row.tobytes(): row for row in values[is_lowest][:64]}.values():
+                exact[(values == point).all(axis=1)] = model(point)
+        is_real = (fun < np.inf) & (exact == exact)
+        return values, namespace(exact).where(is_real, exact, np.inf)
+
+
+def _prepare(model: SpinModel | Tour, hardware: Hardware) -> Prepared:
+    def prepared(model: SpinModel | Tour) -> Prepared:
+        return prepare_tour(model) if isinstance(model, Tour) else prepare_spins(model, hardware)
+
+    if is_traced(model):
+        return prepared(jax.lax.stop_gradient(model))
+    # Colouring a graph can take as long as solving it.
+    kept = vars(model).setdefault("_prepared", {})
+    key = hardware.most_tile_shape, jax.dtypes.canonicalize_dtype(float)
+    if key not in kept:
+        kept[key] = prepared(model)
+    return kept[key]
+
+
+def _pose_model(objective: Objective, options: Any, hardware: Hardware) -> Discrete:
+    model = objective.fun
+    prepared = _prepare(model, hardware)
+    problem = ModelProblem(
+        box=prepared.states,
+        functions=[],
+        limits=None,
+        loss=Loss(),
+        value_dtype=np.dtype(jax.dtypes.canonicalize_dtype(float)),
+        n_rows=1,
+        traits=Traits(
+            footprint=0,
+            cost=prepared.cost * model.size,
+            is_differentiable=False,
+            is_arithmetic=True,
+            is_random=False,
+            has_loop=True,
+        ),
+        model=prepared.model,
+    )
+    space = _vector_space(options, prepared.states, is_order=isinstance(model, Tour))
+    pattern = getattr(model, "_pattern", None)
+    data = jax.tree.leaves(model), pattern and (pattern.rows, pattern.columns), type(model).__name__
+    task = ModelTask(problem, space, objective, functions=[], data=data)
+
+    neighbourhood: Reconnections | Flips
+    if isinstance(model, Tour):
+        neighbourhood = Reconnections()
+        width = 2
+        hot, cold = _TOUR_RANGE
+    else:
+        neighbourhood = Flips(n_sweeps=1 if isinstance(options.method, GSA) else sweeps_per_step(model.size))
+        width = 32 if model.size < 2**18 else 8
+        hot, cold = _SPIN_RANGE
+    temperatures = hot * prepared.scale, cold * prepared.scale
+    return Discrete(task, neighbourhood, width, prepared.cost, _PROPOSAL_WEIGHT, temperatures)
+
+
+def _pose_cost(objective: Objective, options: Any, space: Space, neighbourhood: Any) -> Discrete:
+    task = pose(Task, objective, as_constraints(options.constraints, space.searched_leaves), space)
+    return Discrete(
+        task,
+        neighbourhood,
+        block_width=16,
+        proposal_cost=task.problem.traits.cost + 4 * space.box.dim,
+        proposal_weight=evaluation_weight(task.problem),
+    )
+
+
+def _is_listed(node: Any) -> bool:
+    return type(node) is list and bool(node) and all(isinstance(item, int | float) for item in node)
+
+
+def _pose_states(objective: Objective, options: Any) -> Discrete:
+    if not callable(options.move):
+        raise TypeError(f"move must be a function move(key, state), got {options.move!r}.")
+    if options.x0 is None and options.starts is None:
+        raise ValueError("With move, x0 or starts must say where to begin.")
+    given = from_pandas(options.starts if options.x0 is None else options.x0)
+    given = jax.tree.map(
+        lambda node: np.asarray(node) if _is_listed(node) else node, given, is_leaf=_is_listed
+    )
+    leading = () if options.starts is None else np.shape(jax.tree.leaves(given)[0])[:1]
+    layout, states = state_layout(jax.tree.map(lambda leaf: leaf[0], given) if leading else given)
+    starts = flat_state("starts", layout, states.dtype, given, leading).reshape(-1, states.dim).T
+
+    def move(function: Any, words: jax.Array, state: PyTree) -> jax.Array:
+        moved = function(jax.random.wrap_key_data(words, impl="threefry2x32"), state)
+        return jax.numpy.asarray(flat_state("What move returns", layout, states.dtype, moved))
+
+    inputs = jax.ShapeDtypeStruct((2,), np.uint32), jax.ShapeDtypeStruct((states.dim,), states.dtype)
+    space = Space(states, layout, starts, np.True_, tuple(slot.leaf for slot in layout.slots))
+    moves = OwnMoves(trace("move", move, options.move, layout, *inputs)[0])
+    return _pose_cost(objective, options, space, moves)
+
+
+def _check_sense(objective: Objective, bounds: Any, options: Any, is_on_host: bool) -> None:
+    is_model, method = isinstance(objective.fun, SpinModel | Tour), options.method
+    kind = type(objective.fun).__name__ if is_model else "a Permutation" if options.move is None else "move"
+    senseless = {
+        "bounds": bounds is not None and (is_model or options.move is not None),
+        "move": is_model and options.move is not None,
+        "args": is_model and len(objective.arguments) > 0,
+        "has_aux": is_model and objective.has_aux,
+        "constraints": is_model and options.constraints not in (None, (), []),
+        "least_squares": type(objective.loss) is not Loss,
+        "A host_function": is_on_host,
+        "An optax polish": not isinstance(options.polish, bool | np.bool),
+        "relax=True": isinstance(method, Population) and method.relax,
+        "GSA's sampler or move": isinstance(method, GSA)
+        and (method.sampler, method.move) != (GSA.sampler, GSA.move),
+    }
+    for option, is_given in senseless.items():
+        if is_given:
+            advice = " Add a penalty to the model, or anneal your own cost with Permutation or move." * (
+                option == "constraints"
+            )
+            raise ValueError(f"{option} cannot be used with {kind}.{advice}")
+    if options.x0 is not None and options.starts is not None:
+        raise ValueError("Give x0 or starts, not both: to keep a known point, make it one of the starts.")
+
+
+def pose_discrete(
+    objective: Objective, bounds: Any, options: Any, hardware: Hardware, *, is_on_host: bool
+) -> Discrete:
+    _check_sense(objective, bounds, options, is_on_host)
+    if isinstance(objective.fun, SpinModel | Tour):
+        with solver_settings():
+            return _pose_model(objective, options, hardware)
+    if options.move is not None:
+        return _pose_states(objective, options)
+    space = _vector_space(options, States(bounds.n, np.dtype(np.int32)), is_order=True)
+    return _pose_cost(objective, options, space, Rearrangements())
+
+
+# The greedy rule that suits coordinates freezes these problems in worse states.
+DEFAULT_SETTINGS = Population(q_accept=1.0)
+
+
+def design_discrete(settings: Population | GSA, discrete: Discrete, *, has_polish: bool) -> Design:
+    problem = discrete.task.problem
+    neighbourhood = discrete.neighbourhood
+    has_rounds = isinstance(settings, Population)
+    default_chains = _N_BLOCKS * discrete.block_width
+    evals_per_step = neighbourhood.evals_per_step(problem)
+    n_steps = _DEFAULT_WORK // (default_chains * evals_per_step * discrete.proposal_cost)
+    sizes = Sizes(
+        default_chains=default_chains,
+        default_steps=min(max(n_steps, _FEWEST_STEPS), _MOST_STEPS if has_rounds else _MOST_PAPER_STEPS),
+        block_width=discrete.block_width,
+        narrowest_block=min(_NARROWEST_BLOCK, discrete.block_width)
+        if has_rounds
+        else discrete.block_width // 2,
+        fewest_blocks=_N_BLOCKS if has_rounds else 2 * _N_BLOCKS,
+        evals_per_step=evals_per_step,
+        has_rounds=has_rounds,
+        evaluation_weight=discrete.proposal_weight,
+        steps_wanted=_STEPS_WANTED,
+        longest_gap=REVIEW_GAP if has_rounds else Sizes._field_defaults["longest_gap"],
+        first_target_step=_FIRST_TARGET_STEP,
+    )
+
+    numbers = Numbers.of(settings, problem.value_dtype)
+    hot, cold = (namespace(temp).asarray(temp, problem.value_dtype) for temp in discrete.temperatures)
+    walk = Rounds(numbers, neighbourhood, hot, cold) if has_rounds else PaperSchedule(numbers, neighbourhood)
+
+    def build(layout: ChainLayout, limits: Limits) -> Method:
+        cost = neighbourhood.cost(problem)
+        n_starts = count_starts(layout, limits, iteration_cost=cost, operations=problem.traits.cost)
+        polish = Polish(neighbourhood, n_starts, iteration_cost=cost) if has_polish else None
+        return OneSearch(walk, polish, has_rounds)
+
+    return Design(sizes, build)

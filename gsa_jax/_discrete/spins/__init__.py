@@ -1,0 +1,1 @@
+"""Quadratic models on binary variables: their statement, their files and their walk."""

@@ -1,0 +1,226 @@
+"""Quadratic models on binary variables, as the user states them."""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, is_traced, namespace
+from gsa_jax._discrete.numbers import real_array, square_matrix
+from gsa_jax._limits import MOST_SPINS, check_memory, check_size
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where a sparse matrix has entries. It is never traced."""
+
+    size: int
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+class Terms(NamedTuple):
+    """A model as offset + s A s + h s, for spins s of -1 and 1. A has an empty diagonal."""
+
+    matrix: AnyArray  # A, or with a pattern the entries there.
+    fields: AnyArray
+    offset: AnyArray
+
+
+def _read_matrix(name: str, given: Any) -> tuple[AnyArray, Pattern | None]:
+    if not hasattr(given, "tocoo"):
+        return square_matrix(name, given), None
+    if len(given.shape) != 2 or given.shape[0] != given.shape[1] or not given.shape[0]:
+        raise ValueError(f"{name} must be a square matrix, got shape {given.shape}.")
+    check_size("spins", given.shape[0], MOST_SPINS)
+    check_memory(f"{name} with {given.nnz:,} entries", 200 * (given.nnz + given.shape[0]))
+    entries = given.tocoo()
+    return real_array(name, entries.data), Pattern(given.shape[0], entries.row.copy(), entries.col.copy())
+
+
+class SpinModel:
+    """What the three models share. Each is a pytree whose leaves are its numbers."""
+
+    is_signed: ClassVar[bool] = False
+    _matrix: AnyArray
+    _fields: AnyArray = None
+    _pattern: Pattern | None
+
+    def __init_subclass__(cls) -> None:
+        def rebuild(pattern: Pattern | None, leaves: Any) -> "SpinModel":
+            model = object.__new__(cls)
+            model._pattern, (model._matrix, model._fields) = pattern, leaves
+            return model
+
+        jax.tree_util.register_pytree_node(
+            cls, lambda model: ((model._matrix, model._fields), model._pattern), rebuild
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self._matrix.shape[-1] if self._pattern is None else self._pattern.size
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({self.size} variables, {'dense' if self._pattern is None else 'sparse'})"
+        )
+
+    def __call__(self, x: Any) -> AnyArray:
+        """The value at one point. Outside a trace it is a float64, and exact for whole weights."""
+        xp = namespace(x, self)
+        if np.shape(x) != (self.size,):
+            raise ValueError(f"{self!r} needs a vector of {self.size} values, got shape {np.shape(x)}.")
+        return self._values(xp.asarray(x)[None])[0]
+
+    def _values(self, points: AnyArray) -> AnyArray:
+        """At points (m, n)."""
+        raise NotImplementedError
+
+    def _terms(self) -> Terms:
+        raise NotImplementedError
+
+    def _standard(self, points: AnyArray) -> AnyArray:
+        """Of points that are the same solution, one form."""
+        return points
+
+    @functools.cached_property
+    def _sparse(self) -> Any:
+        import scipy.sparse
+
+        assert self._pattern is not None
+        entries = np.asarray(self._matrix, float), (self._pattern.rows, self._pattern.columns)
+        return scipy.sparse.csr_array(entries, shape=(self.size, self.size))
+
+    def _bilinear(self, left: AnyArray, right: AnyArray) -> AnyArray:
+        """left @ matrix @ right, for each of their rows."""
+        if not is_traced(left, self):
+            matrix = np.asarray(self._matrix, float) if self._pattern is None else self._sparse
+            # A few at a time, so that no float copy of them all is made.
+            parts = (
+                slice(first, first + max(2**22 // self.size, 1))
+                for first in range(0, len(left), max(2**22 // self.size, 1))
+            )
+            return np.concatenate(
+                [np.zeros(0), *(((matrix @ right[part].T) * left[part].T).sum(axis=0) for part in parts)]
+            )
+        matrix = jax.numpy.asarray(self._matrix)
+        left, right = (jax.numpy.asarray(side, matrix.dtype) for side in (left, right))
+        if self._pattern is None:
+            return (jax.numpy.matmul(left, matrix, precision="highest") * right).sum(axis=1)
+        return (left[:, self._pattern.rows] * matrix[None] * right[:, self._pattern.columns]).sum(axis=1)
+
+    def _split(self) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """The matrix without its diagonal, the diagonal, and the sum of each variable's row and column."""
+        xp, pattern = namespace(self), self._pattern
+        matrix = xp.asarray(self._matrix)
+        if pattern is None:
+            rest = xp.where(np.eye(self.size, dtype=bool), 0, matrix)
+            return rest, xp.diagonal(matrix), rest.sum(axis=0) + rest.sum(axis=1)
+        rest = xp.where(pattern.rows == pattern.columns, 0, matrix)
+        lengths = {"minlength" if xp is np else "length": self.size}
+        sums = xp.bincount(pattern.rows, rest, **lengths) + xp.bincount(pattern.columns, rest, **lengths)
+        return rest, xp.bincount(pattern.rows, matrix - rest, **lengths), sums
+
+
+class Ising(SpinModel):
+    """`s @ couplings @ s + fields @ s`, for spins s of -1 and 1.
+
+    The matrix is dense or `scipy.sparse`. One that holds both (i, j) and (j, i) counts both.
+
+    >>> result = gsa.minimize(gsa.Ising([[0, 1], [0, 0]], [0.5, 0]))
+    >>> print(result.x, result.fun)
+    [-1  1] -1.5
+    """
+
+    is_signed = True
+
+    def __init__(self, couplings: Any, fields: Any = None) -> None:
+        self._matrix, self._pattern = _read_matrix("couplings", couplings)
+        self._fields = np.zeros(self.size) if fields is None else real_array("fields", fields)
+        if self._fields.shape not in ((), (self.size,)):
+            raise ValueError(
+                f"fields must have one value for each of {self.size} spins, got shape {self._fields.shape}."
+            )
+        self._fields = namespace(self._fields).broadcast_to(self._fields, (self.size,))
+
+    def _values(self, points: AnyArray) -> AnyArray:
+        xp = namespace(points, self)
+        fields = xp.asarray(self._fields, float)
+        linear = (
+            np.einsum("mn,n->m", points, fields)
+            if xp is np
+            else (points.astype(fields.dtype) * fields[None]).sum(axis=1)
+        )
+        return self._bilinear(points, points) + linear
+
+    def _terms(self) -> Terms:
+        rest, diagonal, _ = self._split()
+        return Terms(rest, self._fields, diagonal.sum())
+
+
+class QUBO(SpinModel):
+    """`x @ matrix @ x`, for x of 0 and 1. The matrix is dense or `scipy.sparse`.
+
+    >>> print(gsa.minimize(gsa.QUBO([[-1, 3], [0, -2]])).x)
+    [0 1]
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix, self._pattern = _read_matrix("matrix", matrix)
+
+    def _values(self, points: AnyArray) -> AnyArray:
+        return self._bilinear(points, points)
+
+    def _terms(self) -> Terms:
+        rest, diagonal, sums = self._split()
+        return Terms(rest / 4, sums / 4 + diagonal / 2, rest.sum() / 4 + diagonal.sum() / 2)
+
+
+class MaxCut(SpinModel):
+    """Minus the weight of the edges between the vertices marked 0 and those marked 1.
+
+    `weights` is an undirected graph, as a symmetric or a triangular matrix, dense or `scipy.sparse`.
+
+    >>> print(gsa.minimize(gsa.MaxCut([[0, 1, 2], [1, 0, 4], [2, 4, 0]])).fun)
+    -6.0
+    """
+
+    def __init__(self, weights: Any) -> None:
+        self._matrix, self._pattern = _read_matrix("weights", weights)
+        xp = namespace(self._matrix)
+        if self._pattern is None:
+            upper, lower = xp.triu(self._matrix, 1), xp.tril(self._matrix, -1).T
+        else:
+            import scipy.sparse
+
+            upper, lower = scipy.sparse.triu(self._sparse, 1), scipy.sparse.tril(self._sparse, -1).T
+            del self._sparse
+        sizes = abs(upper).max(), abs(lower).max()
+        is_valid = (sizes[0] == 0) | (sizes[1] == 0) | (abs(upper - lower).max() <= 1e-6 * sizes[0])
+        if xp is np and not is_valid:
+            raise ValueError("weights must be symmetric or triangular: the two halves of this one differ.")
+        if self._pattern is None:
+            self._matrix = xp.where(is_valid, xp.where(sizes[0] > 0, upper, lower), np.nan)
+        else:
+            self._matrix, self._pattern = _read_matrix("weights", upper if sizes[0] > 0 else lower)
+
+    @classmethod
+    def read(cls, path: Any) -> "MaxCut":
+        """From a Gset file: the counts of vertices and edges, then a line `i j weight` for each edge."""
+        from gsa_jax._discrete.spins.gset import read_gset
+
+        return cls(read_gset(path))
+
+    def _values(self, points: AnyArray) -> AnyArray:
+        ones = points.astype(np.int8)
+        return 0 - self._bilinear(ones, 1 - ones) - self._bilinear(1 - ones, ones)
+
+    def _terms(self) -> Terms:
+        rest, diagonal, _ = self._split()
+        return Terms(rest / 2, 0 * diagonal, -rest.sum() / 2)
+
+    def _standard(self, points: AnyArray) -> AnyArray:
+        return points ^ points[:, :1]

@@ -1,0 +1,88 @@
+"""What stands in for the box where a point is a vector of spins, an order, or a state of the user's own."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, PyTree, is_array, namespace
+from gsa_jax._problem.layout import Layout, Slot
+from gsa_jax._problem.packing import pack, static_field
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class States:
+    dim: int = static_field()
+    dtype: np.dtype = static_field()
+    rows: AnyArray | None = None  # Where a position holds each of the user's coordinates, if not in order.
+    is_signed: bool = static_field(default=False)  # Chains hold 0 and 1, and the user sees -1 and 1.
+
+    lower: ClassVar[None] = None
+    upper: ClassVar[None] = None
+    coding: ClassVar[None] = None
+    periodic: ClassVar[None] = None
+    metric: ClassVar[tuple[None, ...]] = (None,) * 4
+
+    def distances(self, position: AnyArray, other: AnyArray) -> AnyArray:
+        """From positions (D, n) to one other: 1 if they differ at all."""
+        return (position != other).any(axis=0).astype(np.float32)
+
+    def decode(self, position: AnyArray) -> AnyArray:
+        values = position if self.rows is None else namespace(position, self).asarray(position)[self.rows]
+        return 2 * values - 1 if self.is_signed else values
+
+    def encode(self, values: AnyArray) -> AnyArray:
+        xp = namespace(values, self)
+        values = xp.asarray(values > 0 if self.is_signed else values).astype(self.dtype)
+        return values if self.rows is None else values[xp.argsort(self.rows)]
+
+
+def vector_layout(size: int) -> Layout:
+    return Layout(pack([None]), (Slot(0, 0, (size,), np.dtype(np.int32)),), jax.tree.structure(0))
+
+
+def state_layout(state: PyTree) -> tuple[Layout, States]:
+    """Every array and number of the tree is part of the state.
+
+    If their dtypes differ, they travel as bytes.
+    """
+    leaves, structure = jax.tree.flatten(state)
+    types = {
+        i: jax.typeof(leaf)
+        for i, leaf in enumerate(leaves)
+        if is_array(leaf) or isinstance(leaf, int | float)
+    }
+    if any(jnp.issubdtype(kind.dtype, jax.dtypes.prng_key) for kind in types.values()):
+        raise TypeError("x0 cannot hold a PRNG key: move gets a new one in each call.")
+    dtypes = {np.dtype(kind.dtype) for kind in types.values()}
+    dtype, slots, size = dtypes.pop() if len(dtypes) == 1 else np.dtype(np.uint8), [], 0
+    for index, kind in types.items():
+        slots.append(Slot(index, size, kind.shape, np.dtype(kind.dtype)))
+        size += math.prod(kind.shape) * kind.dtype.itemsize // dtype.itemsize
+    if not size:
+        raise ValueError("x0 is empty: it holds no array or number to move.")
+    others = [None if index in types else leaf for index, leaf in enumerate(leaves)]
+    return Layout(pack(others), tuple(slots), structure), States(size, dtype)
+
+
+def flat_state(
+    name: str, layout: Layout, dtype: np.dtype, state: PyTree, leading: tuple[int, ...] = ()
+) -> Any:
+    """The inverse of `layout.unflatten`, which checks that the state has the structure of x0."""
+    leaves, structure = jax.tree.flatten(state)
+    if structure != layout.structure:
+        raise ValueError(f"{name} has the structure {structure}, but x0 has {layout.structure}.")
+    xp, parts = namespace(state), []
+    for slot in layout.slots:
+        leaf = xp.asarray(leaves[slot.leaf])
+        if leaf.shape != leading + slot.shape or (leaf.dtype.kind == "f" and slot.dtype.kind in "biu"):
+            raise ValueError(
+                f"{name} has {leaf.dtype} of shape {leaf.shape} where x0 has {slot.dtype} of shape "
+                f"{slot.shape}."
+            )
+        parts.append(leaf.astype(slot.dtype).reshape(*leading, -1).view(dtype))
+    return xp.concatenate(parts, axis=-1)

@@ -1,0 +1,1 @@
+"""Tours: their statement, their files and their walk."""

@@ -1,0 +1,170 @@
+"""TSPLIB's files of distances and of tours."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gsa_jax._discrete.text import Line, read_lines
+from gsa_jax._limits import MOST_CITIES, check_memory
+
+_KEYWORD = re.compile(r"([A-Za-z][A-Za-z_]*)\s*:?\s*(.*)")
+_NOT_A_NUMBER = re.compile(r"(nan|inf|infinity)\b", re.IGNORECASE)
+_EARTH_RADIUS, _PI = 6378.388, 3.141592  # As the format defines them. Its optima depend on these digits.
+# A matrix by columns is the opposite triangle by rows.
+_TRIANGLES: dict[str, tuple[Callable[..., Any], int]] = {
+    **dict.fromkeys(["UPPER_ROW", "LOWER_COL"], (np.triu_indices, 1)),
+    **dict.fromkeys(["LOWER_ROW", "UPPER_COL"], (np.tril_indices, -1)),
+    **dict.fromkeys(["UPPER_DIAG_ROW", "LOWER_DIAG_COL"], (np.triu_indices, 0)),
+    **dict.fromkeys(["LOWER_DIAG_ROW", "UPPER_DIAG_COL"], (np.tril_indices, 0)),
+}
+
+
+def _gaps(points: np.ndarray) -> Any:
+    return (np.abs(axis[:, None] - axis) for axis in points.T)
+
+
+def _squares(points: np.ndarray) -> Any:
+    return sum(gap**2 for gap in _gaps(points))
+
+
+def _geographical(points: np.ndarray) -> np.ndarray:
+    """Coordinates are degrees, with minutes after the point."""
+    latitude, longitude = (_PI * (np.trunc(points) + 5 * (points - np.trunc(points)) / 3) / 180).T
+    across, apart, together = (
+        np.cos(longitude[:, None] - longitude),
+        np.cos(latitude[:, None] - latitude),
+        np.cos(latitude[:, None] + latitude),
+    )
+    return np.floor(
+        _EARTH_RADIUS * np.arccos(np.clip(((1 + across) * apart - (1 - across) * together) / 2, -1, 1)) + 1
+    )
+
+
+_METRICS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    **dict.fromkeys(["EUC_2D", "EUC_3D"], lambda points: np.floor(np.sqrt(_squares(points)) + 0.5)),
+    **dict.fromkeys(["MAN_2D", "MAN_3D"], lambda points: np.floor(sum(_gaps(points)) + 0.5)),
+    **dict.fromkeys(["MAX_2D", "MAX_3D"], lambda points: np.floor(np.max(list(_gaps(points)), axis=0) + 0.5)),
+    "CEIL_2D": lambda points: np.ceil(np.sqrt(_squares(points))),
+    "ATT": lambda points: np.ceil(np.sqrt(_squares(points) / 10)),
+    "GEO": _geographical,
+}
+
+
+@dataclasses.dataclass
+class _Entry:
+    line: Line
+    value: str
+    body: list[Line]  # Of a section.
+
+
+class _File:
+    def __init__(self, path: Any) -> None:
+        self.path, self.entries, section = path, dict[str, _Entry](), None
+        for line in read_lines(path):
+            if line.text[0] in "#%":
+                continue
+            found = None if _NOT_A_NUMBER.match(line.text) else _KEYWORD.fullmatch(line.text)
+            if found is None:
+                if section is None:
+                    raise line.error(f"expected a keyword such as DIMENSION, found {line.text[:40]!r}")
+                section.body.append(line)
+                continue
+            name, section = found[1].upper(), None
+            if name == "EOF":
+                break
+            if name in self.entries and name != "COMMENT":
+                raise line.error(f"{name} is given twice")
+            entry = self.entries[name] = _Entry(line, found[2].strip().upper(), [])
+            if name.endswith("_SECTION"):
+                section = entry
+                entry.body += [line._replace(text=found[2])] * bool(found[2])
+
+    def entry(self, name: str) -> _Entry:
+        if name not in self.entries:
+            raise ValueError(f"{self.path} has no {name}, so it is not a whole TSPLIB file.")
+        return self.entries[name]
+
+    def choice(self, name: str, allowed: Any) -> str:
+        entry = self.entry(name)
+        if (word := (entry.value.split() or [""])[0]) not in allowed:
+            raise entry.line.error(f"{name} must be one of {', '.join(allowed)}, not {word[:40]!r}")
+        return word
+
+    def size(self) -> int:
+        entry = self.entry("DIMENSION")
+        return entry.line.whole(entry.value, "DIMENSION", 1, MOST_CITIES)
+
+    def numbers(self, name: str, count: int) -> np.ndarray:
+        entry = self.entry(name)
+        values = np.concatenate([[], *(line.reals(line.words) for line in entry.body)])
+        if len(values) != count:
+            raise [entry.line, *entry.body][-1].error(
+                f"{name} should hold {count:,} numbers, but has {len(values):,}"
+            )
+        return values
+
+    def points(self, name: str, size: int, dim: int) -> np.ndarray:
+        entry, points = self.entry(name), np.full((size, dim), np.nan)
+        first = 0 if entry.body and entry.body[0].words[0] == "0" else 1
+        for line in entry.body:
+            if len(words := line.words) != 1 + dim:
+                raise line.error(f"expected a city's number and {dim} coordinates, found {line.text[:40]!r}")
+            city = line.whole(words[0], "a city's number", first, size - 1 + first) - first
+            if not np.isnan(points[city, 0]):
+                raise line.error(f"city {words[0]} is listed twice")
+            points[city] = line.reals(words[1:])
+        if len(entry.body) < size:
+            raise [entry.line, *entry.body][-1].error(
+                f"DIMENSION is {size:,}, but {name} lists {len(entry.body):,} cities"
+            )
+        return points
+
+
+def _explicit(file: _File, size: int) -> np.ndarray:
+    layout = file.choice("EDGE_WEIGHT_FORMAT", ["FULL_MATRIX", *_TRIANGLES])
+    if layout == "FULL_MATRIX":
+        return file.numbers("EDGE_WEIGHT_SECTION", size**2).reshape(size, size)
+    indices, offset = _TRIANGLES[layout]
+    values, matrix = (
+        file.numbers("EDGE_WEIGHT_SECTION", size * (size + 1) // 2 - size * abs(offset)),
+        np.zeros((size, size)),
+    )
+    rows, columns = indices(size, offset)
+    matrix[rows, columns] = matrix[columns, rows] = values
+    return matrix
+
+
+def read_tsplib(path: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """The distances, and coordinates to draw the cities at if the file has any."""
+    file = _File(path)
+    if "TYPE" in file.entries:
+        file.choice("TYPE", ["TSP", "ATSP"])
+    if "FIXED_EDGES_SECTION" in file.entries:
+        raise file.entry("FIXED_EDGES_SECTION").line.error("fixed edges are not supported")
+    size, kind = file.size(), file.choice("EDGE_WEIGHT_TYPE", ["EXPLICIT", *_METRICS])
+    shown = file.points("DISPLAY_DATA_SECTION", size, 2) if "DISPLAY_DATA_SECTION" in file.entries else None
+    if kind == "EXPLICIT":
+        return _explicit(file, size), shown
+    points = file.points("NODE_COORD_SECTION", size, 3 if kind.endswith("3D") else 2)
+    check_memory(f"The distances of {size:,} cities", 48 * size**2)
+    return _METRICS[kind](points), (
+        points[:, ::-1] if kind == "GEO" else points[:, :2]
+    ) if shown is None else shown
+
+
+def read_tsplib_tour(path: Any) -> np.ndarray:
+    file = _File(path)
+    entry = file.entry("TOUR_SECTION")
+    listed = [(line, word) for line in entry.body for word in line.words]
+    listed = listed[: next((index for index, (_, word) in enumerate(listed) if word == "-1"), len(listed))]
+    size, seen = file.size() if "DIMENSION" in file.entries else len(listed), dict[int, None]()
+    for line, word in listed:
+        if (city := line.whole(word, "a city's number", 1, size)) in seen:
+            raise line.error(f"city {word} is visited twice")
+        seen[city] = None
+    if len(seen) < max(size, 1):
+        raise [entry.line, *entry.body][-1].error(f"the tour visits {len(seen):,} of {size:,} cities")
+    return np.array(list(seen), np.int32) - 1

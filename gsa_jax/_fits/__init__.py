@@ -1,0 +1,1 @@
+"""Fits: the loss of some residuals, Levenberg and Marquardt's steps, and uncertainties."""

@@ -1,0 +1,91 @@
+"""Levenberg and Marquardt's steps: the Gauss-Newton Hessian of a fit, stiffened while steps fail."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, select
+from gsa_jax._continuous.descents.curvature import Secant
+from gsa_jax._continuous.descents.descent import Optimizer, Penalty
+from gsa_jax._continuous.descents.quasi_newton import QuasiNewton, State
+from gsa_jax._continuous.descents.slopes import Slopes
+from gsa_jax._problem.problem import Problem
+
+_FIRST_DAMPING = 1e-2
+_EASING, _STIFFENING = 1 / 3, 4.0  # Of the damping, after an accepted and a rejected step.
+_FORGETTING = 0.5  # Of the diagonal, in each step.
+
+
+def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), vector)
+
+
+class Damping(NamedTuple):
+    factor: AnyArray
+    diagonal: AnyArray  # The largest of late, so that a parameter that loses its effect does not run away.
+    is_correcting: AnyArray  # The trial leaves from a rejected one.
+
+    def newton(self, secant: Secant) -> tuple["Damping", jax.Array]:
+        hessian = secant.origin.hessian
+        assert hessian is not None
+        eps = float(jnp.finfo(self.factor.dtype).eps)
+        identity = np.eye(len(hessian), dtype=hessian.dtype)[..., None]
+
+        factor = jnp.where(secant.is_new, _FIRST_DAMPING, self.factor)
+        factor = jnp.clip(factor * jnp.where(secant.is_accepted, _EASING, _STIFFENING), eps**2, 1 / eps)
+        own = jnp.diagonal(hessian).T
+        diagonal = jnp.maximum(jnp.where(secant.is_new, 0, _FORGETTING * self.diagonal), own)
+
+        is_free = secant.is_free & (diagonal > 0)
+        stiffened = hessian + identity * (factor * diagonal + 4 * eps * own)
+        matrix = jnp.where(is_free & is_free[:, None], stiffened, identity)
+        direction = jax.vmap(_solve, in_axes=-1, out_axes=-1)(matrix, secant.origin.gradient)
+        return self._replace(factor=factor, diagonal=diagonal), direction
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LevenbergMarquardt(QuasiNewton):
+    def blank_curvature(self, dim: int, count: int, dtype: np.dtype) -> Damping:
+        return Damping(
+            np.zeros(count, dtype), np.zeros((dim, count), dtype), is_correcting=np.zeros(count, bool)
+        )
+
+    def operations(self, problem: Problem) -> int:
+        dim = problem.box.dim
+        return Optimizer.operations(self, problem) + dim * dim * (problem.n_rows + dim)
+
+    def start(self, problem: Problem, position: AnyArray) -> State:
+        state = super().start(problem, position)
+        hessian = np.zeros((len(position), *position.shape), position.dtype)
+        return state._replace(here=state.here._replace(hessian=hessian))
+
+    def used_slopes(self, state: State) -> jax.Array:
+        return state.is_accepted | state.curvature.is_correcting
+
+    def update(
+        self,
+        problem: Problem,
+        state: State,
+        slopes: Slopes,
+        unit: jax.Array,
+        tolerance: AnyArray,
+        penalty: Penalty | None = None,
+    ) -> State:
+        if penalty is not None:
+            return super().update(problem, state, slopes, unit, tolerance)
+        judged = self.judge(state, slopes, tolerance)
+
+        # A long step along a curved valley lands on its wall. One more from there often finds the floor.
+        has_overshot = ~judged.is_accepted & (judged.stalls == state.stalls) & (slopes.value < jnp.inf)
+        corrects = has_overshot & ~state.curvature.is_correcting
+        position, origin = select(corrects, (state.trial, slopes), (judged.position, judged.here))
+        judged = judged._replace(radius=jnp.where(corrects, state.radius, judged.radius))
+
+        change = slopes.gradient - state.here.gradient
+        proposed = self.propose(problem, judged, change, position, origin, unit)
+        damping = select(corrects, state.curvature, proposed.curvature)
+        return proposed._replace(curvature=damping._replace(is_correcting=corrects))

@@ -1,0 +1,205 @@
+"""All that depends on the hardware: how many chains fill it, and how their work is laid out.
+
+None of it changes what a chain does. A CPU takes blocks of chains one after another, so that each stays in
+cache, and branches for free. An accelerator takes all blocks at once, and waits for the host at a branch.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from gsa_jax._arrays import AnyArray, power_of_two_below, select
+from gsa_jax._limits import available_cores
+
+Tree = TypeVar("Tree")
+Device = Any  # JAX exports no type that a checker can read.
+
+_CPU_BATCH_BYTES = 2**22  # For the objective's largest array.
+_ACCELERATOR_BATCH_BYTES = 2**28
+_FILLING_CHAINS = 2**16  # An accelerator is full with this many chains,
+_FILLING_BLOCKS = 512  # or this many blocks,
+_FILLING_OPERATIONS = 2**28  # or this many operations in one move.
+_ACCELERATOR_SCAN = 8  # Steps. Few, since a step that is not wanted is masked and so paid for.
+_SMALL_FOOTPRINT = 2**12  # Bytes for each evaluation, below which one operation is too short to share out.
+_CPU_TILE = 16, 8  # Small tiles waste few places, and XLA unrolls and vectorizes them.
+_CALLS_PER_CORE = 2  # Up to which each block is a call of its own: a loop over them takes time to compile.
+
+
+def is_serial_platform(platform: str) -> bool:
+    return platform == "cpu"
+
+
+@dataclasses.dataclass(frozen=True)
+class Pacing:
+    """The forms of a branch, a write and a loop that suit the hardware. Each gives the same result on any."""
+
+    is_serial: bool = True
+    batch: int = 2**30  # The most points to evaluate at once.
+
+    def when(self, condition: AnyArray, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        """`compute()` if the condition holds, for work that takes less time than a wait for the host."""
+        if self.is_serial:
+            return jax.lax.cond(condition, compute, lambda: otherwise)
+        return select(condition, compute(), otherwise)
+
+    def if_needed(self, condition: AnyArray, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        """Likewise, where `compute()` is right either way."""
+        return self.when(condition, compute, otherwise) if self.is_serial else compute()
+
+    def first_or_all(
+        self, move: Callable[[Tree, jax.Array], Tree], state: Tree, count: int, makes_all: AnyArray
+    ) -> Tree:
+        """Make moves 0 up to `count`, or else move 0 alone."""
+        indices = jnp.arange(count, dtype=jnp.int32)
+        if self.is_serial:  # A branch in each move, so that the move is compiled once.
+
+            def maybe(state: Tree, index: jax.Array) -> tuple[Tree, None]:
+                return self.when(makes_all | (index == 0), lambda: move(state, index), state), None
+
+            return jax.lax.scan(maybe, state, indices)[0]
+
+        def make_all() -> Tree:
+            return jax.lax.fori_loop(
+                np.int32(0), np.int32(count), lambda index, state: move(state, index), state
+            )
+
+        def make_first() -> Tree:
+            return move(state, jnp.int32(0))
+
+        return make_first() if count == 1 else jax.lax.cond(makes_all, make_all, make_first)
+
+    def put_row(self, rows: jax.Array, index: AnyArray, row: jax.Array) -> jax.Array:
+        if self.is_serial:
+            return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+        # On an accelerator a write in place is a launch of its own, and a mask fuses into its reader.
+        return jnp.where(jnp.arange(len(rows))[:, None] == index, row, rows)
+
+    def map_blocks(self, function: Callable[[Any], Tree], blocks: Any) -> Tree:
+        return jax.lax.map(function, blocks) if self.is_serial else jax.vmap(function)(blocks)
+
+
+def _listed(devices: Any) -> list[Device]:
+    if devices is None:
+        default = jax.default_device.value
+        return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
+    given = devices.devices if isinstance(devices, Mesh) else devices
+    listed = list(np.ravel(given)) if isinstance(given, Sequence | np.ndarray) else [given]
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(f"devices must be JAX devices or a mesh, such as jax.devices(), got {devices!r}.")
+    if len(set(listed)) < len(listed) or len({device.platform for device in listed}) > 1:
+        raise ValueError(f"devices must be distinct and of one platform, got {listed}.")
+    return listed
+
+
+def _memory_of(device: Device) -> int:
+    try:
+        return (device.memory_stats() or {}).get("bytes_limit", 0)
+    except jax.errors.JaxRuntimeError:  # One that is only described, to compile for.
+        return 2**62
+
+
+@dataclasses.dataclass(frozen=True)
+class Hardware:
+    devices: tuple[Device, ...]
+    is_serial: bool
+    n_threads: int  # That call programs side by side.
+
+    @classmethod
+    def of(cls, devices: Any) -> "Hardware":
+        """From the `devices` argument."""
+        listed = _listed(devices)
+        hardware = cls(tuple(listed), is_serial_platform(listed[0].platform), available_cores())
+        # Hosts may differ in their cores, and must not differ in their defaults.
+        return hardware.without_threads() if hardware.spans_hosts else hardware
+
+    def without_threads(self) -> "Hardware":
+        """As it is to a search inside the user's own program."""
+        return dataclasses.replace(self, n_threads=1)
+
+    def first_devices(self, count: int) -> "Hardware":
+        return dataclasses.replace(self, devices=self.devices[:count])
+
+    @property
+    def spans_hosts(self) -> bool:
+        return len({device.process_index for device in self.devices}) > 1
+
+    @property
+    def local_devices(self) -> list[Device]:
+        return [device for device in self.devices if device.process_index == jax.process_index()]
+
+    @property
+    def is_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def local_memory(self) -> int | None:
+        """The bytes that this host's devices hold, if they say."""
+        limits = [_memory_of(device) for device in self.local_devices]
+        return sum(limits) if all(limits) else None
+
+    def filling_chains(self, block_width: int, cost: int) -> int:
+        """How many chains keep it busy, if an evaluation takes `cost` operations."""
+        if self.is_serial:
+            return block_width * self.n_threads
+        by_cost = power_of_two_below(_FILLING_OPERATIONS // max(cost, 1))
+        on_each = min(by_cost, _FILLING_CHAINS, _FILLING_BLOCKS * block_width)
+        return max(on_each, 2 * block_width) * len(self.devices)
+
+    def count_calls(self, n_blocks: int) -> int:
+        """Into how many calls, for threads to share out, the blocks are split."""
+        if not self.is_serial or len(self.devices) > 1 or self.n_threads == 1:
+            return 1
+        return n_blocks if n_blocks <= _CALLS_PER_CORE * self.n_threads else self.n_threads
+
+    @property
+    def most_tile_shape(self) -> tuple[int, int] | None:
+        """The rows and columns of the pieces of a sparse product, or None for large ones."""
+        return _CPU_TILE if self.is_serial else None
+
+    def scan_length(self, most_steps: int) -> int:
+        return most_steps if self.is_serial else min(most_steps, _ACCELERATOR_SCAN)
+
+    def pacing(self, footprint: int, blocks_per_call: int) -> Pacing:
+        """For an objective whose largest array has `footprint` bytes."""
+        room = _CPU_BATCH_BYTES
+        if not self.is_serial:
+            room = _ACCELERATOR_BATCH_BYTES * len(self.devices) // blocks_per_call
+        return Pacing(self.is_serial, batch=max(room // max(footprint, 1), 1))
+
+    def compiler_options(
+        self, *, n_calls: int, footprint: int, itemsize: int, is_arithmetic: bool, has_loop: bool
+    ) -> dict[str, Any]:
+        """XLA's, for an objective whose largest array has `footprint` bytes. They only add speed."""
+        if not self.is_cpu:
+            return {}
+        # XLA stops at 256-bit vectors unless told. It is only a preference, which other processors ignore.
+        options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+        if not jax.config.values["jax_disable_most_optimizations"]:
+            # Level 3 runs no faster, and takes up to four times as long to compile a loop over 16 chains.
+            options["xla_backend_optimization_level"] = 2
+        skipped = []
+        if not has_loop:
+            # This compiles a small loop as one kernel, on one core. It pays only on the objective's own.
+            skipped.append("small-while-loop-hoisting")
+        if footprint < _SMALL_FOOTPRINT or n_calls * len(self.devices) >= self.n_threads:
+            # Splitting an operation over threads costs more than it saves when the cores already have blocks.
+            skipped.append("cpu-parallel-task-assigner")
+            options["xla_cpu_multi_thread_eigen"] = False
+        if 0 < footprint <= 32 * itemsize:
+            # This splits each sum of over 32 terms into two kernels. The objective has none whose rounding it
+            # could help.
+            skipped += ["tree_reduction_rewriter", "while-loop-invariant-code-motion"]
+        if is_arithmetic:
+            # The library's reductions win on transcendental functions, and XLA's loops on arithmetic.
+            options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+        return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
+
+    def batched(self, search: Callable[..., Tree]) -> Callable[..., Tree]:
+        """A search of unknown length, as `vmap` should see it."""
+        # In lockstep, every problem of a batch would pay for the slowest one's steps.
+        return jax.custom_batching.sequential_vmap(search) if self.is_serial else search

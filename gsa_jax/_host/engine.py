@@ -1,0 +1,84 @@
+"""A host function's own `advance`: a generator that stops wherever it needs a value."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._continuous.descents.search import Descents
+from gsa_jax._core.polish import Polish
+from gsa_jax._core.search import Search
+from gsa_jax._core.solver import Solver
+from gsa_jax._core.state import Block, Outcome, Stage
+from gsa_jax._host.descents import DescentsStepper, PolishStepper
+from gsa_jax._host.outside import OutsideOptimizer, OutsideStepper
+from gsa_jax._host.steps import Asker, Asking, Stepper, WalkStepper, as_score
+from gsa_jax._problem.score import Score
+from gsa_jax._programs import jitted
+from gsa_jax._run.engine import Engine
+from gsa_jax._run.plan import Plan
+
+
+def _stepper_for(search: Search) -> type[Stepper]:
+    if isinstance(search, Descents):
+        return OutsideStepper if isinstance(search.optimizer, OutsideOptimizer) else DescentsStepper
+    return PolishStepper if isinstance(search, Polish) else WalkStepper
+
+
+class HostEngine(Engine):
+    """It holds one block, on a CPU."""
+
+    def __init__(self, plan: Plan, solver: Solver, has_history: bool) -> None:
+        super().__init__(plan, solver, has_history)
+        self.asker = Asker(solver.problem)
+        self._device = plan.hardware.devices[0]
+        self._placed = jax.device_put(solver, self._device)
+        self._steppers: dict[int, Stepper] = {}
+
+    def prepare(self, search: int, blocks: Block, stage: Stage) -> Stepper:
+        if search not in self._steppers:
+            chosen = self._placed.method.searches[search]
+            stepper = _stepper_for(chosen)(self.plan, self._placed, chosen, self.asker)
+            stepper.prepare(blocks, stage)
+            self._steppers[search] = stepper
+        return self._steppers[search]
+
+    def advance(self, stage: Stage, block: Block) -> Asking[Outcome]:
+        asker = self.asker
+        asker.is_cut = False
+        stepper = self._steppers[int(stage.search)]
+        step_cost = self.solver.method.searches[stage.search].step_cost(self.solver)
+        before = asker.n_evaluated
+        records = []
+        for index in np.arange(stage.n_steps, dtype=np.int32):
+            budget = np.int32(stage.budget - (asker.n_evaluated - before))
+            # A polish reports its end only after a stage.
+            if index > 0 and (asker.is_cut or budget < step_cost or stage.is_last_polish):
+                break
+            rest = stage._replace(budget=budget, begins_turn=stage.begins_turn & (index == 0))
+            block, record = yield from stepper.step(block, rest, stage.first_step + index * stage.is_counted)
+            records.append(record)
+
+        self.is_cut = asker.is_cut
+        # A step that was cut is not counted, but for step 0, since the run then has a best point.
+        n_steps = len(records) - (asker.is_cut and not (stage.first_step == 0 and stage.is_counted))
+        stacked = None
+        if self.has_history:
+            stacked = jax.tree.map(lambda *fields: np.array([fields])[:, :n_steps], *records)
+        spent = np.array([[[asker.n_evaluated - before, 0]]])
+        return Outcome(block, self.gather(block, self.solver.report), spent, stacked, np.int32(n_steps))
+
+    def evaluate(self, position: AnyArray) -> Asking[Score]:
+        """Scores outside the search, which are not counted."""
+        table = yield from self.asker.ask(position, "probe")
+        if self.asker.is_cut:
+            raise KeyboardInterrupt
+        return jax.device_get(jitted(as_score, self._placed.problem, table))
+
+    def gather(self, blocks: Block, pick: Callable[[Block], PyTree] = lambda block: block) -> PyTree:
+        return jax.tree.map(lambda field: np.asarray(field)[None], pick(blocks))
+
+    def scatter(self, take: Callable[[np.ndarray], Block]) -> Block:
+        block = jax.tree.map(lambda field: field[0], take(np.zeros(1, np.int32)))
+        return jax.device_put(block, self._device)

@@ -1,0 +1,98 @@
+"""Descents that the caller makes whole, with a local optimizer of its own."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray
+from gsa_jax._continuous.descents.descent import Optimizer, Penalty
+from gsa_jax._continuous.descents.search import Context, Descents, Iterate
+from gsa_jax._continuous.descents.slopes import Evaluation, Slopes
+from gsa_jax._core.chains import Points
+from gsa_jax._core.records import Record
+from gsa_jax._core.solver import Solver
+from gsa_jax._core.state import Block, Stage
+from gsa_jax._host.descents import begin_descents, end_descents, moved_on
+from gsa_jax._host.steps import Asking, Request, Stepper
+from gsa_jax._problem.problem import Problem
+from gsa_jax._problem.score import Score
+
+
+class State(NamedTuple):
+    trial: AnyArray
+
+    @property
+    def is_done(self) -> np.ndarray:
+        return np.ones(1, bool)
+
+    @property
+    def has_slope(self) -> np.ndarray:
+        return np.zeros(1, bool)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OutsideOptimizer(Optimizer):
+    """Its one iteration is the whole descent.
+
+    It is sent the point reached, its value, and the evaluations made.
+    """
+
+    def start(self, problem: Problem, position: AnyArray) -> State:
+        return State(position)
+
+    def restart(self, problem: Problem, state: State, is_chosen: jax.Array, position: jax.Array) -> State:
+        return State(jnp.where(is_chosen, position, state.trial))
+
+    def resume(self, state: State, is_chosen: jax.Array) -> State:
+        return state
+
+    def update(
+        self,
+        problem: Problem,
+        state: State,
+        slopes: Slopes,
+        unit: jax.Array,
+        tolerance: AnyArray,
+        penalty: Penalty | None = None,
+    ) -> State:
+        return state
+
+
+def _arrive(
+    solver: Solver, descents: Descents, iterate: Iterate, context: Context, reached: Points
+) -> Iterate:
+    evaluation = Evaluation(Slopes(reached.score.value, gradient=None), reached)
+    slid = descents.slide(solver.problem, iterate.memory, evaluation, context)
+    return moved_on(solver, descents, iterate, context, slid)
+
+
+class OutsideStepper(Stepper):
+    def prepare(self, block: Block, stage: Stage) -> None:
+        solver, descents = self._solver, self._search
+        problem = solver.problem
+        self._nowhere = Points(np.zeros((problem.box.dim, 1), problem.box.dtype), problem.worst(1))
+        self._acceptance = np.ones(1, np.float32)
+        self._begin = self._compile(begin_descents, problem, descents, block, stage)
+        iterate, context, _ = self._begin.output_types
+        self._arrive = self._compile(_arrive, solver, descents, iterate, context, self._nowhere)
+        self._end = self._compile(
+            end_descents, solver, descents, block, iterate, self._acceptance, np.int32(0)
+        )
+
+    def step(self, block: Block, stage: Stage, step: np.int32) -> Asking[tuple[Block, Record]]:
+        solver, descents = self._solver, self._search
+        iterate, context, _ = self._begin(solver.problem, descents, block, stage)
+        if iterate.memory.requests.is_waiting.item() or stage.is_last_polish:
+            # The jump that was drawn gives way to the island's request, or to the end.
+            unmoved = self._nowhere._replace(position=iterate.memory.descent.state.trial)
+            iterate = self._arrive(solver, descents, iterate, context, unmoved)
+        if not iterate.memory.is_finished.item():
+            *point, value, count = yield Request(np.asarray(iterate.memory.descent.state.trial), "descend")
+            self._asker.n_evaluated += int(count)
+            reached = Points(np.array(point)[:, None], Score(np.array([value]), None))
+            iterate = self._arrive(solver, descents, iterate, context, reached)
+        return self._end(solver, descents, block, iterate, self._acceptance, step)

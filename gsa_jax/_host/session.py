@@ -1,0 +1,142 @@
+"""A run that stops to ask the host for values, and the loop that answers it from the user's functions."""
+
+import contextlib
+import math
+import time
+
+import jax
+import numpy as np
+
+from gsa_jax._core.state import Run
+from gsa_jax._core.status import Status
+from gsa_jax._host.engine import HostEngine
+from gsa_jax._host.function import HostCall
+from gsa_jax._host.steps import Asking, Request
+from gsa_jax._problem.tracing import Function
+from gsa_jax._programs import jitted
+from gsa_jax._run.checkpoint import disagreement
+from gsa_jax._run.driver import STAGE_SECONDS, Driver, State
+from gsa_jax._run.job import Job
+from gsa_jax._settings import current_settings, driving_settings
+
+
+class Session:
+    """It runs until it needs outputs, and goes on when they are given."""
+
+    def __init__(
+        self,
+        job: Job,
+        *,
+        state: State | None = None,
+        stage_seconds: float = STAGE_SECONDS,
+        can_probe: bool = True,
+    ) -> None:
+        """`state` is one whose blocks have been gathered.
+
+        Unless it `can_probe`, a checkpoint is taken on trust.
+        """
+        self.job = job
+        self.request: Request | None = None
+        self.finished: Run | None = None
+        self._driver: Driver | None = None
+        self._x64 = current_settings()["enable_x64"]
+        with driving_settings(self._x64):
+            self.engine = HostEngine(*job.engine_arguments())
+        self._steps = self._run(state, stage_seconds, can_probe)
+        self.answer(None)
+
+    @property
+    def driver(self) -> Driver:
+        assert self._driver is not None
+        return self._driver
+
+    def _resume(self, can_probe: bool) -> Asking[State | None]:
+        checkpoint = self.job.watchers.checkpoint
+        resumed = self.job.resume(self.engine)
+        if resumed is None or checkpoint is None:
+            return None
+        if can_probe:
+            fresh = yield from self.engine.evaluate(resumed.probes.position)
+            if cause := disagreement(resumed.probes.score, fresh, self.job.solver.problem.eps):
+                # A function that disagrees with itself is noisy, and cannot be checked.
+                again = yield from self.engine.evaluate(resumed.probes.position)
+                if np.array_equal(jax.tree.leaves(again), jax.tree.leaves(fresh)):
+                    raise checkpoint.refusal(cause)
+        return State(resumed.run)
+
+    def _run(self, given: State | None, stage_seconds: float, can_probe: bool) -> Asking[Run]:
+        engine = self.engine
+        state = yield from self._resume(can_probe)
+        if given is not None:
+            state = given._replace(run=given.run._replace(blocks=engine.scatter(lambda _: given.run.blocks)))
+        self._driver = driver = self.job.driver(engine, state)
+        driver.stage_seconds = stage_seconds
+        with driver:
+            while not (stage := driver.next_stage()).is_stop:
+                driver.record(stage, (yield from engine.advance(stage, driver.run.blocks)))
+        return driver.finished()
+
+    def answer(self, table: np.ndarray | None) -> None:
+        """Give a row of outputs for each point asked for. Fewer rows end the run."""
+        self.request = None
+        with driving_settings(self._x64):
+            try:
+                self.request = self._steps.send(table)  # type: ignore[arg-type]
+            except StopIteration as end:
+                self.finished = end.value
+
+    def close(self) -> None:
+        """Write any checkpoint, and let go of the run."""
+        with driving_settings(self._x64):
+            self._steps.close()
+
+    @property
+    def points(self) -> np.ndarray:
+        """Those asked for, (n, D), in the user's units."""
+        assert self.request is not None
+        return self.job.task.decode(self.request.position).T.copy()
+
+    @property
+    def _is_over(self) -> bool:
+        driver = self._driver
+        return driver is not None and (driver.halted is not None or time.monotonic() >= driver.deadline)
+
+    def _evaluate(self, function: Function | HostCall, values: np.ndarray) -> np.ndarray:
+        """One function's outputs at points (n, D), or at the first few if the run is halted."""
+        n_outputs = math.prod(function.output.shape)
+        if isinstance(function, Function):
+            # One point at a time, since batches come in many sizes and each would compile.
+            with driving_settings(self._x64), jax.default_device(self.job.hardware.devices[0]):
+                answers = [jitted(Function.__call__, function, point) for point in values]
+                return np.array(answers).reshape(len(values), n_outputs)
+        rows = [np.zeros((0, n_outputs))]
+        if not len(values) or self._is_over:
+            return rows[0]
+        try:
+            for answer in function.answers(values):
+                rows.append(answer)
+                if self._is_over:
+                    break
+        except KeyboardInterrupt:
+            if self._driver is None or (len(rows) == 1 and not self.engine.asker.n_evaluated):
+                raise
+            self._driver.halted = Status.INTERRUPTED
+        return np.concatenate(rows)
+
+    def outputs(self, values: np.ndarray, objective: np.ndarray | None = None) -> np.ndarray:
+        """A row for each point that every function reached. The objective is last, as only it is counted."""
+        fun, *constraints = self.job.task.functions
+        columns = []
+        for function in constraints:
+            columns.append(self._evaluate(function, values))
+            values = values[: len(columns[-1])]
+        columns.insert(0, self._evaluate(fun, values) if objective is None else objective[: len(values)])
+        return np.hstack([column[: len(columns[0])] for column in columns])
+
+
+def run_on_host(job: Job) -> Run:
+    with contextlib.closing(Session(job)) as session:
+        while session.request is not None:
+            session.answer(session.outputs(session.points))
+    assert session.finished is not None
+    return session.finished

@@ -1,0 +1,107 @@
+"""Posing a problem of which some function runs on the host."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+from gsa_jax._arrays import AnyArray, PyTree, is_traced, is_under_trace
+from gsa_jax._continuous.sharing import Shares
+from gsa_jax._continuous.tuning import Tuning
+from gsa_jax._hardware import Hardware
+from gsa_jax._host.descents import HostDescents
+from gsa_jax._host.function import HostCall, HostFunction, unwrapped_stop
+from gsa_jax._host.workers import count_workers, open_workers
+from gsa_jax._problem.constraints import Constraint
+from gsa_jax._problem.problem import Loss
+from gsa_jax._problem.space import Space
+from gsa_jax._problem.task import Evaluator, Objective, Task, pose, split_aux, trace_function
+
+# On a thin feasible set, descents do most of the work.
+_CONSTRAINED_SHARES = Shares(leading=0.85, trailing=0.75, level=0.8)
+
+
+def uses_host(objective: Objective, constraints: Any) -> bool:
+    """`constraints` is as the user gave it."""
+    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    functions = [item.get("fun") if isinstance(item, dict) else getattr(item, "fun", None) for item in listed]
+    return any(isinstance(function, HostFunction) for function in (objective.fun, *functions))
+
+
+def _numbers(loss: Loss, has_aux: bool, n_leading: int, output: Any) -> Any:
+    return loss.numbers(split_aux(output)[0] if has_aux else output, n_leading)
+
+
+def _prepare(name: str, given: Objective | Constraint, space: Space) -> Evaluator:
+    if not isinstance(given.fun, HostFunction):
+        return trace_function(name, given, space)
+    if is_traced(space, given.arguments) or is_under_trace():
+        raise ValueError(f"{name} is a host_function, so it cannot run inside jit, vmap or scan.")
+
+    call = HostCall(name, given.fun, given.arguments, space.layout.unflatten, space.box.dtype)
+    if isinstance(given, Objective):
+        call.convert = functools.partial(_numbers, given.loss, given.has_aux, int(given.fun.vectorized))
+        if given.loss.fixed_shape is not None:
+            return call
+    box = space.box
+    position = box.lower / 2 + box.upper / 2 if space.starts is None else space.starts[:, :1]
+    with unwrapped_stop():
+        call.learn_shape(box.decode(position).T)
+    return call
+
+
+@dataclasses.dataclass(frozen=True)
+class HostTask(Task):
+    @property
+    def _calls(self) -> list[HostCall]:
+        return [function for function in self.functions if isinstance(function, HostCall)]
+
+    @property
+    def n_early_evals(self) -> int:
+        return int(isinstance(self.functions[0], HostCall) and self.objective.loss.fixed_shape is None)
+
+    def whole_output(self) -> Callable[[AnyArray], PyTree]:
+        function = self.functions[0]
+        return function.whole_output if isinstance(function, HostCall) else super().whole_output()
+
+    def tuned(self, tuning: Tuning) -> Tuning:
+        """For evaluations that are dear."""
+        return dataclasses.replace(
+            tuning,
+            descents=HostDescents,
+            island_steps=min(128 * (self.space.box.dim + 2), 2048),
+            review_gap=4,
+            serial_shares=tuning.serial_shares if self.problem.limits is None else _CONSTRAINED_SHARES,
+            patience=4,
+            paper_chains=4,
+            paper_steps=200,
+            relaxing_chains=2,
+            relaxing_steps=32,
+            n_workers=max(count_workers(call.host.workers) for call in self._calls),
+        )
+
+    @contextlib.contextmanager
+    def with_workers(self) -> Iterator[None]:
+        """They start before the run's clock does."""
+        with contextlib.ExitStack() as stack:
+            for call in self._calls:
+                if (count := count_workers(call.host.workers)) > 1:
+                    call.map = stack.enter_context(open_workers(count, call.task))
+            yield
+
+
+def pose_on_host(objective: Objective, constraints: list[Constraint], space: Space) -> HostTask:
+    task = pose(HostTask, objective, constraints, space, _prepare)
+    # The compiled programs call no function, so they should not depend on any.
+    problem = dataclasses.replace(task.problem, functions=[], traits=HostCall.traits)
+    return dataclasses.replace(task, problem=problem)
+
+
+def host_hardware(hardware: Hardware) -> Hardware:
+    """Every batch has to reach the host anyway, so the solver runs on its CPU."""
+    if hardware.spans_hosts:
+        raise ValueError("devices: a host_function runs on one host. Spread it with its `workers` instead.")
+    return hardware.first_devices(1) if hardware.is_cpu else Hardware.of(jax.local_devices(backend="cpu")[0])

@@ -1,1 +1,0 @@
-"""The methods. Each is a draw and a learn, with a walk between them."""

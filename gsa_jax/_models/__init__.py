@@ -1,1 +1,0 @@
-"""Problems on spins, orders and states of the user's own."""

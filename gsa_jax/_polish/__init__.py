@@ -1,1 +1,0 @@
-"""Local descents from the annealed points, and derivatives at the minimum."""

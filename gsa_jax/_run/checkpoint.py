@@ -1,0 +1,163 @@
+"""Saving a run, and making sure that a saved one belongs to this call before resuming it."""
+
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._core import loop
+from gsa_jax._core.chains import Points
+from gsa_jax._core.method import ChainLayout
+from gsa_jax._core.rules import Rules
+from gsa_jax._core.solver import Solver
+from gsa_jax._core.state import Block, Incumbent, Run
+from gsa_jax._problem.score import Score
+from gsa_jax._run import storage, upgrade
+from gsa_jax._run.engine import Engine
+from gsa_jax._run.identity import SHOWN
+from gsa_jax._settings import warn
+
+_SHORTEST_INTERVAL = 1.0  # Seconds.
+_INTERVAL_PER_WRITE = 50  # So that writing takes at most 2% of the run.
+_N_PROBES = 3
+_STORED = "blocks", "evals", "grads", "turn", "history"
+_RELATIVE_SLACK, _ABSOLUTE_SLACK = 1024, 64  # In roundings. Another program, on other hardware, may differ.
+
+
+class Resumed(NamedTuple):
+    run: Run
+    probes: Points  # Saved points with their scores, to be evaluated again. The last is the best.
+
+
+class Checkpoint:
+    def __init__(self, path: Any) -> None:
+        self.path = storage.writable_path("checkpoint", path)
+        self.layout: ChainLayout | None = None  # The saved run's, which outranks today's defaults.
+        self.version: int | None = None
+        self.identity: dict[str, Any] = {}  # The caller fills this in,
+        self.old_identity: dict[str, list[Any]] = {}  # and what version 1 described otherwise.
+
+        self._due = 0.0
+        self._has_warned = False
+        self._probes: Points | None = None
+        self._saved = self._read() if self.path.exists() else None
+
+    def _read(self) -> upgrade.Contents:
+        try:
+            header, arrays = upgrade.to_latest(*storage.read(self.path, "checkpoint"))
+            self.layout = ChainLayout(header["identity"]["n_chains"], arrays["blocks/best_step"].shape[1])
+        except KeyError as error:
+            raise ValueError(f"{self.path} is damaged: it lacks {error}.") from None
+        self.version = header["version"]
+        return header, arrays
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def save(self, engine: Engine, run: Run) -> None:
+        began = time.monotonic()
+        run = run._replace(blocks=engine.gather(run.blocks))
+        if self._probes is None:
+            # Early points lie far apart, so their values tell one objective from another.
+            self._probes = jax.tree.map(lambda field: field[0, ..., :_N_PROBES], run.blocks.chains.best)
+        arrays = storage.named_leaves("probes", self._probes)
+        for name in _STORED:
+            arrays |= storage.named_leaves(name, getattr(run, name))
+        try:
+            if engine.is_first_host:
+                storage.write(
+                    self.path, "checkpoint", {"identity": self.identity, "step": int(run.step)}, arrays
+                )
+            self._has_warned = False
+        except OSError as error:
+            if not self._has_warned:
+                message = f"Could not write {self.path}: {error}. The run goes on; any older file stands."
+                warn(message, RuntimeWarning)
+            self._has_warned = True
+        ended = time.monotonic()
+        self._due = ended + max(_SHORTEST_INTERVAL, _INTERVAL_PER_WRITE * (ended - began))
+
+    def refusal(self, cause: str) -> ValueError:
+        return ValueError(
+            f"checkpoint: {self.path} {cause}. Repeat the first call to resume it, or choose another path."
+        )
+
+    def _check_identity(self, saved: dict[str, Any]) -> None:
+        allowed = {name: [value] for name, value in self.identity.items()}
+        if self.version == 1:
+            del allowed["args"]
+            allowed |= self.old_identity
+        for name, values in allowed.items():
+            if saved.get(name) not in values:
+                details = f" ({saved.get(name)}, not {values[0]})" if name in SHOWN else ""
+                raise self.refusal(f"was written with other {name}{details}")
+
+    def _restore(self, arrays: dict[str, np.ndarray], prefix: str, fresh: PyTree) -> PyTree:
+        """What an older version did not hold, or held in another shape, is taken from `fresh`."""
+        leaves = []
+        for name, leaf in storage.named_leaves(prefix, fresh).items():
+            is_memory = name.startswith("blocks/memory")
+            if name in arrays and not (is_memory and arrays[name].shape != leaf.shape):
+                leaves.append(arrays[name])
+            elif self.version != storage.VERSIONS["checkpoint"]:
+                leaves.append(leaf)
+            elif is_memory and self.identity["polish"] == "optax":
+                raise self.refusal("was written with another optax optimizer")
+            else:
+                raise ValueError(f"{self.path} is damaged: it lacks {name}.")
+        return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
+
+    def _fresh_blocks(self, solver: Solver, starts: AnyArray | None, arrays: dict[str, np.ndarray]) -> Block:
+        """A search that an older version lacked begins at the saved chains."""
+        blocks = solver.first_blocks(starts, np.arange(solver.n_blocks, dtype=np.int32))
+        position = self._restore(arrays, "blocks/chains", blocks.chains).current.position
+        known = None if starts is None else starts[:, :1]
+        with np.errstate(all="ignore"):
+            memory = solver.method.first_memory(solver.problem, position, known)
+        return blocks._replace(memory=memory, minima=upgrade.with_old_minima(blocks.minima, arrays))
+
+    def resume(self, engine: Engine, rules: Rules, starts: AnyArray | None) -> Resumed | None:
+        """The saved run, if there is a file."""
+        if all(engine.agree(self._saved is not None, self._saved is None)):
+            raise ValueError(
+                f"checkpoint: only some hosts can see {self.path}. Put it on a shared file system."
+            )
+        if self._saved is None:
+            return None
+        header, arrays = self._saved
+        self._saved = None
+        self._check_identity(header["identity"])
+
+        solver = engine.solver
+        run = solver.first_run(self._fresh_blocks(solver, starts, arrays), 0 if engine.has_history else None)
+        run = run._replace(**{name: self._restore(arrays, name, getattr(run, name)) for name in _STORED})
+        blocks = run.blocks
+        report = solver.report(blocks)
+        run = run._replace(step=np.int32(header["step"]), incumbent=Incumbent.of(report))
+        if "turn/search" not in arrays:
+            run = run._replace(turn=loop.reviewed(solver, rules, run, report))
+
+        number, lane = divmod(int(run.incumbent.chain), solver.width)
+        best = jax.tree.map(lambda field: field[number, ..., lane, None], blocks.chains.best)
+        self._probes = self._restore(arrays, "probes", best)
+        probes = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self._probes, best)
+        placed = engine.scatter(lambda numbers: jax.tree.map(lambda field: field[numbers], blocks))
+        return Resumed(run._replace(blocks=placed), probes)
+
+
+def disagreement(saved: Score, fresh: Score, eps: float) -> str | None:
+    """How the probes' scores have changed, if they have."""
+    pairs = [(saved.value, fresh.value)]
+    if saved.violation is not None and fresh.violation is not None:
+        # A descent can find the best point feasible where a plain evaluation does not.
+        is_doubtful = (saved.violation == 0) & (np.arange(len(saved.value)) == len(saved.value) - 1)
+        pairs.append((saved.violation, np.where(is_doubtful, 0, fresh.violation)))
+    for old, new in pairs:
+        scale = np.median(np.abs(np.where(np.isfinite(old), old, 0)))
+        differs = ~np.isclose(new, old, rtol=_RELATIVE_SLACK * eps, atol=_ABSOLUTE_SLACK * eps * scale)
+        if differs.any():
+            return f"has other objective values: {old[differs][0]} where there is now {new[differs][0]}"
+    return None

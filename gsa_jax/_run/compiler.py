@@ -1,0 +1,53 @@
+"""Compiling a program on a thread, while the next one is traced. No setting of the process is changed."""
+
+import concurrent.futures
+import math
+from typing import Any
+
+import jax
+
+from gsa_jax._arrays import PyTree
+from gsa_jax._problem.problem import Problem
+from gsa_jax._run.plan import Plan
+
+_POLL_SECONDS = 0.05  # On some systems, a wait with no limit cannot be interrupted.
+
+
+def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        # XLA does not promise to keep its options, and these only add speed.
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+        return compile_with(lowered, known)
+
+
+def wait_for(futures: list[concurrent.futures.Future]) -> None:
+    while concurrent.futures.wait(futures, timeout=_POLL_SECONDS).not_done:
+        pass
+
+
+class Program:
+    def __init__(self, function: Any, arguments: PyTree, plan: Plan, problem: Problem) -> None:
+        """`function` is jitted."""
+        options = plan.hardware.compiler_options(
+            n_calls=plan.n_calls,
+            footprint=problem.traits.footprint,
+            itemsize=problem.value_dtype.itemsize,
+            is_arithmetic=problem.traits.is_arithmetic,
+            has_loop=problem.traits.has_loop,
+        )
+        lowered = function.lower(*arguments)
+        self.output_types = lowered.out_info
+        self.step_seconds = math.inf  # As last measured, to size the first stage of the next run.
+        pool = concurrent.futures.ThreadPoolExecutor(1)
+        self._compiled = pool.submit(compile_with, lowered, options)
+        pool.shutdown(wait=False)
+
+    def wait(self) -> None:
+        wait_for([self._compiled])
+
+    def __call__(self, *arguments: PyTree) -> Any:
+        return self._compiled.result()(*arguments)

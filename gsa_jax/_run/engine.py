@@ -1,0 +1,161 @@
+"""The compiled scans of a run, and the threads that call them."""
+
+import abc
+import concurrent.futures
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._core.solver import Solver
+from gsa_jax._core.state import Block, Outcome, Stage
+from gsa_jax._problem.score import Score
+from gsa_jax._programs import jitted, program_for
+from gsa_jax._run.compiler import Program, wait_for
+from gsa_jax._run.plan import Plan
+from gsa_jax._settings import applied, current_settings
+
+_GRACE_SECONDS = 0.7  # After Ctrl-C, for a call under way to end.
+
+
+class Prepared(Protocol):
+    """One search, compiled or being compiled."""
+
+    step_seconds: float
+
+    def wait(self) -> None: ...
+
+
+class Engine(abc.ABC):
+    """What the driver needs of whatever takes its stages. It may hold the blocks in any form."""
+
+    def __init__(self, plan: Plan, solver: Solver, has_history: bool) -> None:
+        self.plan = plan
+        self.solver = solver
+        self.has_history = has_history
+        self.is_interrupted = False
+        self.is_cut = False  # Evaluations were left out, so the blocks hold the best point but no true state.
+
+    @abc.abstractmethod
+    def prepare(self, search: int, blocks: PyTree, stage: Stage) -> Prepared:
+        """Begin to compile a search for blocks and stages of these types, unless that has been done."""
+
+    @abc.abstractmethod
+    def gather(self, blocks: PyTree, pick: Callable[[Block], PyTree] = lambda block: block) -> PyTree:
+        """Some fields of all blocks, as NumPy arrays."""
+
+    @abc.abstractmethod
+    def scatter(self, take: Callable[[np.ndarray], Block]) -> PyTree:
+        """The blocks, from a function of their numbers."""
+
+    @property
+    def is_first_host(self) -> bool:
+        return jax.process_index() == self.plan.hardware.devices[0].process_index
+
+    def agree(self, *values: float) -> list[float]:
+        """The largest of each value over the hosts, so that all take the same decisions."""
+        if not self.plan.hardware.spans_hosts:
+            return list(values)
+        from jax.experimental import multihost_utils
+
+        return np.max(multihost_utils.process_allgather(np.array(values, np.float32)), axis=0).tolist()
+
+    def close(self) -> None:  # noqa: B027
+        """Let go of any threads."""
+
+
+class ScanEngine(Engine):
+    """It holds a list of the blocks of each call."""
+
+    def __init__(self, plan: Plan, solver: Solver, has_history: bool) -> None:
+        super().__init__(plan, solver, has_history)
+        self._settings = current_settings()
+        self._placed = self._place(solver, split=False)
+        self._programs: dict[int, Program] = {}
+        self._pool = concurrent.futures.ThreadPoolExecutor(
+            min(plan.n_calls, plan.hardware.n_threads), "gsa_jax"
+        )
+
+    def _place(self, tree: PyTree, *, split: bool) -> PyTree:
+        sharding = self.plan.sharding(split=split)
+        if not self.plan.hardware.spans_hosts:
+            return jax.device_put(tree, sharding)
+        return jax.tree.map(
+            lambda leaf: jax.make_array_from_callback(np.shape(leaf), sharding, leaf.__getitem__),
+            jax.device_get(tree),
+        )
+
+    def prepare(self, search: int, blocks: list[Block], stage: Stage) -> Program:
+        plan = self.plan
+        arguments = self._placed, blocks[0], stage
+
+        def build() -> Program:
+            advance = functools.partial(
+                plan.advance,
+                search=search,
+                length=plan.scan_length,
+                is_whole=False,
+                has_history=self.has_history,
+            )
+            whole = plan.sharding(split=False)
+            function = jax.jit(advance, out_shardings=(plan.sharding(split=True), whole, whole))
+            return Program(function, arguments, plan, self.solver.problem)
+
+        if search not in self._programs:
+            self._programs[search] = program_for((plan, search, self.has_history), arguments, build)
+        return self._programs[search]
+
+    def _share_out(self, task: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        def with_settings(item: Any) -> Any:
+            with applied(self._settings):  # They belong to a thread.
+                return task(item)
+
+        calls = [self._pool.submit(with_settings, item) for item in items]
+        try:
+            wait_for(calls)
+        except KeyboardInterrupt:
+            self.is_interrupted = True
+            # Hosts must stay in step, so there a call is never abandoned.
+            grace = None if self.plan.hardware.spans_hosts else _GRACE_SECONDS
+            if concurrent.futures.wait(calls, grace).not_done:
+                raise
+        return [call.result() for call in calls]
+
+    def _join(self, parts: list[PyTree]) -> PyTree:
+        return jax.tree.map(lambda *fields: np.concatenate(fields)[: self.solver.n_blocks], *parts)
+
+    def advance(self, stage: Stage, blocks: list[Block]) -> Outcome:
+        program = self._programs[int(stage.search)]
+
+        def call(part: Block) -> tuple[Block, PyTree]:
+            part, *outputs = program(self._placed, part, stage)
+            # Waiting first makes a failed allocation raise. Reading the outputs would hang.
+            return part, jax.tree.map(np.asarray, jax.block_until_ready(outputs))
+
+        called = self._share_out(call, blocks)
+        report, accounts = self._join([outputs for _, outputs in called])
+        spent, records = jax.tree.map(lambda field: field[:, : stage.n_steps], accounts)
+        return Outcome([part for part, _ in called], report, spent, records, stage.n_steps)
+
+    def evaluate(self, position: AnyArray) -> Score:
+        """Scores outside the search, which are not counted."""
+        arguments = jax.device_put((self.solver.problem, position), self.plan.hardware.local_devices[0])
+        return jax.device_get(jitted(type(self.solver.problem).evaluate, *arguments))
+
+    def gather(self, blocks: list[Block], pick: Callable[[Block], PyTree] = lambda block: block) -> PyTree:
+        parts = [pick(part) for part in blocks]
+        if self.plan.hardware.spans_hosts:
+            from jax.experimental import multihost_utils
+
+            parts = multihost_utils.process_allgather(parts, tiled=True)
+        return self._join(parts)
+
+    def scatter(self, take: Callable[[np.ndarray], Block]) -> list[Block]:
+        parts = self._share_out(take, self.plan.block_numbers(self.solver))
+        return [self._place(part, split=True) for part in parts]
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,67 @@
+"""How many chains run, in what blocks, and whether they fit in memory."""
+
+from gsa_jax._arrays import power_of_two_below
+from gsa_jax._core.method import ChainLayout, Sizes
+from gsa_jax._core.solver import Solver
+from gsa_jax._hardware import Hardware
+from gsa_jax._limits import MOST_CHAINS, check_memory, check_size
+from gsa_jax._problem.problem import Problem
+
+_COPIES = 6  # Of the positions: current and best, before and after a call, and the result.
+_BYTES_BESIDE_POSITION = 16
+_NUMBERS_PER_RECORD = 14
+_FEWEST_STEPS = 3  # That a budget should pay for, before it pays for a method's fewest chains.
+
+
+def default_chains(sizes: Sizes, problem: Problem, hardware: Hardware) -> int:
+    if sizes.chains_multiple is not None:
+        return -(-sizes.default_chains // sizes.chains_multiple) * sizes.chains_multiple
+    return max(sizes.default_chains, hardware.filling_chains(sizes.block_width, problem.traits.cost))
+
+
+def count_chains(sizes: Sizes, *, chosen: int | None, default: int, max_evals: int | None) -> int:
+    if max_evals is None:
+        return chosen or default
+    if chosen is not None:
+        if chosen > max_evals:
+            raise ValueError(f"max_evals is {max_evals}, too few to evaluate the starts of {chosen} chains.")
+        return chosen
+    fewest = min(sizes.fewest_chains, max_evals // (_FEWEST_STEPS * sizes.evals_per_step))
+    affordable = power_of_two_below(max_evals // (sizes.steps_wanted * sizes.evals_per_step))
+    return min(max(affordable, fewest), default)
+
+
+def lay_out(sizes: Sizes, n_chains: int) -> ChainLayout:
+    """In blocks of a width near the method's own that divides the chains evenly, if there is one."""
+    if sizes.chains_multiple is not None:
+        return ChainLayout(n_chains, width=n_chains)
+    to_hold_all = -(-n_chains // sizes.block_width)
+    to_share = min(n_chains // min(sizes.narrowest_block, sizes.block_width), sizes.fewest_blocks)
+    fewest = max(to_hold_all, to_share)
+    # An even number of blocks keeps more cores equally busy.
+    counts = sorted(range(fewest, 2 * fewest + 1), key=lambda count: count > 1 and count % 2)
+    n_blocks = next((count for count in counts if n_chains % count == 0), counts[0])
+    return ChainLayout(n_chains, width=-(-n_chains // n_blocks))
+
+
+def check_chains_fit(
+    n_chains: int, problem: Problem, hardware: Hardware, *, numbers_beside: float = 0
+) -> None:
+    """`numbers_beside` is what the method remembers for each chain."""
+    if not hardware.local_devices:
+        raise ValueError("devices must include one of this process's own.")
+    box = problem.box
+    each = (
+        _COPIES * (box.dim * box.dtype.itemsize + _BYTES_BESIDE_POSITION)
+        + numbers_beside * box.dtype.itemsize
+    )
+    local_share = len(hardware.local_devices) / len(hardware.devices)
+    check_memory(
+        f"n_chains={n_chains} in {box.dim} dimensions", n_chains * each * local_share, hardware.local_memory
+    )
+    check_size("chains", n_chains, MOST_CHAINS)
+
+
+def check_history_fits(solver: Solver, n_steps: int) -> None:
+    needed = _NUMBERS_PER_RECORD * n_steps * solver.problem.value_dtype.itemsize
+    check_memory(f"history of n_steps={n_steps}", needed)

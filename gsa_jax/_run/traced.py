@@ -1,0 +1,128 @@
+"""Following the loop inside a JAX program."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, PyTree, is_traced
+from gsa_jax._core import loop
+from gsa_jax._core.records import Record, merge_records
+from gsa_jax._core.rules import Rules
+from gsa_jax._core.solver import Solver
+from gsa_jax._core.state import Block, Findings, Outcome, Run, Stage
+from gsa_jax._limits import MOST_STEPS
+from gsa_jax._programs import jitted
+from gsa_jax._run.plan import Plan
+
+
+def call(function: Callable[..., Any], *arguments: PyTree, **static: Hashable) -> Any:
+    """Under `jit`, as a constant: nothing is ever differentiated through a search."""
+    program = functools.partial(jitted, function, **static)
+    if jax.sharding.get_abstract_mesh().explicit_axes:  # The blocks' placement is the plan's business.
+        program = jax.sharding.auto_axes(program, out_sharding=jax.sharding.PartitionSpec())
+    return program(
+        *jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, arguments)
+    )
+
+
+def first_blocks(plan: Plan, solver: Solver, starts: AnyArray | None) -> Block:
+    return solver.first_blocks(starts, jnp.asarray(plan.block_numbers(solver)[0]))
+
+
+def advance(
+    plan: Plan, solver: Solver, run: Run, stage: Stage, *, search: int, length: int, is_whole: bool
+) -> Outcome:
+    blocks, *outputs = plan.advance(
+        solver,
+        run.blocks,
+        stage,
+        search=search,
+        length=length,
+        is_whole=is_whole,
+        has_history=run.history is not None,
+    )
+    # Some blocks only fill the devices evenly.
+    report, accounts = jax.tree.map(lambda field: field[: solver.n_blocks], outputs)
+    return Outcome(blocks, report, accounts.spent, accounts.record, stage.n_steps)
+
+
+def _with_records(history: Record | None, stage: Stage, records: Record | None) -> Record | None:
+    if history is None or records is None:
+        return None
+    indices = np.arange(records.mean.shape[1], dtype=np.int32)
+    steps = stage.first_step + indices
+    is_entry = stage.is_counted & (indices < stage.n_steps) & (steps > 0)
+    rows = jnp.where(is_entry, steps - 1, MOST_STEPS)
+    return jax.tree.map(
+        lambda old, new: jnp.asarray(old).at[rows].set(new, mode="drop"), history, merge_records(records)
+    )
+
+
+def _after(solver: Solver, rules: Rules, run: Run, stage: Stage, outcome: Outcome) -> Run:
+    run = loop.after(solver, rules, run, stage, outcome)
+    return run._replace(history=_with_records(run.history, stage, outcome.records))
+
+
+def until_stop(plan: Plan, solver: Solver, rules: Rules, run: Run, searches: tuple[int, ...]) -> Run:
+    """The loop, for a run that has only these searches ahead of it."""
+
+    def take(carry: tuple[Run, Stage]) -> tuple[Run, Stage]:
+        run, stage = carry
+        stage = stage._replace(n_steps=jnp.minimum(stage.n_steps, plan.scan_length))
+        branches = [
+            functools.partial(
+                advance, plan, solver, run, stage, search=index, length=plan.scan_length, is_whole=False
+            )
+            for index in searches
+        ]
+        run = _after(solver, rules, run, stage, jax.lax.switch(stage.search - searches[0], branches))
+        return run, loop.next_stage(solver, rules, run)
+
+    first = run, loop.next_stage(solver, rules, run)
+    run, stage = jax.lax.while_loop(lambda carry: ~carry[1].is_stop, take, first)
+    return run._replace(status=stage.status)
+
+
+def _in_fixed_steps(plan: Plan, solver: Solver, rules: Rules, run: Run, n_steps: int) -> Run:
+    """A scan, which may need a review after any step."""
+    length = 1 if solver.method.is_reviewed else 1 + n_steps
+
+    def take(run: Run, _: None) -> tuple[Run, None]:
+        stage = loop.turn_stage(solver, rules, run)._replace(n_steps=np.int32(length))
+        outcome = advance(plan, solver, run, stage, search=0, length=length, is_whole=True)
+        return _after(solver, rules, run, stage, outcome), None
+
+    run, _ = jax.lax.scan(take, run, length=(1 + n_steps) // length)
+    return run._replace(status=loop.next_stage(solver, rules, run).status)
+
+
+def with_findings(solver: Solver, run: Run) -> Run:
+    """The run with the blocks' findings in place of the blocks."""
+    return run._replace(blocks=jax.tree.map(lambda field: field[: solver.n_blocks], Findings.of(run.blocks)))
+
+
+def drive(
+    solver: Solver,
+    starts: AnyArray | None,
+    rules: Rules,
+    *,
+    plan: Plan,
+    fixed_steps: int | None,
+    history_length: int | None,
+) -> Run:
+    """The finished run. `fixed_steps` is for one search that nothing can stop early."""
+
+    def whole(solver: Solver, starts: AnyArray | None, rules: Rules) -> Run:
+        run = solver.first_run(first_blocks(plan, solver, starts), history_length)
+        if fixed_steps is None:
+            run = until_stop(plan, solver, rules, run, tuple(range(len(solver.method.searches))))
+        else:
+            run = _in_fixed_steps(plan, solver, rules, run, fixed_steps)
+        return with_findings(solver, run)
+
+    search = plan.hardware.batched(whole) if fixed_steps is None else whole
+    return search(solver, starts, rules)

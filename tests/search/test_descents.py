@@ -1,0 +1,97 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gsa_jax as gsa
+from gsa_jax._continuous.descents.curvature import Dense, Limited, Secant
+from gsa_jax._continuous.descents.slopes import Slopes
+from gsa_jax._run.engine import ScanEngine
+
+DIM = 6
+
+
+def directions_after(model, steps, changes, gradient):
+    """Those of one descent, whose first call only begins it."""
+    yes = np.ones(1, bool)
+    origin = Slopes(np.zeros(1), gradient[:, None])
+    nothing = np.zeros((DIM, 1))
+    newton = jax.jit(type(model).newton)
+    model, _ = newton(model, Secant(nothing, nothing, yes, origin, is_free=yes, is_new=yes))
+    for step, change in zip(steps, changes, strict=True):
+        model, direction = newton(
+            model, Secant(step[:, None], change[:, None], yes, origin, yes, is_new=~yes)
+        )
+    return np.asarray(direction)[:, 0]
+
+
+@pytest.fixture
+def quadratic():
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(DIM, DIM))
+    steps = rng.normal(size=(7, DIM))
+    return steps, steps @ (root @ root.T + np.eye(DIM)), rng.normal(size=DIM)
+
+
+@pytest.mark.parametrize("n_steps", [2, 7])
+def test_limited_memory_gives_the_direction_of_the_bfgs_recursion(quadratic, n_steps, x64):
+    steps, changes, gradient = quadratic
+    steps, changes = steps[:n_steps], changes[:n_steps]
+    inverse = np.eye(DIM) * (steps[-1] @ changes[-1]) / (changes[-1] @ changes[-1])
+    for step, change in zip(steps[-3:], changes[-3:], strict=True):
+        projector = np.eye(DIM) - np.outer(step, change) / (step @ change)
+        inverse = projector @ inverse @ projector.T + np.outer(step, step) / (step @ change)
+
+    model = Limited.blank(DIM, count=1, dtype=np.float64, n_pairs=3)
+    assert directions_after(model, steps, changes, gradient) == pytest.approx(inverse @ gradient, rel=1e-9)
+
+
+def test_the_dense_estimate_meets_the_secant_equation(quadratic, x64):
+    steps, changes, _ = quadratic
+    model = Dense.blank(DIM, count=1, dtype=np.float64)
+    assert directions_after(model, steps, changes, gradient=changes[-1]) == pytest.approx(steps[-1], rel=1e-6)
+
+
+def narrow_well(x):
+    return 0.01 * jnp.sum((x + 1) ** 2) - 2 * jnp.exp(-jnp.sum((x - 3.5) ** 2) / 0.02)
+
+
+def needle(x):
+    return -jnp.prod(jnp.cos(x)) * jnp.exp(-jnp.sum((x - np.pi) ** 2))
+
+
+def staircase(x):
+    return jnp.sum(jnp.floor(jnp.abs(x - 1.3)))
+
+
+@pytest.mark.long_search
+@pytest.mark.parametrize(
+    ("fun", "bounds", "highest"),
+    [
+        (narrow_well, [(-5, 5)] * 2, -1.5),
+        (needle, [(-100, 100)] * 2, -0.9999),
+        (staircase, [(-50, 50)] * 8, 0),
+    ],
+    ids=["narrow well beside a wide valley", "needle on a plain", "staircase"],
+)
+def test_the_plain_call_finds_what_most_descents_miss(fun, bounds, highest):
+    for key in range(5):
+        assert gsa.minimize(fun, bounds, key=key).fun <= highest
+
+
+@pytest.mark.parametrize(
+    ("fun", "searches"),
+    [(gsa.problems.rosenbrock().fun, {0}), (staircase, {0, 1})],
+    ids=["smooth", "stepped"],
+)
+def test_the_islands_are_compiled_only_if_the_descents_do_not_settle_it(fun, searches, monkeypatch):
+    prepared = set()
+    prepare = ScanEngine.prepare
+
+    def note(engine, search, *arguments):
+        prepared.add(search)
+        return prepare(engine, search, *arguments)
+
+    monkeypatch.setattr(ScanEngine, "prepare", note)
+    assert gsa.minimize(fun, [(-50, 50)] * 8).status == gsa.Status.CONVERGED
+    assert prepared == searches

@@ -1,0 +1,52 @@
+"""The call that wrote each checkpoint in this folder, with a history, until a callback stopped it."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+import gsa_jax as gsa
+
+TABLE = (np.arange(81).reshape(9, 9) ** 2 * 37) % 49 + 1
+TIMES = np.linspace(0, 3, 9, dtype=np.float32)
+BOX = [(-3, 3)] * 2
+
+
+def shifted(x, centre):
+    return jnp.sum((x - centre) ** 2 - jnp.cos(5 * (x - centre)))
+
+
+def assignment(order):
+    return jnp.asarray(TABLE)[np.arange(9), order].sum()
+
+
+def swap(key, order):
+    pair = jax.random.randint(key, (2,), 0, 9)
+    return order.at[pair].set(order[pair[::-1]])
+
+
+def misfits(xp, p):
+    return p[0] * xp.sin(p[1] * TIMES) - TABLE[0] / 50
+
+
+centred = partial(gsa.minimize, shifted, BOX, args=(np.float32([0.5, -1.0]),))
+above_line = gsa.Constraint(jnp.sum, lower=0)
+sparse = gsa.QUBO(scipy.sparse.kron(scipy.sparse.eye_array(10), TABLE - 25))
+CALLS = {
+    "gsa": partial(centred, method=gsa.GSA(), n_chains=24, n_steps=30, constraints=above_line),
+    "relax": partial(centred, method=gsa.Population(relax=True), n_steps=30),
+    "default": partial(centred, x0=[1.0, 1.0]),
+    "host": partial(gsa.minimize, gsa.host_function(lambda x: np.sum((x - 1) ** 2)), BOX, max_evals=3000),
+    "constrained": partial(centred, n_chains=16, n_steps=30, constraints=above_line),
+    "unpolished": partial(centred, n_chains=16, n_steps=30, polish=False),
+    "fit": partial(gsa.least_squares, partial(misfits, jnp), BOX, n_steps=30),
+    "host-fit": partial(gsa.least_squares, gsa.host_function(partial(misfits, np)), BOX, n_steps=30),
+    "spins": partial(gsa.minimize, gsa.Ising(TABLE - 25), n_chains=8, n_steps=30),
+    "spins-gsa": partial(gsa.minimize, gsa.Ising(TABLE - 25), method=gsa.GSA(), n_chains=8, n_steps=30),
+    "sparse-spins": partial(gsa.minimize, sparse, n_chains=8, n_steps=30),
+    "tour": partial(gsa.minimize, gsa.Tour(TABLE), n_chains=8, n_steps=30),
+    "permutation": partial(gsa.minimize, assignment, gsa.Permutation(9), n_chains=8, n_steps=30),
+    "move": partial(gsa.minimize, assignment, x0=np.arange(9), move=swap, n_chains=8, n_steps=30),
+}
