@@ -1,5 +1,6 @@
 """Helpers for code that runs both on the host and under a JAX trace."""
 
+import functools
 import numbers
 from collections.abc import Sequence
 from typing import Any, cast
@@ -12,8 +13,14 @@ PyTree = Any
 AnyArray = Any  # A NumPy array or scalar on the host, a JAX array under a trace.
 
 
+@functools.cache
+def _is_tracer(kind: type) -> bool:
+    return issubclass(kind, jax.core.Tracer)
+
+
 def is_traced(*trees: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    kinds = set(map(type, jax.tree_util.tree_leaves(trees)))
+    return any(map(_is_tracer, kinds))
 
 
 def namespace(*trees: PyTree) -> Any:

@@ -67,6 +67,7 @@ def design(
     sizes = chosen.sizes._replace(
         fewest_chains=max(chosen.sizes.fewest_chains, tuning.n_workers),
         longest_watched_gap=1,
+        longest_target_gap=1,
         chains_multiple=tuning.n_workers,
     )
     return chosen._replace(sizes=sizes)

@@ -29,6 +29,7 @@ _N_ISLANDS = 2  # The fewest.
 _NARROWEST_ISLAND = 32
 _CHEAP = 2**14  # Operations in one evaluation, beyond which an island shrinks.
 _ISLAND_STEPS_WANTED = 400  # That a budget should pay for, before it pays for more chains.
+_CALLBACK_GAP = 32  # Steps.
 
 _MOST_DESCENT_CHAINS = 16  # In a block,
 _FEWEST_DESCENT_CHAINS = 4  # and on a costly objective,
@@ -207,6 +208,7 @@ def _island_sizes(problem: Problem, tuning: Tuning) -> Sizes:
         fewest_chains=fewest_chains,
         steps_wanted=_ISLAND_STEPS_WANTED,
         longest_gap=tuning.review_gap,
+        longest_watched_gap=_CALLBACK_GAP,
     )
 
 

@@ -14,7 +14,7 @@ from gsa_jax._arrays import AnyArray, namespace, select
 from gsa_jax._continuous.descents.agreement import Agreement, first_advice, weigh
 from gsa_jax._continuous.descents.search import Advice, Descents
 from gsa_jax._continuous.exchange import PartneredIslands
-from gsa_jax._continuous.islands.sweeps import SweepTimes
+from gsa_jax._continuous.islands.search import Orders
 from gsa_jax._continuous.pair import Pair
 from gsa_jax._core.count import Count
 from gsa_jax._core.loop import affordable_steps
@@ -35,6 +35,7 @@ _FLOOR = 1e8  # this many operations,
 _CONFIRMING = 1.5  # and this many times the work that it took to find the best value.
 # The descents run alone while they look likely to settle the problem, up to
 _LONGEST_OPENING = 2e9  # this many operations, which is about what compiling the islands takes,
+_LIMITED_OPENING = 3e8  # or this many if the user has set a limit, since none counts compilation,
 _FEWEST_DESCENTS = 12  # or until each chain has made this many, if that is later,
 _OPENING_STEPS = 1 / 8  # and at most this share of a limit in steps,
 _OPENING_EVALS = 1 / 4  # and this share of one in evaluations.
@@ -47,8 +48,8 @@ class Shares(NamedTuple):
     """Of the work, for the descents."""
 
     leading: float  # While the record is theirs, and recent.
-    trailing: float  # While it is the islands', and recent.
-    level: float
+    level: float  # While it is theirs, and old.
+    trailing: float  # While it is the islands'.
 
 
 class Ledger(NamedTuple):
@@ -65,7 +66,7 @@ class Ledger(NamedTuple):
 
 class Notes(NamedTuple):
     descents: Advice
-    island: SweepTimes
+    island: Orders
     ledger: Ledger
 
 
@@ -127,7 +128,7 @@ class Sharing(Method):
             is_opening=np.bool(self.opens_with_descents),
             is_polished=np.False_,
         )
-        notes = Notes(first_advice(solver.problem), SweepTimes.never(), ledger)
+        notes = Notes(first_advice(solver.problem), Orders.first(solver.problem), ledger)
         return Turn(DESCENTS if self.opens_with_descents else ISLANDS, n_steps=np.int32(1), notes=notes)
 
     def _booked(self, solver: Solver, run: Run, agreement: Agreement) -> Ledger:
@@ -145,8 +146,8 @@ class Sharing(Method):
         work_at_record = xp.where(is_new_record, work, ledger.work_at_record)
         is_descents_record = xp.where(is_new_record, agreement.n_agreeing > 0, ledger.is_descents_record)
 
-        share = xp.where(is_descents_record, self.shares.leading, self.shares.trailing)
-        share = xp.where(work < _RECENT * work_at_record, share, self.shares.level)
+        share = xp.where(work < _RECENT * work_at_record, self.shares.leading, self.shares.level)
+        share = xp.where(is_descents_record, share, self.shares.trailing)
         balance = ledger.balance + xp.where(is_descents_turn, -spent, spent * share / (1 - share))
         return ledger._replace(
             evals=run.evals,
@@ -162,11 +163,14 @@ class Sharing(Method):
         by_evals = rules.max_evals.roughly() * np.float32(_OPENING_EVALS / self.descents.step_cost(solver))
         return xp.minimum(by_steps, by_evals).astype(np.int32) - run.step
 
-    def _is_promising(self, ledger: Ledger, agreement: Agreement, n_descents: AnyArray) -> AnyArray:
+    def _is_promising(
+        self, rules: Rules, ledger: Ledger, agreement: Agreement, n_descents: AnyArray
+    ) -> AnyArray:
         """Whether the descents may yet settle the problem alone."""
         is_gaining = (ledger.work < _RECENT * ledger.work_at_record) | (agreement.n_agreeing > 1)
         is_early = (ledger.work < _FLOOR) | (n_descents.mean() < _FEWEST_DESCENTS)
-        return is_early | (is_gaining & (ledger.work < _LONGEST_OPENING))
+        longest = namespace(rules).where(rules.may_converge, _LONGEST_OPENING, _LIMITED_OPENING)
+        return is_early | (is_gaining & (ledger.work < longest))
 
     def next_turn(self, solver: Solver, rules: Rules, run: Run, summary: Pair) -> Turn:
         xp = namespace(run.step)
@@ -177,7 +181,7 @@ class Sharing(Method):
         is_confirmed = ledger.work >= xp.maximum(_FLOOR, _CONFIRMING * ledger.work_at_record)
         have_settled = agreement.is_decisive & is_confirmed & self.opens_with_descents
         opening_steps_left = self._opening_steps_left(solver, rules, run)
-        is_promising = self._is_promising(ledger, agreement, summary.descents.n_descents)
+        is_promising = self._is_promising(rules, ledger, agreement, summary.descents.n_descents)
         is_opening = ledger.is_opening & (opening_steps_left > 0) & ~have_settled & is_promising
         ledger = ledger._replace(
             is_opening=is_opening, is_polished=rules.may_converge & have_settled & agreement.is_polished

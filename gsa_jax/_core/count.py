@@ -38,7 +38,7 @@ class Count(NamedTuple):
     def short_of(self, limit: "Count") -> AnyArray:
         """How many more would reach the limit: exact up to 2^30, and about that much beyond it."""
         xp = namespace(self, limit)
-        high = xp.clip(limit.high - self.high, -1, _MOST // _BASE)
+        high = xp.minimum(xp.maximum(limit.high - self.high, -1), _MOST // _BASE)
         return xp.maximum(high * _BASE + limit.low - self.low, 0)
 
     def exact(self) -> Any:

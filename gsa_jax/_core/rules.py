@@ -19,7 +19,8 @@ from gsa_jax._limits import MOST_STEPS
 from gsa_jax._problem.score import Score
 
 _WORK_BETWEEN_PAUSES = 2**24  # Cheap evaluations: enough to hide the cost of a pause.
-_LONGEST_TARGET_GAP = 32  # Steps.
+_TARGET_GAP = 32  # The most steps between looks at a target,
+_TARGET_WORK = 2**20  # unless they make fewer cheap evaluations than this.
 _SHORTEST_HUGE_GAP = 8  # Each pause moves every chain through memory, so a huge run takes a few steps too.
 _HUGE = 64  # Blocks.
 _WATCHED_DENSITY = 4  # Pauses for each doubling of the step.
@@ -123,14 +124,17 @@ def count_steps(solver: Solver, limits: Limits) -> int:
     return _PATIENT_STEPS * max(solver.sizes.default_steps, limits.patience or 0)
 
 
+def _steps_in(work: int, solver: Solver) -> int:
+    sizes = solver.sizes
+    return power_of_two_below(work / (solver.n_counted * sizes.evals_per_step * sizes.evaluation_weight))
+
+
 def longest_gap(solver: Solver) -> int:
     """The most steps between two pauses, whatever the rules."""
-    sizes = solver.sizes
-    step_work = solver.n_counted * sizes.evals_per_step * sizes.evaluation_weight
-    gap = power_of_two_below(_WORK_BETWEEN_PAUSES / step_work)
+    gap = _steps_in(_WORK_BETWEEN_PAUSES, solver)
     if solver.n_blocks > _HUGE:
         gap = max(gap, _SHORTEST_HUGE_GAP)
-    return min(gap, sizes.longest_gap)
+    return min(gap, solver.sizes.longest_gap)
 
 
 def _gaps(solver: Solver, limits: Limits, has_callback: bool) -> tuple[int, int]:
@@ -138,9 +142,12 @@ def _gaps(solver: Solver, limits: Limits, has_callback: bool) -> tuple[int, int]
     longest = longest_gap(solver)
     if limits.target is None and not has_callback:
         return longest, longest
-    longest = min(longest, solver.sizes.longest_watched_gap)
+    if has_callback:
+        longest = min(longest, solver.sizes.longest_watched_gap)
     if limits.target is not None:
-        longest = min(longest, _LONGEST_TARGET_GAP)
+        longest = min(
+            longest, max(_steps_in(_TARGET_WORK, solver), _TARGET_GAP), solver.sizes.longest_target_gap
+        )
     return 1 if has_callback else min(solver.sizes.first_target_step, longest), longest
 
 

@@ -10,7 +10,7 @@ from gsa_jax._continuous.placing import agreement_tolerance
 from gsa_jax._core.state import Run
 from gsa_jax._problem.problem import Problem
 
-_FEWEST_AGREEING = 4
+_FEWEST_AGREEING = 6
 _MOST_AGREEING = 8
 _CHAINS_PER_VOTE = 8  # More chains need more votes, up to that.
 

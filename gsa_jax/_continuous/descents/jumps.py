@@ -67,7 +67,8 @@ def draw_jumps(
 
     certain = (chances.coordinate * box.dim).astype(jnp.int32)
     is_certain = np.arange(box.dim, dtype=np.int32)[:, None] == certain
-    is_drawn = to_uniform(stream.bits(box.dim, Use.CHOICE)) < chances.share**2
+    n_others = box.dim**chances.share - 1  # As often one or two as a half or all of them.
+    is_drawn = to_uniform(stream.bits(box.dim, Use.CHOICE)) < n_others / box.dim
 
     is_nearby = chances.reach < 0.5
     places = to_uniform(stream.bits(box.dim, Use.PLACE)).astype(box.dtype)

@@ -33,6 +33,7 @@ from gsa_jax._tsallis.visiting import Law
 _BEAT = 4  # Iterations between jumps. Judging and jumping cost as much as a cheap objective's iteration.
 _HASTE = 1e-3  # A descent ends when it gains less than this share of its height above the record.
 _THOROUGH_EVERY = 4  # One chain in so many goes to the bottom all the same, to list the minima there.
+_PATIENCES = 1, 2, 0, 1 / 8  # Of each quarter of the chains. Some landscapes favour jumps, and some restarts.
 _LONGEST_DESCENT = 1000  # Iterations, for one that holds no record.
 _LONGEST_RECORD_DESCENT = 20_000
 
@@ -215,8 +216,12 @@ class Descents(Search):
 
         takes_request = is_over & requests.is_waiting
         takes_jump = is_over & ~requests.is_waiting & ~context.is_last_polish
+        patience = (
+            self.patience
+            * np.float32(_PATIENCES)[np.arange(self.n_chains) * len(_PATIENCES) // self.n_chains]
+        )
         is_lost = annealing.current.score.value == jnp.inf
-        is_fresh = computed_once(takes_jump & ((annealing.round_idle > self.patience) | is_lost))
+        is_fresh = computed_once(takes_jump & ((annealing.round_idle > patience) | is_lost))
         changes_source = takes_request & (requests.source != annealing.source)
         source = jnp.where(takes_request, requests.source, OWN)
         is_new_round = computed_once(is_fresh | changes_source)

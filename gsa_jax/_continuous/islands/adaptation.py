@@ -23,10 +23,15 @@ _NARROWEST = 0.02  # Of the longest.
 _NEARBY_SHARE = 0.25  # Of new rounds, which keep to the scale of x0.
 _SLOWING = 0.04  # How many times more slowly a new shape may learn: the growth in each step,
 _SLOWEST = 16  # and its limit.
-_SHRINKING = 0.02  # In each step, after one patience without progress.
+_CLOSING = 1e-4  # The size below which a shape has found its basin, and learns ever faster.
+# Among ripples a shape can hover for good, so one that makes no progress is cooled. Some ripples hide a slope
+# that only a long hover finds, and others hide nothing. So some shapes are patient, and the rest hasty.
+_PATIENT_SHARE = 0.4
+_PATIENT_COOLING, _HASTY_COOLING = 0.02, 0.04  # In each step,
+_PATIENT_WAIT, _HASTY_WAIT = 1.0, 0.4  # after this many patiences without progress.
 _STALL = 5  # Patiences without progress, after which a shape is spent.
 _LEAST_PROGRESS = 0.01  # Of the spread of its jumps' values.
-_FUTILE = 1e-7  # Of the height above the best value, to which a shape closes in.
+_FUTILE = 1e-3  # Of the height above the best value, to which a shape closes in.
 
 
 class RestartDraws(NamedTuple):
@@ -35,13 +40,14 @@ class RestartDraws(NamedTuple):
     kind: jax.Array
     narrowness: jax.Array
     slowness: jax.Array
+    temper: jax.Array
     centre: jax.Array
 
     @classmethod
     def draw(cls, stream: Stream, box: Box) -> "RestartDraws":
-        uniform = stream.first(1).uniform(3 + box.dim, jnp.float32, Use.ROUND).astype(box.dtype)
+        uniform = stream.first(1).uniform(4 + box.dim, jnp.float32, Use.ROUND).astype(box.dtype)
         uniform = jax.lax.optimization_barrier(uniform)  # Else it is drawn anew for each reader.
-        return cls(kind=uniform[0, 0], narrowness=uniform[1, 0], slowness=uniform[2, 0], centre=uniform[3:])
+        return cls(*uniform[:4, 0], centre=uniform[4:])
 
 
 class Adaptation(NamedTuple):
@@ -49,6 +55,7 @@ class Adaptation(NamedTuple):
 
     shape: Shape
     learning_rate: AnyArray
+    is_hasty: AnyArray
     record: Score  # Of its median trial.
     idle: AnyArray  # Steps since that fell.
     to_beat: Score  # The round's record when it was drawn.
@@ -59,7 +66,12 @@ class Adaptation(NamedTuple):
         one = box.dtype.type(1)
         shape = Shape.upright(centre=np.zeros((box.dim, 1), box.dtype), sizes=one)
         return cls(
-            shape, learning_rate=one, record=problem.worst(), idle=np.int32(0), to_beat=problem.worst()
+            shape,
+            learning_rate=one,
+            is_hasty=np.False_,
+            record=problem.worst(),
+            idle=np.int32(0),
+            to_beat=problem.worst(),
         )
 
     @classmethod
@@ -95,6 +107,7 @@ class Adaptation(NamedTuple):
         return cls(
             shape=Shape.upright(centre, sizes),
             learning_rate=jnp.where(is_narrow & is_new_round, 1, slowest**-draws.slowness),
+            is_hasty=is_first | (draws.temper > _PATIENT_SHARE),
             record=problem.worst(),
             idle=np.int32(0),
             to_beat=select(is_new_round | is_first, problem.worst(), lowest),
@@ -115,11 +128,19 @@ class Adaptation(NamedTuple):
         lowest = energies.lowest_jump
         spread = energies.jump_spread
         patience = 10 + 30 * dim / width + dim / 2
-        waited = self.idle * self.learning_rate / patience
-        # Among ripples a shape can hover for good, so one that makes no progress is cooled.
-        cooling = jnp.where(waited > 1, _SHRINKING, 0).astype(self.learning_rate.dtype)
-        ranked = jumps.forgive(violation_slack(jumps))
-        shape = self.shape.learn(problem, normal, ranked, self.learning_rate, cooling)
+        speed_up = jnp.sqrt(_CLOSING / jnp.abs(self.shape.factor).max())
+        rate = jnp.clip(self.learning_rate * speed_up, self.learning_rate, 1)
+        waited = self.idle * rate / patience
+        is_hovering = waited > jnp.where(self.is_hasty, _HASTY_WAIT, _PATIENT_WAIT)
+        cooling = jnp.where(is_hovering, jnp.where(self.is_hasty, _HASTY_COOLING, _PATIENT_COOLING), 0)
+        shape = self.shape.learn(
+            problem,
+            normal,
+            jumps.forgive(violation_slack(jumps)),
+            rate=rate,
+            cooling=cooling.astype(rate.dtype),
+            may_grow=~(is_hovering & self.is_hasty),
+        )
 
         median = lowest.lowered(-spread)
         rounding = problem.eps**0.85 * jnp.abs(lowest.value) + problem.eps**1.25 * depth

@@ -13,12 +13,13 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, namespace, select
 from gsa_jax._continuous.islands.adaptation import Adaptation, RestartDraws
 from gsa_jax._continuous.islands.energies import summarize_energies, violation_slack
-from gsa_jax._continuous.islands.sweeps import Round, SweepTimes, Windows
+from gsa_jax._continuous.islands.sweeps import Round, SweepTimes, Windows, are_fruitful
 from gsa_jax._continuous.pair import Pair
 from gsa_jax._continuous.placing import agreement_tolerance, depth, first_positions
 from gsa_jax._continuous.walk import CoordinateMoves
 from gsa_jax._core.chains import Walked
 from gsa_jax._core.numbers import Numbers
+from gsa_jax._core.rules import longest_gap
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Run, Stage, Turn
 from gsa_jax._core.votes import Votes
@@ -27,6 +28,7 @@ from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream, Use
 from gsa_jax._tsallis.visiting import Law
 
+_REVIEW_DENSITY = 4  # Reviews for each doubling of the step.
 _FULL_TEMPO = 256  # Chains. A smaller island takes more sweeps to see as much, so its clock runs slower.
 
 
@@ -53,9 +55,28 @@ class Summary(NamedTuple):
     is_separable: AnyArray
 
 
+class Orders(NamedTuple):
+    """What the last review tells every island."""
+
+    sweeps: SweepTimes
+    record: AnyArray  # The lowest feasible value of the run.
+
+    @classmethod
+    def first(cls, problem: Problem) -> "Orders":
+        return cls(SweepTimes.never(), record=problem.worst().value)
+
+
 class Draws(NamedTuple):
     normal: jax.Array  # From which the shaped jumps were made.
     restart: RestartDraws
+
+
+def review_gap(solver: Solver, step: AnyArray) -> AnyArray:
+    """A review takes as long as some dozens of cheap steps, so they grow rarer as the run goes on."""
+    xp = namespace(step)
+    longest = longest_gap(solver)
+    gaps = np.int32([longest, max(longest // 2, 1), max(longest // 4, 1), max(longest // 8, 1)])
+    return xp.where(_REVIEW_DENSITY * gaps <= step, gaps, gaps[-1]).max()
 
 
 @jax.tree_util.register_dataclass
@@ -89,7 +110,7 @@ class Islands(Walk):
         box = problem.box
         island = block.memory.island
         position = block.chains.current.position
-        is_sweep_due = stage.notes.island.is_due(step)
+        is_sweep_due = stage.notes.island.sweeps.is_due(step)
 
         # Visit, by Eq. 21. At the start, the one trial is the position itself.
         normal = stream.normal(box.dim, jnp.float32, Use.SHAPE).astype(box.dtype)
@@ -135,7 +156,7 @@ class Islands(Walk):
             draws.normal,
             walked.trials.at(0),
             depth=depth(island.surface, energies.lowest_jump.value),
-            best=jnp.minimum(island.votes.best, island.round.record.value),
+            best=jnp.minimum(stage.notes.island.record, island.round.record.value),
         )
 
         # Restart, when neither the shape nor the sweeps gain any more.
@@ -175,25 +196,25 @@ class Islands(Walk):
         return Pair(island=Summary(island.age, island.round, island.votes, island.is_separable))
 
     def first_notes(self, solver: Solver) -> Pair:
-        return Pair(island=SweepTimes.never())
+        return Pair(island=Orders.first(solver.problem))
 
     def review(self, solver: Solver, run: Run, summary: Pair) -> Turn:
-        """The turn lasts until the credit for sweeps may have run out."""
+        """A turn ends early if fruitful sweeps use up their credit, since they may have earned more."""
         islands = summary.island
         xp = namespace(islands, run.step)
         has_begun = islands.age[0] > 0
-        times = run.turn.notes.island.replanned(
+        times = run.turn.notes.island.sweeps.replanned(
             solver.problem.box.dim, solver.width, run.step, islands.round, islands.is_separable
         )
         times = select(has_begun, times, SweepTimes.never())
-        longest = solver.sizes.longest_gap
-        n_steps = xp.where(
-            islands.round.credit.max() > 0, times.last_earned(islands.round) - run.step, longest
-        )
+        longest = review_gap(solver, run.step)
+        n_steps = longest - run.step % longest
+        n_steps = xp.where(are_fruitful(islands.round), xp.minimum(times.last - run.step, longest), n_steps)
+        best = run.incumbent.score
         return Turn(
             search=np.int32(0),
-            n_steps=xp.where(has_begun, xp.minimum(n_steps, longest), 1),
-            n_agreeing=islands.votes.count_at(run.incumbent.score.value),
-            has_converged=islands.votes.are_decisive(run.incumbent.score.value),
-            notes=Pair(island=times),
+            n_steps=xp.where(has_begun, n_steps, 1),
+            n_agreeing=islands.votes.count_at(best.value),
+            has_converged=islands.votes.are_decisive(best.value),
+            notes=Pair(island=Orders(times, xp.where(best.is_feasible, best.value, np.inf))),
         )

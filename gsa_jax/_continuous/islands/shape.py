@@ -20,6 +20,7 @@ from gsa_jax._tsallis.special import quick_log
 _LARGEST_FULL = 64  # In more dimensions a full matrix is too slow to learn, so only its diagonal is kept.
 _N_PIVOTS = 32
 _LONGEST = 0.4  # In box lengths.
+_MOST_GROWTH = 0.5  # Of the logarithm of its size, in a step.
 _SMALL_PRODUCT = 4096  # Multiplications that take less time than a call to a matrix library.
 # A narrow valley's width is the small difference of large entries, which a GPU's default would lose.
 _EXACT = jax.lax.Precision.HIGHEST
@@ -93,7 +94,14 @@ class Shape(NamedTuple):
         return box.reflect(self.centre + self._jumps(box, normal))
 
     def learn(
-        self, problem: Problem, normal: jax.Array, score: Score, rate: jax.Array, cooling: jax.Array
+        self,
+        problem: Problem,
+        normal: jax.Array,
+        score: Score,
+        *,
+        rate: jax.Array,
+        cooling: jax.Array,
+        may_grow: jax.Array,
     ) -> "Shape":
         """Move towards the best draws. A `rate` below 1 averages over several steps, as more chains would."""
         box, (dim, width) = problem.box, normal.shape
@@ -110,10 +118,10 @@ class Shape(NamedTuple):
         else:
             second = jax.lax.dot_general(normal * weights, normal, (([1], [1]), ([], [])), _EXACT)
             change = _product(self.factor, second + rates.along_path * path * path.T)
-        growth = jnp.minimum(rates.forgetting * (jnp.sqrt(jnp.mean(path**2)) / (1 - 1 / (4 * dim)) - 1), 0.5)
-        factor = (self.factor + rate / 2 * (change - shrinking * self.factor)) * jnp.exp(
-            rate * (growth - cooling)
-        )
+        path_length = jnp.sqrt(jnp.mean(path**2)) / (1 - 1 / (4 * dim))
+        growth = jnp.minimum(rates.forgetting * (path_length - 1), may_grow.astype(box.dtype) * _MOST_GROWTH)
+        factor = self.factor + rate / 2 * (change - shrinking * self.factor)
+        factor *= jnp.exp(rate * (growth - cooling))
         # Longer jumps would only fold back into the box as noise, or with no box overflow.
         longest = jnp.where(box.is_finite, _LONGEST, float(jnp.finfo(box.dtype).max) ** 0.25).astype(
             box.dtype

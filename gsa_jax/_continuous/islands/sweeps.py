@@ -110,19 +110,21 @@ class SweepTimes(NamedTuple):
 
     first: AnyArray
     gap: AnyArray
+    last: AnyArray
     previous: AnyArray  # The last one before the first.
 
     @classmethod
     def never(cls) -> "SweepTimes":
-        return cls(first=np.int32(2**31 - 1), gap=np.int32(1), previous=np.int32(-(2**20)))
+        latest = np.int32(2**31 - 1)
+        return cls(first=latest, gap=np.int32(1), last=latest, previous=np.int32(-(2**20)))
 
     def is_due(self, step: AnyArray) -> AnyArray:
-        return (step >= self.first) & ((step - self.first) % self.gap == 0)
+        return (step >= self.first) & (step <= self.last) & ((step - self.first) % self.gap == 0)
 
     def replanned(
         self, dim: int, width: int, step: AnyArray, rounds: Round, is_separable: AnyArray
     ) -> "SweepTimes":
-        """After this step, for the rounds of all islands."""
+        """After this step, for the rounds of all islands. They make as many as the richest has credit for."""
         xp = namespace(step, rounds)
         length = Windows.of(dim).length
         # A small island's shape needs many steps, which it gets unless the coordinates can be mended one by
@@ -130,9 +132,15 @@ class SweepTimes(NamedTuple):
         busy_gap = xp.where(is_separable, 1, 1 + _SHAPE_TRIALS * length // width)
         wanted_gaps = xp.where(rounds.credit > 0, busy_gap, 1 + _IDLE_GAP * length)
         gap = xp.round(1 / xp.mean(1 / wanted_gaps.astype(np.float32))).astype(np.int32)
-        previous = xp.where(step >= self.first, step - (step - self.first) % self.gap, self.previous)
-        return SweepTimes(first=xp.maximum(previous + gap, step + 1), gap=gap, previous=previous)
 
-    def last_earned(self, rounds: Round) -> AnyArray:
-        """The step of the last sweep that some island has credit for."""
-        return self.first + self.gap * (rounds.credit.max() - 1)
+        passed = xp.minimum(step, self.last)
+        previous = xp.where(passed >= self.first, passed - (passed - self.first) % self.gap, self.previous)
+        first = xp.maximum(previous + gap, step + 1)
+        credit = rounds.credit.max()
+        last = xp.where(credit > 0, first + gap * (credit - 1), self.never().last)
+        return SweepTimes(first, gap, last, previous)
+
+
+def are_fruitful(rounds: Round) -> AnyArray:
+    """Whether sweeps have earned credit beyond what a new round is given."""
+    return rounds.credit.max() > _FIRST_CREDIT
