@@ -6,6 +6,7 @@ its ceiling.
 
 import argparse
 import functools
+import math
 import re
 from collections import Counter
 from typing import Any, NamedTuple
@@ -44,6 +45,7 @@ H100 = {
     "device_memory_size": 85 * 10**9,
     "memory_bandwidth": 3350 * 10**9,
 }
+CALLED = re.compile(r"(?:body|to_apply|(?:true|false|branch)_computations?)=(\{.*?\}|[%\w.-]+)")
 BOOKKEEPING = re.compile(
     r"parameter|constant|tuple|get-tuple-element|bitcast|opt-barrier|add-dependency|.*-done"
 )
@@ -84,7 +86,7 @@ def tally(text: str, trips: int) -> Tally:
             known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
             if operation in ("while", "call", "conditional"):
                 total["waits"] += repeats * (operation != "call" and not known)
-                names = re.search(r"(?:body|to_apply|branch_computations)=(\{.*?\}|[%\w.-]+)", line)[1]
+                names = " ".join(CALLED.findall(line))
                 inner_repeats = repeats * (int(known[1]) if known else 1)
                 branches = [visit(inner, inner_repeats) for inner in re.findall(r"[\w.-]+", names)]
                 total += max(branches, key=lambda counts: counts["launches"])
@@ -104,7 +106,7 @@ class Case(NamedTuple):
     ceiling: Tally
     search: int = 0  # Which of the method's.
     n_devices: int = 1
-    is_by_iteration: bool = False  # Otherwise a whole step is counted.
+    is_by_iteration: bool = False  # With its share of a jump. Otherwise a whole step is counted.
 
 
 def measure(case: Case) -> tuple[Tally, float]:
@@ -120,8 +122,11 @@ def measure(case: Case) -> tuple[Tally, float]:
     whole, split = plan.sharding(split=False), plan.sharding(split=True)
     function = jax.jit(advance, in_shardings=(whole, split, whole), out_shardings=(split, whole, whole))
     seconds, program = timed(lambda: function.lower(solver, blocks, stage).compile())
-    trips = solver.method.searches[case.search].n_iterations if case.is_by_iteration else STEPS
-    return tally(program.as_text(), trips), seconds
+    if not case.is_by_iteration:
+        return tally(program.as_text(), STEPS), seconds
+    descents = solver.method.searches[case.search]
+    beat = tally(program.as_text(), trips=descents.n_iterations // descents.beat)
+    return Tally(math.ceil(beat.launches / descents.beat), beat.waits), seconds
 
 
 def baseline_seconds() -> float:

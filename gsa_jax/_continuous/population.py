@@ -7,6 +7,7 @@ import numpy as np
 
 from gsa_jax._arrays import power_of_two_below
 from gsa_jax._continuous.descents.augmented import with_constraints
+from gsa_jax._continuous.descents.company import Alone, Team
 from gsa_jax._continuous.descents.descent import Optimizer
 from gsa_jax._continuous.descents.polish import last_polish
 from gsa_jax._continuous.descents.search import Descents
@@ -103,7 +104,7 @@ class _Builder:
         )
 
     def _descents(
-        self, optimizer: Optimizer, *, n_chains: int, n_iterations: int, shake_share: float
+        self, optimizer: Optimizer, *, n_chains: int, n_iterations: int, shake_share: float, company: Alone
     ) -> Descents:
         return self.tuning.descents(
             numbers=Numbers.of(self.settings, self.problem.box.dtype),
@@ -111,6 +112,7 @@ class _Builder:
             optimizer=optimizer,
             shake_share=np.float32(shake_share),
             patience=np.int32(self.tuning.patience),
+            company=company,
             n_chains=n_chains,
             n_iterations=n_iterations,
         )
@@ -167,7 +169,11 @@ class _Builder:
         n_affordable = self._affordable_iterations(optimizer, n_chains * layout.n_blocks, limits)
         return Sharing(
             descents=self._descents(
-                optimizer, n_chains=n_chains, n_iterations=n_iterations, shake_share=_SHAKE_SHARE
+                optimizer,
+                n_chains=n_chains,
+                n_iterations=n_iterations,
+                shake_share=_SHAKE_SHARE,
+                company=Alone(),
             ),
             islands=self._islands(PartneredIslands),
             shares=self.tuning.serial_shares if self._is_serial else self.tuning.shares,
@@ -183,7 +189,9 @@ class _Builder:
         n_iterations = self._count_iterations(
             optimizer, layout.width, layout.n_blocks, limits, _RELAXING_ITERATIONS
         )
-        descents = self._descents(optimizer, n_chains=layout.width, n_iterations=n_iterations, shake_share=1)
+        descents = self._descents(
+            optimizer, n_chains=layout.width, n_iterations=n_iterations, shake_share=1, company=Team()
+        )
         own_polish = None
         if self.polish is not None and self.polish != with_constraints(problem, self.tuning.optimizer):
             own_polish = last_polish(problem, self.polish, layout, limits, is_serial=self._is_serial)

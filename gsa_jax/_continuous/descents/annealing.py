@@ -14,7 +14,7 @@ from gsa_jax._problem.problem import Problem
 
 OWN = -1  # In place of an island's round: the chain has taken no start from one.
 
-_HEAT = 2.0  # T(1), in spreads between neighbouring minima.
+_HEAT = 6.0  # T(1), in spreads between neighbouring minima.
 _MINIMA_PER_TEMPERATURE = 100  # One step of Eq. 14.
 _SPREAD_RATE = 0.2  # Of its running mean,
 _SPREAD_LIMIT = 4.0  # in which no change counts as more than this many times the mean.
@@ -57,8 +57,13 @@ class Annealing(NamedTuple):
         heat = (_HEAT * numbers.initial_temp * cooling).astype(self.spread.dtype)
         return jnp.where(self.source == OWN, heat * self.spread, 0)
 
-    def judged(self, numbers: Numbers, minimum: Points, rise: jax.Array, is_over: jax.Array) -> "Annealing":
-        """The chains whose descent `is_over` move to its minimum, or stay."""
+    def judged(
+        self, numbers: Numbers, minimum: Points, rise: jax.Array, *, is_over: jax.Array, shortfall: jax.Array
+    ) -> "Annealing":
+        """The chains whose descent `is_over` move to its minimum, or stay.
+
+        A descent may have stopped as much as `shortfall` above the bottom.
+        """
         is_accepted = accepts(minimum.score, self.current.score, rise * self.temperature(numbers), slack=None)
         moves = computed_once(is_over & is_accepted)
 
@@ -67,7 +72,7 @@ class Annealing(NamedTuple):
         running = self.spread + _SPREAD_RATE * (jnp.minimum(size, _SPREAD_LIMIT * self.spread) - self.spread)
         spread = jnp.where(self.spread > 0, running, size)
 
-        has_returned = change <= _SAME_VALUE * spread
+        has_returned = change <= _SAME_VALUE * spread + shortfall
         resized = jnp.where(has_returned, self.shake_size * _SHAKE_GROWTH, self.shake_size / _SHAKE_GROWTH)
         shake_size = jnp.minimum(resized, _LONGEST_SHAKE)
         return self._replace(

@@ -34,6 +34,7 @@ class Chances(NamedTuple):
     share: jax.Array  # Of the coordinates that leap,
     coordinate: jax.Array  # and one that does in any case.
     reach: jax.Array  # Whether to keep to the scale of x0.
+    mingling: jax.Array
 
 
 class Jumps(NamedTuple):
@@ -44,6 +45,7 @@ class Jumps(NamedTuple):
     is_nearby: jax.Array
     offsets: jax.Array  # (D, n): a leap's in box lengths, and a shake's in the chain's own size of shake.
     anywhere: jax.Array
+    mingling: jax.Array  # Uniform, for a team.
 
     def landings(
         self, box: Box, origin: jax.Array, *, shake_size: jax.Array, is_fresh: jax.Array, has_x0: bool
@@ -78,4 +80,5 @@ def draw_jumps(
         is_nearby=is_nearby,
         offsets=jnp.where(is_shake | is_certain | is_drawn, offsets, 0),
         anywhere=anywhere(box, places, known, is_nearby),
+        mingling=chances.mingling,
     )

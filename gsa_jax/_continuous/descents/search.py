@@ -14,6 +14,7 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, columns_from, computed_once, namespace
 from gsa_jax._continuous.descents import minima
 from gsa_jax._continuous.descents.annealing import OWN, Annealing
+from gsa_jax._continuous.descents.company import Alone
 from gsa_jax._continuous.descents.descent import Descent, Optimizer
 from gsa_jax._continuous.descents.jumps import Jumps, draw_jumps
 from gsa_jax._continuous.descents.slopes import Evaluation, evaluate_with_slopes
@@ -32,8 +33,7 @@ from gsa_jax._tsallis.visiting import Law
 
 _BEAT = 4  # Iterations between jumps. Judging and jumping cost as much as a cheap objective's iteration.
 _HASTE = 1e-3  # A descent ends when it gains less than this share of its height above the record.
-_THOROUGH_EVERY = 4  # One chain in so many goes to the bottom all the same, to list the minima there.
-_PATIENCES = 1, 2, 0, 1 / 8  # Of each quarter of the chains. Some landscapes favour jumps, and some restarts.
+_SHORTFALL = 30  # It may then be this many such gains above the bottom.
 _LONGEST_DESCENT = 1000  # Iterations, for one that holds no record.
 _LONGEST_RECORD_DESCENT = 20_000
 
@@ -114,6 +114,7 @@ class Descents(Search):
     optimizer: Optimizer
     shake_share: AnyArray  # Of the jumps.
     patience: AnyArray  # Descents without progress, after which a round is over.
+    company: Alone = static_field()
     n_chains: int = static_field()  # In a block.
     n_iterations: int = static_field()  # In a step.
 
@@ -159,8 +160,8 @@ class Descents(Search):
     def summarize(self, block: Block) -> Summary:
         memory = block.memory.descents
         return Summary(
-            votes=memory.annealing.votes,
-            own_best=memory.annealing.own_best,
+            votes=self.company.voters(memory.annealing.votes),
+            own_best=self.company.voters(memory.annealing.own_best),
             lowest_minimum=block.minima.score.value,
             surface=memory.surface,
             n_descents=memory.n_descents,
@@ -180,7 +181,7 @@ class Descents(Search):
         return jnp.where((height > 0) & (height < jnp.inf), height, 0)
 
     def _haste(self, context: Context) -> jax.Array:
-        is_thorough = np.arange(self.n_chains) % _THOROUGH_EVERY == _THOROUGH_EVERY - 1
+        is_thorough = self.company.is_thorough(self.n_chains)
         return jnp.where(is_thorough & ~context.is_last_polish, 0, _HASTE)
 
     def slide(self, problem: Problem, memory: Memory, evaluation: Evaluation, context: Context) -> Descent:
@@ -193,7 +194,7 @@ class Descents(Search):
         descent = memory.descent
         reached = jnp.where(descent.state.has_slope, feasible_value(descent.lowest), jnp.inf)
         return memory._replace(
-            annealing=memory.annealing.reached(reached),
+            annealing=memory.annealing.reached(self.company.pooled(reached)),
             best=memory.best.or_better(descent.lowest),
             surface=jnp.where(memory.surface < jnp.inf, memory.surface, descent.lowest.score.value),
         )
@@ -207,21 +208,25 @@ class Descents(Search):
         is_record = (height == 0) & descent.lowest.score.is_feasible
         is_tired = descent.age >= jnp.where(is_record, _LONGEST_RECORD_DESCENT, _LONGEST_DESCENT)
         is_outdone = requests.is_waiting & requests.points.score.beats(descent.lowest.score)
-        is_over = computed_once(descent.state.is_done | is_tired | is_outdone)
+        is_over = descent.state.is_done | is_tired | is_outdone
+        is_spent = self.company.is_spent(memory.annealing.round_idle, self.patience, is_over)
+        is_over = computed_once(is_over | (is_spent & ~context.is_last_polish))
 
-        is_exact = self._haste(context) * height <= context.advice.tolerance
+        least_gain = self._haste(context) * height
+        is_exact = least_gain <= context.advice.tolerance
         is_minimum = descent.is_at_minimum & is_exact & descent.lowest.score.is_feasible
         table = minima.with_minimum(problem.box, iterate.minima, descent.lowest, is_minimum)
-        annealing = memory.annealing.judged(self.numbers, descent.lowest, jumps.rise, is_over)
+        annealing = memory.annealing.judged(
+            self.numbers, descent.lowest, jumps.rise, is_over=is_over, shortfall=_SHORTFALL * least_gain
+        )
+        annealing = annealing._replace(
+            current=self.company.origins(annealing.current, is_over, jumps.mingling)
+        )
 
         takes_request = is_over & requests.is_waiting
         takes_jump = is_over & ~requests.is_waiting & ~context.is_last_polish
-        patience = (
-            self.patience
-            * np.float32(_PATIENCES)[np.arange(self.n_chains) * len(_PATIENCES) // self.n_chains]
-        )
         is_lost = annealing.current.score.value == jnp.inf
-        is_fresh = computed_once(takes_jump & ((annealing.round_idle > patience) | is_lost))
+        is_fresh = computed_once(takes_jump & (is_spent | is_lost))
         changes_source = takes_request & (requests.source != annealing.source)
         source = jnp.where(takes_request, requests.source, OWN)
         is_new_round = computed_once(is_fresh | changes_source)
