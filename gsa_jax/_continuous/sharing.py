@@ -33,12 +33,12 @@ DESCENTS, ISLANDS = np.int32(0), np.int32(1)
 # Most descents end in the widest basin, which need not be the lowest. So their agreement counts only after
 _FLOOR = 1e8  # this many operations,
 _CONFIRMING = 1.5  # and this many times the work that it took to find the best value.
-# The descents run alone while they look likely to settle the problem, up to
-_LONGEST_OPENING = 2e9  # this many operations, which is about what compiling the islands takes,
-_LIMITED_OPENING = 3e8  # or this many if the user has set a limit, since none counts compilation,
-_FEWEST_DESCENTS = 12  # or until each chain has made this many, if that is later,
-_OPENING_STEPS = 1 / 8  # and at most this share of a limit in steps,
-_OPENING_EVALS = 1 / 4  # and this share of one in evaluations.
+# The descents run alone up to the floor,
+_FEWEST_DESCENTS = 12  # and until each chain has made this many.
+# With no limit set they go on while they look likely to settle the problem, up to
+_LONGEST_OPENING = 2e9  # this many operations, which is about what compiling the islands takes.
+_OPENING_STEPS = 1 / 8  # They never take more than this share of a limit in steps,
+_OPENING_EVALS = 1 / 4  # nor this share of one in evaluations.
 _RECENT = 2.0  # A record is recent until the run has done this many times the work that it took to find.
 _HEAD_START = 64  # Iterations of the descents, before they have to keep to their share.
 _TURN_GROWTH = 1 / 4  # A turn of the opening is this share of the steps so far, or below the floor as many.
@@ -47,7 +47,7 @@ _TURN_GROWTH = 1 / 4  # A turn of the opening is this share of the steps so far,
 class Shares(NamedTuple):
     """Of the work, for the descents."""
 
-    leading: float  # While the record is theirs, and recent.
+    leading: float  # While the record is theirs and recent, or no point is feasible.
     level: float  # While it is theirs, and old.
     trailing: float  # While it is the islands'.
 
@@ -148,6 +148,7 @@ class Sharing(Method):
 
         share = xp.where(work < _RECENT * work_at_record, self.shares.leading, self.shares.level)
         share = xp.where(is_descents_record, share, self.shares.trailing)
+        share = xp.where(run.incumbent.score.is_feasible, share, self.shares.leading)
         balance = ledger.balance + xp.where(is_descents_turn, -spent, spent * share / (1 - share))
         return ledger._replace(
             evals=run.evals,
@@ -169,8 +170,7 @@ class Sharing(Method):
         """Whether the descents may yet settle the problem alone."""
         is_gaining = (ledger.work < _RECENT * ledger.work_at_record) | (agreement.n_agreeing > 1)
         is_early = (ledger.work < _FLOOR) | (n_descents.mean() < _FEWEST_DESCENTS)
-        longest = namespace(rules).where(rules.may_converge, _LONGEST_OPENING, _LIMITED_OPENING)
-        return is_early | (is_gaining & (ledger.work < longest))
+        return is_early | (rules.may_converge & is_gaining & (ledger.work < _LONGEST_OPENING))
 
     def next_turn(self, solver: Solver, rules: Rules, run: Run, summary: Pair) -> Turn:
         xp = namespace(run.step)

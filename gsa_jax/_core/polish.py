@@ -58,6 +58,10 @@ class Polish(Search):
     n_starts: int = static_field()
     iteration_cost: int = static_field()
 
+    @property
+    def has_records(self) -> bool:
+        return False
+
     def step_cost(self, solver: Solver) -> int:
         return solver.n_blocks * self.n_starts * self.polisher.cost(solver.problem)
 

@@ -57,6 +57,11 @@ class Search(abc.ABC):
     def step(self, solver: Solver, block: Block, stage: Stage, step: jax.Array) -> Stepped: ...
 
     @property
+    def has_records(self) -> bool:
+        """Whether any of its steps can enter the history."""
+        return True
+
+    @property
     def polish_steps(self) -> int:
         """The most that it takes as a last polish."""
         return 1

@@ -91,6 +91,7 @@ class ScanEngine(Engine):
     def prepare(self, search: int, blocks: list[Block], stage: Stage) -> Program:
         plan = self.plan
         arguments = self._placed, blocks[0], stage
+        has_history = self.has_history and self.solver.method.searches[search].has_records
 
         def build() -> Program:
             advance = functools.partial(
@@ -98,14 +99,14 @@ class ScanEngine(Engine):
                 search=search,
                 length=plan.scan_length,
                 is_whole=False,
-                has_history=self.has_history,
+                has_history=has_history,
             )
             whole = plan.sharding(split=False)
             function = jax.jit(advance, out_shardings=(plan.sharding(split=True), whole, whole))
             return Program(function, arguments, plan, self.solver.problem)
 
         if search not in self._programs:
-            self._programs[search] = program_for((plan, search, self.has_history), arguments, build)
+            self._programs[search] = program_for((plan, search, has_history), arguments, build)
         return self._programs[search]
 
     def _share_out(self, task: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:

@@ -113,7 +113,7 @@ class QuasiNewton(Optimizer):
 
         is_slight = is_level | (jnp.abs(rise) < tolerance)
         is_short = ~is_first & (length < jnp.where(is_accepted, eps * eps, eps**0.75))
-        is_stalled = is_slight | is_short | ((slope == 0) & ~is_accepted) | state.is_done
+        is_stalled = is_slight | is_short | ((slope == 0) & ~is_accepted)
         stalls = jnp.where(is_stalled, state.stalls + 1, jnp.where(is_accepted, 0, state.stalls))
 
         # The parabola through both values and the first slope says how far to retreat.
@@ -165,10 +165,13 @@ class QuasiNewton(Optimizer):
         longest = jnp.abs(direction).max(axis=0)
         move = jnp.where(is_newton & (longest < state.radius), direction, direction / longest * state.radius)
 
-        # With no slope at all, a small probe to either side tells a minimum from a saddle or a plateau.
-        oblique = np.cos(np.arange(box.dim), dtype=unit.dtype)[:, None] * box.is_continuous
-        probe = jnp.where(state.stalls == 1, _PROBE, -_PROBE) * oblique
-        trial = jnp.clip(position - jnp.where(longest > 0, move, probe) * unit, lower, upper)
+        # Along coordinates with no slope at all, a small probe tells a minimum from a saddle or a plateau.
+        is_flat = is_free & (gradient == 0)
+        is_last_try = state.stalls == _STALLS_TO_STOP - 1
+        is_probe = ~(longest > 0) | (is_last_try & is_flat.any(axis=0))
+        oblique = np.cos(np.arange(box.dim), dtype=unit.dtype)[:, None]
+        probe = jnp.where(is_flat, jnp.where(state.stalls == 1, _PROBE, -_PROBE) * oblique, 0)
+        trial = jnp.clip(position - jnp.where(is_probe, probe, move) * unit, lower, upper)
         return state._replace(
             trial=box.project(trial),
             step=(trial - state.position) / unit,
