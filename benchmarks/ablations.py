@@ -11,23 +11,25 @@ import numpy as np
 
 from benchmarks import peers, suites
 from benchmarks.time_to_answer import FIRST_SEED
-from gsa_jax._methods import course, population, relax, shape, sweeps
-from gsa_jax._runtime import compiler
+from gsa_jax._continuous.descents import company
+from gsa_jax._continuous.islands import adaptation, shape, sweeps
+from gsa_jax._programs import programs
 
 # A few problems of each kind, since every variant compiles afresh.
 CHOSEN = {
-    "bbob10": ("bent_cigar", "rastrigin_rotated", "schwefel", "katsuura"),
+    "bbob10": ("bent_cigar", "rastrigin_rotated", "schwefel"),
+    "bbob20": ("katsuura",),
     "rastrigin30": ("rastrigin30",),
 }
 WITHOUT: dict[str, Any] = {
     "nothing": contextlib.nullcontext(),
-    "polish": contextlib.nullcontext(),
-    "a learned shape": mock.patch.object(shape.Shape, "learn", lambda self, *_: self),
+    "descents": contextlib.nullcontext(),
+    "a learned shape": mock.patch.object(shape.Shape, "learn", lambda self, *_, **__: self),
     "borrowing": mock.patch.object(sweeps, "_BORROWING", 0.0),
     "rare sweeps": mock.patch.object(sweeps, "_IDLE_GAP", 0),
-    "slow shapes": mock.patch.object(course, "_SLOWING", 0.0),
-    "narrow shapes": mock.patch.object(course, "_NARROWEST", 1.0),
-    "cutting short": mock.patch.object(population, "_cut_short", lambda problem, memory, *_: memory),
+    "slow shapes": mock.patch.object(adaptation, "_SLOWING", 0.0),
+    "narrow shapes": mock.patch.object(adaptation, "_NARROWEST", 1.0),
+    "hasty shapes": mock.patch.object(adaptation, "_PATIENT_SHARE", 1.0),
 }
 
 
@@ -47,28 +49,17 @@ def main() -> None:
     tasks = [
         task for suite, names in CHOSEN.items() for task in suites.load(suite, Path()) if task.name in names
     ]
-    print(
-        "Millions of evaluations for each success:",
-        *(task.name for task in tasks),
-        "and in a plain call on the first",
-    )
+    print("Millions of evaluations for each success:", *(task.name for task in tasks))
     for name, patch in WITHOUT.items():
-        compiler._programs.entries.clear()
+        programs.entries.clear()
         with patch:
-            costs = [cost(task, seeds, polish=name != "polish") for task in tasks]
-            costs.append(cost(tasks[0], seeds, polish=name != "polish", target=None, max_evals=None))
+            costs = [cost(task, seeds, polish=name != "descents") for task in tasks]
         print(f"without {name:16}", *costs, flush=True)
-    for name, patch in (
-        ("with", contextlib.nullcontext()),
-        ("without", mock.patch.object(relax, "_resampled", lambda chains, _: chains)),
-    ):
-        compiler._programs.entries.clear()
-        with patch:
-            print(
-                f"relax=True on 55 atoms, {name} resampling",
-                cost(suites.cluster(55)[0], seeds, n_chains=8),
-                flush=True,
-            )
+    for name, following in ("with", company._FOLLOWING), ("without", 0.0):
+        programs.entries.clear()
+        with mock.patch.object(company, "_FOLLOWING", following):
+            atoms = cost(suites.cluster(55)[0], seeds, n_chains=8)
+        print(f"relax=True on 55 atoms, {name} following a neighbour", atoms, flush=True)
 
 
 if __name__ == "__main__":

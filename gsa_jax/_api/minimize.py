@@ -55,8 +55,8 @@ def minimize(
         args: Further arguments of `fun`. New data of the same shape compiles nothing.
         key: An int or a JAX PRNG key.
         method: `Population()`, the default, or `GSA(...)` for the paper's independent chains.
-        n_chains: By default 256 for `Population` and 4,096 for `GSA`. Fewer if evaluations are scarce or
-            dear, and on an accelerator enough to fill it.
+        n_chains: By default 256 for `Population` and 4,096 for `GSA`, or as many more as fill the cores or
+            the accelerator. Fewer if evaluations are scarce or dear.
         n_steps: The number of temperatures. By default 1,000 for `GSA`. With no stopping rule,
             `Population` ends when its rounds agree on the best value.
         target: Stop once a feasible value is at or below this.

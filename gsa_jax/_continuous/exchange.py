@@ -13,7 +13,7 @@ import numpy as np
 
 from gsa_jax._arrays import select
 from gsa_jax._continuous.descents.annealing import OWN
-from gsa_jax._continuous.descents.search import Memory, Requests, feasible_value
+from gsa_jax._continuous.descents.memory import Memory, Requests, feasible_value
 from gsa_jax._continuous.islands.search import Island, Islands
 from gsa_jax._core.chains import Chains, Points, tiled
 from gsa_jax._core.solver import Solver

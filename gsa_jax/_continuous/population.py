@@ -178,6 +178,7 @@ class _Builder:
             islands=self._islands(PartneredIslands),
             shares=self.tuning.serial_shares if self._is_serial else self.tuning.shares,
             operations=self._operations(optimizer),
+            floor=self.tuning.floor,
             opens_with_descents=not self._is_serial and n_affordable >= _FEWEST_DESCENT_STEPS,
         )
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace, select
 from gsa_jax._continuous.descents.agreement import Agreement, first_advice, weigh
-from gsa_jax._continuous.descents.search import Advice, Descents
+from gsa_jax._continuous.descents.memory import Advice
+from gsa_jax._continuous.descents.search import Descents
 from gsa_jax._continuous.exchange import PartneredIslands
 from gsa_jax._continuous.islands.search import Orders
 from gsa_jax._continuous.pair import Pair
@@ -30,9 +31,9 @@ from gsa_jax._tsallis.stream import Stream
 
 DESCENTS, ISLANDS = np.int32(0), np.int32(1)
 
-# Most descents end in the widest basin, which need not be the lowest. So their agreement counts only after
-_FLOOR = 1e8  # this many operations,
-_CONFIRMING = 1.5  # and this many times the work that it took to find the best value.
+# Most descents end in the widest basin, which need not be the lowest. So their agreement counts only after a
+# floor of work,
+_CONFIRMING = 1.5  # and after this many times the work that it took to find the best value.
 # The descents run alone up to the floor,
 _FEWEST_DESCENTS = 12  # and until each chain has made this many.
 # With no limit set they go on while they look likely to settle the problem, up to
@@ -77,6 +78,7 @@ class Sharing(Method):
     islands: PartneredIslands
     shares: Shares = static_field()
     operations: Pair = static_field()  # In one evaluation.
+    floor: float = static_field()  # In operations.
     opens_with_descents: bool = static_field()
 
     @property
@@ -169,7 +171,7 @@ class Sharing(Method):
     ) -> AnyArray:
         """Whether the descents may yet settle the problem alone."""
         is_gaining = (ledger.work < _RECENT * ledger.work_at_record) | (agreement.n_agreeing > 1)
-        is_early = (ledger.work < _FLOOR) | (n_descents.mean() < _FEWEST_DESCENTS)
+        is_early = (ledger.work < self.floor) | (n_descents.mean() < _FEWEST_DESCENTS)
         return is_early | (rules.may_converge & is_gaining & (ledger.work < _LONGEST_OPENING))
 
     def next_turn(self, solver: Solver, rules: Rules, run: Run, summary: Pair) -> Turn:
@@ -178,9 +180,10 @@ class Sharing(Method):
         islands_turn = self.islands.review(solver, run, summary)
         ledger = self._booked(solver, run, agreement)
 
-        is_confirmed = ledger.work >= xp.maximum(_FLOOR, _CONFIRMING * ledger.work_at_record)
-        have_settled = agreement.is_decisive & is_confirmed & self.opens_with_descents
         opening_steps_left = self._opening_steps_left(solver, rules, run)
+        is_past_floor = (ledger.work >= self.floor) | (rules.may_converge & (opening_steps_left <= 0))
+        is_confirmed = is_past_floor & (ledger.work >= _CONFIRMING * ledger.work_at_record)
+        have_settled = agreement.is_decisive & is_confirmed & self.opens_with_descents
         is_promising = self._is_promising(rules, ledger, agreement, summary.descents.n_descents)
         is_opening = ledger.is_opening & (opening_steps_left > 0) & ~have_settled & is_promising
         ledger = ledger._replace(
@@ -192,7 +195,7 @@ class Sharing(Method):
             self.descents.n_iterations * self._iteration_evals(solver.problem) * self.operations.descents
         )
         n_owed = xp.ceil(xp.minimum(ledger.balance / step_work, longest)).astype(np.int32)
-        growth = xp.where(2 * ledger.work < _FLOOR, 1, _TURN_GROWTH)
+        growth = xp.where(2 * ledger.work < self.floor, 1, _TURN_GROWTH)
         n_opening = xp.minimum(1 + (run.step * growth).astype(np.int32), opening_steps_left)
         n_affordable = affordable_steps(solver, run, DESCENTS, rules.annealing_evals)
         n_descents_steps = xp.minimum(

@@ -16,9 +16,10 @@ class Tuning:
 
     island_width: int = 128  # Chains, if the objective is cheap.
     island_steps: int = 4096  # The default, like the other counts of steps and chains.
-    review_gap: int = 128  # The most steps of the islands in one turn.
-    shares: Shares = Shares(leading=0.6, level=0.35, trailing=0.15)  # noqa: RUF009
-    serial_shares: Shares = Shares(leading=0.4, trailing=0.15, level=0.15)  # noqa: RUF009  See `n_workers`.
+    review_gap: int = 64  # The most steps of the islands in one turn.
+    shares: Shares = Shares(leading=0.6, level=0.35, trailing=0.25)  # noqa: RUF009
+    serial_shares: Shares = Shares(leading=0.4, level=0.15, trailing=0.15)  # noqa: RUF009  See `n_workers`.
+    floor: float = 1e8  # Operations on each block, before which the descents' agreement does not count.
     patience: int = 30  # Descents without progress, after which a chain of the descents begins afresh.
     coldest: float = 0.0  # An island's round ends when Eq. 14 has fallen to this fraction of its start.
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, check_scalar, namespace
+from gsa_jax._arrays import AnyArray, check_scalar, computed_once, namespace
 from gsa_jax._tsallis.acceptance import allowed_rise
 from gsa_jax._tsallis.cooling import cooling
 from gsa_jax._tsallis.special import nonzero
@@ -39,7 +39,7 @@ class Numbers(NamedTuple):
         """Those of each chain, on each of some moves."""
         uniform = stream.uniform(count, jnp.float32, Use.ACCEPTANCE)
         # Else they would be drawn inside the walk, one move at a time.
-        return jax.lax.optimization_barrier(self.rises_from(uniform, temp))
+        return computed_once(self.rises_from(uniform, temp))
 
 
 def _given(settings: Any) -> tuple:

@@ -27,6 +27,7 @@ FIT_TUNING = Tuning(
     island_width=32,
     island_steps=1024,
     review_gap=8,
+    floor=3e7,
     shares=Shares(leading=0.9, trailing=0.7, level=0.8),
     serial_shares=Shares(leading=0.85, trailing=0.75, level=0.8),
 )

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from gsa_jax._arrays import AnyArray, is_array, is_traced, namespace
+from gsa_jax._arrays import AnyArray, computed_once, is_array, is_traced, namespace
 from gsa_jax._tsallis.special import quarter_sine, quick_log
 
 
@@ -100,8 +100,7 @@ class Stream(NamedTuple):
         word = np.uint32(label % 2**32) if isinstance(label, int) else label.astype(np.uint32)
         lane_key = seed[0] + _mix(seed[1] + word)
         words = _mix(lanes.astype(np.uint32) + lane_key), seed[1] + _mix(lane_key)
-        # Without this, XLA would copy their computation into every kernel that draws.
-        return cls(lanes, *(jax.lax.optimization_barrier(words) if is_traced(words) else words))
+        return cls(lanes, *(computed_once(words) if is_traced(words) else words))
 
     def first(self, count: int) -> "Stream":
         """Of the first lanes. One lane serves for a choice that is made once for them all."""

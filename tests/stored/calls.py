@@ -1,6 +1,7 @@
 """The call that wrote each checkpoint in this folder, with a history, until a callback stopped it."""
 
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 import gsa_jax as gsa
+from gsa_jax._run.storage import VERSIONS
 
 TABLE = (np.arange(81).reshape(9, 9) ** 2 * 37) % 49 + 1
 TIMES = np.linspace(0, 3, 9, dtype=np.float32)
@@ -50,3 +52,9 @@ CALLS = {
     "permutation": partial(gsa.minimize, assignment, gsa.Permutation(9), n_chains=8, n_steps=30),
     "move": partial(gsa.minimize, assignment, x0=np.arange(9), move=swap, n_chains=8, n_steps=30),
 }
+
+if __name__ == "__main__":
+    for name, call in CALLS.items():
+        path = Path(__file__).with_name(f"checkpoint-{VERSIONS['checkpoint']}-{name}.npz")
+        path.unlink(missing_ok=True)
+        call(history=True, checkpoint=path, callback=lambda snapshot: snapshot.step >= 6)

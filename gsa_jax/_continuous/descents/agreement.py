@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace
-from gsa_jax._continuous.descents.search import Advice, Summary
+from gsa_jax._continuous.descents.memory import Advice, Summary
 from gsa_jax._continuous.placing import agreement_tolerance
 from gsa_jax._core.state import Run
 from gsa_jax._problem.problem import Problem

@@ -32,7 +32,7 @@ class Alone:
     def is_spent(self, round_idle: jax.Array, patience: AnyArray, is_over: jax.Array) -> jax.Array:
         """Whether each chain's round ends now, given whether its descent does."""
         count = len(round_idle)
-        factors = np.float32(_PATIENCES)[np.arange(count) * len(_PATIENCES) // count]
+        factors = np.array(_PATIENCES, np.float32)[np.arange(count) * len(_PATIENCES) // count]
         return is_over & (round_idle >= patience * factors)
 
     def origins(self, current: Points, is_over: jax.Array, uniform: jax.Array) -> Points:

@@ -1,7 +1,8 @@
-"""The descents as a search. A step is one scan of a fixed number of iterations, with no loop inside.
+"""The descents as a search. A step is a fixed number of iterations, so it never waits for the host.
 
-In each iteration every chain evaluates one trial. One whose descent has ended is judged and jumps at once, so
-no chain waits for another. A block has fewer of these chains than of its own, and shares out what they find.
+In each iteration every chain evaluates one trial. A beat is a few of them, after which each chain whose
+descent has ended is judged and jumps, so no chain waits for another. A block has fewer of these chains than
+of its own, and shares out what they find.
 """
 
 import dataclasses
@@ -17,6 +18,7 @@ from gsa_jax._continuous.descents.annealing import OWN, Annealing
 from gsa_jax._continuous.descents.company import Alone
 from gsa_jax._continuous.descents.descent import Descent, Optimizer
 from gsa_jax._continuous.descents.jumps import Jumps, draw_jumps
+from gsa_jax._continuous.descents.memory import Advice, Memory, Requests, Summary, feasible_value
 from gsa_jax._continuous.descents.slopes import Evaluation, evaluate_with_slopes
 from gsa_jax._core.chains import Points, tiled
 from gsa_jax._core.numbers import Numbers
@@ -25,7 +27,6 @@ from gsa_jax._core.records import Observation
 from gsa_jax._core.search import Search, Stepped
 from gsa_jax._core.solver import PLACING, Solver
 from gsa_jax._core.state import Block, Stage
-from gsa_jax._core.votes import Votes
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
@@ -36,44 +37,6 @@ _HASTE = 1e-3  # A descent ends when it gains less than this share of its height
 _SHORTFALL = 30  # It may then be this many such gains above the bottom.
 _LONGEST_DESCENT = 1000  # Iterations, for one that holds no record.
 _LONGEST_RECORD_DESCENT = 20_000
-
-
-class Requests(NamedTuple):
-    """Starts that an island asks the chains to descend from next."""
-
-    points: Points  # With the worst score if theirs is not known.
-    source: AnyArray  # The island's round.
-    is_waiting: AnyArray
-
-
-class Memory(NamedTuple):
-    """With the chains along the last axis of every field."""
-
-    descent: Descent
-    annealing: Annealing
-    best: Points
-    requests: Requests
-    surface: AnyArray  # The first finite value that each saw.
-    n_descents: AnyArray
-    n_steps: AnyArray
-    is_finished: AnyArray  # In the last polish: it has nothing more to do.
-    known: AnyArray | None  # x0.
-
-
-class Summary(NamedTuple):
-    votes: Votes
-    own_best: AnyArray  # Of the rounds that are under way.
-    lowest_minimum: AnyArray
-    surface: AnyArray
-    n_descents: AnyArray
-    is_finished: AnyArray
-
-
-class Advice(NamedTuple):
-    """What the last review tells every block."""
-
-    record: AnyArray  # The lowest feasible value of the run.
-    tolerance: AnyArray  # Values this close to it agree.
 
 
 class Iterate(NamedTuple):
@@ -100,10 +63,6 @@ class Progress(NamedTuple):
 
     iterate: Iterate
     tally: Tally
-
-
-def feasible_value(points: Points) -> jax.Array:
-    return jnp.where(points.score.is_feasible, points.score.value, jnp.inf)
 
 
 @jax.tree_util.register_dataclass

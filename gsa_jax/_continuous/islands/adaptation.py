@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, select
+from gsa_jax._arrays import AnyArray, computed_once, select
 from gsa_jax._continuous.islands.energies import Energies, violation_slack
 from gsa_jax._continuous.islands.shape import Shape
 from gsa_jax._core.chains import Points
@@ -46,8 +46,9 @@ class RestartDraws(NamedTuple):
     @classmethod
     def draw(cls, stream: Stream, box: Box) -> "RestartDraws":
         uniform = stream.first(1).uniform(4 + box.dim, jnp.float32, Use.ROUND).astype(box.dtype)
-        uniform = jax.lax.optimization_barrier(uniform)  # Else it is drawn anew for each reader.
-        return cls(*uniform[:4, 0], centre=uniform[4:])
+        uniform = computed_once(uniform)
+        kind, narrowness, slowness, temper = uniform[:4, 0]
+        return cls(kind, narrowness, slowness, temper, centre=uniform[4:])
 
 
 class Adaptation(NamedTuple):

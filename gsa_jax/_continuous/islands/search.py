@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, namespace, select
+from gsa_jax._arrays import AnyArray, computed_once, namespace, select
 from gsa_jax._continuous.islands.adaptation import Adaptation, RestartDraws
 from gsa_jax._continuous.islands.energies import summarize_energies, violation_slack
 from gsa_jax._continuous.islands.sweeps import Round, SweepTimes, Windows, are_fruitful
@@ -75,7 +75,7 @@ def review_gap(solver: Solver, step: AnyArray) -> AnyArray:
     """A review takes as long as some dozens of cheap steps, so they grow rarer as the run goes on."""
     xp = namespace(step)
     longest = longest_gap(solver)
-    gaps = np.int32([longest, max(longest // 2, 1), max(longest // 4, 1), max(longest // 8, 1)])
+    gaps = np.maximum(longest // np.array([1, 2, 4], np.int32), 1)
     return xp.where(_REVIEW_DENSITY * gaps <= step, gaps, gaps[-1]).max()
 
 
@@ -114,7 +114,7 @@ class Islands(Walk):
 
         # Visit, by Eq. 21. At the start, the one trial is the position itself.
         normal = stream.normal(box.dim, jnp.float32, Use.SHAPE).astype(box.dtype)
-        normal = jax.lax.optimization_barrier(normal)  # Else it is drawn anew for each reader.
+        normal = computed_once(normal)
         jump = jnp.where(island.age == 0, position, island.adaptation.shape.trials(box, normal))
         sweep = island.round.draw_sweep(problem, position, stream, self.law, island.log_scale, is_sweep_due)
 
@@ -164,8 +164,7 @@ class Islands(Walk):
         tolerance = island.tolerance(problem, round.record.value)
         has_gained = round.record.beats(adaptation.to_beat.lowered(tolerance))
         is_over = (is_spent & ~has_gained & (round.credit < 0)) | (cooling < self.coldest)
-        # Else the tests are made anew for each reader.
-        is_spent, is_over = jax.lax.optimization_barrier(jnp.stack([is_spent, is_over]))
+        is_spent, is_over = computed_once(jnp.stack([is_spent, is_over]))
         fresh = Adaptation.new(
             problem,
             current,

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray
+from gsa_jax._arrays import AnyArray, computed_once
 from gsa_jax._problem.box import Box
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
@@ -67,7 +67,7 @@ def _log_ranks(score: Score) -> jax.Array:
     pivots, count = score.at((slice(_N_PIVOTS), None)), min(len(score.value), _N_PIVOTS)
     # A tie counts as half, so that a plateau pulls nowhere.
     ahead = (pivots.beats(score).astype(jnp.float32) + ~score.beats(pivots)).sum(axis=0) / 2
-    return jax.lax.optimization_barrier(math.log((count + 1) / 2) - quick_log(jnp.maximum(ahead + 0.5, 0.75)))
+    return computed_once(math.log((count + 1) / 2) - quick_log(jnp.maximum(ahead + 0.5, 0.75)))
 
 
 class Shape(NamedTuple):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, namespace, rows_from, select
+from gsa_jax._arrays import AnyArray, computed_once, namespace, rows_from, select
 from gsa_jax._continuous.islands.energies import Energies
 from gsa_jax._continuous.walk import Sweep
 from gsa_jax._problem.problem import Problem
@@ -75,7 +75,7 @@ class Round(NamedTuple):
             jumps = scalar_jumps(stream, windows.length, "exact", law, log_scale).astype(box.dtype)
             # One rotation of all the chains is much cheaper than a gather.
             shift = 1 + stream.first(1).below(1, width - 1, Use.PARTNER)[0, 0]
-            twice = jax.lax.optimization_barrier(jnp.tile(start, 2))
+            twice = computed_once(jnp.tile(start, 2))
             partner = jax.lax.dynamic_slice_in_dim(twice, shift, width, 1, allow_negative_indices=False)
             bits = stream.bits(windows.length, Use.PLACE)
             origin = jnp.where(bits & 255 < int(_BORROWING * 256), partner, start)

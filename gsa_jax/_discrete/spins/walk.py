@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, namespace, row_at, rows_from
+from gsa_jax._arrays import AnyArray, computed_once, namespace, row_at, rows_from
 from gsa_jax._core.chains import Chains, Points, Refined, Walked
 from gsa_jax._discrete.neighbourhood import ModelProblem, Rises
 from gsa_jax._problem.packing import static_field
@@ -149,12 +149,12 @@ class SparseSpins:
             sums = jnp.where(tile.is_new, 0, sums) + jnp.sum(
                 tile.weights[..., None] * theirs, axis=1, dtype=words.dtype
             )
-            sums = jax.lax.optimization_barrier(sums)
+            sums = computed_once(sums)
 
             def visited() -> tuple:
                 after, bits = visit(state, index, tile.first, self._sites(words, sums, tile))
                 return words if bits is None else _put(
-                    words, tile.first, jax.lax.optimization_barrier(self._join(bits))
+                    words, tile.first, computed_once(self._join(bits))
                 ), after
 
             words, state = problem.pacing.if_needed(tile.n_complete > 0, visited, (words, state))

@@ -1,0 +1,54 @@
+"""What a block keeps of its descents, what it tells a review, and what it is told in return."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from gsa_jax._arrays import AnyArray
+from gsa_jax._continuous.descents.annealing import Annealing
+from gsa_jax._continuous.descents.descent import Descent
+from gsa_jax._core.chains import Points
+from gsa_jax._core.votes import Votes
+
+
+class Requests(NamedTuple):
+    """Starts that an island asks the chains to descend from next."""
+
+    points: Points  # With the worst score if theirs is not known.
+    source: AnyArray  # The island's round.
+    is_waiting: AnyArray
+
+
+class Memory(NamedTuple):
+    """With the chains along the last axis of every field."""
+
+    descent: Descent
+    annealing: Annealing
+    best: Points
+    requests: Requests
+    surface: AnyArray  # The first finite value that each saw.
+    n_descents: AnyArray
+    n_steps: AnyArray
+    is_finished: AnyArray  # In the last polish: it has nothing more to do.
+    known: AnyArray | None  # x0.
+
+
+class Summary(NamedTuple):
+    votes: Votes
+    own_best: AnyArray  # Of the rounds that are under way.
+    lowest_minimum: AnyArray
+    surface: AnyArray
+    n_descents: AnyArray
+    is_finished: AnyArray
+
+
+class Advice(NamedTuple):
+    """What the last review tells every block."""
+
+    record: AnyArray  # The lowest feasible value of the run.
+    tolerance: AnyArray  # Values this close to it agree.
+
+
+def feasible_value(points: Points) -> jax.Array:
+    return jnp.where(points.score.is_feasible, points.score.value, jnp.inf)
