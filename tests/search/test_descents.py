@@ -95,3 +95,11 @@ def test_the_islands_are_compiled_only_if_the_descents_do_not_settle_it(fun, sea
     monkeypatch.setattr(ScanEngine, "prepare", note)
     assert gsa.minimize(fun, [(-50, 50)] * 8).status == gsa.Status.CONVERGED
     assert prepared == searches
+
+
+def test_a_start_on_a_saddle_is_not_taken_for_a_minimum():
+    def fun(x):
+        return (x[0] ** 2 - 1) ** 2 + (x[1] - 0.5) ** 2
+
+    result = gsa.minimize(fun, [(-2, 2)] * 2, x0=[0.0, 1.0])
+    assert [abs(found.x[0]) for found in result.minima()] == pytest.approx([1, 1], abs=1e-3)

@@ -20,8 +20,8 @@ from gsa_jax._problem.problem import Problem
 _FIRST_RADIUS = 0.1
 _RADIUS_GROWTH = 16  # After an accepted step, times its length.
 _LEAST_RETREAT, _MOST_RETREAT = 0.5, 0.1  # After a rejected one, likewise.
-_STALLS_TO_STOP = 3
-_PROBE = 1e-3  # The length of a step from a point with no slope.
+_STALLS_TO_STOP = 4  # The last is a probe,
+_PROBE = 1e-3  # of this length, which owes nothing to the model.
 _LARGEST_DENSE = 64  # Coordinates, beyond which L-BFGS takes the place of BFGS,
 _N_PAIRS = 8  # with this memory.
 
@@ -41,6 +41,10 @@ class State(NamedTuple):
     @property
     def is_done(self) -> jax.Array:
         return self.stalls >= _STALLS_TO_STOP
+
+    @property
+    def is_last_try(self) -> jax.Array:
+        return self.stalls == _STALLS_TO_STOP - 1
 
 
 @jax.tree_util.register_dataclass
@@ -113,7 +117,8 @@ class QuasiNewton(Optimizer):
 
         is_slight = is_level | (jnp.abs(rise) < tolerance)
         is_short = ~is_first & (length < jnp.where(is_accepted, eps * eps, eps**0.75))
-        is_stalled = is_slight | is_short | ((slope == 0) & ~is_accepted)
+        is_failed_probe = ((slope == 0) | state.is_last_try) & ~is_accepted
+        is_stalled = is_slight | is_short | is_failed_probe
         stalls = jnp.where(is_stalled, state.stalls + 1, jnp.where(is_accepted, 0, state.stalls))
 
         # The parabola through both values and the first slope says how far to retreat.
@@ -124,6 +129,7 @@ class QuasiNewton(Optimizer):
             here=here,
             radius=jnp.where(is_accepted, grown, retreat.astype(length.dtype) * length),
             stalls=jnp.where(jnp.isinf(here.value), _STALLS_TO_STOP, stalls),
+            is_new=state.is_new | (state.is_last_try & ~is_stalled),  # The model had lost its way.
             is_accepted=is_accepted,
             has_slope=state.has_slope | (~is_first & ~is_level & jnp.isfinite(here.value)),
         )
@@ -160,15 +166,15 @@ class QuasiNewton(Optimizer):
         newton = jnp.where(is_free, newton, 0)
 
         gain = dot(newton, gradient)
-        is_newton = (gain > 0) & (gain < jnp.inf)
+        is_newton = (gain > 0) & (gain < jnp.inf) & ~state.is_last_try
         direction = jnp.where(is_newton, newton, gradient)
         longest = jnp.abs(direction).max(axis=0)
-        move = jnp.where(is_newton & (longest < state.radius), direction, direction / longest * state.radius)
+        radius = jnp.where(state.is_last_try, _PROBE, state.radius)
+        move = jnp.where(is_newton & (longest < radius), direction, direction / longest * radius)
 
-        # Along coordinates with no slope at all, a small probe tells a minimum from a saddle or a plateau.
+        # Along coordinates with no slope at all, a probe tells a minimum from a saddle or a plateau.
         is_flat = is_free & (gradient == 0)
-        is_last_try = state.stalls == _STALLS_TO_STOP - 1
-        is_probe = ~(longest > 0) | (is_last_try & is_flat.any(axis=0))
+        is_probe = ~(longest > 0) | (state.is_last_try & is_flat.any(axis=0))
         oblique = np.cos(np.arange(box.dim), dtype=unit.dtype)[:, None]
         probe = jnp.where(is_flat, jnp.where(state.stalls == 1, _PROBE, -_PROBE) * oblique, 0)
         trial = jnp.clip(position - jnp.where(is_probe, probe, move) * unit, lower, upper)
