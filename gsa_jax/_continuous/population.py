@@ -179,7 +179,7 @@ class _Builder:
             shares=self.tuning.serial_shares if self._is_serial else self.tuning.shares,
             operations=self._operations(optimizer),
             floor=self.tuning.floor,
-            opens_with_descents=not self._is_serial and n_affordable >= _FEWEST_DESCENT_STEPS,
+            opens_with_descents=np.bool(not self._is_serial and n_affordable >= _FEWEST_DESCENT_STEPS),
         )
 
     def relaxing(self, layout: ChainLayout, limits: Limits) -> Method:

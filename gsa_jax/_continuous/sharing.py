@@ -76,10 +76,10 @@ class Notes(NamedTuple):
 class Sharing(Method):
     descents: Descents
     islands: PartneredIslands
+    opens_with_descents: AnyArray
     shares: Shares = static_field()
     operations: Pair = static_field()  # In one evaluation.
     floor: float = static_field()  # In operations.
-    opens_with_descents: bool = static_field()
 
     @property
     def searches(self) -> tuple[Search, ...]:
@@ -127,11 +127,11 @@ class Sharing(Method):
             balance=np.float32(
                 _HEAD_START * self._iteration_evals(solver.problem) * self.operations.descents
             ),
-            is_opening=np.bool(self.opens_with_descents),
+            is_opening=self.opens_with_descents,
             is_polished=np.False_,
         )
         notes = Notes(first_advice(solver.problem), Orders.first(solver.problem), ledger)
-        return Turn(DESCENTS if self.opens_with_descents else ISLANDS, n_steps=np.int32(1), notes=notes)
+        return Turn(select(self.opens_with_descents, DESCENTS, ISLANDS), n_steps=np.int32(1), notes=notes)
 
     def _booked(self, solver: Solver, run: Run, agreement: Agreement) -> Ledger:
         """With the turn that has just ended."""
