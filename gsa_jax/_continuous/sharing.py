@@ -191,16 +191,14 @@ class Sharing(Method):
         )
 
         longest = solver.sizes.longest_gap
-        step_work = (
-            self.descents.n_iterations * self._iteration_evals(solver.problem) * self.operations.descents
-        )
+        step_evals = self.descents.n_iterations * self._iteration_evals(solver.problem)
+        step_work = step_evals * self.operations.descents
         n_owed = xp.ceil(xp.minimum(ledger.balance / step_work, longest)).astype(np.int32)
         growth = xp.where(2 * ledger.work < self.floor, 1, _TURN_GROWTH)
         n_opening = xp.minimum(1 + (run.step * growth).astype(np.int32), opening_steps_left)
         n_affordable = affordable_steps(solver, run, DESCENTS, rules.annealing_evals)
-        n_descents_steps = xp.minimum(
-            xp.where(is_opening, xp.minimum(n_opening, longest), n_owed), n_affordable
-        )
+        n_wanted = xp.where(is_opening, xp.minimum(n_opening, longest), n_owed)
+        n_descents_steps = xp.minimum(n_wanted, n_affordable)
 
         search, n_steps, is_counted = select(
             n_descents_steps > 0,

@@ -149,10 +149,9 @@ class QuasiNewton(Optimizer):
         """
         box = problem.box
         lower, upper = box.walls
-        is_held = ((position <= lower) & (origin.gradient > 0)) | (
-            (position >= upper) & (origin.gradient < 0)
-        )
-        is_free = box.is_continuous & ~is_held
+        is_held_below = (position <= lower) & (origin.gradient > 0)
+        is_held_above = (position >= upper) & (origin.gradient < 0)
+        is_free = box.is_continuous & ~(is_held_below | is_held_above)
         gradient = jnp.where(is_free, origin.gradient, 0)
         secant = Secant(
             step=state.step,
