@@ -79,6 +79,14 @@ class Pacing:
         # On an accelerator a write in place is a launch of its own, and a mask fuses into its reader.
         return jnp.where(jnp.arange(len(rows))[:, None] == index, row, rows)
 
+    def apart(self, count: AnyArray) -> AnyArray:
+        """The same count, made so that XLA compiles the loops around it kernel by kernel, on all cores.
+
+        On a CPU it would make one kernel of them, which pays only for the objective's own loops and doubles
+        the time to compile. It leaves alone any loop that holds a sort.
+        """
+        return jnp.sort(jnp.array([0, count], jnp.int32))[1] if self.is_serial else count
+
     def map_blocks(self, function: Callable[[Any], Tree], blocks: Any) -> Tree:
         return jax.lax.map(function, blocks) if self.is_serial else jax.vmap(function)(blocks)
 
@@ -172,20 +180,26 @@ class Hardware:
         return Pacing(self.is_serial, batch=max(room // max(footprint, 1), 1))
 
     def compiler_options(
-        self, *, n_calls: int, footprint: int, itemsize: int, is_arithmetic: bool, has_loop: bool
+        self,
+        *,
+        n_calls: int,
+        footprint: int,
+        itemsize: int,
+        is_arithmetic: bool,
+        is_narrow: bool,
     ) -> dict[str, Any]:
-        """XLA's, for an objective whose largest array has `footprint` bytes. They only add speed."""
+        """XLA's, for an objective whose largest array has `footprint` bytes. They only add speed.
+
+        A program `is_narrow` if it works on only a few chains at a time.
+        """
         if not self.is_cpu:
             return {}
         # XLA stops at 256-bit vectors unless told. It is only a preference, which other processors ignore.
         options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-        if not jax.config.values["jax_disable_most_optimizations"]:
+        if is_narrow and not jax.config.values["jax_disable_most_optimizations"]:
             # Level 3 runs no faster, and takes up to four times as long to compile a loop over 16 chains.
             options["xla_backend_optimization_level"] = 2
         skipped = []
-        if not has_loop:
-            # This compiles a small loop as one kernel, on one core. It pays only on the objective's own.
-            skipped.append("small-while-loop-hoisting")
         if footprint < _SMALL_FOOTPRINT or n_calls * len(self.devices) >= self.n_threads:
             # Splitting an operation over threads costs more than it saves when the cores already have blocks.
             skipped.append("cpu-parallel-task-assigner")

@@ -62,6 +62,11 @@ class Search(abc.ABC):
         return True
 
     @property
+    def is_narrow(self) -> bool:
+        """Whether it moves only a few of a block's chains."""
+        return True
+
+    @property
     def polish_steps(self) -> int:
         """The most that it takes as a last polish."""
         return 1

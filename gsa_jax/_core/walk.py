@@ -58,6 +58,10 @@ class Walk(Search):
         """Its next turn, if it runs alone."""
         return Turn(search=np.int32(0), n_steps=np.int32(MOST_STEPS))
 
+    @property
+    def is_narrow(self) -> bool:
+        return False
+
     def step_cost(self, solver: Solver) -> int:
         return solver.n_counted * solver.sizes.evals_per_step
 

@@ -144,7 +144,6 @@ def _pose_model(objective: Objective, options: Any, hardware: Hardware) -> Discr
             is_differentiable=False,
             is_arithmetic=True,
             is_random=False,
-            has_loop=True,
         ),
         model=prepared.model,
     )

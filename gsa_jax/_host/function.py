@@ -107,7 +107,6 @@ class HostCall:
         is_differentiable=False,
         is_arithmetic=True,
         is_random=False,
-        has_loop=False,
     )
 
     @property

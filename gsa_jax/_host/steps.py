@@ -90,7 +90,7 @@ class Stepper(abc.ABC):
         def build() -> Program:
             # A wrapper of its own, so that JAX drops the program with it.
             wrapper = jax.jit(lambda *given: function(*given))
-            return Program(wrapper, arguments, self._plan, self._solver.problem)
+            return Program(wrapper, arguments, self._plan, self._solver.problem, is_narrow=True)
 
         self._programs.append(program_for((self._plan, function), arguments, build))
         return self._programs[-1]

@@ -46,7 +46,6 @@ class Traits(NamedTuple):
     is_differentiable: bool
     is_arithmetic: bool  # Only cheap operations, on arrays no larger than the point.
     is_random: bool
-    has_loop: bool
 
     def joined(self, other: "Traits") -> "Traits":
         """Those of two functions that are evaluated together."""
@@ -56,7 +55,6 @@ class Traits(NamedTuple):
             is_differentiable=self.is_differentiable and other.is_differentiable,
             is_arithmetic=self.is_arithmetic and other.is_arithmetic,
             is_random=self.is_random or other.is_random,
-            has_loop=self.has_loop or other.has_loop,
         )
 
 
@@ -193,7 +191,6 @@ def _inspect(name: str, jaxpr: Any) -> Traits:
         is_differentiable=_trace_gradient(jaxpr) is not None,
         is_arithmetic=footprint <= point.size * point.dtype.itemsize and names <= _ARITHMETIC,
         is_random="random_bits" in names,
-        has_loop=not names.isdisjoint(("scan", "while")),
     )
 
 

@@ -30,14 +30,16 @@ def wait_for(futures: list[concurrent.futures.Future]) -> None:
 
 
 class Program:
-    def __init__(self, function: Any, arguments: PyTree, plan: Plan, problem: Problem) -> None:
+    def __init__(
+        self, function: Any, arguments: PyTree, plan: Plan, problem: Problem, *, is_narrow: bool
+    ) -> None:
         """`function` is jitted."""
         options = plan.hardware.compiler_options(
             n_calls=plan.n_calls,
             footprint=problem.traits.footprint,
             itemsize=problem.value_dtype.itemsize,
             is_arithmetic=problem.traits.is_arithmetic,
-            has_loop=problem.traits.has_loop,
+            is_narrow=is_narrow,
         )
         lowered = function.lower(*arguments)
         self.output_types = lowered.out_info

@@ -91,7 +91,8 @@ class ScanEngine(Engine):
     def prepare(self, search: int, blocks: list[Block], stage: Stage) -> Program:
         plan = self.plan
         arguments = self._placed, blocks[0], stage
-        has_history = self.has_history and self.solver.method.searches[search].has_records
+        chosen = self.solver.method.searches[search]
+        has_history = self.has_history and chosen.has_records
 
         def build() -> Program:
             advance = functools.partial(
@@ -103,7 +104,7 @@ class ScanEngine(Engine):
             )
             whole = plan.sharding(split=False)
             function = jax.jit(advance, out_shardings=(plan.sharding(split=True), whole, whole))
-            return Program(function, arguments, plan, self.solver.problem)
+            return Program(function, arguments, plan, self.solver.problem, is_narrow=chosen.is_narrow)
 
         if search not in self._programs:
             self._programs[search] = program_for((plan, search, has_history), arguments, build)

@@ -3,7 +3,6 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, power_of_two_below
@@ -30,14 +29,14 @@ class Slides:
         return self.n_iterations * self.optimizer.cost(problem)
 
     def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
-        def iterate(descent: Descent, _: None) -> tuple[Descent, AnyArray]:
+        def iterate(carry: tuple[Descent, AnyArray], _: None) -> tuple[tuple[Descent, AnyArray], None]:
+            descent, evals = carry
             evaluation = evaluate_with_slopes(problem, descent.state.trial, descent.unit)
             descent = descent.slide(problem, self.optimizer, evaluation)
-            return descent, descent.evals_made(problem, self.optimizer)
+            return (descent, problem.pacing.apart(evals + descent.evals_made(problem, self.optimizer))), None
 
         def scan(carry: tuple[Descent, AnyArray]) -> tuple[Descent, AnyArray]:
-            descent, evals = jax.lax.scan(iterate, carry[0], length=self.n_iterations)
-            return descent, carry[1] + evals.sum(dtype=jnp.int32)
+            return jax.lax.scan(iterate, carry, length=self.n_iterations)[0]
 
         def goes_on(carry: tuple[Descent, AnyArray]) -> jax.Array:
             descent, evals = carry

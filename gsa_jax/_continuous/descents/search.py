@@ -255,7 +255,7 @@ class Descents(Search):
             evaluation = evaluate_with_slopes(problem, descent.state.trial, descent.unit)
             slid = self.slide(problem, memory._replace(descent=descent), evaluation, context)
             tally = Tally(
-                evals=tally.evals + slid.evals_made(problem, self.optimizer),
+                evals=problem.pacing.apart(tally.evals + slid.evals_made(problem, self.optimizer)),
                 n_lower=tally.n_lower + evaluation.lowest.score.beats(descent.lowest.score),
             )
             return (slid, tally), None
