@@ -47,7 +47,7 @@ def with_lmfit(fit: nist.Regression) -> np.ndarray:
     return np.array(list(lmfit.minimize(residuals, found.params).params.valuesdict().values()))
 
 
-def on_the_host(fits: list[nist.Regression], seeds: range) -> None:
+def in_numpy(fits: list[nist.Regression], seeds: range) -> None:
     solvers = {
         f"gsa_jax, key {key}": lambda fit, key=key: gsa.curve_fit(
             fit.model(np), fit.x, fit.y, bounds=fit.bounds.T, key=key
@@ -158,7 +158,7 @@ def coverage(count: int = 4000) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=["compiled", "host", "many", "coverage"])
+    parser.add_argument("parts", nargs="+", choices=["compiled", "numpy", "many", "coverage"])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--data", type=Path, default=Path("data"), help="a folder that holds nist/*.dat")
     options = parser.parse_args()
@@ -170,7 +170,7 @@ def main() -> None:
     )
     parts = {
         "compiled": lambda: compiled(*nist_set),
-        "host": lambda: on_the_host(*nist_set),
+        "numpy": lambda: in_numpy(*nist_set),
         "many": many,
         "coverage": coverage,
     }

@@ -22,7 +22,7 @@ from benchmarks.timing import timed
 from gsa_jax._api.options import Options
 from gsa_jax._api.setup import set_up
 from gsa_jax._core.loop import turn_stage
-from gsa_jax._problem.task import Objective
+from gsa_jax._problem.source import Objective
 
 STEPS = 77  # A length that no other loop has.
 DIM = 30

@@ -16,6 +16,7 @@ from gsa_jax._core.status import Status
 from gsa_jax._discrete.spins.models import QUBO, Ising, MaxCut
 from gsa_jax._discrete.tours.model import Permutation, Tour
 from gsa_jax._host.function import host_function
+from gsa_jax._numpy.function import from_numpy
 from gsa_jax._problem.bounds import Bounds
 from gsa_jax._problem.constraints import Constraint
 from gsa_jax._result.result import Result
@@ -42,6 +43,7 @@ __all__ = [
     "acceptance_probability",
     "curve_fit",
     "dual_annealing",
+    "from_numpy",
     "host_function",
     "least_squares",
     "minimize",

@@ -18,6 +18,10 @@ def _is_tracer(kind: type) -> bool:
     return issubclass(kind, jax.core.Tracer)
 
 
+def is_tracer(value: object) -> bool:
+    return _is_tracer(type(value))  # type: ignore[arg-type]
+
+
 def is_traced(*trees: PyTree) -> bool:
     kinds = set(map(type, jax.tree_util.tree_leaves(trees)))
     return any(map(_is_tracer, kinds))

@@ -5,6 +5,7 @@ cache, and branches for free. An accelerator takes all blocks at once, and waits
 """
 
 import dataclasses
+import enum
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from jax.sharding import Mesh
 
 from gsa_jax._arrays import AnyArray, power_of_two_below, select
 from gsa_jax._limits import available_cores
+from gsa_jax._programs import BARRIER_REMOVAL
 
 Tree = TypeVar("Tree")
 Device = Any  # JAX exports no type that a checker can read.
@@ -28,6 +30,18 @@ _ACCELERATOR_SCAN = 8  # Steps. Few, since a step that is not wanted is masked a
 _SMALL_FOOTPRINT = 2**12  # Bytes for each evaluation, below which one operation is too short to share out.
 _CPU_TILE = 16, 8  # Small tiles waste few places, and XLA unrolls and vectorizes them.
 _CALLS_PER_CORE = 2  # Up to which each block is a call of its own: a loop over them takes time to compile.
+
+
+class Width(enum.Enum):
+    """How much a program does in a call, which says how much compiling it is worth."""
+
+    POINT = enum.auto()  # One move, for a host function.
+    NARROW = enum.auto()  # Steps of a few chains.
+    WIDE = enum.auto()
+
+
+# XLA's default of 3 runs no faster on these, and takes up to four times as long to compile.
+_OPTIMIZATION_LEVELS = {Width.POINT: 0, Width.NARROW: 2}
 
 
 def is_serial_platform(platform: str) -> bool:
@@ -186,20 +200,20 @@ class Hardware:
         footprint: int,
         itemsize: int,
         is_arithmetic: bool,
-        is_narrow: bool,
+        width: Width,
     ) -> dict[str, Any]:
-        """XLA's, for an objective whose largest array has `footprint` bytes. They only add speed.
-
-        A program `is_narrow` if it works on only a few chains at a time.
-        """
+        """XLA's, for an objective whose largest array has `footprint` bytes. They only add speed."""
         if not self.is_cpu:
             return {}
         # XLA stops at 256-bit vectors unless told. It is only a preference, which other processors ignore.
         options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-        if is_narrow and not jax.config.values["jax_disable_most_optimizations"]:
-            # Level 3 runs no faster, and takes up to four times as long to compile a loop over 16 chains.
-            options["xla_backend_optimization_level"] = 2
-        skipped = []
+        if width in _OPTIMIZATION_LEVELS and not jax.config.values["jax_disable_most_optimizations"]:
+            options["xla_backend_optimization_level"] = _OPTIMIZATION_LEVELS[width]
+        if width is Width.POINT:
+            # Its kernels are too short to be worth handing to other threads.
+            options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+            options["xla_cpu_parallel_codegen_split_count"] = 1
+        skipped = [BARRIER_REMOVAL]
         if footprint < _SMALL_FOOTPRINT or n_calls * len(self.devices) >= self.n_threads:
             # Splitting an operation over threads costs more than it saves when the cores already have blocks.
             skipped.append("cpu-parallel-task-assigner")
@@ -211,7 +225,7 @@ class Hardware:
         if is_arithmetic:
             # The library's reductions win on transcendental functions, and XLA's loops on arithmetic.
             options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-        return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
+        return options | {"xla_disable_hlo_passes": ",".join(skipped)}
 
     def batched(self, search: Callable[..., Tree]) -> Callable[..., Tree]:
         """A search of unknown length, as `vmap` should see it."""

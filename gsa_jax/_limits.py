@@ -14,6 +14,7 @@ MOST_CHAINS = 2**30
 MOST_STEPS = 2**31 - 2**16
 MOST_DIFFERENCES = 1024  # Coordinates. Differences take D^2 memory for each point, and beyond never pay.
 MOST_UNROLLED = 8000  # Operations outside any loop, in a function that is to be differentiated.
+MOST_NUMPY_OPERATIONS = 2000  # In a NumPy function, whose every loop is unrolled.
 
 
 def check_size(what: str, count: int, most: int) -> None:

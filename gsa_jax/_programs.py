@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from gsa_jax._arrays import PyTree
+from gsa_jax._arrays import PyTree, is_traced, is_under_trace
 
 
 @dataclasses.dataclass
@@ -27,6 +27,8 @@ class RecentCache:
 
 programs = RecentCache(48)
 
+BARRIER_REMOVAL = "cse_barrier_expander"  # On a CPU, JAX 0.10 runs this pass before it fuses.
+
 
 def program_for(name: Hashable, arguments: PyTree, build: Callable[[], Any]) -> Any:
     """What `build` gave for arguments of these types under JAX's present settings, or gives now."""
@@ -38,6 +40,11 @@ def program_for(name: Hashable, arguments: PyTree, build: Callable[[], Any]) -> 
 
 def jitted(function: Callable[..., Any], *arguments: PyTree, **static: Hashable) -> Any:
     """Call a function under `jit`. JAX drops a program with its wrapper, and few wrappers are kept."""
-    key = function, tuple(static.items()), jax.tree.structure(arguments)
-    wrapper = programs.get(key, lambda: jax.jit(functools.partial(function, **static)))
+    # Only a whole program can have options.
+    has_options = jax.default_backend() == "cpu" and not is_traced(arguments) and not is_under_trace()
+    options = {"xla_disable_hlo_passes": BARRIER_REMOVAL} if has_options else None
+    key = function, tuple(static.items()), jax.tree.structure(arguments), has_options
+    wrapper = programs.get(
+        key, lambda: jax.jit(functools.partial(function, **static), compiler_options=options)
+    )
     return wrapper(*arguments)

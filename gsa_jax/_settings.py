@@ -1,9 +1,7 @@
 """JAX's settings: the user's hold for the user's code, and the solver's for its own."""
 
-import contextlib
 import sys
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -21,6 +19,8 @@ _SOLVER = {
 }
 _ALSO_THE_USERS = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
 
+X64_ADVICE = 'Turn on float64 with jax.config.update("jax_enable_x64", True).'
+
 Settings = dict[str, Any]
 
 
@@ -29,25 +29,35 @@ def current_settings() -> Settings:
     return {name: getattr(jax.config, f"jax_{name}") for name in (*_SOLVER, *_ALSO_THE_USERS)}
 
 
-@contextlib.contextmanager
-def applied(settings: Settings) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        for name, value in settings.items():
-            if getattr(jax.config, f"jax_{name}") != value:
-                stack.enter_context(getattr(jax, name)(value))
-        yield
+class applied:
+    """A context with these settings. It is a plain class since the host loop enters one for every move."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._contexts = [
+            getattr(jax, name)(value)
+            for name, value in settings.items()
+            if getattr(jax.config, f"jax_{name}") != value
+        ]
+
+    def __enter__(self) -> None:
+        for context in self._contexts:
+            context.__enter__()
+
+    def __exit__(self, *raised: Any) -> None:
+        for context in reversed(self._contexts):
+            context.__exit__(*raised)
 
 
-def solver_settings(**others: Any) -> contextlib.AbstractContextManager[None]:
-    return applied(_SOLVER | others)
+def solver_settings() -> applied:
+    return applied(_SOLVER)
 
 
-@contextlib.contextmanager
-def driving_settings(enable_x64: bool) -> Iterator[None]:
+def driving_settings(enable_x64: bool) -> applied:
     """For a run that is driven from Python, whose plan has a mesh of its own."""
-    has_mesh = not jax.sharding.get_abstract_mesh().empty
-    with solver_settings(enable_x64=enable_x64), jax.set_mesh(None) if has_mesh else contextlib.nullcontext():
-        yield
+    settings = applied(_SOLVER | {"enable_x64": enable_x64})
+    if not jax.sharding.get_abstract_mesh().empty:
+        settings._contexts.append(jax.set_mesh(None))
+    return settings
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -11,6 +11,8 @@ import numpy as np
 
 from gsa_jax._discrete.tours.model import Tour
 from gsa_jax._host.function import HostFunction
+from gsa_jax._numpy.prepare import prepare
+from gsa_jax._problem.source import Source
 from gsa_jax._problem.space import build_space
 from gsa_jax._result.result import Result
 
@@ -84,7 +86,9 @@ def landscape(
     `fun`, `bounds` and `args` are those of the run. The bounds must be finite.
     """
     result._require_single("landscape()")
-    box, layout, *_ = build_space(bounds, result.x)
+    space = build_space(bounds, result.x)
+    box = space.box
+    layout = space.layout
     if box.dim != 2 or not np.isfinite([box.lower, box.upper]).all():
         raise ValueError(
             f"landscape needs finite bounds on two coordinates, but there are {box.dim} or no bounds."
@@ -93,7 +97,8 @@ def landscape(
     across, up = box.decode(np.clip(box.lower + (box.upper - box.lower) * fractions, box.lower, box.upper))
     grid = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
     if not isinstance(fun, HostFunction):
-        heights = jax.lax.map(lambda flat: fun(layout.unflatten(flat), *args), grid, batch_size=resolution)
+        function = prepare(Source("fun", fun, args), space).function
+        heights = [function.at(row) for row in np.split(grid, resolution)]
     elif fun.vectorized:
         heights = fun(layout.unflatten(grid), *args)
     else:

@@ -22,7 +22,7 @@ from gsa_jax._core.state import Block, Incumbent, Run, Turn
 from gsa_jax._core.status import Status
 from gsa_jax._host.task import HostTask
 from gsa_jax._limits import MOST_STEPS
-from gsa_jax._problem.task import Objective
+from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
 from gsa_jax._run import traced
 from gsa_jax._run.plan import Plan

@@ -12,7 +12,7 @@ from gsa_jax._arrays import PyTree
 from gsa_jax._core.status import Status
 from gsa_jax._host.function import as_rows, host_function, unwrapped_stop
 from gsa_jax._host.session import Session
-from gsa_jax._problem.task import Objective
+from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
 from gsa_jax._run.driver import State
 from gsa_jax._settings import current_settings
@@ -22,10 +22,9 @@ def _told_instead(x: PyTree) -> float:
     raise AssertionError("AskTell has no function.")
 
 
-def _unwatched(options: Options, state: State) -> Options:
+def _unwatched(options: Options, n_chains: int) -> Options:
     """For a copy of a run, which must not show, save or call anything again. A callback sets its pauses."""
     callback = None if options.callback is None else lambda _: False
-    n_chains = state.run.blocks.best_step.size
     return options._replace(callback=callback, progress=False, checkpoint=None, n_chains=n_chains)
 
 
@@ -104,7 +103,7 @@ class AskTell:
             if self._state.run.step < 0 and not self._told:
                 raise RuntimeError("There is no result before the first tell.")
             search, saved = object.__new__(AskTell), self.__getstate__()
-            saved["options"] = _unwatched(self._options, self._state)
+            saved["options"] = _unwatched(self._options, self._setup.job.solver.width)
             search.__setstate__(saved)
             search._session.driver.halted = Status.INTERRUPTED
             while not search.done:
@@ -133,6 +132,8 @@ class AskTell:
             self._begin(self._options, saved["state"], saved["told"])
             self._session.driver.began = time.monotonic() - saved["seconds"]
         else:
-            self._begin(_unwatched(self._options, saved["state"]), saved["state"], [])
+            self._begin(
+                _unwatched(self._options, saved["state"].run.blocks.best_step.size), saved["state"], []
+            )
             self._session.request = None
             self._session.finished = saved["finished"]

@@ -3,13 +3,34 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from gsa_jax._api.options import Options
 from gsa_jax._api.setup import Kind, set_up
 from gsa_jax._api.solve import solve
+from gsa_jax._arrays import is_traced
 from gsa_jax._fits.fit import FIT_TUNING, FitDescription
 from gsa_jax._fits.loss import read_loss
-from gsa_jax._problem.task import Objective
+from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
+from gsa_jax._settings import warn
+
+
+def _warn_of_scipys_order(bounds: Any, result: Result) -> None:
+    """For two parameters, SciPy's (lower, upper) looks the same as a pair for each."""
+    if not isinstance(bounds, tuple | list | np.ndarray) or is_traced(bounds, result):
+        return
+    try:
+        (first, second) = table = np.asarray(bounds, float)
+    except (TypeError, ValueError):
+        return
+    is_ambiguous = table.shape == (2, 2) and (first < second).all() and (table != table.T).any()
+    if is_ambiguous and np.any(result._of_fit("errors").at_bound):
+        warn(
+            f"The fit ends on a bound. The bounds were read as (low, high) pairs, {first} for x[0] and "
+            f"{second} for x[1]. For SciPy's order, pass gsa_jax.Bounds(lower, upper).",
+            UserWarning,
+        )
 
 
 def least_squares(
@@ -28,7 +49,8 @@ def least_squares(
     squares, twice SciPy's `cost`. The covariance takes the scatter of the residuals for their noise.
 
     Args:
-        residuals: A JAX function or a `host_function` that returns an array or pytree, real or complex.
+        residuals: A function in JAX or NumPy, or a `host_function`, that returns an array or pytree, real or
+            complex.
         bounds: As for `minimize`, like `args`, `has_aux` and all other options.
         loss: As in SciPy: "linear", "soft_l1", "huber", "cauchy", "arctan", or a JAX function.
         f_scale: The size of residual at which a robust loss begins to discount.
@@ -40,4 +62,6 @@ def least_squares(
     """
     objective = Objective(residuals, args, bool(has_aux), read_loss(loss, f_scale))
     kind = Kind(FIT_TUNING, FitDescription())
-    return solve(set_up(objective, bounds, Options.read("least_squares", options), kind))
+    result = solve(set_up(objective, bounds, Options.read("least_squares", options), kind))
+    _warn_of_scipys_order(bounds, result)
+    return result

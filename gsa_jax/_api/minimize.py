@@ -10,7 +10,7 @@ from gsa_jax._api.solve import solve
 from gsa_jax._arrays import PyTree
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
-from gsa_jax._problem.task import Objective
+from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
 from gsa_jax._run.watch import Snapshot
 
@@ -46,8 +46,8 @@ def minimize(
     host functions. `x` and `fun` of the result can be differentiated.
 
     Args:
-        fun: A scalar JAX function of one point, a `host_function`, or a model such as `Ising` or `Tour`.
-            NaN counts as +inf.
+        fun: A scalar function of one point in JAX or NumPy, a `host_function`, or a model such as `Ising`
+            or `Tour`. NaN counts as +inf.
         bounds: (low, high) pairs, a (D, 2) array, SciPy's `Bounds`, or a `Bounds` of pytrees.
             Infinite or absent bounds need `x0` or `starts`. A `Permutation` makes the point an order.
         x0: One known point, which the result is never worse than.

@@ -20,16 +20,18 @@ from gsa_jax._discrete.pose import DEFAULT_SETTINGS, design_discrete, is_discret
 from gsa_jax._hardware import Hardware
 from gsa_jax._host.function import HostCall, HostFunction
 from gsa_jax._host.task import HostTask, host_hardware, pose_on_host, uses_host
+from gsa_jax._numpy.prepare import prepare
 from gsa_jax._problem.constraints import as_constraints
+from gsa_jax._problem.source import Objective
 from gsa_jax._problem.space import build_space
-from gsa_jax._problem.task import Objective, Task, pose
-from gsa_jax._result.build import ResultBuilder
+from gsa_jax._problem.task import Task, pose
+from gsa_jax._result.build import Check, ResultBuilder
 from gsa_jax._result.description import Description
 from gsa_jax._result.result import Result
 from gsa_jax._run import sizing
 from gsa_jax._run.checkpoint import Checkpoint
 from gsa_jax._run.driver import Watchers
-from gsa_jax._run.identity import digest, identity
+from gsa_jax._run.identity import ConstraintSamples, digest, identity
 from gsa_jax._run.job import Job
 from gsa_jax._run.upgrade import old_seed
 from gsa_jax._settings import solver_settings
@@ -49,8 +51,8 @@ class Setup(NamedTuple):
     builder: ResultBuilder
     is_traced: bool
 
-    def result(self, run: Run) -> Result:
-        return self.builder.build(self.job.solver, self.job.rules(), run)
+    def result(self, run: Run, check: Check | None = None) -> Result:
+        return self.builder.build(self.job.solver, self.job.rules(), run, check)
 
 
 class _Chosen(NamedTuple):
@@ -79,7 +81,7 @@ def _choose(
         task = pose_on_host(objective, constraints, space)
         tuning = task.tuned(tuning)
     else:
-        task = pose(CompiledTask, objective, constraints, space)
+        task = pose(CompiledTask, objective, constraints, space, prepare)
     settings = options.method or Population()
     with solver_settings():
         chosen = design(
@@ -128,6 +130,7 @@ def _identify(checkpoint: Checkpoint, solver: Solver, task: Task, limits: Limits
         polish=options.polish,
         has_history=bool(options.history),
     )
+    checkpoint.samples = ConstraintSamples(task)
     if checkpoint.version != 1:
         return
     # Version 1 knew only the arrays of JAX functions, and drew its seed otherwise.

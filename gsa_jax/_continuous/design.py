@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, is_traced
-from gsa_jax._continuous.derivatives import with_derivatives
+from gsa_jax._continuous.derivatives.rules import with_derivatives
 from gsa_jax._continuous.descents.augmented import with_constraints
 from gsa_jax._continuous.descents.descent import Optimizer
 from gsa_jax._continuous.descents.slopes import has_slopes, require_slopes
@@ -68,6 +68,7 @@ def design(
         fewest_chains=max(chosen.sizes.fewest_chains, tuning.n_workers),
         longest_watched_gap=1,
         longest_target_gap=1,
+        shortest_review_gap=1,
         chains_multiple=tuning.n_workers,
     )
     return chosen._replace(sizes=sizes)

@@ -11,6 +11,7 @@ from gsa_jax._arrays import AnyArray
 from gsa_jax._core.records import Observation, Record, record
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Stage
+from gsa_jax._hardware import Width
 
 
 class Stepped(NamedTuple):
@@ -62,9 +63,8 @@ class Search(abc.ABC):
         return True
 
     @property
-    def is_narrow(self) -> bool:
-        """Whether it moves only a few of a block's chains."""
-        return True
+    def width(self) -> Width:
+        return Width.NARROW
 
     @property
     def polish_steps(self) -> int:

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 9
     INVALID_INPUT = 10
     CONVERGED = 11
+    NOT_REPRODUCED = 12
 
     def __str__(self) -> str:
         return self.name
@@ -44,4 +45,5 @@ MESSAGES = {
     Status.UNBOUNDED: "fun returned -inf at x, so it has no minimum. Tighten the bounds or guard fun there.",
     Status.INVALID_INPUT: "The traced bounds, starts or settings are invalid. Call outside jit to see why.",
     Status.CONVERGED: "Independent rounds agreed on the best value.",
+    Status.NOT_REPRODUCED: "The answer is not the function's own.",
 }

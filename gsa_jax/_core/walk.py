@@ -13,6 +13,7 @@ from gsa_jax._core.records import Observation
 from gsa_jax._core.search import Account, Search, Stepped, close_step, empty_account
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Run, Stage, Turn
+from gsa_jax._hardware import Width
 from gsa_jax._limits import MOST_STEPS
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
@@ -59,8 +60,8 @@ class Walk(Search):
         return Turn(search=np.int32(0), n_steps=np.int32(MOST_STEPS))
 
     @property
-    def is_narrow(self) -> bool:
-        return False
+    def width(self) -> Width:
+        return Width.WIDE
 
     def step_cost(self, solver: Solver) -> int:
         return solver.n_counted * solver.sizes.evals_per_step

@@ -1,12 +1,13 @@
 """From a model, a `Permutation` or a `move` to a problem, a method and a polish."""
 
 import dataclasses
+import zlib
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, from_pandas, is_traced, namespace
+from gsa_jax._arrays import AnyArray, from_pandas, is_traced, namespace
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
 from gsa_jax._core.limits import Limits
@@ -14,6 +15,7 @@ from gsa_jax._core.method import ChainLayout, Design, Method, Sizes, evaluation_
 from gsa_jax._core.numbers import Numbers
 from gsa_jax._core.polish import OneSearch, Polish, count_starts
 from gsa_jax._discrete.annealing import REVIEW_GAP, PaperSchedule, Rounds
+from gsa_jax._discrete.costs import CostTask, trace_move
 from gsa_jax._discrete.neighbourhood import ModelProblem, Prepared
 from gsa_jax._discrete.orders import OwnMoves, Rearrangements
 from gsa_jax._discrete.spins.models import SpinModel
@@ -24,11 +26,14 @@ from gsa_jax._discrete.tours.model import Permutation, Tour
 from gsa_jax._discrete.tours.prepare import prepare_tour
 from gsa_jax._discrete.tours.walk import Reconnections
 from gsa_jax._hardware import Hardware
+from gsa_jax._numpy.prepare import prepare
 from gsa_jax._problem.constraints import as_constraints
 from gsa_jax._problem.problem import Loss
+from gsa_jax._problem.source import Objective
 from gsa_jax._problem.space import Space
-from gsa_jax._problem.task import Objective, Task, pose
-from gsa_jax._problem.tracing import Traits, trace
+from gsa_jax._problem.task import Task, pose
+from gsa_jax._problem.traits import Traits
+from gsa_jax._programs import RecentCache
 from gsa_jax._settings import solver_settings
 
 _N_BLOCKS = 2  # The fewest. A few long anneals do better than many short ones.
@@ -81,8 +86,8 @@ def _read_starts(options: Any, size: int, allowed: str, is_allowed: Any) -> tupl
     return values.T, is_valid
 
 
-def _vector_space(options: Any, states: States, is_order: bool) -> Space:
-    if is_order:
+def _vector_space(options: Any, states: States) -> Space:
+    if states.is_order:
         allowed = (
             f"each of 0 to {states.dim - 1} once",
             lambda xp, x: xp.sort(x, axis=1) == np.arange(states.dim),
@@ -121,11 +126,9 @@ def _prepare(model: SpinModel | Tour, hardware: Hardware) -> Prepared:
     if is_traced(model):
         return prepared(jax.lax.stop_gradient(model))
     # Colouring a graph can take as long as solving it.
-    kept = vars(model).setdefault("_prepared", {})
-    key = hardware.most_tile_shape, jax.dtypes.canonicalize_dtype(float)
-    if key not in kept:
-        kept[key] = prepared(model)
-    return kept[key]
+    checksums = [zlib.crc32(np.ascontiguousarray(leaf).data) for leaf in jax.tree.leaves(model)]
+    key = hardware.most_tile_shape, jax.dtypes.canonicalize_dtype(float), *checksums
+    return vars(model).setdefault("_prepared", RecentCache(1)).get(key, lambda: prepared(model))
 
 
 def _pose_model(objective: Objective, options: Any, hardware: Hardware) -> Discrete:
@@ -138,19 +141,13 @@ def _pose_model(objective: Objective, options: Any, hardware: Hardware) -> Discr
         loss=Loss(),
         value_dtype=np.dtype(jax.dtypes.canonicalize_dtype(float)),
         n_rows=1,
-        traits=Traits(
-            footprint=0,
-            cost=prepared.cost * model.size,
-            is_differentiable=False,
-            is_arithmetic=True,
-            is_random=False,
-        ),
+        traits=Traits(cost=prepared.cost * model.size),
         model=prepared.model,
     )
-    space = _vector_space(options, prepared.states, is_order=isinstance(model, Tour))
+    space = _vector_space(options, prepared.states)
     pattern = getattr(model, "_pattern", None)
     data = jax.tree.leaves(model), pattern and (pattern.rows, pattern.columns), type(model).__name__
-    task = ModelTask(problem, space, objective, functions=[], data=data)
+    task = ModelTask(problem, space, objective, sources=[], functions=[], data=data)
 
     neighbourhood: Reconnections | Flips
     if isinstance(model, Tour):
@@ -166,7 +163,8 @@ def _pose_model(objective: Objective, options: Any, hardware: Hardware) -> Discr
 
 
 def _pose_cost(objective: Objective, options: Any, space: Space, neighbourhood: Any) -> Discrete:
-    task = pose(Task, objective, as_constraints(options.constraints, space.searched_leaves), space)
+    constraints = as_constraints(options.constraints, space.searched_leaves)
+    task = pose(CostTask, objective, constraints, space, prepare)
     return Discrete(
         task,
         neighbourhood,
@@ -193,14 +191,8 @@ def _pose_states(objective: Objective, options: Any) -> Discrete:
     layout, states = state_layout(jax.tree.map(lambda leaf: leaf[0], given) if leading else given)
     starts = flat_state("starts", layout, states.dtype, given, leading).reshape(-1, states.dim).T
 
-    def move(function: Any, words: jax.Array, state: PyTree) -> jax.Array:
-        moved = function(jax.random.wrap_key_data(words, impl="threefry2x32"), state)
-        return jax.numpy.asarray(flat_state("What move returns", layout, states.dtype, moved))
-
-    inputs = jax.ShapeDtypeStruct((2,), np.uint32), jax.ShapeDtypeStruct((states.dim,), states.dtype)
     space = Space(states, layout, starts, np.True_, tuple(slot.leaf for slot in layout.slots))
-    moves = OwnMoves(trace("move", move, options.move, layout, *inputs)[0])
-    return _pose_cost(objective, options, space, moves)
+    return _pose_cost(objective, options, space, OwnMoves(trace_move(options.move, layout, states)))
 
 
 def _check_sense(objective: Objective, bounds: Any, options: Any, is_on_host: bool) -> None:
@@ -238,7 +230,7 @@ def pose_discrete(
             return _pose_model(objective, options, hardware)
     if options.move is not None:
         return _pose_states(objective, options)
-    space = _vector_space(options, States(bounds.n, np.dtype(np.int32)), is_order=True)
+    space = _vector_space(options, States(bounds.n, np.dtype(np.int32), is_order=True))
     return _pose_cost(objective, options, space, Rearrangements())
 
 

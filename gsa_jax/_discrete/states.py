@@ -20,6 +20,7 @@ class States:
     dtype: np.dtype = static_field()
     rows: AnyArray | None = None  # Where a position holds each of the user's coordinates, if not in order.
     is_signed: bool = static_field(default=False)  # Chains hold 0 and 1, and the user sees -1 and 1.
+    is_order: bool = static_field(default=False)
 
     lower: ClassVar[None] = None
     upper: ClassVar[None] = None
@@ -30,6 +31,16 @@ class States:
     def distances(self, position: AnyArray, other: AnyArray) -> AnyArray:
         """From positions (D, n) to one other: 1 if they differ at all."""
         return (position != other).any(axis=0).astype(np.float32)
+
+    def samples(self, rng: np.random.Generator, count: int, start: np.ndarray | None) -> np.ndarray:
+        """Random orders. Of the user's own states, only the start is known to be one."""
+        if not self.is_order:
+            return np.zeros((self.dim, 0), self.dtype)
+        return np.stack([rng.permutation(self.dim) for _ in range(count)], axis=1).astype(self.dtype)
+
+    def around(self, point: np.ndarray, count: int, distance: float) -> np.ndarray:
+        """No state is near another."""
+        return np.zeros((0, self.dim), self.dtype)
 
     def decode(self, position: AnyArray) -> AnyArray:
         values = position if self.rows is None else namespace(position, self).asarray(position)[self.rows]

@@ -4,25 +4,28 @@ A trial gets its differences only if the optimizer has a use for them. A descent
 with central differences. A step lasts until every chain has ended a descent.
 """
 
-import abc
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._arrays import AnyArray
 from gsa_jax._continuous.descents.descent import Descent, Optimizer
 from gsa_jax._continuous.descents.search import Context, Descents, Iterate
 from gsa_jax._continuous.descents.slopes import by_differences, probes_around
 from gsa_jax._core.chains import Refined
-from gsa_jax._core.polish import POLISH_ITERATIONS, Polish
-from gsa_jax._core.records import Record
+from gsa_jax._core.polish import POLISH_ITERATIONS
 from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Block, Stage
-from gsa_jax._host.steps import Asking, Stepper, as_outputs, closed
+from gsa_jax._core.state import Block
+from gsa_jax._host.bundle import Bundle
+from gsa_jax._host.steps import Asking, Closed, Place, Setting, Stepper, as_outputs, closed
 from gsa_jax._problem.problem import Problem
+from gsa_jax._run.compiler import Program
+
+_CLEAR_GAIN = 1e-2  # Of the value.
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +46,7 @@ class Signals(NamedTuple):
 
 
 class Iterated(NamedTuple):
-    state: PyTree
+    state: Bundle
     probes: jax.Array  # For the next iteration.
     signals: jax.Array  # Stacked, since each array is a transfer.
 
@@ -70,10 +73,7 @@ def _signals(
 
 
 class _Sliding(Stepper):
-    @abc.abstractmethod
-    def _iterate(
-        self, state: PyTree, probes: jax.Array, table: np.ndarray, to_beat: AnyArray
-    ) -> Iterated: ...
+    _iteration: Program
 
     def _shifted(self, probes: np.ndarray, n_sides: int) -> np.ndarray:
         """The flat indices of the probes that differ from their trial, along a real coordinate."""
@@ -82,15 +82,24 @@ class _Sliding(Stepper):
         is_wanted = np.concatenate([[False], is_real, is_real & (n_sides == 2)])
         return np.flatnonzero(is_wanted[:, None] & (probes != probes[:, :1]).any(axis=0))
 
+    @np.errstate(all="ignore")
+    def _values(self, table: np.ndarray) -> np.ndarray:
+        """NaN if there are constraints, since then the value alone does not say which point is better."""
+        problem = self._solver.problem
+        if problem.limits is not None or self._asker.is_cut:
+            return np.full(len(table), np.nan)
+        return np.asarray(problem.loss.total(table.T))
+
     def _slide(
-        self, state: PyTree, probes: jax.Array, *, n_iterations: int, budget: int, to_beat: AnyArray
-    ) -> Asking[tuple[PyTree, AnyArray]]:
+        self, state: Bundle, probes: jax.Array, *, n_iterations: int, budget: int, to_beat: AnyArray
+    ) -> Asking[tuple[Bundle, AnyArray]]:
         """Also returns the share of each descent's trials that were lower."""
         asker = self._asker
         dim, n_probes, count = probes.shape
         allowed = asker.n_evaluated + budget
         n_sides = 1
         has_ended = np.zeros(count, bool)
+        lowest = np.full(count, np.nan)
         lower = [np.zeros(count, bool)]
         for _ in range(n_iterations):
             if has_ended.all() or asker.is_cut or asker.n_evaluated + (1 + n_sides * dim) * count > allowed:
@@ -98,11 +107,16 @@ class _Sliding(Stepper):
             points = np.asarray(probes)
             table = asker.blank(n_probes * count)
             table[:count] = yield from asker.ask(points[:, 0], "polish")
-            iterated = self._iterate(state, probes, table, to_beat)
-            if Signals(*np.asarray(iterated.signals)).needs_slopes.any():
+            # A trial that is clearly lower will need its slopes, so the program need not be asked.
+            values = self._values(table[:count])
+            iterated = None
+            if not (values < lowest * (1 - _CLEAR_GAIN * np.sign(lowest))).any():
+                iterated = self._call(self._iteration, state, probes, table, to_beat)
+            lowest = np.fmin(lowest, values)
+            if iterated is None or Signals(*np.asarray(iterated.signals)).needs_slopes.any():
                 shifted = self._shifted(points, n_sides)
                 table[shifted] = yield from asker.ask(points.reshape(dim, -1)[:, shifted], "polish")
-                iterated = self._iterate(state, probes, table, to_beat)
+                iterated = self._call(self._iteration, state, probes, table, to_beat)
 
             state, probes = iterated.state, iterated.probes
             signals = Signals(*np.asarray(iterated.signals))
@@ -113,19 +127,19 @@ class _Sliding(Stepper):
                 to_beat = np.full_like(to_beat, -np.inf)
         return state, np.sum(lower, axis=0, dtype=np.float32) / np.float32(max(len(lower) - 1, 1))
 
-    def _table_for(self, probes: jax.Array) -> np.ndarray:
-        return self._asker.blank(probes.size // probes.shape[0])
+    def _compile_iteration(self, function: Callable[..., Iterated], begin: Program) -> None:
+        state, probes = begin.output_types
+        table = self._asker.blank(probes.size // probes.shape[0])
+        self._iteration = self._compile(function, state, probes, table, self._solver.problem.worst().value)
 
 
-def _record(block: Block) -> np.ndarray:
-    return np.asarray(np.asarray(block.chains.best.score.value).min())
+def _record(block: Bundle) -> np.ndarray:
+    return np.asarray(block.open().chains.best.score.value.min())
 
 
-def begin_descents(
-    problem: Problem, descents: Descents, block: Block, stage: Stage
-) -> tuple[Iterate, Context, jax.Array]:
-    iterate, context = descents.begin_step(block, stage)
-    return iterate, context, _probes(problem, iterate.memory.descent)
+def begin_descents(setting: Setting, block: Block) -> tuple[Bundle, jax.Array]:
+    iterate, context = setting.search.begin_step(block, setting.stage)
+    return Bundle.of((iterate, context)), _probes(setting.solver.problem, iterate.memory.descent)
 
 
 def moved_on(
@@ -139,15 +153,11 @@ def moved_on(
 
 
 def _iterate_descents(
-    solver: Solver,
-    descents: Descents,
-    iterate: Iterate,
-    context: Context,
-    probes: jax.Array,
-    table: jax.Array,
-    to_beat: jax.Array,
+    setting: Setting, state: tuple[Iterate, Context], probes: jax.Array, table: jax.Array, to_beat: jax.Array
 ) -> Iterated:
+    solver, descents, _ = setting
     problem = solver.problem
+    iterate, context = state
     before = iterate.memory
     evaluation = by_differences(problem, probes, as_outputs(problem, table), before.descent.unit)
     slid = descents.slide(problem, before, evaluation, context)
@@ -155,101 +165,85 @@ def _iterate_descents(
     iterate = moved_on(solver, descents, iterate, context, slid)
     has_ended = (iterate.memory.n_descents > before.n_descents) | iterate.memory.is_finished
     signals = _signals(descents.optimizer, before.descent, slid, resumes, has_ended)
-    return Iterated(iterate, _probes(problem, iterate.memory.descent), signals)
+    return Iterated(Bundle.of((iterate, context)), _probes(problem, iterate.memory.descent), signals)
 
 
 def end_descents(
-    solver: Solver, descents: Descents, block: Block, iterate: Iterate, acceptance: jax.Array, step: jax.Array
-) -> tuple[Block, Record | None]:
-    return closed(solver, block, descents.end_step(solver, block, iterate, 0, acceptance), step)
+    setting: Setting,
+    block: Block,
+    state: tuple[Iterate, Context],
+    acceptance: jax.Array,
+    step: jax.Array,
+    *,
+    has_history: bool,
+) -> Closed:
+    stepped = setting.search.end_step(setting.solver, block, state[0], 0, acceptance)
+    return closed(setting, block, stepped, step, has_history)
 
 
 class DescentsStepper(_Sliding):
-    def prepare(self, block: Block, stage: Stage) -> None:
-        solver, descents = self._solver, self._search
-        number = np.int32(0)
-        self._begin = self._compile(begin_descents, solver.problem, descents, block, stage)
-        iterate, context, probes = self._begin.output_types
-        self._iteration = self._compile(
-            _iterate_descents,
-            solver,
-            descents,
-            iterate,
-            context,
-            probes,
-            self._table_for(probes),
-            _record(block),
+    def prepare(self, block: Bundle) -> None:
+        self._begin = self._compile(begin_descents, block)
+        self._compile_iteration(_iterate_descents, self._begin)
+        state, _ = self._begin.output_types
+        acceptance = np.zeros(self._search.n_chains, np.float32)
+        self._end = self._compile(
+            end_descents, block, state, acceptance, np.int32(0), has_history=self._has_history
         )
-        acceptance = np.zeros(descents.n_chains, np.float32)
-        self._end = self._compile(end_descents, solver, descents, block, iterate, acceptance, number)
 
-    def _iterate(self, state: Iterate, probes: jax.Array, table: np.ndarray, to_beat: AnyArray) -> Iterated:
-        return self._iteration(self._solver, self._search, state, self._context, probes, table, to_beat)
-
-    def step(self, block: Block, stage: Stage, step: np.int32) -> Asking[tuple[Block, Record]]:
+    def step(self, block: Bundle, place: Place) -> Asking[Closed]:
         descents = self._search
-        iterate, self._context, probes = self._begin(self._solver.problem, descents, block, stage)
+        state, probes = self._call(self._begin, block)
         # With several chains, all would pay for the central differences of one.
         to_beat = _record(block) if descents.n_chains == 1 else np.full_like(_record(block), -np.inf)
-        iterate, acceptance = yield from self._slide(
-            iterate, probes, n_iterations=descents.n_iterations, budget=int(stage.budget), to_beat=to_beat
+        state, acceptance = yield from self._slide(
+            state, probes, n_iterations=descents.n_iterations, budget=place.budget, to_beat=to_beat
         )
-        return self._end(self._solver, descents, block, iterate, acceptance, step)
+        return self._call(self._end, block, state, acceptance, place.step)
 
 
-def _begin_polish(
-    problem: Problem, polish: Polish, optimizer: Optimizer, block: Block
-) -> tuple[jax.Array, Descent, jax.Array]:
+def _begin_polish(setting: Setting, block: Block) -> tuple[Bundle, jax.Array]:
+    problem = setting.solver.problem
+    polish = setting.search
     sources = polish.sources(problem, block)
-    descent = Descent.start(problem, optimizer, block.chains.best.position[:, sources])
-    return sources, descent, _probes(problem, descent)
+    descent = Descent.start(problem, polish.polisher.optimizer, block.chains.best.position[:, sources])
+    return Bundle.of((descent, sources)), _probes(problem, descent)
 
 
 def _iterate_polish(
-    problem: Problem,
-    optimizer: Optimizer,
-    descent: Descent,
+    setting: Setting,
+    state: tuple[Descent, jax.Array],
     probes: jax.Array,
     table: jax.Array,
     to_beat: jax.Array,
 ) -> Iterated:
+    problem = setting.solver.problem
+    optimizer = setting.search.polisher.optimizer
+    descent, sources = state
     evaluation = by_differences(problem, probes, as_outputs(problem, table), descent.unit)
     slid, resumes = _resumed_below(optimizer, descent.slide(problem, optimizer, evaluation), to_beat)
-    return Iterated(
-        slid, _probes(problem, slid), _signals(optimizer, descent, slid, resumes, slid.state.is_done)
-    )
+    signals = _signals(optimizer, descent, slid, resumes, slid.state.is_done)
+    return Iterated(Bundle.of((slid, sources)), _probes(problem, slid), signals)
 
 
 def _end_polish(
-    solver: Solver, polish: Polish, block: Block, sources: jax.Array, descent: Descent, step: jax.Array
-) -> tuple[Block, Record | None]:
+    setting: Setting, block: Block, state: tuple[Descent, jax.Array], step: jax.Array, *, has_history: bool
+) -> Closed:
+    descent, sources = state
     refined = Refined(descent.lowest, descent.is_at_minimum, evals=0, grads=0)
-    return closed(solver, block, polish.end_step(block, sources, refined), step)
+    return closed(setting, block, setting.search.end_step(block, sources, refined), step, has_history)
 
 
 class PolishStepper(_Sliding):
-    def prepare(self, block: Block, stage: Stage) -> None:
-        solver, polish = self._solver, self._search
-        self._optimizer = polish.polisher.optimizer
-        self._begin = self._compile(_begin_polish, solver.problem, polish, self._optimizer, block)
-        sources, descent, probes = self._begin.output_types
-        self._iteration = self._compile(
-            _iterate_polish,
-            solver.problem,
-            self._optimizer,
-            descent,
-            probes,
-            self._table_for(probes),
-            _record(block),
-        )
-        self._end = self._compile(_end_polish, solver, polish, block, sources, descent, np.int32(0))
+    def prepare(self, block: Bundle) -> None:
+        self._begin = self._compile(_begin_polish, block)
+        self._compile_iteration(_iterate_polish, self._begin)
+        state, _ = self._begin.output_types
+        self._end = self._compile(_end_polish, block, state, np.int32(0), has_history=self._has_history)
 
-    def _iterate(self, state: Descent, probes: jax.Array, table: np.ndarray, to_beat: AnyArray) -> Iterated:
-        return self._iteration(self._solver.problem, self._optimizer, state, probes, table, to_beat)
-
-    def step(self, block: Block, stage: Stage, step: np.int32) -> Asking[tuple[Block, Record]]:
-        sources, descent, probes = self._begin(self._solver.problem, self._search, self._optimizer, block)
-        descent, _ = yield from self._slide(
-            descent, probes, n_iterations=POLISH_ITERATIONS, budget=int(stage.budget), to_beat=_record(block)
+    def step(self, block: Bundle, place: Place) -> Asking[Closed]:
+        state, probes = self._call(self._begin, block)
+        state, _ = yield from self._slide(
+            state, probes, n_iterations=POLISH_ITERATIONS, budget=place.budget, to_beat=_record(block)
         )
-        return self._end(self._solver, self._search, block, sources, descent, step)
+        return self._call(self._end, block, state, place.step)

@@ -11,9 +11,10 @@ from gsa_jax._core.polish import Polish
 from gsa_jax._core.search import Search
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Outcome, Stage
+from gsa_jax._host.bundle import Bundle
 from gsa_jax._host.descents import DescentsStepper, PolishStepper
 from gsa_jax._host.outside import OutsideOptimizer, OutsideStepper
-from gsa_jax._host.steps import Asker, Asking, Stepper, WalkStepper, as_score
+from gsa_jax._host.steps import Asker, Asking, Place, Stepper, WalkStepper, as_score
 from gsa_jax._problem.score import Score
 from gsa_jax._programs import jitted
 from gsa_jax._run.engine import Engine
@@ -33,31 +34,32 @@ class HostEngine(Engine):
         super().__init__(plan, solver, has_history)
         self.asker = Asker(solver.problem)
         self._device = plan.hardware.devices[0]
-        self._placed = jax.device_put(solver, self._device)
         self._steppers: dict[int, Stepper] = {}
 
-    def prepare(self, search: int, blocks: Block, stage: Stage) -> Stepper:
+    def prepare(self, search: int, blocks: Bundle, stage: Stage) -> Stepper:
         if search not in self._steppers:
-            chosen = self._placed.method.searches[search]
-            stepper = _stepper_for(chosen)(self.plan, self._placed, chosen, self.asker)
-            stepper.prepare(blocks, stage)
+            chosen = self.solver.method.searches[search]
+            stepper = _stepper_for(chosen)(self.plan, self.solver, chosen, self.asker, self.has_history)
+            stepper.begin_stage(stage)
+            stepper.prepare(blocks)
             self._steppers[search] = stepper
         return self._steppers[search]
 
-    def advance(self, stage: Stage, block: Block) -> Asking[Outcome]:
+    def advance(self, stage: Stage, block: Bundle) -> Asking[Outcome]:
         asker = self.asker
         asker.is_cut = False
         stepper = self._steppers[int(stage.search)]
+        stepper.begin_stage(stage)
         step_cost = self.solver.method.searches[stage.search].step_cost(self.solver)
         before = asker.n_evaluated
         records = []
-        for index in np.arange(stage.n_steps, dtype=np.int32):
-            budget = np.int32(stage.budget - (asker.n_evaluated - before))
+        for index in range(stage.n_steps):
+            budget = int(stage.budget) - (asker.n_evaluated - before)
             # A polish reports its end only after a stage.
             if index > 0 and (asker.is_cut or budget < step_cost or stage.is_last_polish):
                 break
-            rest = stage._replace(budget=budget, begins_turn=stage.begins_turn & (index == 0))
-            block, record = yield from stepper.step(block, rest, stage.first_step + index * stage.is_counted)
+            step = np.int32(stage.first_step + index * stage.is_counted)
+            block, record = yield from stepper.step(block, Place(step, np.bool(index == 0), budget))
             records.append(record)
 
         self.is_cut = asker.is_cut
@@ -74,11 +76,11 @@ class HostEngine(Engine):
         table = yield from self.asker.ask(position, "probe")
         if self.asker.is_cut:
             raise KeyboardInterrupt
-        return jax.device_get(jitted(as_score, self._placed.problem, table))
+        return jax.device_get(jitted(as_score, jax.device_put(self.solver.problem, self._device), table))
 
-    def gather(self, blocks: Block, pick: Callable[[Block], PyTree] = lambda block: block) -> PyTree:
-        return jax.tree.map(lambda field: np.asarray(field)[None], pick(blocks))
+    def gather(self, blocks: Bundle, pick: Callable[[Block], PyTree] = lambda block: block) -> PyTree:
+        return jax.tree.map(lambda field: field[None], pick(blocks.open()))
 
-    def scatter(self, take: Callable[[np.ndarray], Block]) -> Block:
+    def scatter(self, take: Callable[[np.ndarray], Block]) -> Bundle:
         block = jax.tree.map(lambda field: field[0], take(np.zeros(1, np.int32)))
-        return jax.device_put(block, self._device)
+        return jax.device_put(Bundle.of(block), self._device)

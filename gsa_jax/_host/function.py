@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import PyTree
-from gsa_jax._host.workers import Map
-from gsa_jax._problem.tracing import Traits
+from gsa_jax._host.workers import Map, Workers
+from gsa_jax._problem.traits import Traits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,15 +99,9 @@ class HostCall:
     dtype: np.dtype
     convert: Callable[[Any], Any] | None = None  # Picks the numbers out of what the function returns.
     shape: tuple[int, ...] = ()  # Of those, at one point.
-    map: Map | None = None  # Its workers, once they have started.
+    workers: Workers | None = None  # Once they have started.
 
-    traits: ClassVar[Traits] = Traits(
-        footprint=0,
-        cost=0,
-        is_differentiable=False,
-        is_arithmetic=True,
-        is_random=False,
-    )
+    traits: ClassVar[Traits] = Traits()
 
     @property
     def output(self) -> jax.ShapeDtypeStruct:
@@ -136,7 +130,7 @@ class HostCall:
                 raise ValueError(f"workers returned {len(answers)} results for {len(points)} points.")
             yield np.concatenate([as_rows(self.name, answer, 1, self.shape) for answer in answers])
             return
-        for answer in (self.map or map)(self.task, points):
+        for answer in (map if self.workers is None else self.workers.map)(self.task, points):
             yield as_rows(self.name, answer, 1, self.shape)
 
     def at(self, points: np.ndarray) -> np.ndarray:

@@ -9,14 +9,13 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray
 from gsa_jax._continuous.descents.descent import Optimizer, Penalty
-from gsa_jax._continuous.descents.search import Context, Descents, Iterate
+from gsa_jax._continuous.descents.memory import Memory
+from gsa_jax._continuous.descents.search import Context, Iterate
 from gsa_jax._continuous.descents.slopes import Evaluation, Slopes
 from gsa_jax._core.chains import Points
-from gsa_jax._core.records import Record
-from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Block, Stage
+from gsa_jax._host.bundle import Bundle
 from gsa_jax._host.descents import begin_descents, end_descents, moved_on
-from gsa_jax._host.steps import Asking, Request, Stepper
+from gsa_jax._host.steps import Asking, Closed, Place, Request, Setting, Stepper
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
 
@@ -62,37 +61,42 @@ class OutsideOptimizer(Optimizer):
         return state
 
 
-def _arrive(
-    solver: Solver, descents: Descents, iterate: Iterate, context: Context, reached: Points
-) -> Iterate:
+def _arrive(setting: Setting, state: tuple[Iterate, Context], reached: Points) -> Bundle:
+    solver, descents, _ = setting
+    iterate, context = state
     evaluation = Evaluation(Slopes(reached.score.value, gradient=None), reached)
     slid = descents.slide(solver.problem, iterate.memory, evaluation, context)
-    return moved_on(solver, descents, iterate, context, slid)
+    return Bundle.of((moved_on(solver, descents, iterate, context, slid), context))
+
+
+def _memory(state: Bundle) -> Memory:
+    iterate, _ = state.open()
+    return iterate.memory
 
 
 class OutsideStepper(Stepper):
-    def prepare(self, block: Block, stage: Stage) -> None:
-        solver, descents = self._solver, self._search
-        problem = solver.problem
+    def prepare(self, block: Bundle) -> None:
+        problem = self._solver.problem
         self._nowhere = Points(np.zeros((problem.box.dim, 1), problem.box.dtype), problem.worst(1))
         self._acceptance = np.ones(1, np.float32)
-        self._begin = self._compile(begin_descents, problem, descents, block, stage)
-        iterate, context, _ = self._begin.output_types
-        self._arrive = self._compile(_arrive, solver, descents, iterate, context, self._nowhere)
+        self._begin = self._compile(begin_descents, block)
+        state, _ = self._begin.output_types
+        self._arrive = self._compile(_arrive, state, self._nowhere)
         self._end = self._compile(
-            end_descents, solver, descents, block, iterate, self._acceptance, np.int32(0)
+            end_descents, block, state, self._acceptance, np.int32(0), has_history=self._has_history
         )
 
-    def step(self, block: Block, stage: Stage, step: np.int32) -> Asking[tuple[Block, Record]]:
-        solver, descents = self._solver, self._search
-        iterate, context, _ = self._begin(solver.problem, descents, block, stage)
-        if iterate.memory.requests.is_waiting.item() or stage.is_last_polish:
+    def step(self, block: Bundle, place: Place) -> Asking[Closed]:
+        state, _ = self._call(self._begin, block)
+        memory = _memory(state)
+        if memory.requests.is_waiting.item() or self._is_last_polish:
             # The jump that was drawn gives way to the island's request, or to the end.
-            unmoved = self._nowhere._replace(position=iterate.memory.descent.state.trial)
-            iterate = self._arrive(solver, descents, iterate, context, unmoved)
-        if not iterate.memory.is_finished.item():
-            *point, value, count = yield Request(np.asarray(iterate.memory.descent.state.trial), "descend")
+            unmoved = self._nowhere._replace(position=memory.descent.state.trial)
+            state = self._call(self._arrive, state, unmoved)
+            memory = _memory(state)
+        if not memory.is_finished.item():
+            *point, value, count = yield Request(memory.descent.state.trial, "descend")
             self._asker.n_evaluated += int(count)
             reached = Points(np.array(point)[:, None], Score(np.array([value]), None))
-            iterate = self._arrive(solver, descents, iterate, context, reached)
-        return self._end(solver, descents, block, iterate, self._acceptance, step)
+            state = self._call(self._arrive, state, reached)
+        return self._call(self._end, block, state, self._acceptance, place.step)

@@ -5,7 +5,7 @@ Each stepper's programs see only outputs, so they serve every function of the sa
 
 import abc
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -18,7 +18,9 @@ from gsa_jax._core.records import Record
 from gsa_jax._core.search import Search, Stepped, close_step
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Stage
-from gsa_jax._core.walk import Drawn, Walk
+from gsa_jax._core.walk import Drawn
+from gsa_jax._hardware import Width
+from gsa_jax._host.bundle import Bundle
 from gsa_jax._problem.problem import Outputs, Problem
 from gsa_jax._problem.score import Score
 from gsa_jax._programs import program_for
@@ -70,83 +72,133 @@ class Asker:
         return table
 
 
-def closed(solver: Solver, before: Block, stepped: Stepped, step: jax.Array) -> tuple[Block, Record | None]:
-    block, account = close_step(solver, before, stepped, step, has_history=True)
-    return block, account.record
+class Setting(NamedTuple):
+    """What stays fixed during a stage. Every program gets it first."""
+
+    solver: Solver
+    search: Any
+    stage: Stage
+
+
+class Place(NamedTuple):
+    """Of a step in its stage."""
+
+    step: np.int32
+    is_first: np.bool
+    budget: int  # The evaluations that it may make.
+
+
+Closed = tuple[Bundle, Record | None]  # A block after its step.
+
+
+def closed(setting: Setting, before: Block, stepped: Stepped, step: jax.Array, has_history: bool) -> Closed:
+    block, account = close_step(setting.solver, before, stepped, step, has_history)
+    return Bundle.of(setting.search.end_stage(setting.solver, block)), account.record
 
 
 class Stepper(abc.ABC):
-    """Takes the steps of one search, on one block."""
+    """Takes the steps of one search, on one block. Its programs get each `Bundle` opened."""
 
-    def __init__(self, plan: Plan, solver: Solver, search: Search, asker: Asker) -> None:
+    def __init__(self, plan: Plan, solver: Solver, search: Search, asker: Asker, has_history: bool) -> None:
         self.step_seconds = math.inf  # One function's speed says nothing of another's.
         self._plan = plan
         self._solver = solver
         self._search: Any = search
         self._asker = asker
+        self._has_history = has_history
+        self._fixed = jax.device_put(Bundle.of((solver, search)), plan.hardware.devices[0])
         self._programs: list[Program] = []
 
-    def _compile(self, function: Callable[..., Any], *arguments: PyTree) -> Program:
-        def build() -> Program:
-            # A wrapper of its own, so that JAX drops the program with it.
-            wrapper = jax.jit(lambda *given: function(*given))
-            return Program(wrapper, arguments, self._plan, self._solver.problem, is_narrow=True)
+    def begin_stage(self, stage: Stage) -> None:
+        self._is_last_polish = bool(stage.is_last_polish)
+        self._stage = jax.device_put(Bundle.of(stage), self._plan.hardware.devices[0])
 
-        self._programs.append(program_for((self._plan, function), arguments, build))
+    def _compile(self, function: Callable[..., Any], *arguments: PyTree, **static: Hashable) -> Program:
+        def opened(fixed: Bundle, stage: Bundle, *given: PyTree) -> PyTree:
+            given = tuple(item.open() if isinstance(item, Bundle) else item for item in given)
+            solver, search = fixed.open()
+            return function(Setting(solver, search, stage.open()), *given, **static)
+
+        arguments = self._fixed, self._stage, *arguments
+
+        def build() -> Program:
+            return Program(jax.jit(opened), arguments, self._plan, self._solver.problem, Width.POINT)
+
+        self._programs.append(program_for((self._plan, function, *static.items()), arguments, build))
         return self._programs[-1]
+
+    def _call(self, program: Program, *arguments: PyTree) -> Any:
+        return program(self._fixed, self._stage, *arguments)
 
     def wait(self) -> None:
         for program in self._programs:
             program.wait()
 
     @abc.abstractmethod
-    def prepare(self, block: Block, stage: Stage) -> None: ...
+    def prepare(self, block: Bundle) -> None: ...
 
     @abc.abstractmethod
-    def step(self, block: Block, stage: Stage, step: np.int32) -> Asking[tuple[Block, Record]]:
-        """It makes at most `stage.budget` evaluations."""
+    def step(self, block: Bundle, place: Place) -> Asking[Closed]: ...
+
+
+class _Walking(NamedTuple):
+    """What stays fixed during a walk."""
+
+    block: Block
+    drawn: Drawn
+    step: jax.Array
 
 
 def _begin_walk(
-    solver: Solver, walk: Walk, block: Block, stage: Stage, step: jax.Array
-) -> tuple[Block, Drawn, jax.Array, Progress, jax.Array]:
+    setting: Setting, block: Block, step: jax.Array, is_first: jax.Array
+) -> tuple[Bundle, Bundle, jax.Array, jax.Array]:
+    """Returns the walk, its progress, the first trial and the number of moves."""
+    solver, walk, stage = setting
+    stage = stage._replace(begins_turn=stage.begins_turn & is_first)
     block = walk.begin_stage(solver, block, stage)
     drawn = walk.begin_step(solver, block, stage, step)
     moves = drawn.moves
-    progress, trial = moves.propose(solver.problem, moves.begin(solver.problem, block.chains), jnp.int32(0))
-    return block, drawn, moves.n_made, progress, trial
+    index = jnp.int32(0)
+    progress, trial = moves.propose(solver.problem, moves.begin(solver.problem, block.chains), index)
+    return Bundle.of(_Walking(block, drawn, step)), Bundle.of((progress, index)), trial, moves.n_made
 
 
-def _move(
-    problem: Problem, moves: CoordinateMoves, progress: Progress, index: jax.Array, table: jax.Array
-) -> tuple[Progress, Progress, jax.Array]:
-    """Judge one move. Returns the walk as it then stands, and with the next move proposed."""
-    judged = moves.judge(problem, progress, index, as_score(problem, table))
-    return judged, *moves.propose(problem, judged, index + 1)
+def _judged(problem: Problem, moves: CoordinateMoves, proposed: tuple, table: jax.Array) -> Progress:
+    progress, index = proposed
+    return moves.judge(problem, progress, index, as_score(problem, table))
+
+
+def _move(setting: Setting, walking: _Walking, proposed: tuple, table: jax.Array) -> tuple[Bundle, jax.Array]:
+    """Judge one move, and propose the next."""
+    problem = setting.solver.problem
+    moves = walking.drawn.moves
+    index = proposed[1] + 1
+    progress, trial = moves.propose(problem, _judged(problem, moves, proposed, table), index)
+    return Bundle.of((progress, index)), trial
 
 
 def _end_walk(
-    solver: Solver, walk: Walk, block: Block, drawn: Drawn, progress: Progress, stage: Stage, step: jax.Array
-) -> tuple[Block, Record | None]:
-    walked = drawn.moves.end(block.chains, progress)
-    block, record = closed(solver, block, walk.end_step(solver, block, walked, drawn, stage, step), step)
-    return walk.end_stage(solver, block), record
+    setting: Setting, walking: _Walking, proposed: tuple, table: jax.Array, *, has_history: bool
+) -> Closed:
+    """Judge the last move, and learn."""
+    solver, walk, stage = setting
+    block, drawn, step = walking
+    walked = drawn.moves.end(block.chains, _judged(solver.problem, drawn.moves, proposed, table))
+    return closed(setting, block, walk.end_step(solver, block, walked, drawn, stage, step), step, has_history)
 
 
 class WalkStepper(Stepper):
-    def prepare(self, block: Block, stage: Stage) -> None:
-        solver = self._solver
-        number = np.int32(0)
-        self._begin = self._compile(_begin_walk, solver, self._search, block, stage, number)
-        _, drawn, _, progress, _ = self._begin.output_types
-        table = self._asker.blank(solver.width)
-        self._move = self._compile(_move, solver.problem, drawn.moves, progress, number, table)
-        self._end = self._compile(_end_walk, solver, self._search, block, drawn, progress, stage, number)
+    def prepare(self, block: Bundle) -> None:
+        self._begin = self._compile(_begin_walk, block, np.int32(0), np.True_)
+        walking, proposed, *_ = self._begin.output_types
+        table = self._asker.blank(self._solver.width)
+        self._end = self._compile(_end_walk, walking, proposed, table, has_history=self._has_history)
+        self._move = self._compile(_move, walking, proposed, table)
 
-    def step(self, block: Block, stage: Stage, step: np.int32) -> Asking[tuple[Block, Record]]:
-        solver = self._solver
-        block, drawn, n_moves, progress, trial = self._begin(solver, self._search, block, stage, step)
-        for index in np.arange(int(n_moves), dtype=np.int32):
+    def step(self, block: Bundle, place: Place) -> Asking[Closed]:
+        walking, proposed, trial, n_moves = self._call(self._begin, block, place.step, place.is_first)
+        table = yield from self._asker.ask(trial, "walk")
+        for _ in range(np.asarray(n_moves) - 1):
+            proposed, trial = self._call(self._move, walking, proposed, table)
             table = yield from self._asker.ask(trial, "walk")
-            judged, progress, trial = self._move(solver.problem, drawn.moves, progress, index, table)
-        return self._end(solver, self._search, block, drawn, judged, stage, step)
+        return self._call(self._end, walking, proposed, table)

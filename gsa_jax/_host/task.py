@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, is_traced, is_under_trace
 from gsa_jax._continuous.sharing import Shares
@@ -15,13 +16,20 @@ from gsa_jax._hardware import Hardware
 from gsa_jax._host.descents import HostDescents
 from gsa_jax._host.function import HostCall, HostFunction, unwrapped_stop
 from gsa_jax._host.workers import count_workers, open_workers
+from gsa_jax._numpy.prepare import prepare
+from gsa_jax._problem.comparison import Comparison, Verdict
 from gsa_jax._problem.constraints import Constraint
-from gsa_jax._problem.problem import Loss
+from gsa_jax._problem.source import Objective, Source
 from gsa_jax._problem.space import Space
-from gsa_jax._problem.task import Evaluator, Objective, Task, pose, split_aux, trace_function
+from gsa_jax._problem.task import Posed, Task, pose
+from gsa_jax._result.check import claims, describe, total_of
 
 # On a thin feasible set, descents do most of the work.
 _CONSTRAINED_SHARES = Shares(leading=0.85, trailing=0.75, level=0.8)
+_WORKERS_ADVICE = (
+    "Workers import your modules afresh, so they miss what was changed in them at run time. "
+    "Pass such values in args."
+)
 
 
 def uses_host(objective: Objective, constraints: Any) -> bool:
@@ -31,26 +39,30 @@ def uses_host(objective: Objective, constraints: Any) -> bool:
     return any(isinstance(function, HostFunction) for function in (objective.fun, *functions))
 
 
-def _numbers(loss: Loss, has_aux: bool, n_leading: int, output: Any) -> Any:
-    return loss.numbers(split_aux(output)[0] if has_aux else output, n_leading)
+def _numbers(source: Source, n_leading: int, output: Any) -> Any:
+    return source.loss.numbers(source.without_aux(output), n_leading)
 
 
-def _prepare(name: str, given: Objective | Constraint, space: Space) -> Evaluator:
-    if not isinstance(given.fun, HostFunction):
-        return trace_function(name, given, space)
-    if is_traced(space, given.arguments) or is_under_trace():
-        raise ValueError(f"{name} is a host_function, so it cannot run inside jit, vmap or scan.")
+def _prepare(source: Source, space: Space) -> Posed:
+    host = source.fun
+    if not isinstance(host, HostFunction):
+        return prepare(source, space)
+    if is_traced(space, source.arguments) or is_under_trace():
+        raise ValueError(f"{source.name} is a host_function, so it cannot run inside jit, vmap or scan.")
 
-    call = HostCall(name, given.fun, given.arguments, space.layout.unflatten, space.box.dtype)
-    if isinstance(given, Objective):
-        call.convert = functools.partial(_numbers, given.loss, given.has_aux, int(given.fun.vectorized))
-        if given.loss.fixed_shape is not None:
-            return call
+    call = HostCall(source.name, host, source.arguments, space.layout.unflatten, space.box.dtype)
+    call.convert = functools.partial(_numbers, source._replace(fun=None, arguments=()), int(host.vectorized))
+    if source.loss.fixed_shape is not None:
+        return Posed(source, call)
     box = space.box
     position = box.lower / 2 + box.upper / 2 if space.starts is None else space.starts[:, :1]
     with unwrapped_stop():
         call.learn_shape(box.decode(position).T)
-    return call
+    return Posed(source, call)
+
+
+def _called_here(source: Source, call: HostCall, x: np.ndarray) -> np.ndarray:
+    return total_of(source, call.whole_output(x))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,9 +75,25 @@ class HostTask(Task):
     def n_early_evals(self) -> int:
         return int(isinstance(self.functions[0], HostCall) and self.objective.loss.fixed_shape is None)
 
+    @property
+    def is_compiled(self) -> bool:
+        return not isinstance(self.functions[0], HostCall)
+
     def whole_output(self) -> Callable[[AnyArray], PyTree]:
         function = self.functions[0]
         return function.whole_output if isinstance(function, HostCall) else super().whole_output()
+
+    def own_fault(self, x: np.ndarray, fun: float) -> str | None:
+        """Only a worker process can have had another function than the caller's."""
+        for source, call, claim in zip(self.sources, self.functions, claims(self, fun), strict=True):
+            if not (isinstance(call, HostCall) and call.workers and call.workers.are_processes):
+                continue
+            own = functools.partial(_called_here, source, call)
+            outputs = own(x)
+            verdict = Comparison(own, self.space, self.problem.eps).verdict(x, outputs, claim(outputs))
+            if verdict is Verdict.DIFFERS:
+                return f"{describe(source.name, outputs, claim(outputs))} {_WORKERS_ADVICE}"
+        return None
 
     def tuned(self, tuning: Tuning) -> Tuning:
         """For evaluations that are dear."""
@@ -73,7 +101,7 @@ class HostTask(Task):
             tuning,
             descents=HostDescents,
             island_steps=min(128 * (self.space.box.dim + 2), 2048),
-            review_gap=4,
+            review_gap=16,
             serial_shares=tuning.serial_shares if self.problem.limits is None else _CONSTRAINED_SHARES,
             patience=4,
             paper_chains=4,
@@ -89,7 +117,7 @@ class HostTask(Task):
         with contextlib.ExitStack() as stack:
             for call in self._calls:
                 if (count := count_workers(call.host.workers)) > 1:
-                    call.map = stack.enter_context(open_workers(count, call.task))
+                    call.workers = stack.enter_context(open_workers(count, call.task))
             yield
 
 
@@ -104,4 +132,7 @@ def host_hardware(hardware: Hardware) -> Hardware:
     """Every batch has to reach the host anyway, so the solver runs on its CPU."""
     if hardware.spans_hosts:
         raise ValueError("devices: a host_function runs on one host. Spread it with its `workers` instead.")
-    return hardware.first_devices(1) if hardware.is_cpu else Hardware.of(jax.local_devices(backend="cpu")[0])
+    if not hardware.is_cpu:
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
+            return Hardware.of(jax.local_devices(backend="cpu")[0])
+    return hardware.first_devices(1)

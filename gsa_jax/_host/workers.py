@@ -7,15 +7,15 @@ import multiprocessing
 import os
 import pickle
 import signal
-import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from multiprocessing.pool import ThreadPool
 from typing import Any, NamedTuple
 
+from gsa_jax._host import script
 from gsa_jax._limits import available_cores
 from gsa_jax._settings import Settings, applied, current_settings
 
@@ -70,9 +70,10 @@ def _begin_worker(lifeline: Any, everyone: Any) -> None:
     _worker["everyone"] = everyone
 
 
-def _load(pickled: bytes, settings: Settings) -> bool:
+def _load(pickled: bytes, script_globals: dict[str, bytes], settings: Settings) -> bool:
     """Whether the task could be read. Each worker waits for the others, so each takes one of these calls."""
     with contextlib.suppress(AttributeError, ImportError), applied(settings):
+        script.restore_globals(script_globals)
         _worker["run"] = functools.partial(_run, settings, pickle.loads(pickled))
     _worker["everyone"].wait()
     return "run" in _worker
@@ -91,10 +92,8 @@ def _pickled(task: Task) -> bytes | None:
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
     # A new process cannot import what a notebook or a prompt defined.
-    is_importable = b"__main__" not in pickled or os.path.isfile(
-        getattr(sys.modules["__main__"], "__file__", "")
-    )
-    return pickled if is_importable else None
+    is_importable = b"__main__" not in pickled or script.is_file()
+    return pickled if is_importable and script.can_be_spawned() else None
 
 
 def _in_order(
@@ -123,7 +122,8 @@ def _processes(count: int, pickled: bytes, settings: Settings) -> Iterator[Map |
     pool = ProcessPoolExecutor(count, context, _begin_worker, (lifeline, context.Barrier(count)))
     try:
         try:
-            is_loaded = all(list(pool.map(_load, [pickled] * count, [settings] * count)))
+            loads = [pool.submit(_load, pickled, script.pickled_globals(), settings) for _ in range(count)]
+            is_loaded = all([load.result() for load in loads])  # noqa: C419  Each must have ended.
         except BrokenProcessPool as error:
             error.add_note(
                 'No worker started. In a script, call minimize under `if __name__ == "__main__":`.'
@@ -144,15 +144,41 @@ def count_workers(workers: int | Map) -> int:
     return 1 if callable(workers) else available_cores() if workers == -1 else workers
 
 
+def _fill(future: Future, work: Callable[[], Any]) -> None:
+    """A pool would lose the thread, and never answer, at an exception such as `sys.exit` raises."""
+    try:
+        future.set_result(work())
+    except BaseException as error:
+        future.set_exception(error)
+
+
 @contextlib.contextmanager
-def open_workers(count: int, task: Task) -> Iterator[Map]:
+def _threads(count: int, task: Task, settings: Settings) -> Iterator[Map]:
+    # These are daemon threads, so a long evaluation does not hold up the interpreter's exit.
+    with ThreadPool(count) as pool:
+
+        def submit(point: Any) -> Callable[[], Any]:
+            future: Future = Future()
+            pool.apply_async(_fill, (future, functools.partial(_run, settings, task, point)))
+            return future.result
+
+        yield functools.partial(_in_order, submit, count)
+
+
+class Workers(NamedTuple):
+    map: Map
+    are_processes: bool
+
+
+@contextlib.contextmanager
+def open_workers(count: int, task: Task) -> Iterator[Workers]:
     """Processes that are ready to work, or threads if the task cannot reach a process."""
-    settings, pickled = current_settings(), _pickled(task)
+    settings = current_settings()
+    pickled = _pickled(task)
     if pickled is not None:
         with _processes(count, pickled, settings) as in_processes:
             if in_processes is not None:
-                yield in_processes
+                yield Workers(in_processes, are_processes=True)
                 return
-    # These are daemon threads, so a long evaluation does not hold up the interpreter's exit.
-    with ThreadPool(count) as pool:
-        yield functools.partial(_in_order, lambda x: pool.apply_async(_run, (settings, task, x)).get, count)
+    with _threads(count, task, settings) as in_threads:
+        yield Workers(in_threads, are_processes=False)

@@ -86,6 +86,22 @@ class Box(NamedTuple):
         inside = (self.lower / 2 + self.upper / 2) + (self.upper / 2 - self.lower / 2) * (2 * uniform - 1)
         return self.clip(namespace(self, uniform).where(self.is_finite, inside, fallback))
 
+    def samples(self, rng: np.random.Generator, count: int, start: np.ndarray | None) -> np.ndarray:
+        """Random positions. Along an infinite coordinate they lie around the start."""
+        uniform = rng.random((self.dim, count)).astype(self.dtype)
+        with np.errstate(invalid="ignore"):
+            return self.spread(uniform, self.lower if start is None else start + (uniform - 0.5) * self.scale)
+
+    def around(self, point: np.ndarray, count: int, distance: float) -> np.ndarray:
+        """Points (n, D) in the user's units, at about this relative distance from one, on either side."""
+        box = jax.tree.map(np.ravel, self)
+        limits = box if box.coding is None else box.coding
+        size = np.abs(point) + (distance * box.scale if box.coding is None else 0)
+        shifts = distance * size * np.random.default_rng(0).normal(size=(count // 2, self.dim))
+        if box.coding is not None:
+            shifts *= ~box.coding.integer
+        return np.clip(point + np.vstack([shifts, -shifts]), limits.lower, limits.upper).astype(self.dtype)
+
     def wrap(self, position: jax.Array, uniform: jax.Array) -> jax.Array:
         """Bring positions into the box as on a torus, which keeps a symmetric jump symmetric.
 

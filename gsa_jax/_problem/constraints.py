@@ -21,7 +21,7 @@ class Constraint:
     """Require `lower <= fun(x) <= upper`. Equal limits make an equality.
 
     Attributes:
-        fun: A JAX function or a `host_function`, called as `fun(x, *args)`. Returns a scalar or an array.
+        fun: In JAX or NumPy, or a `host_function`. `fun(x, *args)` returns a scalar or an array.
         lower: A scalar, or one limit for each output.
         upper: The same.
         tol: How far outside its limits an output may be and still count as feasible. The default is

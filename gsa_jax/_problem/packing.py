@@ -1,6 +1,7 @@
 """Any pytree as an argument of a compiled program: arrays are traced, other leaves are static."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -42,7 +43,8 @@ class Packed:
         return self.structure.unflatten(next(arrays) if s is None else s.value for s in self.statics)
 
 
-def pack(tree: PyTree) -> Packed:
+def pack(tree: PyTree, is_also_traced: Callable[[Any], bool] = lambda _: False) -> Packed:
     leaves, structure = jax.tree.flatten(tree)
-    statics = tuple(None if is_array(leaf) else _Static(leaf) for leaf in leaves)
-    return Packed([leaf for leaf in leaves if is_array(leaf)], statics, structure)
+    statics = tuple(None if is_array(leaf) or is_also_traced(leaf) else _Static(leaf) for leaf in leaves)
+    arrays = [leaf for leaf, static in zip(leaves, statics, strict=True) if static is None]
+    return Packed(arrays, statics, structure)

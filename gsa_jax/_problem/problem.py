@@ -13,7 +13,8 @@ from gsa_jax._hardware import Pacing
 from gsa_jax._problem.constraints import ConstraintLimits
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.score import Score
-from gsa_jax._problem.tracing import Function, Traits, as_scalar
+from gsa_jax._problem.tracing import Function, as_scalar
+from gsa_jax._problem.traits import Traits
 
 Tree = TypeVar("Tree")
 

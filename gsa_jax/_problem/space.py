@@ -15,6 +15,8 @@ from gsa_jax._problem.layout import Layout, Slot
 from gsa_jax._problem.leaves import Leaf, fullest_field, read_leaves
 from gsa_jax._problem.packing import pack
 
+_N_SAMPLES = 4
+
 
 class Space(NamedTuple):
     box: Any  # A `Box`, or `States`.
@@ -22,6 +24,14 @@ class Space(NamedTuple):
     starts: AnyArray | None  # Positions, (D, n): x0 as one column, or one column for each chain.
     is_valid: AnyArray  # False if traced bounds or starts break a rule that would otherwise raise.
     searched_leaves: tuple[int, ...] = ()  # Their places among the point's leaves, frozen ones too.
+
+    def samples(self) -> np.ndarray:
+        """A few flat points, (n, D), that are the same in every call. The first start is among them."""
+        start = None if self.starts is None else np.asarray(self.starts[:, :1])
+        positions = self.box.samples(np.random.default_rng(0), _N_SAMPLES, start)
+        if start is not None:
+            positions = np.hstack([start, positions[:, 1:]])
+        return np.asarray(self.box.decode(positions)).T
 
 
 class _Columns(NamedTuple):

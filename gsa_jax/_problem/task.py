@@ -11,22 +11,14 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, float_dtype
 from gsa_jax._problem.constraints import Constraint, build_limits
-from gsa_jax._problem.problem import Loss, Problem
+from gsa_jax._problem.pitfalls import warn_of_rounding
+from gsa_jax._problem.problem import Problem
+from gsa_jax._problem.source import Objective, Source
 from gsa_jax._problem.space import Space
-from gsa_jax._problem.tracing import Function, Traits, as_real, trace
+from gsa_jax._problem.tracing import Function
+from gsa_jax._problem.traits import Traits
 from gsa_jax._programs import jitted
 from gsa_jax._settings import solver_settings
-
-
-class Objective(NamedTuple):
-    fun: Any
-    args: Any = ()
-    has_aux: bool = False
-    loss: Loss = Loss()
-
-    @property
-    def arguments(self) -> tuple:
-        return self.args if isinstance(self.args, tuple) else (self.args,)
 
 
 class Evaluator(Protocol):
@@ -47,17 +39,25 @@ class Task:
     problem: Problem
     space: Space
     objective: Objective
-    functions: list[Any]  # Each an `Evaluator`: the objective, then each constraint.
+    sources: list[Source]  # The objective, then each constraint.
+    functions: list[Any]  # An `Evaluator` for each.
     data: PyTree  # Their arguments.
 
-    has_exact_values: ClassVar[bool] = (
-        False  # `restate` gives values that are not rounded as the search's are.
-    )
+    has_exact_values: ClassVar[bool] = False  # Those of `restate` are not rounded as the search's are.
 
     @property
     def n_early_evals(self) -> int:
         """Calls of the objective that were made to pose the problem."""
         return 0
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the objective is."""
+        return True
+
+    def own_fault(self, x: np.ndarray, fun: float) -> str | None:
+        """How a function that is not compiled disagrees with a feasible answer, if one does."""
+        return None
 
     def decode(self, position: AnyArray) -> AnyArray:
         """The user's values at positions (D, n), to the bit as the objective saw them."""
@@ -73,14 +73,7 @@ class Task:
 
     def whole_output(self) -> Callable[[AnyArray], PyTree]:
         """A function from a flat point to all that the user's function returns there."""
-        objective = self.objective
-        function, shapes = trace(
-            "fun",
-            lambda data, x: data[0](x, *data[1]),
-            (objective.fun, objective.arguments),
-            self.space.layout,
-            _flat_point(self.space),
-        )
+        function, shapes = self.sources[0].trace_whole(self.space, pick=lambda output: output)
 
         def output_at(x: AnyArray) -> PyTree:
             with solver_settings():
@@ -90,25 +83,9 @@ class Task:
         return output_at
 
 
-def split_aux(output: Any) -> tuple[Any, PyTree]:
-    if not isinstance(output, tuple | list) or len(output) != 2:
-        raise TypeError(f"With has_aux=True, fun must return a pair (value, aux), but returned {output!r}.")
-    return output[0], output[1]
-
-
-def _flat_point(space: Space) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((space.box.dim,), space.box.dtype)
-
-
-def trace_function(name: str, given: Objective | Constraint, space: Space) -> Function:
-    def call(data: tuple, x: PyTree) -> jax.Array:
-        fun, arguments = data
-        output = fun(x, *arguments)
-        if isinstance(given, Constraint):
-            return as_real(name, output)
-        return given.loss.rows(name, split_aux(output)[0] if given.has_aux else output)
-
-    return trace(name, call, (given.fun, given.arguments), space.layout, _flat_point(space))[0]
+class Posed(NamedTuple):
+    source: Source  # In the form that could be used.
+    function: Evaluator
 
 
 SomeTask = TypeVar("SomeTask", bound=Task)
@@ -119,12 +96,15 @@ def pose(
     objective: Objective,
     constraints: list[Constraint],
     space: Space,
-    prepare: Callable[[str, Objective | Constraint, Space], Evaluator] = trace_function,
+    prepare: Callable[[Source, Space], Posed],
 ) -> SomeTask:
     if not callable(objective.fun):
         raise TypeError(f"fun must be callable, got {objective.fun!r}.")
-    functions = [prepare("fun", objective, space)]
-    functions += [prepare(f"constraints[{index}]", given, space) for index, given in enumerate(constraints)]
+    posed = [prepare(source, space) for source in Source.of(objective, constraints)]
+    functions = [function for _, function in posed]
+    for source, function in posed:
+        if isinstance(function, Function):
+            warn_of_rounding(source.name, function.operands)
 
     dtypes = space.box.dtype, *(function.output.dtype for function in functions)
     value_dtype = float_dtype(*(np.zeros((), dtype) for dtype in dtypes))
@@ -138,5 +118,5 @@ def pose(
         n_rows=math.prod(objective_shape),
         traits=functools.reduce(Traits.joined, (function.traits for function in functions)),
     )
-    data = [objective.arguments, *(given.arguments for given in constraints)]
-    return kind(problem, space, objective, functions, data)
+    sources = [source for source, _ in posed]
+    return kind(problem, space, objective, sources, functions, data=[source.arguments for source in sources])

@@ -4,10 +4,11 @@ It is traced at every call, so a change in anything that it reads is seen. The a
 closes over become operands, so the same code over other numbers finds the same compiled program.
 """
 
+import contextlib
 import dataclasses
-import math
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 import jax.extend
@@ -15,47 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, is_array
-from gsa_jax._limits import MOST_UNROLLED
+from gsa_jax._problem import pitfalls
+from gsa_jax._problem.barriers import with_barriers
 from gsa_jax._problem.fingerprint import CUSTOM_RULES, fingerprint
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import pack, static_field
+from gsa_jax._problem.traits import Traits, has_loops, inspect, primitives_of, trace_gradient
 from gsa_jax._programs import RecentCache, jitted
 from gsa_jax._settings import solver_settings
 
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
-_ARITHMETIC = {
-    *("abs", "add", "div", "integer_pow", "max", "min", "mul", "neg", "square", "sub", "reduce_sum"),
-    *("broadcast_in_dim", "concatenate", "convert_element_type", "jit", "reshape", "slice", "squeeze"),
-}
 _MOST_FLOATS = 256  # More than this are a table written out, and as operands would slow every call.
-_TURNS_OF_A_WHILE_LOOP = 32  # A guess.
-
-
-class UntraceableError(TypeError):
-    """The function needs NumPy arrays."""
-
-
-class Traits(NamedTuple):
-    footprint: int  # Bytes in the largest array that one evaluation makes.
-    cost: int  # Roughly the arithmetic operations in one evaluation.
-    is_differentiable: bool
-    is_arithmetic: bool  # Only cheap operations, on arrays no larger than the point.
-    is_random: bool
-
-    def joined(self, other: "Traits") -> "Traits":
-        """Those of two functions that are evaluated together."""
-        return Traits(
-            footprint=max(self.footprint, other.footprint),
-            cost=self.cost + other.cost,
-            is_differentiable=self.is_differentiable and other.is_differentiable,
-            is_arithmetic=self.is_arithmetic and other.is_arithmetic,
-            is_random=self.is_random or other.is_random,
-        )
+_SAFE_IN_FLOAT32 = 1e-6, 1e6  # Sizes whose products neither overflow nor swallow a 1.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,6 +35,11 @@ class Program:
 
     jaxpr: Any  # Of the operands, then the flat point.
     traits: Traits
+    as_traced: Any  # The jaxpr with nothing added.
+
+    @functools.cached_property
+    def without_slopes(self) -> "Program":
+        return dataclasses.replace(self, traits=self.traits._replace(is_differentiable=False))
 
 
 @jax.tree_util.register_dataclass
@@ -91,41 +67,30 @@ class Function:
         with solver_settings():
             return jitted(_at_points, self, points)
 
+    def without_slopes(self) -> "Function":
+        """The same function, to be descended by differences."""
+        return Function(self.operands, self.program.without_slopes)
+
+    def is_same(self, other: "Function") -> bool:
+        """Whether it is the same program on the same numbers, but for callbacks, which are always live."""
+        is_same_program = self.program.jaxpr is other.program.jaxpr
+        is_alike = self.traits.calls_host and self.traits == other.traits
+        return (is_same_program or is_alike) and all(map(_is_same_array, self.operands, other.operands))
+
+
+def _is_same_array(first: AnyArray, second: AnyArray) -> bool:
+    if first is second:
+        return True
+    if jnp.issubdtype(first.dtype, jax.dtypes.prng_key):
+        first, second = jax.random.key_data(first), jax.random.key_data(second)
+    return np.asarray(first).tobytes() == np.asarray(second).tobytes()
+
 
 def _at_points(function: Function, points: jax.Array) -> jax.Array:
     return jax.vmap(function)(points).astype(points.dtype)
 
 
 _programs = RecentCache(64)
-
-
-def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
-    """Each equation, at any depth, and how often it runs."""
-    for equation in jaxpr.eqns:
-        yield equation, repeats
-        turns = {"scan": equation.params.get("length"), "while": _TURNS_OF_A_WHILE_LOOP}
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from _equations(inner, repeats * turns.get(equation.primitive.name, 1))
-
-
-def _check_indices(name: str, equations: list[Any], dim: int) -> None:
-    """JAX reads the last entry for a constant index past the end, which would hide a missing bound."""
-    constants = {
-        equation.outvars[0]: int(equation.invars[1].val)
-        for equation in equations
-        if equation.primitive.name == "select_n"
-        and isinstance(equation.invars[1], jax.extend.core.Literal)
-        and np.asarray(equation.invars[1].val).dtype.kind == "i"
-        and np.ndim(equation.invars[1].val) == 0
-    }
-    for equation in equations:
-        if equation.primitive.name == "dynamic_slice" and equation.invars[0].aval.shape == (dim,):
-            start = equation.invars[1]
-            if isinstance(start, jax.extend.core.Var) and not -dim <= constants.get(start, 0) < dim:
-                raise ValueError(
-                    f"{name} reads index {constants[start]} of a vector of length {dim}. "
-                    "Give bounds for every coordinate."
-                )
 
 
 def _is_operand(equation: Any, place: int) -> bool:
@@ -154,52 +119,28 @@ def _lift_constants(closed: Any) -> tuple[Any, list[Any]]:
     return jaxpr.replace(constvars=[], invars=[*variables, *jaxpr.invars], eqns=equations), values
 
 
-def _trace_gradient(jaxpr: Any) -> Any:
-    """None if reverse mode fails in the last input: a `while_loop` or a callback has no such rule."""
-    if len(jaxpr.eqns) > MOST_UNROLLED and jaxpr.invars[-1].aval.size <= 32:
-        return None  # XLA would take many minutes over it, and in few dimensions differences serve.
-
-    def total(*inputs: jax.Array) -> jax.Array:
-        return jax.core.eval_jaxpr(jaxpr, [], *inputs)[0].astype(float).sum()
-
-    inputs = [jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in jaxpr.invars]
-    try:
-        with solver_settings():
-            return jax.make_jaxpr(jax.grad(total, len(inputs) - 1))(*inputs)
-    except (ValueError, TypeError, NotImplementedError):
-        return None
-
-
-def _size(equation: Any) -> int:
-    sizes = [atom.aval.size for atom in (*equation.invars, *equation.outvars) if hasattr(atom.aval, "size")]
-    if equation.primitive.name == "dot_general":
-        return math.isqrt(math.prod(sizes))
-    is_lookup = equation.primitive.name in ("gather", "dynamic_slice", "slice")
-    return sizes[-1] if is_lookup else max(sizes, default=0)
-
-
-def _inspect(name: str, jaxpr: Any) -> Traits:
-    counted, point = list(_equations(jaxpr)), jaxpr.invars[-1].aval
-    equations = [equation for equation, _ in counted]
-    _check_indices(name, equations, point.size)
-    names = {equation.primitive.name for equation in equations}
-    arrays = [v.aval for equation in equations for v in equation.outvars if hasattr(v.aval, "dtype")]
-    footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
-    return Traits(
-        footprint=footprint,
-        cost=sum(_size(equation) * repeats for equation, repeats in counted),
-        is_differentiable=_trace_gradient(jaxpr) is not None,
-        is_arithmetic=footprint <= point.size * point.dtype.itemsize and names <= _ARITHMETIC,
-        is_random="random_bits" in names,
-    )
-
-
 def _find_program(name: str, jaxpr: Any) -> Program:
-    key: Hashable = fingerprint(jaxpr)
-    if any(equation.primitive.name in CUSTOM_RULES for equation, _ in _equations(jaxpr)):
-        gradient = _trace_gradient(jaxpr)
-        key = key, None if gradient is None else fingerprint(gradient)
-    return _programs.get(key, lambda: Program(jaxpr, _inspect(name, jaxpr)))
+    def build() -> Program:
+        pitfalls.check_indices(name, jaxpr, dim=jaxpr.invars[-1].aval.size)
+        return Program(with_barriers(jaxpr), inspect(jaxpr), jaxpr)
+
+    own = fingerprint(jaxpr)
+    key: Hashable = own
+    if not CUSTOM_RULES.isdisjoint(primitives_of(jaxpr)):
+        gradient = trace_gradient(jaxpr)
+        key = own, None if gradient is None else fingerprint(gradient)
+    program = _programs.get(key, build)
+    # A callback is called and not traced, so what its closure holds may have changed since it was kept.
+    if program.traits.calls_host and program.as_traced is not jaxpr and fingerprint(program.as_traced) != own:
+        program = _programs.entries[key] = build()
+    return program
+
+
+def _can_be_traced(leaf: Any) -> bool:
+    if type(leaf) is not float:
+        return False
+    smallest, largest = _SAFE_IN_FLOAT32
+    return jax.config.values["jax_enable_x64"] or leaf == 0 or smallest < abs(leaf) < largest
 
 
 def trace(
@@ -209,27 +150,24 @@ def trace(
 
     Also gives the output's shapes.
     """
-    given = pack(data), layout
 
     def flat_call(given: tuple, *inputs: jax.Array) -> PyTree:
-        return call(given[0].unpack(), *inputs[:-1], given[1].unflatten(inputs[-1]))
+        packed, layout = given
+        *others, point = inputs
+        return call(packed.unpack(), *others, layout.unflatten(point))
 
-    try:
+    def traced(given: tuple) -> tuple[Any, PyTree, tuple]:
         with jax.disable_jit(False):
-            closed, shapes = jax.make_jaxpr(flat_call, return_shape=True)(given, *inputs)
-    except _UNTRACEABLE as error:
-        raise UntraceableError(
-            f"JAX cannot trace {name}: it hands x to NumPy, math, float() or a Python `if`. Write it with "
-            "jax.numpy (jnp.where for branches), or pass gsa_jax.host_function(f) in its place."
-        ) from error
-    except TypeError as error:
-        if "positional argument" in str(error):
-            error.add_note(
-                "fun is called as fun(x, *args), with args a tuple. A Constraint has its own args."
-            )
-        if "Indexer must have integer" in str(error):
-            error.add_note("Integer coordinates are whole floats. To index with one, use .astype(int).")
-        raise
+            return *jax.make_jaxpr(flat_call, return_shape=True)(given, *inputs), given
+
+    with pitfalls.explained_trace(name):
+        closed, shapes, given = traced((pack(data), layout))
+    # A float cannot be lifted out of a loop's body. So there it is traced, if the function can take that.
+    if any(map(_can_be_traced, jax.tree.leaves(data))) and has_loops(closed.jaxpr):
+        with contextlib.suppress(Exception):
+            closed, shapes, given = traced((pack(data, is_also_traced=_can_be_traced), layout))
+
+    pitfalls.refuse_refs(name, closed.consts)
     jaxpr, constants = _lift_constants(closed)
     operands = [
         value if isinstance(value, jax.Array) else np.asarray(value, variable.aval.dtype)

@@ -11,13 +11,20 @@ from gsa_jax._core.chains import Points
 from gsa_jax._core.rules import Rules
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Run
+from gsa_jax._core.status import Status
 from gsa_jax._problem.packing import pack
 from gsa_jax._problem.score import Score
-from gsa_jax._problem.task import Task, split_aux
+from gsa_jax._problem.source import split_aux
+from gsa_jax._problem.tangents import without_derivative
+from gsa_jax._problem.task import Task
 from gsa_jax._result.description import Description, Extras
 from gsa_jax._result.parts import Candidates, ChainBests, Found, History
 from gsa_jax._result.result import Result
 from gsa_jax._settings import solver_settings
+
+Check = Callable[
+    [np.ndarray, float], str | None
+]  # From a flat point and its value to what is wrong with them.
 
 
 def _found(task: Task, points: Points, count: int | None = None) -> Found:
@@ -63,6 +70,10 @@ class ResultBuilder(NamedTuple):
         chains = _found(self.task, run.blocks.best, solver.n_counted)
         return Candidates(chains, _found(self.task, run.blocks.minima), *solver.problem.box.metric)
 
+    def _incidental(self, field: AnyArray) -> AnyArray:
+        """What the search met on its way has no derivative."""
+        return without_derivative(self.task.problem, field) if field.dtype.kind == "f" else field
+
     def _extras(self, x: AnyArray) -> Extras:
         if self.output_at is None:
             return Extras()
@@ -72,8 +83,8 @@ class ResultBuilder(NamedTuple):
         output, aux = split_aux(output)
         return self.description.extras(self.task, x, output)._replace(aux=pack(aux))
 
-    def build(self, solver: Solver, rules: Rules, run: Run) -> Result:
-        """`run.blocks` holds the blocks' findings."""
+    def build(self, solver: Solver, rules: Rules, run: Run, check: Check | None = None) -> Result:
+        """`run.blocks` holds the blocks' findings. `check` is given a successful answer."""
         task = self.task
         with solver_settings():
             run = run if is_traced(run) else jax.device_get(run)
@@ -89,8 +100,18 @@ class ResultBuilder(NamedTuple):
             score = jax.lax.stop_gradient(score) if is_traced(score) else score
             x, fun = task.with_derivatives(best.values, best.fun)
             chains = jax.tree.map(lambda field: field[: solver.layout.n_chains], candidates.chains)
+            history = _history(run)
+            if is_traced(task.problem):
+                chains, history = jax.tree.map(self._incidental, (chains, history))
+            is_success = rules.is_success(score, self.is_valid)
+            status = rules.final_status(run.status, score, self.is_valid)
 
-        extras = self._extras(x)  # The user's code runs under the user's settings.
+        # The user's code runs under the user's settings.
+        extras = self._extras(x)
+        fault = check(x, float(fun)) if check is not None and is_success else None
+        if fault is not None:
+            is_success = np.False_
+            status = np.int32(Status.NOT_REPRODUCED)
 
         with solver_settings():
             layout = task.space.layout
@@ -98,15 +119,17 @@ class ResultBuilder(NamedTuple):
                 "fun": fun,
                 "violation": best.violation,
                 "chains": ChainBests(pack(layout.unflatten(chains.values)), chains.fun, chains.violation),
-                "history": _history(run),
+                "history": history,
                 "_x": pack(layout.unflatten(x)),
                 "_n_agreeing": run.turn.n_agreeing if self.may_converge else None,
                 "_aux": extras.aux,
                 "_fit": extras.fit,
             }
             return Result(
-                _success=rules.is_success(score, self.is_valid),
-                _status=rules.final_status(run.status, score, self.is_valid),
+                compiled=task.is_compiled,
+                _success=is_success,
+                _status=status,
+                _notes=() if fault is None else (fault,),
                 _nit=run.step,
                 _nfev=run.evals.plus(self.description.n_evals(task)),
                 _njev=run.grads.plus(self.description.n_grads(task)),

@@ -118,6 +118,8 @@ def save(path: Path, fields: dict[str, Any]) -> None:
     header: dict[str, Any] = {
         "leaves": [_store_leaf(leaf, f"x/{index}", arrays) for index, leaf in enumerate(jax.tree.leaves(x))],
         "names": fields["_names"],
+        "notes": fields["_notes"],
+        "compiled": fields["compiled"],
         "paths": [jax.tree_util.keystr(keys) for keys, _ in jax.tree.leaves_with_path(x)],
         "slots": [[slot.leaf, slot.offset, slot.shape] for slot in layout.slots],
         "chains": [
@@ -158,6 +160,8 @@ def _read_fields(
         name: _load_field(name.lstrip("_"), template, arrays) for name, template in _ARRAY_FIELDS.items()
     }
     fields["_names"] = header.get("names") and tuple(header["names"])
+    fields["_notes"] = tuple(header.get("notes", ()))
+    fields["compiled"] = header.get("compiled")
     fields["_aux"] = _load_tree(header.get("aux"), arrays)
     if fields["_fit"] is not None:
         fields["_fit"] = fields["_fit"]._replace(residuals=_load_tree(header["residuals"], arrays))

@@ -47,6 +47,7 @@ class Result:
         violation: The largest amount by which `x` breaks a constraint, or 0 if it is feasible.
         chains: Each chain's best, as `.x`, `.fun` and `.violation`.
         history: If asked for: `.best`, `.mean`, `.spread`, `.temperature` and `.acceptance_rate` by step.
+        compiled: Whether the objective was compiled, or else called on the host. An old file has None.
     """
 
     fun: jax.Array
@@ -65,6 +66,8 @@ class Result:
     _aux: Packed | None = None
     _fit: Fit | None = None
     _names: tuple[str, ...] | None = static_field(default=None)  # Of the parameters of `curve_fit`.
+    _notes: tuple[str, ...] = static_field(default=())  # For the message.
+    compiled: bool | None = static_field(default=None)
 
     @property
     def x(self) -> PyTree:
@@ -120,7 +123,7 @@ class Result:
             return " ".join(
                 f"{n} of {counts.sum()}: {MESSAGES[code]}" for code, n in zip(codes, counts, strict=True)
             )
-        return " ".join([self._ending(), *self._doubts()])
+        return " ".join([self._ending(), *self._notes, *self._doubts()])
 
     def _doubts(self) -> list[str]:
         if self._fit is None or not self.success:
@@ -216,6 +219,7 @@ class Result:
             rows["status"] = _brief(self.status) if np.ndim(self.fun) else self.status
             rows |= {"violation": _brief(self.violation)} if np.any(self.violation) else {}
             rows |= {name: _brief(getattr(self, name)) for name in ("nit", "nfev", "njev")}
+            rows |= {} if self.compiled is None else {"compiled": self.compiled}
             if self._fit is not None and not np.ndim(self.fun):
                 rows["x"] = ("\n" + " " * 11).join(
                     table.rows(

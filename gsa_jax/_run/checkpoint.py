@@ -16,7 +16,7 @@ from gsa_jax._core.state import Block, Incumbent, Run
 from gsa_jax._problem.score import Score
 from gsa_jax._run import storage, upgrade
 from gsa_jax._run.engine import Engine
-from gsa_jax._run.identity import SHOWN
+from gsa_jax._run.identity import SHOWN, ConstraintSamples
 from gsa_jax._settings import warn
 
 _SHORTEST_INTERVAL = 1.0  # Seconds.
@@ -37,7 +37,8 @@ class Checkpoint:
         self.layout: ChainLayout | None = None  # The saved run's, which outranks today's defaults.
         self.version: int | None = None
         self.identity: dict[str, Any] = {}  # The caller fills this in,
-        self.old_identity: dict[str, list[Any]] = {}  # and what version 1 described otherwise.
+        self.old_identity: dict[str, list[Any]] = {}  # and what version 1 described otherwise,
+        self.samples: ConstraintSamples | None = None  # and this.
 
         self._due = 0.0
         self._has_warned = False
@@ -64,6 +65,7 @@ class Checkpoint:
             # Early points lie far apart, so their values tell one objective from another.
             self._probes = jax.tree.map(lambda field: field[0, ..., :_N_PROBES], run.blocks.chains.best)
         arrays = storage.named_leaves("probes", self._probes)
+        arrays |= {} if self.samples is None else self.samples.arrays
         for name in _STORED:
             arrays |= storage.named_leaves(name, getattr(run, name))
         try:
@@ -130,6 +132,8 @@ class Checkpoint:
         header, arrays = self._saved
         self._saved = None
         self._check_identity(header["identity"])
+        if self.samples is not None and (changed := self.samples.first_changed(arrays)):
+            raise self.refusal(f"was written when {changed} gave other values")
 
         solver = engine.solver
         run = solver.first_run(self._fresh_blocks(solver, starts, arrays), 0 if engine.has_history else None)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from gsa_jax._arrays import PyTree
+from gsa_jax._hardware import Width
 from gsa_jax._problem.problem import Problem
 from gsa_jax._run.plan import Plan
 
@@ -30,16 +31,14 @@ def wait_for(futures: list[concurrent.futures.Future]) -> None:
 
 
 class Program:
-    def __init__(
-        self, function: Any, arguments: PyTree, plan: Plan, problem: Problem, *, is_narrow: bool
-    ) -> None:
+    def __init__(self, function: Any, arguments: PyTree, plan: Plan, problem: Problem, width: Width) -> None:
         """`function` is jitted."""
         options = plan.hardware.compiler_options(
             n_calls=plan.n_calls,
             footprint=problem.traits.footprint,
             itemsize=problem.value_dtype.itemsize,
             is_arithmetic=problem.traits.is_arithmetic,
-            is_narrow=is_narrow,
+            width=width,
         )
         lowered = function.lower(*arguments)
         self.output_types = lowered.out_info

@@ -104,7 +104,7 @@ class ScanEngine(Engine):
             )
             whole = plan.sharding(split=False)
             function = jax.jit(advance, out_shardings=(plan.sharding(split=True), whole, whole))
-            return Program(function, arguments, plan, self.solver.problem, is_narrow=chosen.is_narrow)
+            return Program(function, arguments, plan, self.solver.problem, chosen.width)
 
         if search not in self._programs:
             self._programs[search] = program_for((plan, search, has_history), arguments, build)

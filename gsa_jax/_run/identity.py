@@ -1,6 +1,7 @@
 """What must be the same in two calls for one to resume the other's checkpoint."""
 
 import dataclasses
+import functools
 import hashlib
 from typing import Any
 
@@ -34,6 +35,36 @@ def _method_fields(method: Any) -> dict[str, Any]:
     fields = dataclasses.asdict(method).items()
     plain = {name: value if isinstance(value, str | bool) else float(value) for name, value in fields}
     return {"name": type(method).__name__, **plain}
+
+
+class ConstraintSamples:
+    """The constraints' outputs at a few fixed points. A run's own points may all be feasible under either."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+
+    def _evaluate(self, index: int) -> np.ndarray:
+        return np.asarray(self._task.functions[index].at(self._task.space.samples()), float)
+
+    @functools.cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {f"samples/{index}": self._evaluate(index) for index in range(1, len(self._task.functions))}
+
+    def first_changed(self, saved: dict[str, np.ndarray]) -> str | None:
+        """The name of a constraint that gave other outputs when these arrays were saved."""
+        tolerance = self._task.problem.eps**0.75
+        for index, (name, fresh) in enumerate(self.arrays.items(), start=1):
+            old = saved.get(name, fresh)
+            scale = np.abs(np.where(np.isfinite(fresh), fresh, 0)).max(axis=0)
+            if (
+                old.shape == fresh.shape
+                and np.isclose(old, fresh, 0, tolerance * scale, equal_nan=True).all()
+            ):
+                continue
+            is_noisy = not np.array_equal(self._evaluate(index), fresh, equal_nan=True)
+            if not is_noisy:
+                return self._task.sources[index].name
+        return None
 
 
 def identity(

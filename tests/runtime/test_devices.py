@@ -13,7 +13,7 @@ import gsa_jax as gsa
 from gsa_jax import _hardware
 from gsa_jax._api.options import Options
 from gsa_jax._api.setup import set_up
-from gsa_jax._problem.task import Objective
+from gsa_jax._problem.source import Objective
 from gsa_jax._run import compiler
 
 HERE = Path(__file__).parent

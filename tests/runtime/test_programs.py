@@ -2,6 +2,7 @@
 
 import re
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,3 +83,25 @@ def test_a_fixed_run_is_a_scan_that_holds_the_objective_once(method):
     assert ("scan" in plain, "while" in plain) == (True, False)
     texts = [traced(polish).lower().as_text() for polish in (False, True)]
     assert [len(re.findall(r"hlo\.atan", text)) for text in texts] == [1, 2]
+
+
+def decay_misfit(x, goal, max_steps=8):
+    term = diffrax.ODETerm(lambda t, y, rate: -rate * y + goal)
+    control = diffrax.PIDController(rtol=1e-3, atol=1e-3)
+    options = {"args": x[0], "max_steps": max_steps, "stepsize_controller": control}
+    return diffrax.diffeqsolve(term, diffrax.Heun(), 0, 1, 0.25, 1.0, **options).ys[0] ** 2
+
+
+def test_a_new_lambda_and_a_new_float_inside_a_loop_compile_nothing(compilations):
+    counts = []
+    for goal in 0.5, 0.5, 0.7:
+        result = gsa.minimize(decay_misfit, [(0, 1)], args=(goal, 256), polish=False, **BRIEF)
+        rate = float(result.x[0])
+        assert result.fun == pytest.approx((goal / rate + (1 - goal / rate) * np.exp(-rate)) ** 2, rel=1e-2)
+        counts.append(len(compilations))
+    assert counts[0] == counts[2]
+
+
+def test_a_solve_that_fails_in_part_of_the_box_points_to_the_remedy():
+    with pytest.raises(Exception, match="throw=False"):
+        gsa.minimize(decay_misfit, [(0, 1000)], args=(0.5,), polish=False, **BRIEF)

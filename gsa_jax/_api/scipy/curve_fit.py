@@ -20,7 +20,7 @@ from gsa_jax._fits.loss import flat_residuals, read_loss
 from gsa_jax._host.function import HostFunction, host_function
 from gsa_jax._problem.bounds import Bounds
 from gsa_jax._problem.packing import pack
-from gsa_jax._problem.task import Objective
+from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
 from gsa_jax._settings import warn
 
@@ -42,6 +42,10 @@ def _misfit_on_host(parameters: np.ndarray, model: Callable[..., Any], data: Dat
             return _misfit(parameters, model, data)
         except (OverflowError, ZeroDivisionError):
             return np.full(data.y.size, np.nan, data.y.dtype)
+
+
+def _holds_tracers(model: Callable[..., Any]) -> bool:
+    return is_traced(getattr(getattr(model, "__self__", model), "__dict__", None))
 
 
 def _parameter_names(model: Callable[..., Any]) -> list[str]:
@@ -78,28 +82,29 @@ def _read_box(bounds: Any, p0: Any, names: list[str]) -> tuple[Bounds, np.ndarra
     return dataclasses.replace(bounds, lower=lower, upper=upper), start
 
 
-def _set_up(
+def _solve(
     f: Any, objective: Objective, data: Data, bounds: Bounds, options: Options, kind: Kind
-) -> tuple[Setup, Callable[..., Any]]:
-    """In JAX if it can trace the model, and else on the host.
-
-    Also returns the residuals as a NumPy function.
-    """
+) -> tuple[Result, Setup]:
+    """Compiled if the model can be, and else on the host."""
+    reasons: list[str] = []
     if not isinstance(f, HostFunction):
-        # Whatever is wrong apart from the tracing goes wrong again below.
-        with contextlib.suppress(Exception):
+        try:
             setup = set_up(objective._replace(fun=_misfit, args=(f, data)), bounds, options, kind)
-            compiled = jax.jit(lambda parameters: _misfit(parameters, f, jax.tree.map(_as_jax, data)))
-            return setup, lambda parameters: np.asarray(compiled(parameters))
+        except Exception as error:  # Whatever is wrong apart from the tracing goes wrong again below.
+            reason = getattr(error, "reason", "cannot be traced.")
+        else:
+            result = solve(setup)
+            if result.status != Status.NOT_REPRODUCED:
+                return result, setup
+            reason = "gives other values when it is compiled."
+            options = options._replace(checkpoint=None)
+        reasons.append(f"f was called on the host, since it {reason}")
+
     model, workers = (f.function, f.workers) if isinstance(f, HostFunction) else (f, 1)
     objective = objective._replace(fun=host_function(_misfit_on_host, workers=workers), args=(model, data))
-    return set_up(objective, bounds, options, kind), lambda parameters: _misfit_on_host(
-        parameters, model, data
-    )
-
-
-def _as_jax(leaf: Any) -> Any:
-    return jax.numpy.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
+    setup = set_up(objective, bounds, options, kind)
+    result = solve(setup)
+    return dataclasses.replace(result, _notes=(*result._notes, *reasons)), setup
 
 
 def _or_scipys(
@@ -163,7 +168,7 @@ def curve_fit(
 ) -> tuple:
     """`scipy.optimize.curve_fit`, with a global search. Given bounds, it needs no `p0`.
 
-    It fits `f(xdata, *parameters)` in float64: compiled if JAX can trace it, and else on the host. An
+    It fits `f(xdata, *parameters)` in float64: compiled if it can be traced, and else on the host. An
     `OptimizeWarning` names a parameter that is at a bound or undetermined, or a rival minimum. Other keywords
     are those of `least_squares`. SciPy's `jac`, tolerances and names of methods are accepted and ignored.
 
@@ -196,8 +201,15 @@ def curve_fit(
     with jax.enable_x64(True):
         objective = Objective(None, loss=read_loss(*loss.values()))
         kind = Kind(FIT_TUNING, FitDescription(has_absolute_errors=bool(absolute_sigma)))
-        setup, misfit = _set_up(f, objective, data, box, given, kind)
-        result = solve(setup)
+        result, setup = _solve(f, objective, data, box, given, kind)
+        task = setup.job.task
+
+        def misfit(parameters: np.ndarray) -> np.ndarray:
+            if output_at is not None and task.is_compiled and not task.sources[0].is_numpy:
+                return np.asarray(output_at(parameters))
+            return _misfit_on_host(parameters, getattr(f, "function", f), data)
+
+        output_at = setup.builder.output_at
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         if (
@@ -208,6 +220,9 @@ def curve_fit(
         ):
             result = _or_scipys(result, setup, misfit, start, box, **loss)
         result = jax.device_get(result)
+        model = getattr(f, "function", f)
+        if result.compiled and (task.sources[0].is_numpy or _holds_tracers(model)):
+            _misfit_on_host(result.x, model, data)  # A model that stores its parameters is left with these.
     result = dataclasses.replace(
         result, _names=tuple(names[: len(box.lower)]) if len(names) >= len(box.lower) else None
     )

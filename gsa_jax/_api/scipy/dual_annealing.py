@@ -21,7 +21,8 @@ from gsa_jax._core.status import MESSAGES, Status
 from gsa_jax._host.function import host_function
 from gsa_jax._host.outside import OutsideOptimizer
 from gsa_jax._host.session import Session
-from gsa_jax._problem.task import Objective
+from gsa_jax._numpy.function import NumPyFunction
+from gsa_jax._problem.source import Objective
 from gsa_jax._run.watch import Snapshot
 
 if TYPE_CHECKING:
@@ -120,6 +121,8 @@ def _anneal_compiled(
     # Thousands of chains meet maxfun early. That is a failure only where SciPy's one chain would meet it too.
     if result.status == Status.MAX_EVALS and ledger.maxfun < 2 * dim * maxiter:
         ledger.stop = out_of_calls(ANNEALING)
+    if result.status == Status.NOT_REPRODUCED:
+        ledger.stop = result.message
     return result.nit, result.status
 
 
@@ -143,8 +146,8 @@ def dual_annealing(
 ) -> "OptimizeResult":
     """`scipy.optimize.dual_annealing`, with the same arguments, errors and result, run by `Population`.
 
-    An ordinary function is called with float64 NumPy arrays, once for each counted evaluation. A `jax.jit`
-    function is compiled with thousands of chains.
+    An ordinary function is called with float64 NumPy arrays, once for each counted evaluation. A function
+    from `jax.jit` or `from_numpy` is compiled with thousands of chains.
 
     >>> result = gsa.dual_annealing(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5)] * 2, rng=0)
     >>> print(f"{result.x[0]:.3f}", result.message)
@@ -174,7 +177,7 @@ def dual_annealing(
             objective, table, Options(start, key=key, method=method, progress=False, **options), kind
         )
 
-    if isinstance(func, jax.stages.Wrapped):
+    if isinstance(func, jax.stages.Wrapped | NumPyFunction):
         nit, status = _anneal_compiled(prepare, ledger, polish, maxiter, len(table))
         if not no_local_search and ledger.stop is None:
             with contextlib.suppress(StopRun):

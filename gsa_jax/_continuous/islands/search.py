@@ -29,6 +29,7 @@ from gsa_jax._tsallis.stream import Stream, Use
 from gsa_jax._tsallis.visiting import Law
 
 _REVIEW_DENSITY = 4  # Reviews for each doubling of the step.
+_REVIEW_RANGE = 4  # The longest gap between reviews, over the shortest.
 _FULL_TEMPO = 256  # Chains. A smaller island takes more sweeps to see as much, so its clock runs slower.
 
 
@@ -75,7 +76,8 @@ def review_gap(solver: Solver, step: AnyArray) -> AnyArray:
     """A review takes as long as some dozens of cheap steps, so they grow rarer as the run goes on."""
     xp = namespace(step)
     longest = longest_gap(solver)
-    gaps = np.maximum(longest // np.array([1, 2, 4], np.int32), 1)
+    shortest = solver.sizes.shortest_review_gap or max(longest // _REVIEW_RANGE, 1)
+    gaps = np.maximum(longest >> np.arange(longest.bit_length(), dtype=np.int32), shortest)
     return xp.where(_REVIEW_DENSITY * gaps <= step, gaps, gaps[-1]).max()
 
 

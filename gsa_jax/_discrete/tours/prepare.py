@@ -24,4 +24,4 @@ def prepare_tour(tour: Tour) -> Prepared:
     near = xp.take_along_axis(distances, cities.successors, axis=1)
     gaps = near[:, min(4, count - 1)] - near[:, 0]
     scale = xp.where(gaps.mean() > 0, gaps.mean(), distances.std())
-    return Prepared(cities, States(size, np.dtype(np.int32)), scale, 32)
+    return Prepared(cities, States(size, np.dtype(np.int32), is_order=True), scale, 32)

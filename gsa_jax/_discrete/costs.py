@@ -1,0 +1,75 @@
+"""The user's own cost of an order or a state, and the user's own move."""
+
+import dataclasses
+import random
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, PyTree, is_traced
+from gsa_jax._discrete.states import States, flat_state
+from gsa_jax._problem.layout import Layout
+from gsa_jax._problem.problem import Problem
+from gsa_jax._problem.tangents import Perturbation, without_derivative
+from gsa_jax._problem.task import Task
+from gsa_jax._problem.tracing import Function, trace
+from gsa_jax._settings import solver_settings
+
+
+@jax.custom_jvp
+def _cost(problem: Problem, state: jax.Array, value: jax.Array) -> jax.Array:
+    return value
+
+
+def _cost_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    """A small change in the problem leaves the best order as it is."""
+    problem, state, _ = primals
+    with solver_settings():
+        change = Perturbation.of(problem, tangents[0]).scalar_change(lambda moved: moved.call(0, state)[0])
+    return _cost(*primals), change
+
+
+_cost.defjvp(_cost_slope, symbolic_zeros=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class CostTask(Task):
+    def with_derivatives(self, x: AnyArray, fun: AnyArray) -> tuple[AnyArray, AnyArray]:
+        if not is_traced(self.problem):
+            return x, fun
+        if all(slot.dtype.kind != "f" for slot in self.space.layout.slots):
+            return x, _cost(self.problem, x, fun)
+        # Real entries would move with the problem, in a way that only the move knows.
+        x = without_derivative(self.problem, x) if x.dtype.kind == "f" else x
+        return x, without_derivative(self.problem, fun)
+
+
+def _global_generators() -> tuple[Any, ...]:
+    _, words, *position = np.random.get_state()
+    return random.getstate(), np.asarray(words).tobytes(), position
+
+
+def trace_move(move: Callable[[jax.Array, PyTree], PyTree], layout: Layout, states: States) -> Function:
+    """As a function of a key's two words and a flat state."""
+
+    def call(move: Callable[..., PyTree], words: jax.Array, state: PyTree) -> jax.Array:
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        return flat_state("What move returns", layout, states.dtype, move(key, state))
+
+    def traced() -> Function:
+        words = jax.ShapeDtypeStruct((2,), np.uint32)
+        state = jax.ShapeDtypeStruct((states.dim,), states.dtype)
+        return trace("move", call, move, layout, words, state)[0]
+
+    before = _global_generators()
+    function = traced()
+    has_drawn = _global_generators() != before
+    is_known = not is_traced(function)
+    if has_drawn or (is_known and not traced().is_same(function)):
+        raise ValueError(
+            "move draws from Python's or NumPy's random numbers, so one move would be compiled and repeated. "
+            "Draw from its key, as in jax.random.randint(key, (), 0, n)."
+        )
+    return function

@@ -1,0 +1,1 @@
+"""NumPy code, traced by JAX."""

@@ -1,0 +1,115 @@
+"""Telling whether a compiled program's values are the function's own, to within rounding."""
+
+import contextlib
+import enum
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import PyTree, is_array
+from gsa_jax._problem.source import Source
+from gsa_jax._problem.space import Space
+from gsa_jax._settings import solver_settings
+
+_N_NUDGES = 6
+_NUDGE = 256  # In roundings of a coordinate.
+_MARGIN = 4  # Times the most that a nudge changes the value.
+
+Outputs = Callable[[np.ndarray], np.ndarray]  # Of a flat point, in the user's units.
+
+
+def _copied(leaf: np.ndarray) -> np.ndarray:
+    return leaf if isinstance(leaf, jax.Array) else leaf.copy()
+
+
+def _widened(leaf: np.ndarray) -> np.ndarray:
+    """What NumPy code is written for."""
+    return leaf.astype({"f": float, "i": int}.get(leaf.dtype.kind, leaf.dtype))[()]
+
+
+def _converted(convert: Callable[[np.ndarray], object], tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: convert(leaf) if is_array(leaf) else leaf, tree)
+
+
+def call_plainly(source: Source, space: Space, point: np.ndarray, *, with_jax: bool = False) -> PyTree:
+    """All that the function returns, with nothing traced. It gets NumPy's arrays, or JAX's."""
+    x = space.layout.unflatten(point)
+    with solver_settings(), np.errstate(all="ignore"):
+        if source.is_numpy:
+            return source.fun(_converted(_widened, x), *source.arguments)
+        convert = jax.device_put if with_jax else _copied
+        fun, arguments, x = _converted(convert, (source.fun, source.arguments, x))
+        return fun(x, *arguments)
+
+
+class Verdict(enum.Enum):
+    AGREES = enum.auto()
+    DIFFERS = enum.auto()
+    IS_NOISY = enum.auto()  # The function does not even agree with itself.
+
+
+class Comparison:
+    """Most values agree at once. Only for the others is the function called again, to learn its rounding."""
+
+    def __init__(self, own: Outputs, space: Space, eps: float) -> None:
+        """`eps` is that of the coarsest arithmetic in the program."""
+        self._own = own
+        self._space = space
+        self._eps = eps
+
+    def _at(self, points: np.ndarray) -> list[np.ndarray]:
+        """The function need not be defined everywhere."""
+        outputs = []
+        for point in points:
+            with contextlib.suppress(Exception):
+                outputs.append(self._own(point))
+        return outputs
+
+    @functools.cached_property
+    def _elsewhere(self) -> list[np.ndarray]:
+        return self._at(self._space.samples())
+
+    def _nearby(self, point: np.ndarray) -> list[np.ndarray]:
+        return self._at(self._space.box.around(point, _N_NUDGES, _NUDGE * self._eps))
+
+    def verdict(self, point: np.ndarray, own: np.ndarray, claimed: np.ndarray) -> Verdict:
+        """`own` is what the function gave at the point."""
+        with np.errstate(all="ignore"):
+            is_same = (own == claimed) | (np.isnan(own) & np.isnan(claimed))
+            error = np.where(is_same, 0, np.abs(own - claimed))
+            allowed = self._eps**0.5 * _finite(np.abs(own))
+        if (error <= allowed).all():
+            return Verdict.AGREES
+        if not np.array_equal(self._own(point), own, equal_nan=True):
+            return Verdict.IS_NOISY
+
+        # Rounding follows the size of the terms, which near a root is far above that of their sum.
+        allowed += self._eps**0.5 * _least_change(self._elsewhere, own)
+        if (error <= allowed).all():
+            return Verdict.AGREES
+
+        # It also moves a point across a step, or out of the function's domain.
+        nearby = np.reshape(self._nearby(point), (-1, *own.shape))
+        with np.errstate(all="ignore"):
+            allowed += _MARGIN * _finite(np.abs(nearby - own)).max(axis=0, initial=0)
+            is_at_edge = (np.isfinite(nearby) != np.isfinite(own)).any(axis=0)
+        return Verdict.AGREES if ((error <= allowed) | is_at_edge).all() else Verdict.DIFFERS
+
+
+def worst_row(own: np.ndarray, claimed: np.ndarray) -> int:
+    with np.errstate(all="ignore"):
+        is_same = (own == claimed) | (np.isnan(own) & np.isnan(claimed))
+        return int(np.where(is_same, 0, np.abs(own - claimed)).argmax())
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0)
+
+
+def _least_change(outputs: list[np.ndarray], own: np.ndarray) -> np.ndarray:
+    """For each output, the least by which it differs at another point."""
+    with np.errstate(all="ignore"):
+        changes = np.abs(np.reshape(outputs, (-1, *own.shape)) - own)
+    return _finite(np.where(changes > 0, changes, np.inf).min(axis=0, initial=np.inf))

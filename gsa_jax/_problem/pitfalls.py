@@ -1,0 +1,119 @@
+"""Mistakes that JAX would let pass, or report in words that do not name the cause."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, Literal, Var
+
+from gsa_jax._arrays import AnyArray, is_tracer
+from gsa_jax._problem.traits import equations_of
+from gsa_jax._settings import X64_ADVICE, warn
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+# What JAX, Python or a library says, and the note that explains it.
+_NOTES = {
+    "positional argument": "fun is called as fun(x, *args), with args a tuple. A Constraint has its own.",
+    "Indexer must have integer": "Integer coordinates are whole floats. To index with one, use .astype(int).",
+    "EquinoxRuntimeError": (
+        "A search tries the whole box, where a solver may fail. Pass throw=False to Diffrax, Optimistix or "
+        "Lineax, and return NaN or inf where the solution's result is not successful."
+    ),
+}
+_FEWEST_READINGS = 4  # In an array that looks like data.
+_LEAST_OFFSET = 2.0**16
+_COARSEST_SPACING = 1e-3  # Of an array's range.
+_LARGEST_EXACT_INTEGER = 2.0**24  # In float32.
+
+
+class UntraceableError(TypeError):
+    """The function needs NumPy arrays."""
+
+
+class MissingCoordinateError(ValueError):
+    """The function reads past the end of the point."""
+
+
+@contextlib.contextmanager
+def with_notes() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        for symptom, note in _NOTES.items():
+            if symptom in f"{type(error).__name__}: {error}" and note not in getattr(error, "__notes__", ()):
+                error.add_note(note)
+        raise
+
+
+@contextlib.contextmanager
+def explained_trace(name: str) -> Iterator[None]:
+    try:
+        with with_notes():
+            yield
+    except _UNTRACEABLE as error:
+        raise UntraceableError(
+            f"JAX cannot trace {name}: it hands x to NumPy, math, float() or a Python `if`. Write it with "
+            "jax.numpy (jnp.where for branches), or pass gsa_jax.host_function(f) in its place."
+        ) from error
+
+
+def _is_integer_literal(atom: Any) -> bool:
+    return isinstance(atom, Literal) and np.ndim(atom.val) == 0 and np.asarray(atom.val).dtype.kind == "i"
+
+
+def check_indices(name: str, jaxpr: Jaxpr, dim: int) -> None:
+    """JAX reads the last entry for a constant index past the end, which would hide a missing bound."""
+    equations: list[Any] = [equation for equation, _ in equations_of(jaxpr)]
+    constants = {
+        equation.outvars[0]: int(equation.invars[1].val)
+        for equation in equations
+        if equation.primitive.name == "select_n" and _is_integer_literal(equation.invars[1])
+    }
+    for equation in equations:
+        if equation.primitive.name == "dynamic_slice" and equation.invars[0].aval.shape == (dim,):
+            start = equation.invars[1]
+            if isinstance(start, Var) and not -dim <= constants.get(start, 0) < dim:
+                raise MissingCoordinateError(
+                    f"{name} reads index {constants[start]} of a vector of length {dim}. "
+                    "Give bounds for every coordinate."
+                )
+
+
+def refuse_refs(name: str, constants: list[Any]) -> None:
+    if any(isinstance(constant, jax.Ref) for constant in constants):
+        raise TypeError(
+            f"{name} uses a jax.new_ref, which many chains cannot share. Read it before the call, and pass "
+            "the array in args."
+        )
+
+
+def _is_coarse(values: np.ndarray) -> bool:
+    """Whether the entries differ by only a few of float32's steps, as time stamps do."""
+    size = np.abs(values).max()
+    if not _LEAST_OFFSET <= size < np.inf:
+        return False
+    is_exact = size <= _LARGEST_EXACT_INTEGER and (values == values.round()).all()
+    return not is_exact and 0 < _COARSEST_SPACING * np.ptp(values) < np.spacing(size)
+
+
+def warn_of_rounding(name: str, operands: list[AnyArray]) -> None:
+    if jax.config.values["jax_enable_x64"]:
+        return
+    for operand in operands:
+        is_data = operand.dtype == np.float32 and operand.size >= _FEWEST_READINGS
+        is_readable = not is_tracer(operand) and getattr(operand, "is_fully_addressable", True)
+        if is_data and is_readable and _is_coarse(values := np.asarray(operand)):
+            warn(
+                f"{name} reads data near {values.mean():.3g}, which float32 rounds to multiples of "
+                f"{np.spacing(np.abs(values).max()):g} within a range of {np.ptp(values):g}. The answer may "
+                f"be wrong. Subtract an offset in NumPy first, or: {X64_ADVICE}",
+                RuntimeWarning,
+            )
+            return
