@@ -1,11 +1,10 @@
-"""`curve_fit` on NIST's regressions from bounds alone, and `least_squares` on many data sets at once."""
+"""`curve_fit` on NIST's regressions from bounds alone, and how well its intervals cover the truth."""
 
 import argparse
 import contextlib
 import functools
 import warnings
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -17,10 +16,6 @@ import scipy.stats
 import gsa_jax as gsa
 from benchmarks.timing import timed
 from examples import nist
-
-X = np.linspace(0, 10, 60)
-PEAK_BOUNDS = np.array([(0.2, 3), (1, 9), (0.2, 1.5)] * 2)  # Height, centre and width.
-NOISE = 0.05
 
 
 def digits(fit: nist.Regression, popt: np.ndarray, pcov: np.ndarray) -> tuple[float, float]:
@@ -73,24 +68,21 @@ def in_numpy(fits: list[nist.Regression], seeds: range) -> None:
 
 def compiled(fits: list[nist.Regression], seeds: range) -> None:
     print(
-        "fit; fewest digits of values and deviations; s: first call, plain call, to the certified fit, "
-        "and minimize to it"
+        "fit; fewest digits of values and deviations; s: first call, plain call; "
+        "runs solved in a box three times as wide"
     )
     table = []
     for fit in fits:
         solve = functools.partial(
             gsa.curve_fit, fit.model(), fit.x, fit.y, bounds=fit.bounds.T, full_output=True
         )
-        summed = functools.partial(gsa.minimize, fit.rss, fit.bounds, target=fit.target, max_time=3)
-        first, _ = timed(solve, n_steps=1)[0], summed(n_steps=1)
+        first, _ = timed(solve)
         plain = [timed(solve, key=key) for key in seeds]
-        targeted = [
-            np.median([timed(run, key=key)[0] for key in seeds])
-            for run in (functools.partial(solve, target=fit.target, max_time=10), summed)
-        ]
+        wide = [solve(key=key, bounds=3 * fit.bounds.T) for key in seeds]
+        n_wide = sum(fit.rss(found[0]) <= fit.target for found in wide)
         is_solved = all(fit.rss(found[0]) <= fit.target for _, found in plain)
         right = np.min([digits(fit, *found[:2]) for _, found in plain], axis=0)
-        table.append([*right, first, np.median([seconds for seconds, _ in plain]), *targeted])
+        table.append([*right, first, np.median([seconds for seconds, _ in plain]), n_wide])
         print(
             f"{fit.name:10}",
             *(f"{cell:7.3f}" for cell in table[-1]),
@@ -100,65 +92,81 @@ def compiled(fits: list[nist.Regression], seeds: range) -> None:
     print("median    ", *(f"{cell:7.3f}" for cell in np.median(table, axis=0)))
 
 
-def peaks(xp: ModuleType, x: Any, *p: Any) -> Any:
-    return p[0] * xp.exp(-(((x - p[1]) / p[2]) ** 2) / 2) + p[3] * xp.exp(-(((x - p[4]) / p[5]) ** 2) / 2)
+def _covered(fits: gsa.Result, truth: np.ndarray) -> np.ndarray:
+    half_widths = scipy.stats.t.ppf(0.975, fits.dof)[:, None] * fits.stderr
+    return np.mean(np.abs(fits.x - truth) < half_widths, axis=0)
 
 
-def many(count: int = 10_000) -> None:
-    """A fit is right if it is as good as the one that SciPy reaches from the truth."""
-    rng, model = np.random.default_rng(0), functools.partial(peaks, np)
-    truth = rng.uniform([0.5, 2, 0.3, 0.5, 0.8, 0.3], [2, 6, 0.8, 2, 2, 0.8], (count, 6))
-    truth[:, 4] += truth[:, 1]
-    ys = model(X, *truth.T[..., None]) + NOISE * rng.normal(size=(count, len(X)))
-
-    def local(y: np.ndarray, guess: np.ndarray) -> float:
-        with contextlib.suppress(RuntimeError):
-            return np.sum((model(X, *scipy.optimize.curve_fit(model, X, y, guess)[0]) - y) ** 2)
-        return np.inf
-
-    def evolved(y: np.ndarray) -> float:
-        def misfit(p: np.ndarray) -> np.ndarray:
-            return np.sum((model(X, *p[..., None]) - y) ** 2, axis=-1)
-
-        return scipy.optimize.differential_evolution(
-            misfit, PEAK_BOUNDS, vectorized=True, updating="deferred", rng=0
-        ).fun
-
-    def ours(y: jax.Array) -> gsa.Result:
-        return gsa.least_squares(lambda p: peaks(jnp, X, *p) - y, PEAK_BOUNDS, n_chains=16, n_steps=4)
-
-    best = 1.001 * np.array([local(y, guess) for y, guess in zip(ys, truth, strict=True)])
-    seconds, fits = timed(jax.vmap(ours), ys)
-    print(
-        f"least_squares under vmap: {np.mean(fits.fun <= best):.2%} right in {seconds:.1f} s, with "
-        "compilation"
-    )
-    for name, solve, part in (
-        ("curve_fit from one guess", lambda y: local(y, truth.mean(axis=0)), 2000),
-        ("differential_evolution", evolved, 100),
-    ):
-        seconds, values = timed(lambda solve=solve, part=part: np.array([solve(y) for y in ys[:part]]))
-        print(
-            f"{name}: {np.mean(values <= best[:part]):.2%} right in {seconds * count / part:.0f} s, from "
-            f"the first {part}"
-        )
+def _profiled(lower: np.ndarray, upper: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    return np.mean((lower <= truth) & (truth <= upper), axis=0)
 
 
-def coverage(count: int = 4000) -> None:
-    truth, bounds = np.array([2.0, 0.3, 2.5]), [(0, 5), (0, 2), (0, 6)]
+def coverage(count: int = 2000) -> None:
+    """The share of 95% intervals that hold the truth, for each parameter."""
+    rng = np.random.default_rng(0)
+    x = np.linspace(0, 10, 60)
+    noise = rng.normal(size=(count, len(x)))
+    truth = np.array([2.0, 0.3, 2.5])
+    bounds = [(0, 5), (0, 2), (0, 6)]
 
     def wave(p: Any) -> jax.Array:
-        return p[0] * jnp.exp(-p[1] * X) * jnp.sin(p[2] * X)
+        return p[0] * jnp.exp(-p[1] * x) * jnp.sin(p[2] * x)
 
-    ys = wave(truth) + NOISE * np.random.default_rng(0).normal(size=(count, len(X)))
-    fits = jax.vmap(lambda y: gsa.least_squares(lambda p: wave(p) - y, bounds, n_chains=32, n_steps=4))(ys)
-    is_inside = np.abs(fits.x - truth) < scipy.stats.t.ppf(0.975, len(X) - 3) * fits.stderr
-    print("Coverage of each parameter's 95% interval:", is_inside.mean(axis=0))
+    def fit_waves(sigma: Any, **options: Any) -> gsa.Result:
+        ys = wave(truth) + sigma * noise
+        return jax.vmap(lambda y: gsa.least_squares(lambda p: (wave(p) - y) / sigma, bounds, **options))(ys)
+
+    print("plain", _covered(fit_waves(0.05), truth))
+    print("weighted", _covered(fit_waves(0.02 + 0.02 * x), truth))
+    print("profiled, in strong noise", _profiled(*fit_waves(0.5, intervals=0.95).intervals, truth))
+
+    t = np.append(np.linspace(0, 1, 40), [9, 10])
+    ys = 1 + 2 * t + 0.1 * noise[:, :42] + np.append(np.zeros(40), [30, -40])
+    options = {"loss": "cauchy", "f_scale": 0.3, "intervals": 0.95}
+    robust = jax.vmap(lambda y: gsa.least_squares(lambda p: p[0] + p[1] * t - y, [(-5, 5)] * 2, **options))(
+        ys
+    )
+    line = np.array([1, 2])
+    print("robust, with leverage", _covered(robust, line), "profiled", _profiled(*robust.intervals, line))
+
+    def decay(x: Any, height: Any, lifetime: Any) -> jax.Array:
+        return height * jnp.exp(-x / lifetime)
+
+    rates = np.array([3.0, 2.5])
+    options = {"bounds": (0.01, 30), "loss": "poisson", "intervals": 0.95, "full_output": True, "n_steps": 2}
+    samples = rng.poisson(decay(x, *rates), (count // 2, len(x)))
+    fits = [gsa.curve_fit(decay, x, counts, **options)[2]["result"] for counts in samples]
+    by_errors = np.mean([np.abs(fit.x - rates) < 1.96 * fit.stderr for fit in fits], axis=0)
+    ends = np.array([fit.intervals for fit in fits])
+    print(
+        f"Poisson, {samples.sum(axis=1).mean():.0f} counts",
+        by_errors,
+        "profiled",
+        _profiled(*ends.swapaxes(0, 1), rates),
+    )
+
+
+def against_lmfit() -> None:
+    import lmfit
+
+    x = np.linspace(0, 4, 50)
+    y = 3 * np.exp(-x / 2) + 0.5 + 0.2 * np.random.default_rng(0).normal(size=len(x))
+
+    def decay(x: Any, height: Any, lifetime: Any, level: Any) -> Any:
+        return height * np.exp(-x / lifetime) + level
+
+    ours = gsa.curve_fit(decay, x, y, (3, 2, 0.5), intervals=0.95, full_output=True)[2]["result"]
+    theirs = lmfit.Model(decay).fit(y, x=x, height=3, lifetime=2, level=0.5).conf_interval(sigmas=[0.95])
+    ends = np.array([[low[1], high[1]] for low, _, high in theirs.values()]).T
+    print(
+        "Intervals against lmfit's, the most by share of the width:",
+        np.max(np.abs(ours.intervals - ends) / np.ptp(ends, axis=0)),
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=["compiled", "numpy", "many", "coverage"])
+    parser.add_argument("parts", nargs="+", choices=["compiled", "numpy", "coverage", "lmfit"])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--data", type=Path, default=Path("data"), help="a folder that holds nist/*.dat")
     options = parser.parse_args()
@@ -171,7 +179,7 @@ def main() -> None:
     parts = {
         "compiled": lambda: compiled(*nist_set),
         "numpy": lambda: in_numpy(*nist_set),
-        "many": many,
+        "lmfit": against_lmfit,
         "coverage": coverage,
     }
     for part in options.parts:

@@ -10,6 +10,7 @@ import math
 import re
 from collections import Counter
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -17,8 +18,9 @@ import scipy.sparse
 from jax.experimental import topologies
 
 import gsa_jax as gsa
-from benchmarks import baseline
+from benchmarks import baseline, many_fits
 from benchmarks.timing import timed
+from gsa_jax import _hardware
 from gsa_jax._api.options import Options
 from gsa_jax._api.setup import set_up
 from gsa_jax._core.loop import turn_stage
@@ -26,6 +28,9 @@ from gsa_jax._problem.source import Objective
 
 STEPS = 77  # A length that no other loop has.
 DIM = 30
+BEATS_IN_A_BATCH_STEP = 2
+ITERATIONS_IN_A_BEAT = 4
+BATCH_CEILING = 50
 H100 = {
     "core_count": 132,
     "fpus_per_core": 128,
@@ -129,6 +134,18 @@ def measure(case: Case) -> tuple[Tally, float]:
     return Tally(math.ceil(beat.launches / descents.beat), beat.waits), seconds
 
 
+def batch_of_fits() -> tuple[Tally, float]:
+    """An iteration of 2,000 fits under `vmap`, with its share of a jump, and the seconds to compile."""
+    wave = many_fits.KINDS["damped_wave"]
+    on_gpu = jax.NamedSharding(jax.sharding.Mesh(h100s(1), ["all"]), jax.P())
+    batch = jax.jit(functools.partial(many_fits.ours, wave), in_shardings=on_gpu)
+    data = jax.ShapeDtypeStruct((2000, len(many_fits.X)), np.float32)
+    with mock.patch.object(_hardware, "is_serial_platform", return_value=False):
+        seconds, program = timed(lambda: batch.lower(data).compile())
+    beat = tally(program.as_text(), trips=BEATS_IN_A_BATCH_STEP)
+    return Tally(math.ceil(beat.launches / ITERATIONS_IN_A_BEAT), beat.waits), seconds
+
+
 def baseline_seconds() -> float:
     search = baseline.build(gsa.problems.rastrigin(DIM).fun, DIM, n_chains=65_536, n_steps=STEPS)
     on_gpu = jax.jit(search, in_shardings=jax.NamedSharding(jax.sharding.Mesh(h100s(1), ["all"]), jax.P()))
@@ -175,6 +192,13 @@ def main() -> int:
         is_over |= counts.launches > case.ceiling.launches or counts.waits > case.ceiling.waits
         print(
             f"{case.name:38}{counts.launches:4} launches (at most {case.ceiling.launches}), "
+            f"{counts.waits} waits, compiled in {seconds:.1f} s ({seconds / reference:.2f} times)"
+        )
+    if only in "a batch of fits":
+        counts, seconds = batch_of_fits()
+        is_over |= counts.launches > BATCH_CEILING or counts.waits > 0
+        print(
+            f"{'a batch of fits, an iteration':38}{counts.launches:4} launches (at most {BATCH_CEILING}), "
             f"{counts.waits} waits, compiled in {seconds:.1f} s ({seconds / reference:.2f} times)"
         )
     return int(is_over)

@@ -44,6 +44,13 @@ def select(condition: AnyArray, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda this, that: xp.where(condition, this, that), if_true, if_false)
 
 
+def matmul(first: AnyArray, second: AnyArray) -> AnyArray:
+    """With all its digits, which by default a GPU's product does not keep."""
+    if is_traced(first, second):
+        return jnp.matmul(first, second, precision=jax.lax.Precision.HIGHEST)
+    return np.matmul(first, second)
+
+
 def computed_once(tree: PyTree) -> PyTree:
     """XLA would otherwise copy the arithmetic into each kernel that reads it, and compile every copy."""
     return jax.lax.optimization_barrier(tree)

@@ -159,6 +159,12 @@ class Hardware:
         return self.devices[0].platform == "cpu"
 
     @property
+    def can_share_batches(self) -> bool:
+        """Whether threads can share the problems of a `vmap`."""
+        is_placed = not jax.sharding.get_abstract_mesh().empty or jax.device_count() > 1
+        return self.is_serial and self.is_cpu and not is_placed
+
+    @property
     def local_memory(self) -> int | None:
         """The bytes that this host's devices hold, if they say."""
         limits = [_memory_of(device) for device in self.local_devices]

@@ -150,8 +150,8 @@ def fit(
 ) -> Sequence[Axes]:
     """Two panels: the data with the curve `f(x, *popt)`, and the residuals. The arguments are `curve_fit`'s.
 
-    `popt` may be a `Result`. With several predictors, the points are drawn by their number. Complex data is
-    drawn as its real and imaginary parts.
+    If `popt` is the `Result` of a fit, a band shows one standard error of the curve. With several predictors,
+    the points are drawn by their number. Complex data is drawn as its real and imaginary parts.
     """
     parameters = np.asarray(popt._layout.flatten(popt.x) if isinstance(popt, Result) else popt)
     y, x = np.asarray(ydata).ravel(), xdata if hasattr(xdata, "columns") else np.asarray(xdata)
@@ -172,6 +172,10 @@ def fit(
         across, known = x, np.sort(x[np.isfinite(x)])
         grid = np.interp(np.linspace(0, len(known) - 1, 1000), np.arange(len(known)), known)
         curve = model(grid, len(grid))
+    band = None
+    if isinstance(popt, Result) and popt._fit is not None:
+        points = grid if is_curve else x
+        band = np.ravel(popt.propagate(lambda point: f(points, *popt._layout.flatten(point)))[1])
     errors = None if sigma is None else np.asarray(sigma, float)
     if errors is not None:
         is_matrix = errors.shape == (len(y), len(y))
@@ -182,6 +186,10 @@ def fit(
         style: dict[str, Any] = {"fmt": "o", "ms": 3, "color": f"C{2 * index}", "elinewidth": 0.7}
         axes[0].errorbar(across, part(y), errors, label=f"{name}data", **style)
         axes[0].plot(grid, part(curve), color=f"C{2 * index + 1}", zorder=3, label=f"{name}fit")
+        if band is not None:
+            edges = part(curve) - part(band), part(curve) + part(band)
+            label = f"{name}± standard error"
+            axes[0].fill_between(grid, *edges, color=f"C{2 * index + 1}", alpha=0.3, lw=0, label=label)
         axes[1].errorbar(across, part(y - fitted), errors, **style)
     axes[1].axhline(0, color="grey", lw=0.7)
     axes[0].set(ylabel="y")

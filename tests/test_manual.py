@@ -102,7 +102,7 @@ def run_example(line, monkeypatch):
         ("paper.py --chains 512 --steps 600", r"1 at 0.00, 4 at 28.27, 6 at 56.55, 4 at 84.82, 1 at 113.09"),
         ("ode_fit.py", r"Adam +frequency [0-2]\..*\ngsa_jax +frequency 3\.(69|70|71)"),
         ("network.py", r"after: \d% of test"),
-        ("many_fits.py --fits 50", r"(49|50) of 50"),
+        ("many_fits.py --fits 64", r"(63|64) of 64"),
         ("cluster.py --atoms 13", r"Energy -44.32680"),
         ("distributed.py --chains-per-device 512", r"Reached the target"),
         ("outer_gradient.py", r"Learned 1\.(49|50)"),

@@ -9,7 +9,7 @@ from gsa_jax._api.options import Options
 from gsa_jax._api.setup import Kind, set_up
 from gsa_jax._api.solve import solve
 from gsa_jax._arrays import is_traced
-from gsa_jax._fits.fit import FIT_TUNING, FitDescription
+from gsa_jax._fits.fit import FIT_TUNING, FitDescription, read_level
 from gsa_jax._fits.loss import read_loss
 from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
@@ -41,12 +41,14 @@ def least_squares(
     loss: Any = "linear",
     f_scale: Any = 1.0,
     has_aux: bool = False,
+    intervals: float | None = None,
     **options: Any,
 ) -> Result:
     """Find the global minimum of the sum of squares of `residuals(x, *args)`, with uncertainties.
 
-    The result adds `residuals`, `covariance` and `stderr`, and prints as a table. Its `fun` is the sum of
-    squares, twice SciPy's `cost`. The covariance takes the scatter of the residuals for their noise.
+    The result adds `residuals`, `covariance`, `stderr`, `dof`, `reduced_chi_square` and `propagate`, and
+    prints as a table. Its `fun` is the sum of squares, twice SciPy's `cost`. The covariance takes the scatter
+    of the residuals for their noise.
 
     Args:
         residuals: A function in JAX or NumPy, or a `host_function`, that returns an array or pytree, real or
@@ -54,6 +56,7 @@ def least_squares(
         bounds: As for `minimize`, like `args`, `has_aux` and all other options.
         loss: As in SciPy: "linear", "soft_l1", "huber", "cauchy", "arctan", or a JAX function.
         f_scale: The size of residual at which a robust loss begins to discount.
+        intervals: A confidence level, such as 0.95, for profile intervals in `Result.intervals`.
 
     >>> t, y = jnp.arange(4.0), jnp.array([1.1, 2.9, 5.1, 6.9])
     >>> result = gsa.least_squares(lambda p: p[0] + p[1] * t - y, [(-5, 5)] * 2)
@@ -61,7 +64,7 @@ def least_squares(
     1.96 +- 0.06
     """
     objective = Objective(residuals, args, bool(has_aux), read_loss(loss, f_scale))
-    kind = Kind(FIT_TUNING, FitDescription())
+    kind = Kind(FIT_TUNING, FitDescription(read_level(intervals)), comes_in_batches=True)
     result = solve(set_up(objective, bounds, Options.read("least_squares", options), kind))
     _warn_of_scipys_order(bounds, result)
     return result

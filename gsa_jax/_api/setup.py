@@ -1,6 +1,8 @@
 """From the user's arguments to a job. This is the one place that decides which kind of problem they pose."""
 
+import contextlib
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +28,7 @@ from gsa_jax._problem.source import Objective
 from gsa_jax._problem.space import build_space
 from gsa_jax._problem.task import Task, pose
 from gsa_jax._result.build import Check, ResultBuilder
+from gsa_jax._result.check import rehearse_check
 from gsa_jax._result.description import Description
 from gsa_jax._result.result import Result
 from gsa_jax._run import sizing
@@ -44,6 +47,7 @@ class Kind(NamedTuple):
     tuning: Tuning = Tuning()
     description: Description = Description()
     is_traced: bool = False  # Even if no input is.
+    comes_in_batches: bool = False  # If it is traced, it is taken to be one of many.
 
 
 class Setup(NamedTuple):
@@ -61,9 +65,15 @@ class _Chosen(NamedTuple):
     design: Design
 
 
-def _choose(
-    objective: Objective, bounds: Any, options: Options, hardware: Hardware, tuning: Tuning
-) -> _Chosen:
+def _is_in_trace(kind: Kind, task: Task, options: Options) -> bool:
+    settings = None if options.method is None else dataclasses.astuple(options.method)
+    inputs = task.problem, task.space.starts, options.key, options.target, settings
+    with solver_settings():
+        return kind.is_traced or is_traced(inputs) or is_under_trace()
+
+
+def _choose(objective: Objective, bounds: Any, options: Options, hardware: Hardware, kind: Kind) -> _Chosen:
+    tuning = kind.tuning
     is_on_host = uses_host(objective, options.constraints)
     if is_discrete(objective.fun, bounds, options.move):
         discrete = pose_discrete(objective, bounds, options, hardware, is_on_host=is_on_host)
@@ -82,6 +92,9 @@ def _choose(
         tuning = task.tuned(tuning)
     else:
         task = pose(CompiledTask, objective, constraints, space, prepare)
+        has_defaults = options.method is None and options.devices is None
+        is_one_of_many = kind.comes_in_batches and has_defaults and _is_in_trace(kind, task, options)
+        tuning = dataclasses.replace(tuning, is_one_of_many=is_one_of_many)
     settings = options.method or Population()
     with solver_settings():
         chosen = design(
@@ -148,26 +161,33 @@ def _identify(checkpoint: Checkpoint, solver: Solver, task: Task, limits: Limits
     }
 
 
+def _rehearse(task: Task, description: Description) -> None:
+    """Compile the small programs that the answer will need. Any error will be met again then."""
+    with contextlib.suppress(Exception):
+        description.rehearse(task)
+        rehearse_check(task)
+
+
 def set_up(objective: Objective, bounds: Any, options: Options, kind: Kind = Kind()) -> Setup:  # noqa: B008
     given_limits = read_limits(
         options.n_steps, options.target, options.max_evals, options.max_time, options.patience
     )
     options.check()
     hardware = Hardware.of(options.devices)
-    task, settings, (sizes, build_method) = _choose(objective, bounds, options, hardware, kind.tuning)
-    output_at = task.whole_output() if kind.description.needs_output(task) else None
+    task, settings, (sizes, build_method) = _choose(objective, bounds, options, hardware, kind)
+    description = kind.description.within(given_limits.max_evals)
+    output_at = task.whole_output() if description.needs_output(task) else None
 
     with solver_settings():
         seed = seed_from_key(options.key)
-        inputs = task.problem, task.space.starts, seed, options.target, dataclasses.astuple(settings)
-        is_in_trace = kind.is_traced or is_traced(inputs) or is_under_trace()
+        is_in_trace = _is_in_trace(kind, task, options)
         if isinstance(task, HostTask):
             hardware = host_hardware(hardware)
         elif is_in_trace:
             hardware = hardware.without_threads()
 
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
-        limits = _less_reserve(given_limits, kind.description.n_evals(task))
+        limits = _less_reserve(given_limits, description.reserve(task))
         saved = None if checkpoint is None else checkpoint.layout
         layout = _lay_out(task, sizes, options, limits, hardware, saved)
         solver = Solver(task.problem, build_method(layout, limits), seed, sizes, layout)
@@ -187,10 +207,11 @@ def set_up(objective: Objective, bounds: Any, options: Options, kind: Kind = Kin
             are_devices_given=options.devices is not None,
             has_history=bool(options.history),
             watchers=Watchers(options.callback, options.progress, checkpoint),
+            while_compiling=functools.partial(_rehearse, task, description),
         )
         builder = ResultBuilder(
             task,
-            kind.description,
+            description,
             output_at,
             target=limits.target,
             is_valid=task.space.is_valid & has_valid_numbers(settings),

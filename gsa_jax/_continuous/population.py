@@ -12,11 +12,11 @@ from gsa_jax._continuous.descents.descent import Optimizer
 from gsa_jax._continuous.descents.polish import last_polish
 from gsa_jax._continuous.descents.search import Descents
 from gsa_jax._continuous.descents.slopes import evals_per_slope, require_slopes
+from gsa_jax._continuous.descents_alone import DescentsAlone, Quorum
 from gsa_jax._continuous.exchange import PartneredIslands
 from gsa_jax._continuous.islands.search import Islands
 from gsa_jax._continuous.islands.sweeps import Windows
 from gsa_jax._continuous.pair import Pair
-from gsa_jax._continuous.relaxing import Relaxing
 from gsa_jax._continuous.sharing import Sharing
 from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._core.limits import Limits
@@ -48,6 +48,15 @@ _ISLAND_OVERHEAD, _ISLAND_OVERHEAD_PER_COORDINATE = 50, 20
 _RELAXING_WIDTH = 4
 _RELAXING_ITERATIONS = 128  # In a step: about one descent.
 _RELAXING_GAP = 8
+_RELAXING_QUORUM = Quorum(n_descents=32)
+
+# For a search that may be one of a batch, which then fills the hardware.
+_BATCH_CHAINS = 8
+_BATCH_ITERATIONS = 8  # In a step.
+_BATCH_STEPS = 512
+_BATCH_PATIENCE = 4
+_BATCH_COMPANY = Alone(haste=3e-2, lists_minima=False)
+_BATCH_QUORUM = Quorum(n_descents=2, n_agreeing=3, steps_per_vote=16)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,6 +121,7 @@ class _Builder:
             optimizer=optimizer,
             shake_share=np.float32(shake_share),
             patience=np.int32(self.tuning.patience),
+            hints=self.tuning.hints,
             company=company,
             n_chains=n_chains,
             n_iterations=n_iterations,
@@ -167,19 +177,25 @@ class _Builder:
         n_chains = self._count_descent_chains(optimizer, layout, limits)
         n_iterations = self._count_iterations(optimizer, n_chains, layout.n_blocks, limits, _MOST_ITERATIONS)
         n_affordable = self._affordable_iterations(optimizer, n_chains * layout.n_blocks, limits)
+        floor = self.tuning.floor
+        opens_with_descents = n_affordable >= _FEWEST_DESCENT_STEPS
+        if self._is_serial:
+            floor = (self.tuning.serial_floor or 0) * optimizer.cost(self.problem)
+            opens_with_descents &= self.tuning.serial_floor is not None
         return Sharing(
             descents=self._descents(
                 optimizer,
                 n_chains=n_chains,
                 n_iterations=n_iterations,
                 shake_share=_SHAKE_SHARE,
-                company=Alone(),
+                company=self.tuning.company,
             ),
             islands=self._islands(PartneredIslands),
             shares=self.tuning.serial_shares if self._is_serial else self.tuning.shares,
             operations=self._operations(optimizer),
-            floor=self.tuning.floor,
-            opens_with_descents=np.bool(not self._is_serial and n_affordable >= _FEWEST_DESCENT_STEPS),
+            floor=floor,
+            fewest_descents=0 if self._is_serial else self.tuning.fewest_descents,
+            opens_with_descents=np.bool(opens_with_descents),
         )
 
     def relaxing(self, layout: ChainLayout, limits: Limits) -> Method:
@@ -196,7 +212,21 @@ class _Builder:
         own_polish = None
         if self.polish is not None and self.polish != with_constraints(problem, self.tuning.optimizer):
             own_polish = last_polish(problem, self.polish, layout, limits, is_serial=self._is_serial)
-        return Relaxing(descents, own_polish, has_polish=self.polish is not None)
+        return DescentsAlone(
+            descents, own_polish, has_polish=self.polish is not None, quorum=_RELAXING_QUORUM
+        )
+
+    def one_of_many(self, layout: ChainLayout, limits: Limits) -> Method:
+        optimizer = self.polish
+        assert optimizer is not None
+        if self._affordable_iterations(optimizer, layout.width, limits) < 2:
+            return self.islands_alone(layout, limits)
+        n_iterations = self._count_iterations(optimizer, layout.width, 1, limits, _BATCH_ITERATIONS)
+        descents = self._descents(
+            optimizer, n_chains=layout.width, n_iterations=n_iterations, shake_share=0, company=_BATCH_COMPANY
+        )
+        descents = dataclasses.replace(descents, patience=np.int32(_BATCH_PATIENCE))
+        return DescentsAlone(descents, own_polish=None, has_polish=True, quorum=_BATCH_QUORUM)
 
 
 def _island_sizes(problem: Problem, tuning: Tuning) -> Sizes:
@@ -243,6 +273,23 @@ def _relaxing_sizes(problem: Problem, tuning: Tuning) -> Sizes:
     )
 
 
+def _batch_sizes(problem: Problem) -> Sizes:
+    return Sizes(
+        default_chains=_BATCH_CHAINS,
+        default_steps=_BATCH_STEPS,
+        block_width=_BATCH_CHAINS,
+        narrowest_block=_BATCH_CHAINS,
+        fewest_blocks=1,
+        evals_per_step=_BATCH_ITERATIONS,
+        has_rounds=True,
+        fewest_chains=2,
+        steps_wanted=_FEWEST_DESCENT_STEPS,
+        longest_gap=1,
+        memory_per_chain=_descent_memory(problem),
+        chains_multiple=_BATCH_CHAINS,
+    )
+
+
 def design_population(
     settings: Population, problem: Problem, tuning: Tuning, polish: Optimizer | None, *, has_starts: bool
 ) -> Design:
@@ -251,6 +298,13 @@ def design_population(
         require_slopes("relax=True", problem)
         return Design(_relaxing_sizes(problem, tuning), builder.relaxing)
     takes_turns = polish is not None and tuning.can_take_turns
+    if (
+        takes_turns
+        and tuning.is_one_of_many
+        and problem.traits.is_differentiable
+        and not problem.box.has_integers
+    ):
+        return Design(_batch_sizes(problem), builder.one_of_many)
     sizes = _island_sizes(problem, tuning)
     if not takes_turns:
         return Design(sizes, builder.islands_alone)

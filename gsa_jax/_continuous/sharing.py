@@ -80,6 +80,7 @@ class Sharing(Method):
     shares: Shares = static_field()
     operations: Pair = static_field()  # In one evaluation.
     floor: float = static_field()  # In operations.
+    fewest_descents: int = static_field()  # Of each chain: a second floor.
 
     @property
     def searches(self) -> tuple[Search, ...]:
@@ -166,12 +167,16 @@ class Sharing(Method):
         by_evals = rules.max_evals.roughly() * np.float32(_OPENING_EVALS / self.descents.step_cost(solver))
         return xp.minimum(by_steps, by_evals).astype(np.int32) - run.step
 
+    def _is_past_floor(self, ledger: Ledger, n_descents: AnyArray) -> AnyArray:
+        has_descended = (n_descents.mean() >= self.fewest_descents) | (ledger.work >= _LONGEST_OPENING)
+        return (ledger.work >= self.floor) & has_descended
+
     def _is_promising(
         self, rules: Rules, ledger: Ledger, agreement: Agreement, n_descents: AnyArray
     ) -> AnyArray:
         """Whether the descents may yet settle the problem alone."""
         is_gaining = (ledger.work < _RECENT * ledger.work_at_record) | (agreement.n_agreeing > 1)
-        is_early = (ledger.work < self.floor) | (n_descents.mean() < _FEWEST_DESCENTS)
+        is_early = ~self._is_past_floor(ledger, n_descents) | (n_descents.mean() < _FEWEST_DESCENTS)
         return is_early | (rules.may_converge & is_gaining & (ledger.work < _LONGEST_OPENING))
 
     def next_turn(self, solver: Solver, rules: Rules, run: Run, summary: Pair) -> Turn:
@@ -181,7 +186,9 @@ class Sharing(Method):
         ledger = self._booked(solver, run, agreement)
 
         opening_steps_left = self._opening_steps_left(solver, rules, run)
-        is_past_floor = (ledger.work >= self.floor) | (rules.may_converge & (opening_steps_left <= 0))
+        is_past_floor = self._is_past_floor(ledger, summary.descents.n_descents) | (
+            rules.may_converge & (opening_steps_left <= 0)
+        )
         is_confirmed = is_past_floor & (ledger.work >= _CONFIRMING * ledger.work_at_record)
         have_settled = agreement.is_decisive & is_confirmed & self.opens_with_descents
         is_promising = self._is_promising(rules, ledger, agreement, summary.descents.n_descents)

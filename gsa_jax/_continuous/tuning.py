@@ -2,6 +2,9 @@
 
 import dataclasses
 
+import numpy as np
+
+from gsa_jax._continuous.descents.company import Alone
 from gsa_jax._continuous.descents.descent import Optimizer
 from gsa_jax._continuous.descents.quasi_newton import QuasiNewton
 from gsa_jax._continuous.descents.search import Descents
@@ -20,8 +23,13 @@ class Tuning:
     shares: Shares = Shares(leading=0.6, level=0.35, trailing=0.25)  # noqa: RUF009
     serial_shares: Shares = Shares(leading=0.4, level=0.15, trailing=0.15)  # noqa: RUF009  See `n_workers`.
     floor: float = 1e8  # Operations on each block, before which the descents' agreement does not count.
+    fewest_descents: int = 0  # Likewise, by each chain, unless they are very costly.
+    company: Alone = Alone()  # noqa: RUF009
+    # With `n_workers`, the floor in iterations. If it is not set, the islands open the run and end it.
+    serial_floor: int | None = None
     patience: int = 30  # Descents without progress, after which a chain of the descents begins afresh.
     coldest: float = 0.0  # An island's round ends when Eq. 14 has fallen to this fraction of its start.
+    hints: np.ndarray | None = None  # Values that a coordinate with an infinite bound may well have.
 
     paper_chains: int = 4096
     paper_steps: int = 1000
@@ -31,3 +39,5 @@ class Tuning:
     # If set, points are evaluated this many at a time, and an evaluation is the only work that counts.
     n_workers: int | None = None
     can_take_turns: bool = True  # If not, the islands run alone until the last polish.
+    # The search may be one of a batch, so it is small: the descents alone, on a few chains.
+    is_one_of_many: bool = False

@@ -1,23 +1,26 @@
 """What makes a search a fit: its tuning, and the description of its answer."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, is_traced
-from gsa_jax._continuous.descents.slopes import with_jacobian
+from gsa_jax._arrays import AnyArray, PyTree, check_scalar, is_traced
+from gsa_jax._continuous.descents.company import Alone
 from gsa_jax._continuous.sharing import Shares
 from gsa_jax._continuous.tuning import Tuning
-from gsa_jax._fits import uncertainty
+from gsa_jax._fits.describe import Model, Request, describe
+from gsa_jax._fits.finish import Finisher
+from gsa_jax._fits.jacobian import N_STEP_SIZES, Differentiator, evals_per_jacobian
 from gsa_jax._fits.levenberg import LevenbergMarquardt
-from gsa_jax._fits.loss import Squares
+from gsa_jax._fits.loss import Squares, unflat_residuals
+from gsa_jax._fits.profile import MOST_ITERATIONS
+from gsa_jax._fits.ranges import Ranges
 from gsa_jax._problem.packing import pack
 from gsa_jax._problem.task import Task
-from gsa_jax._problem.tracing import Function
 from gsa_jax._programs import jitted
-from gsa_jax._result.description import Description, Extras
-from gsa_jax._result.parts import Fit
+from gsa_jax._result.description import Description, Extras, Finished, Spent
 from gsa_jax._settings import solver_settings
 
 # Levenberg-Marquardt gains far more from an evaluation than a jump does.
@@ -28,49 +31,114 @@ FIT_TUNING = Tuning(
     island_steps=1024,
     review_gap=8,
     floor=3e7,
+    fewest_descents=32,
+    company=Alone(haste=1e-2),
+    serial_floor=300,
     shares=Shares(leading=0.9, trailing=0.7, level=0.8),
     serial_shares=Shares(leading=0.85, trailing=0.75, level=0.8),
 )
+_DIFFERENCES_SHARE = 1 / 10  # The most of max_evals that goes to choosing their steps,
+_INTERVALS_SHARE = 1 / 4  # and to the intervals.
+_WORTH_MOVING = 64  # Roundings of the value.
 
 
-def _with_jacobian(function: Function, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return with_jacobian(lambda x: function(x).astype(x.dtype), x, function.output.size)
+def read_level(intervals: object) -> float | None:
+    if intervals is None:
+        return None
+    if isinstance(intervals, bool | np.bool) or is_traced(intervals):
+        raise TypeError(f"intervals must be a known confidence level, such as 0.95, got {intervals!r}.")
+    check_scalar("intervals, a confidence level such as 0.95,", intervals, 0, 1)
+    return float(np.asarray(intervals))
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class FitDescription(Description):
-    """It adds the residuals and the covariance."""
+    """It adds the residuals, the covariance and any intervals."""
 
+    level: float | None = None  # Of the intervals.
     has_absolute_errors: bool = False  # The residuals are known to have a variance of 1.
+    guess: np.ndarray | None = None  # Whose own fit is preferred.
+    bounds: tuple[np.ndarray, np.ndarray] | None = None  # If the search was given narrower ones.
+    on_jacobian: Callable[[AnyArray], None] = lambda _: None  # Is given that at the answer.
+    max_evals: float = np.inf
+
+    def within(self, max_evals: int | None) -> "FitDescription":
+        return dataclasses.replace(self, max_evals=max_evals or np.inf)
 
     def needs_output(self, task: Task) -> bool:
-        return True
+        return task.objective.has_aux or not task.is_compiled
 
-    def n_grads(self, task: Task) -> int:
-        return int(task.functions[0].traits.is_differentiable)
+    def _spent(self, task: Task, n_evals: AnyArray) -> Spent:
+        return Spent(n_evals, n_evals * task.functions[0].traits.is_differentiable)
 
-    def n_evals(self, task: Task) -> int:
-        for_jacobian = self.n_grads(task) or 2 * task.space.box.dim + 1
-        return super().n_evals(task) + for_jacobian
+    def _evals_per_iteration(self, task: Task) -> int:
+        """Of the intervals."""
+        dim = task.space.box.dim
+        return 2 * dim * evals_per_jacobian(task.functions[0], dim)
 
-    def fit_at(self, task: Task, x: AnyArray, residuals: PyTree) -> Fit:
-        function = task.functions[0]
-        box = task.space.box
+    def _request(self, task: Task) -> Request:
+        n_to_choose = 2 * task.space.box.dim * N_STEP_SIZES
+        n_affordable = _INTERVALS_SHARE * self.max_evals / self._evals_per_iteration(task)
+        return Request(
+            is_absolute=self.has_absolute_errors,
+            level=self.level,
+            n_step_sizes=N_STEP_SIZES if n_to_choose <= _DIFFERENCES_SHARE * self.max_evals else 1,
+            n_iterations=0 if self.level is None else int(min(n_affordable, MOST_ITERATIONS)),
+        )
+
+    def _n_evals(self, task: Task, n_iterations: AnyArray) -> AnyArray:
+        n_step_sizes = self._request(task).n_step_sizes
+        for_errors = evals_per_jacobian(task.functions[0], task.space.box.dim, n_step_sizes)
+        return for_errors + n_iterations * self._evals_per_iteration(task)
+
+    def reserve(self, task: Task) -> int:
+        return self.n_evals(task) + self._n_evals(task, self._request(task).n_iterations)
+
+    def _model(self, task: Task) -> Model:
         loss = task.problem.loss
         assert isinstance(loss, Squares)
-        is_exact = function.traits.is_differentiable
-        if is_exact:
-            with solver_settings():
-                flat, jacobian = jitted(_with_jacobian, function, x)
-        else:
-            flat, jacobian = uncertainty.by_central_differences(box, x, function.at)
-        with solver_settings():
-            if not is_traced(flat, jacobian):
-                flat, jacobian = np.asarray(flat), np.asarray(jacobian)
-            estimates = uncertainty.estimate(
-                box, loss, x, flat, jacobian, is_exact=is_exact, is_absolute=self.has_absolute_errors
-            )
-            return Fit(pack(residuals), *estimates)
+        ranges = Ranges.of(task.space.box)
+        if self.bounds is not None:
+            ranges = ranges._replace(lower=self.bounds[0], upper=self.bounds[1])
+        return Model(task.functions, loss, ranges, task.problem.limits)
 
-    def extras(self, task: Task, x: AnyArray, output: PyTree) -> Extras:
-        return Extras(fit=self.fit_at(task, x, output))
+    def rehearse(self, task: Task) -> None:
+        model = self._model(task)
+        traits = task.functions[0].traits
+        if traits.is_differentiable and not traits.calls_host:
+            Differentiator.at_answer(task.functions[0], model.ranges, task.space.samples()[0], n_step_sizes=1)
+
+    def finish(
+        self, task: Task, x: np.ndarray, fun: np.floating, budget: float, *, may_polish: bool
+    ) -> Finished:
+        model = self._model(task)
+        is_worthwhile = may_polish and (task.functions[0].traits.is_differentiable or self.guess is not None)
+        finisher = Finisher(model, self._request(task).n_step_sizes, budget)
+        if model.limits is not None or model.ranges.is_integer.any():
+            return Finished(x, fun)
+
+        guessed = None if self.guess is None else finisher.from_guess(self.guess)
+        found = finisher.descend(x) if is_worthwhile and np.isfinite(fun) else None
+        is_lower = found is not None and found.value < fun * (1 - _WORTH_MOVING * np.finfo(x.dtype).eps)
+        if found is None and guessed is not None and guessed.value > fun:
+            guessed = None
+        chosen = finisher.preferred(guessed, found, is_absolute=self.has_absolute_errors)
+        spent = self._spent(task, finisher.n_evals)
+        if chosen is None or (chosen is found and not is_lower):
+            return Finished(x, fun, spent)
+        return Finished(chosen.x, fun.dtype.type(chosen.value), spent)
+
+    def extras(self, task: Task, x: AnyArray, output: Callable[[], PyTree]) -> Extras:
+        model = self._model(task)
+        request = self._request(task)
+        if is_traced(model, x):
+            with solver_settings():
+                fit, jacobian, n_iterations = jitted(describe, model, x, request=request)
+        else:
+            fit, jacobian, n_iterations = describe(model, jax.device_get(x), request=request)
+        self.on_jacobian(jacobian)
+        n_iterations = 0 if self.level is None else n_iterations
+        spent = self._spent(task, self._n_evals(task, n_iterations))
+        types = task.sources[0].output_types
+        residuals = unflat_residuals(fit.residuals, types) if task.is_compiled else output()
+        return Extras(fit=fit._replace(residuals=pack(residuals)), spent=spent)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, select
+from gsa_jax._arrays import AnyArray, row_at, select
 from gsa_jax._continuous.descents.curvature import Secant
 from gsa_jax._continuous.descents.descent import Optimizer, Penalty
 from gsa_jax._continuous.descents.quasi_newton import QuasiNewton, State
@@ -17,10 +17,28 @@ from gsa_jax._problem.problem import Problem
 _FIRST_DAMPING = 1e-2
 _EASING, _STIFFENING = 1 / 3, 4.0  # Of the damping, after an accepted and a rejected step.
 _FORGETTING = 0.5  # Of the diagonal, in each step.
+_MOST_ELIMINATED = 16  # Parameters, beyond which a library's factorization is quicker.
+
+
+def _by_cholesky(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), vector)
 
 
 def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), vector)
+    """For positive definite matrices, with the chains along the last axis."""
+    dim = len(vector)
+    if dim > _MOST_ELIMINATED:
+        return jax.vmap(_by_cholesky, in_axes=-1, out_axes=-1)(matrix, vector)
+
+    def eliminate(rows: jax.Array, index: AnyArray) -> tuple[jax.Array, None]:
+        """Gauss and Jordan's step, which here needs no pivoting."""
+        column = jax.lax.dynamic_slice_in_dim(rows, index, 1, axis=1, allow_negative_indices=False)
+        pivot_row = row_at(rows, index) / row_at(column, index)
+        is_pivot = np.arange(dim, dtype=np.int32)[:, None, None] == index
+        return jnp.where(is_pivot, pivot_row, rows - column * pivot_row), None
+
+    augmented = jnp.concatenate([matrix, vector[:, None]], axis=1)
+    return jax.lax.scan(eliminate, augmented, np.arange(dim, dtype=np.int32))[0][:, -1]
 
 
 class Damping(NamedTuple):
@@ -42,7 +60,7 @@ class Damping(NamedTuple):
         is_free = secant.is_free & (diagonal > 0)
         stiffened = hessian + identity * (factor * diagonal + 4 * eps * own)
         matrix = jnp.where(is_free & is_free[:, None], stiffened, identity)
-        direction = jax.vmap(_solve, in_axes=-1, out_axes=-1)(matrix, secant.origin.gradient)
+        direction = _solve(matrix, secant.origin.gradient)
         return self._replace(factor=factor, diagonal=diagonal), direction
 
 
@@ -78,6 +96,10 @@ class LevenbergMarquardt(QuasiNewton):
         if penalty is not None:
             return super().update(problem, state, slopes, unit, tolerance)
         judged = self.judge(state, slopes, tolerance)
+        # Its model needs no steps to learn, so one slight gain at little damping says that no more will come.
+        is_slight = (judged.stalls > state.stalls) & judged.is_accepted
+        is_settled = is_slight & (state.curvature.factor < 1) & (tolerance > 0)
+        judged = judged.ended(is_settled)
 
         # A long step along a curved valley lands on its wall. One more from there often finds the floor.
         has_overshot = ~judged.is_accepted & (judged.stalls == state.stalls) & (slopes.value < jnp.inf)

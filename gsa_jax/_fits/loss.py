@@ -1,8 +1,8 @@
-"""From residuals to the value that a fit minimizes, with SciPy's robust losses."""
+"""From residuals to the value that a fit minimizes, and what they say of the noise."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,8 @@ from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Loss
 from gsa_jax._problem.tracing import as_real
 
-# rho(z) and its slope, for z the square of a residual over f_scale.
-_LOSSES: dict[str, Callable[[Any, AnyArray], tuple[AnyArray, AnyArray]]] = {
-    "linear": lambda xp, z: (z, xp.ones_like(z)),
+# SciPy's rho(z) and its slope, for z the square of a residual over f_scale.
+_ROBUST: dict[str, Callable[[Any, AnyArray], tuple[AnyArray, AnyArray]]] = {
     "soft_l1": lambda xp, z: (2 * z / (xp.sqrt(1 + z) + 1), 1 / xp.sqrt(1 + z)),
     "huber": lambda xp, z: (
         xp.where(z <= 1, z, 2 * xp.sqrt(xp.maximum(z, 1)) - 1),
@@ -25,13 +24,32 @@ _LOSSES: dict[str, Callable[[Any, AnyArray], tuple[AnyArray, AnyArray]]] = {
     "cauchy": lambda xp, z: (xp.log1p(z), 1 / (1 + z)),
     "arctan": lambda xp, z: (xp.arctan(z), 1 / (1 + z**2)),
 }
+_NUDGE = 1e-2  # Of f_scale, for the slope of a robust loss's pull.
+_LEAST_COUNT = 0.1  # Of the mean count or of 1. An empty bin is never stiffer than one that expects this.
+
+
+class Noise(NamedTuple):
+    """The covariance is `variance` times the inverse of the Jacobian's square, with these weights."""
+
+    variance: AnyArray
+    weights: AnyArray
+    rise: AnyArray  # Of the total, one standard error from its minimum.
+
+
+def _variance(sum_of_squares: AnyArray, dof: AnyArray) -> AnyArray:
+    return namespace(sum_of_squares, dof).where(
+        dof > 0, sum_of_squares / dof.astype(sum_of_squares.dtype), np.inf
+    )
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Squares(Loss):
-    scale: AnyArray
-    kind: Any = static_field()  # A name, or a function that gives rho and its two derivatives.
+    """The sum of squares."""
+
+    scale: AnyArray  # f_scale.
+
+    knows_its_noise: ClassVar[bool] = False
 
     def numbers(self, output: Any, n_leading: int = 0) -> AnyArray:
         return flat_residuals(output, n_leading)
@@ -45,42 +63,149 @@ class Squares(Loss):
 
     @property
     def identity(self) -> list:
+        return ["linear", float(self.scale)]
+
+    def total(self, residuals: AnyArray) -> AnyArray:
+        return (residuals**2).sum(axis=0)
+
+    def weights(self, residuals: AnyArray) -> AnyArray:
+        """Those of the sum of squares that has the same gradient here."""
+        return namespace(residuals).ones_like(residuals)
+
+    def stiffness(self, residuals: AnyArray) -> AnyArray:
+        """The weights for Gauss and Newton's Hessian."""
+        return self.weights(residuals)
+
+    def slopes(self, rows: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
+        residuals = rows.astype(jacobian.dtype)
+        gradient = 2 * product(jacobian.T, self.weights(residuals) * residuals)
+        hessian = 2 * product(jacobian.T * self.stiffness(residuals), jacobian)
+        return jnp.nan_to_num(gradient), jnp.nan_to_num(hessian)
+
+    def noise(self, residuals: AnyArray, dof: AnyArray, *, is_absolute: bool) -> Noise:
+        """If it `is_absolute`, the residuals are known to have a variance of 1."""
+        variance = residuals.dtype.type(1) if is_absolute else _variance(self.total(residuals), dof)
+        return Noise(variance, self.weights(residuals), rise=variance)
+
+    def for_scipy(self, residuals: np.ndarray) -> np.ndarray:
+        """What SciPy is to square, under `scipy_options`, for the same total."""
+        return residuals
+
+    @property
+    def scipy_options(self) -> dict[str, Any]:
+        return {}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Robust(Squares):
+    kind: Any = static_field()  # A name, or a function that gives rho and its two derivatives.
+
+    @property
+    def identity(self) -> list:
         return [self.kind if isinstance(self.kind, str) else "function", float(self.scale)]
 
     def _at(self, residuals: AnyArray) -> Any:
         z = (residuals / self.scale.astype(residuals.dtype)) ** 2
-        return self.kind(z) if callable(self.kind) else _LOSSES[self.kind](namespace(z), z)
+        return self.kind(z) if callable(self.kind) else _ROBUST[self.kind](namespace(z), z)
 
     def total(self, residuals: AnyArray) -> AnyArray:
-        """Along the first axis. For the linear loss, the sum of squares."""
-        if self.kind == "linear":
-            return (residuals**2).sum(axis=0)
         return self.scale.astype(residuals.dtype) ** 2 * self._at(residuals)[0].sum(axis=0)
 
     def weights(self, residuals: AnyArray) -> AnyArray:
-        """Those of the sum of squares that has the same gradient here."""
         return self._at(residuals)[1]
 
-    def slopes(self, rows: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The Hessian is Gauss and Newton's."""
-        residuals = rows.astype(jacobian.dtype)
-        weighted = 2 * jacobian.T * self.weights(residuals)
-        return jnp.nan_to_num(product(weighted, residuals)), jnp.nan_to_num(product(weighted, jacobian))
+    def _pull(self, residuals: AnyArray) -> AnyArray:
+        return self.weights(residuals) * residuals
+
+    def noise(self, residuals: AnyArray, dof: AnyArray, *, is_absolute: bool) -> Noise:
+        """Huber's estimate, in which a point that the loss rejects carries no information."""
+        xp = namespace(self, residuals, dof)
+        nudge = _NUDGE * self.scale.astype(residuals.dtype)
+        firmness = xp.mean(self._pull(residuals + nudge) - self._pull(residuals - nudge)) / (2 * nudge)
+        weights = self.weights(residuals)
+        if is_absolute:
+            return Noise(residuals.dtype.type(1), weights, rise=xp.abs(firmness) / weights.mean())
+        variance = _variance(xp.sum(self._pull(residuals) ** 2), dof) / firmness**2
+        variance = xp.where(firmness > 0, variance, np.inf)
+        return Noise(variance, weights / weights.mean(), rise=variance * xp.abs(firmness))
+
+    @property
+    def scipy_options(self) -> dict[str, Any]:
+        return {"loss": self.kind, "f_scale": float(self.scale)}
 
 
-def read_loss(loss: Any, f_scale: Any) -> Squares:
-    if not callable(loss) and not (isinstance(loss, str) and loss in _LOSSES):
-        raise ValueError(f"loss must be one of {', '.join(_LOSSES)} or a function, got {loss!r}.")
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Poisson(Squares):
+    """The deviance: twice the logarithm of the likelihood, below that of a model that hits every count."""
+
+    counts: AnyArray
+
+    knows_its_noise: ClassVar[bool] = True
+
+    @property
+    def identity(self) -> list:
+        return ["poisson", 1.0]
+
+    def _deviances(self, residuals: AnyArray) -> AnyArray:
+        xp = namespace(self, residuals)
+        counts = self.counts.reshape(-1, *[1] * (residuals.ndim - 1))
+        excess = counts * xp.log1p(residuals / xp.where(counts > 0, counts, 1))
+        return xp.where(residuals + counts >= 0, 2 * xp.maximum(residuals - excess, 0), np.nan)
+
+    def total(self, residuals: AnyArray) -> AnyArray:
+        return self._deviances(residuals).sum(axis=0)
+
+    def weights(self, residuals: AnyArray) -> AnyArray:
+        expected = residuals + self.counts
+        return 1 / namespace(expected).maximum(expected, np.finfo(residuals.dtype).tiny ** 0.5)
+
+    def stiffness(self, residuals: AnyArray) -> AnyArray:
+        xp = namespace(self, residuals)
+        least = _LEAST_COUNT * xp.clip(self.counts.mean(), 1 / len(self.counts), 1)
+        return xp.where(self.counts > 0, self.weights(residuals), 1 / xp.maximum(residuals, least))
+
+    def noise(self, residuals: AnyArray, dof: AnyArray, *, is_absolute: bool) -> Noise:
+        """Fisher's information."""
+        return super().noise(residuals, dof, is_absolute=True)
+
+    def for_scipy(self, residuals: np.ndarray) -> np.ndarray:
+        return np.sign(residuals) * np.sqrt(self._deviances(residuals))
+
+
+def read_loss(loss: Any, f_scale: Any, counts: np.ndarray | None = None) -> Squares:
+    names = "linear", *_ROBUST, "poisson"
+    if not callable(loss) and not (isinstance(loss, str) and loss in names):
+        raise ValueError(f"loss must be one of {', '.join(names)} or a function, got {loss!r}.")
     check_scalar("f_scale", f_scale, 0, np.inf)
-    return Squares(namespace(f_scale).asarray(f_scale, jax.dtypes.canonicalize_dtype(float)), loss)
+    scale = namespace(f_scale).asarray(f_scale, jax.dtypes.canonicalize_dtype(float))
+    if loss == "poisson":
+        if counts is None:
+            raise ValueError('loss="poisson" needs the counts, which residuals do not show. Use curve_fit.')
+        return Poisson(scale, counts)
+    return Squares(scale) if loss == "linear" else Robust(scale, loss)
 
 
 def flat_residuals(tree: PyTree, n_leading: int = 0) -> AnyArray:
     """All the leaves as one real vector. A complex leaf gives its real parts, then its imaginary ones."""
-    xp, parts = namespace(tree), []
+    xp = namespace(tree)
+    parts = []
     for leaf in map(xp.asarray, jax.tree.leaves(tree)):
         flat = leaf.reshape(*leaf.shape[:n_leading], -1)
         parts += [flat.real, flat.imag] if xp.iscomplexobj(flat) else [flat]
     if not sum(part.size for part in parts):
         raise ValueError(f"residuals must return at least one number, but returned {tree!r}.")
     return xp.concatenate(parts, axis=-1)
+
+
+def unflat_residuals(flat: AnyArray, types: PyTree) -> PyTree:
+    """The inverse, for a tree of these shapes and dtypes."""
+    kinds, structure = jax.tree.flatten(types)
+    leaves = []
+    for kind in kinds:
+        leaf, flat = flat[: kind.size], flat[kind.size :]
+        if kind.dtype.kind == "c":
+            leaf, flat = leaf + 1j * flat[: kind.size], flat[kind.size :]
+        leaves.append(leaf.reshape(kind.shape).astype(kind.dtype))
+    return jax.tree.unflatten(structure, leaves)

@@ -1,92 +1,111 @@
 """The covariance of a fit, and which of its parameters have none that can be trusted."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, namespace
-from gsa_jax._fits.loss import Squares
-from gsa_jax._problem.box import Box
+from gsa_jax._arrays import AnyArray, matmul, namespace
+from gsa_jax._fits.jacobian import Linearized
+from gsa_jax._fits.loss import Noise, Squares
+from gsa_jax._fits.quadratic import triangle_of
+from gsa_jax._fits.ranges import Ranges
+from gsa_jax._result.parts import Fit
+
+_SAFETY = 10  # Times the error of differences, below which a direction counts as unseen.
 
 
-def _limits(box: Box) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The bounds in the user's units, and which coordinates are real and free to move."""
-    source: Any = box if box.coding is None else box.coding
-    lower, upper = source.lower[:, 0], source.upper[:, 0]
-    return lower, upper, (lower < upper) & (True if box.coding is None else ~box.coding.integer[:, 0])
+class _Directions(NamedTuple):
+    """As rows, in the parameters' units."""
+
+    spread: AnyArray  # Those that the data fixes, each as long as its error for a variance of 1.
+    blind: AnyArray  # The others.
+    is_blind: AnyArray  # For each parameter: it has a part in one of those.
 
 
-def by_central_differences(
-    box: Box, x: AnyArray, evaluate: Callable[[AnyArray], AnyArray]
-) -> tuple[AnyArray, AnyArray]:
-    """The residuals and their Jacobian, from 2 D + 1 points inside the box."""
-    xp, (lower, upper, is_free) = namespace(box, x), _limits(box)
-    size = xp.where(xp.abs(x) > 1e-9 * box.scale[:, 0], xp.abs(x), 1e-3 * box.scale[:, 0])
-    offsets = xp.diag(xp.where(is_free, np.finfo(x.dtype).eps ** (1 / 3) * size, 0).astype(x.dtype))
-    ahead, behind = xp.minimum(x + offsets, upper), xp.maximum(x - offsets, lower)
-    rows = evaluate(xp.concatenate([x[None], ahead, behind]))
-    span = xp.diagonal(ahead - behind)
-    return rows[0], ((rows[1 : len(x) + 1] - rows[len(x) + 1 :]) / xp.where(span > 0, span, 1)[:, None]).T
+def _unit_columns(matrix: AnyArray) -> AnyArray:
+    """The size of each column, or 1."""
+    xp = namespace(matrix)
+    sizes = xp.abs(matrix).max(axis=0)
+    return xp.where(sizes > 0, sizes, 1)
 
 
-def _variance(loss: Squares, residuals: AnyArray, freedom: AnyArray) -> AnyArray:
-    """Of a residual.
+def _row_space(matrix: AnyArray, tolerance: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Its singular values, their directions, and which of them it sees."""
+    _, values, directions = namespace(matrix).linalg.svd(triangle_of(matrix), full_matrices=False)
+    return values, directions, values > tolerance * values[0]
 
-    For a robust loss, Huber's estimate: the mean squared pull over the squared mean stiffness.
-    """
-    xp, nudge = namespace(loss, residuals), 1e-2 * loss.scale.astype(residuals.dtype)
-    pull = lambda residuals: loss.weights(residuals) * residuals  # noqa: E731
-    stiffness = (
-        1
-        if loss.kind == "linear"
-        else xp.mean(pull(residuals + nudge) - pull(residuals - nudge)) / (2 * nudge)
-    )
-    return xp.where(
-        (freedom > 0) & (stiffness > 0), xp.sum(pull(residuals) ** 2) / freedom / stiffness**2, np.inf
+
+def _forbidden(normals: AnyArray, eps: float) -> AnyArray:
+    """Orthonormal rows, and rows of 0, that span the equalities' normals."""
+    _, directions, is_seen = _row_space(normals / _unit_columns(normals.T)[:, None], eps**0.5)
+    return namespace(normals).where(is_seen[:, None], directions, 0)
+
+
+def _directions(jacobian: AnyArray, normals: AnyArray | None, tolerance: AnyArray) -> _Directions:
+    xp = namespace(jacobian, normals, tolerance)
+    eps = float(np.finfo(jacobian.dtype).eps)
+    sizes = _unit_columns(jacobian)
+    scaled = jacobian / sizes
+    allowed = np.eye(len(sizes), dtype=jacobian.dtype)
+    if normals is not None:
+        forbidden = _forbidden(normals / sizes, eps)
+        allowed = allowed - matmul(forbidden.T, forbidden)
+        scaled = xp.concatenate([matmul(scaled, allowed), forbidden])
+
+    values, directions, is_seen = _row_space(scaled, tolerance)
+    lengths = xp.where(is_seen, 1 / xp.where(is_seen, values, 1), 0)
+    blind = xp.where(is_seen[:, None], 0, directions)
+    is_blind = (blind**2).sum(axis=0) > eps**0.5
+    return _Directions(
+        spread=matmul(lengths[:, None] * directions, allowed) / sizes,
+        blind=xp.where(is_blind, blind / sizes, 0),
+        is_blind=is_blind,
     )
 
 
 @np.errstate(all="ignore")
 def estimate(
-    box: Box,
+    ranges: Ranges,
     loss: Squares,
     x: AnyArray,
-    residuals: AnyArray,
-    jacobian: AnyArray,
+    residuals: Linearized,
+    normals: AnyArray | None,
     *,
-    is_exact: bool,
+    jacobian_error: AnyArray,
     is_absolute: bool,
-) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
-    """The covariance, a residual's variance, and which parameters are at a bound and which undetermined.
+) -> tuple[Fit, Noise]:
+    """`normals` are the slopes of the equality constraints. The residuals of the fit are flat.
 
-    Those get an infinite variance. A fixed parameter gets 0, and an integer NaN.
+    A parameter that is at a bound or undetermined gets an infinite variance, a fixed one 0, an integer NaN.
     """
-    xp, (lower, upper, is_free) = namespace(box, loss, x, residuals, jacobian), _limits(box)
-    eps, dim = float(np.finfo(x.dtype).eps), len(x)
-    is_usable = is_free & xp.isfinite(jacobian).all(axis=0)
-    jacobian = xp.where(is_usable, jacobian, 0)
-    norms = xp.abs(jacobian).max(axis=0)
-    norms = xp.where(norms > 0, norms, 1)
-    padded = xp.concatenate([jacobian / norms, xp.zeros((max(dim - len(jacobian), 0), dim), jacobian.dtype)])
-    _, values, directions = xp.linalg.svd(padded, full_matrices=False)
-    is_seen = values > values[0] * (eps**0.75 if is_exact else eps**0.5)
-    is_blind = xp.sum(xp.where(is_seen[:, None], 0, directions**2), axis=0) > eps**0.5
-    spread = xp.where(is_seen, 1 / xp.where(is_seen, values, 1), 0)[:, None] * directions / norms
+    xp = namespace(ranges, loss, x, residuals, normals)
+    eps = float(np.finfo(x.dtype).eps)
+    is_free = ranges.is_free
+    dof = len(residuals.rows) - is_free.sum(dtype=np.int32)
+    if normals is not None:
+        normals = xp.where(is_free, normals, 0)
+        dof += _forbidden(normals / _unit_columns(normals), eps).any(axis=1).sum(dtype=np.int32)
 
-    variance = _variance(loss, residuals, len(residuals) - is_free.sum(dtype=x.dtype))
-    variance = xp.ones_like(variance) if is_absolute and loss.kind == "linear" else variance
-    covariance = variance * xp.sum(spread[:, :, None] * spread[:, None], axis=0)
+    noise = loss.noise(residuals.rows, dof, is_absolute=is_absolute)
+    weighted = residuals.jacobian * xp.sqrt(noise.weights)[:, None]
+    weighted = xp.where(is_free & xp.isfinite(weighted), weighted, 0)
+    directions = _directions(weighted, normals, tolerance=xp.maximum(eps**0.75, _SAFETY * jacobian_error))
+    covariance = noise.variance * matmul(directions.spread.T, directions.spread)
+    errors = xp.sqrt(xp.diagonal(covariance))
+
     slack = eps**0.75 * xp.abs(x)
-    at_bound = is_free & ((x - lower <= slack) | (upper - x <= slack))
-    at_bound &= True if box.periodic is None else ~box.periodic[:, 0]
-    is_undetermined = is_free & (is_blind | ~(xp.sqrt(xp.diagonal(covariance)) < upper - lower))
-    is_void = at_bound | (is_free & is_blind) | ~xp.isfinite(xp.diagonal(covariance))
+    at_bound = is_free & ~ranges.is_periodic & ((x - ranges.lower <= slack) | (ranges.upper - x <= slack))
+    is_void = at_bound | directions.is_blind | ~xp.isfinite(errors)
     covariance = xp.where(is_void | is_void[:, None], np.inf, covariance)
-    held = xp.diag(xp.where(lower < upper, np.nan, 0))
-    return (
-        xp.where(is_free & is_free[:, None], covariance, held).astype(x.dtype),
-        variance,
-        at_bound,
-        is_undetermined,
+    held = xp.diag(xp.where(ranges.lower < ranges.upper, np.nan, 0))
+    fit = Fit(
+        residuals=residuals.rows,
+        covariance=xp.where(is_free & is_free[:, None], covariance, held).astype(x.dtype),
+        variance=noise.variance,
+        at_bound=at_bound,
+        is_undetermined=is_free & (directions.is_blind | ~(errors < ranges.upper - ranges.lower)),
+        dof=dof,
+        spread=xp.where(is_free, xp.sqrt(noise.variance) * directions.spread, 0),
+        blind=xp.where(is_free, directions.blind, 0),
     )
+    return fit, noise

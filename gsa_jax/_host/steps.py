@@ -130,6 +130,10 @@ class Stepper(abc.ABC):
     def _call(self, program: Program, *arguments: PyTree) -> Any:
         return program(self._fixed, self._stage, *arguments)
 
+    @property
+    def is_ready(self) -> bool:
+        return all(program.is_ready for program in self._programs)
+
     def wait(self) -> None:
         for program in self._programs:
             program.wait()

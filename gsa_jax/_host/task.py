@@ -19,9 +19,9 @@ from gsa_jax._host.workers import count_workers, open_workers
 from gsa_jax._numpy.prepare import prepare
 from gsa_jax._problem.comparison import Comparison, Verdict
 from gsa_jax._problem.constraints import Constraint
-from gsa_jax._problem.source import Objective, Source
+from gsa_jax._problem.source import Objective, Posed, Source
 from gsa_jax._problem.space import Space
-from gsa_jax._problem.task import Posed, Task, pose
+from gsa_jax._problem.task import Task, pose
 from gsa_jax._result.check import claims, describe, total_of
 
 # On a thin feasible set, descents do most of the work.

@@ -189,7 +189,8 @@ class Array(Value):
         self._version = None if content is None else storage.version
         if cells is not None:
             self._cells = cells
-        self.shape = np.shape(cells) if content is None else content.shape
+        shaped: AnyArray = content if cells is None else cells
+        self.shape = shaped.shape
         self.dtype = storage.dtype
 
     @functools.cached_property

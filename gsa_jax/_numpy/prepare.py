@@ -8,9 +8,8 @@ from gsa_jax._arrays import is_traced, is_under_trace
 from gsa_jax._numpy.function import NumPyError, NumPyFunction, from_numpy
 from gsa_jax._problem.comparison import Comparison, Verdict, call_plainly, worst_row
 from gsa_jax._problem.pitfalls import MissingCoordinateError, UntraceableError
-from gsa_jax._problem.source import Source
+from gsa_jax._problem.source import Posed, Source
 from gsa_jax._problem.space import Space
-from gsa_jax._problem.task import Posed
 from gsa_jax._problem.tracing import Function
 from gsa_jax._programs import jitted
 from gsa_jax._settings import X64_ADVICE, solver_settings, warn
@@ -20,13 +19,15 @@ def _with_slopes(function: Function, points: jax.Array) -> tuple[jax.Array, jax.
     """The outputs at each point, and whether their slopes are numbers, in the mode that a descent uses."""
 
     def at(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def rows(x: jax.Array) -> jax.Array:
+        def rows(x: jax.Array, function: Function = function) -> jax.Array:
             return function(x).ravel().astype(float)
 
         if not function.traits.is_differentiable or point.dtype.kind != "f":
             return rows(point), jnp.bool(True)
         if function.output.size > point.size:
-            outputs, slopes = jax.jvp(rows, (point,), (jnp.ones_like(point),))
+            outputs, slopes = jax.jvp(
+                lambda x: rows(x, function.guarded()), (point,), (jnp.ones_like(point),)
+            )
         else:
             outputs, pull_back = jax.vjp(rows, point)
             (slopes,) = pull_back(jnp.ones_like(outputs))
@@ -90,7 +91,7 @@ def _as_numpy(source: Source, space: Space, first_error: Exception | None) -> Po
     source = source._replace(fun=from_numpy(source.fun), is_numpy=True)
     can_call = not (is_traced(space, source.arguments) or is_under_trace())
     try:
-        function = source.trace(space)
+        source, function = source.trace(space)
     except NumPyError as error:
         failure = error
     else:
@@ -114,7 +115,7 @@ def prepare(source: Source, space: Space) -> Posed:
     if any(isinstance(part, NumPyFunction) for part in (source.fun, *source.arguments)):
         return _as_numpy(source, space, first_error=None)
     try:
-        return Posed(source, source.trace(space))
+        return source.trace(space)
     except MissingCoordinateError:
         raise
     except Exception as error:

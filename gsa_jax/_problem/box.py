@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, namespace, rows_from
+from gsa_jax._arrays import AnyArray, is_traced, namespace, rows_from
 
 # Wrapping a jump of more box widths than this leaves too few bits to land between lattice points.
 _LONGEST_WRAP = 256
@@ -53,6 +53,11 @@ class Box(NamedTuple):
         """The coordinates along which a gradient can be followed."""
         is_free = jnp.asarray(self.lower < self.upper)
         return is_free if self.coding is None else is_free & ~self.coding.integer
+
+    @property
+    def has_integers(self) -> bool:
+        """Or may have, if that is traced."""
+        return self.coding is not None and (is_traced(self.coding.integer) or bool(self.coding.integer.any()))
 
     def rows(self, first: jax.Array | int, count: int) -> "Box":
         return jax.tree.map(lambda column: rows_from(column, first, count), self)

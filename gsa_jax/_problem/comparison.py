@@ -74,34 +74,38 @@ class Comparison:
     def _nearby(self, point: np.ndarray) -> list[np.ndarray]:
         return self._at(self._space.box.around(point, _N_NUDGES, _NUDGE * self._eps))
 
-    def verdict(self, point: np.ndarray, own: np.ndarray, claimed: np.ndarray) -> Verdict:
-        """`own` is what the function gave at the point."""
-        with np.errstate(all="ignore"):
-            is_same = (own == claimed) | (np.isnan(own) & np.isnan(claimed))
-            error = np.where(is_same, 0, np.abs(own - claimed))
-            allowed = self._eps**0.5 * _finite(np.abs(own))
-        if (error <= allowed).all():
-            return Verdict.AGREES
-        if not np.array_equal(self._own(point), own, equal_nan=True):
-            return Verdict.IS_NOISY
-
+    def _is_rounding(self, point: np.ndarray, own: np.ndarray, error: np.ndarray) -> bool:
         # Rounding follows the size of the terms, which near a root is far above that of their sum.
-        allowed += self._eps**0.5 * _least_change(self._elsewhere, own)
+        allowed = self._eps**0.5 * (_finite(np.abs(own)) + _least_change(self._elsewhere, own))
         if (error <= allowed).all():
-            return Verdict.AGREES
+            return True
 
         # It also moves a point across a step, or out of the function's domain.
         nearby = np.reshape(self._nearby(point), (-1, *own.shape))
-        with np.errstate(all="ignore"):
-            allowed += _MARGIN * _finite(np.abs(nearby - own)).max(axis=0, initial=0)
-            is_at_edge = (np.isfinite(nearby) != np.isfinite(own)).any(axis=0)
-        return Verdict.AGREES if ((error <= allowed) | is_at_edge).all() else Verdict.DIFFERS
+        allowed += _MARGIN * _finite(np.abs(nearby - own)).max(axis=0, initial=0)
+        is_at_edge = (np.isfinite(nearby) != np.isfinite(own)).any(axis=0)
+        return bool(((error <= allowed) | is_at_edge).all())
+
+    @np.errstate(all="ignore")
+    def verdict(self, point: np.ndarray, own: np.ndarray, claimed: np.ndarray) -> Verdict:
+        """`own` is what the function gave at the point. Any last call of it is at the point too."""
+        error = _errors(own, claimed)
+        if (error <= self._eps**0.5 * _finite(np.abs(own))).all():
+            return Verdict.AGREES
+        is_rounding = self._is_rounding(point, own, error)
+        if not np.array_equal(self._own(point), own, equal_nan=True):
+            return Verdict.IS_NOISY
+        return Verdict.AGREES if is_rounding else Verdict.DIFFERS
+
+
+@np.errstate(all="ignore")
+def _errors(own: np.ndarray, claimed: np.ndarray) -> np.ndarray:
+    is_same = (own == claimed) | (np.isnan(own) & np.isnan(claimed))
+    return np.where(is_same, 0, np.abs(own - claimed))
 
 
 def worst_row(own: np.ndarray, claimed: np.ndarray) -> int:
-    with np.errstate(all="ignore"):
-        is_same = (own == claimed) | (np.isnan(own) & np.isnan(claimed))
-        return int(np.where(is_same, 0, np.abs(own - claimed)).argmax())
+    return int(_errors(own, claimed).argmax())
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

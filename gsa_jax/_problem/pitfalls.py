@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
-from gsa_jax._arrays import AnyArray, is_tracer
+from gsa_jax._arrays import AnyArray, is_traced, is_tracer
 from gsa_jax._problem.traits import equations_of
 from gsa_jax._settings import X64_ADVICE, warn
 
@@ -62,6 +62,24 @@ def explained_trace(name: str) -> Iterator[None]:
             f"JAX cannot trace {name}: it hands x to NumPy, math, float() or a Python `if`. Write it with "
             "jax.numpy (jnp.where for branches), or pass gsa_jax.host_function(f) in its place."
         ) from error
+
+
+@contextlib.contextmanager
+def restored_attributes(*callables: Any) -> Iterator[list[str]]:
+    """Takes back the tracers that a trace leaves on these or on their objects. Afterwards it lists where."""
+    owners = [getattr(item, "__self__", item) for item in callables if callable(item)]
+    tables = [vars(owner) for owner in owners if type(getattr(owner, "__dict__", None)) is dict]
+    originals = [dict(table) for table in tables]
+    restored: list[str] = []
+    try:
+        yield restored
+    finally:
+        for table, original in zip(tables, originals, strict=True):
+            for name, value in list(table.items()):
+                if value is not original.get(name) and is_traced(value):
+                    restored.append(name)
+                    del table[name]
+                    table.update({name: original[name]} if name in original else {})
 
 
 def _is_integer_literal(atom: Any) -> bool:

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree
 from gsa_jax._problem.constraints import Constraint
+from gsa_jax._problem.pitfalls import restored_attributes
 from gsa_jax._problem.problem import Loss
 from gsa_jax._problem.space import Space
 from gsa_jax._problem.tracing import Function, as_real, trace
@@ -53,6 +55,8 @@ class Source(NamedTuple):
     has_aux: bool = False
     loss: Loss = _AnyShape()
     is_numpy: bool = False  # `fun` is from `from_numpy`.
+    output_types: PyTree = None  # Once it has been traced: of what it returns, less any `aux`.
+    keeps_inputs: bool = False  # It stores values on itself, or on the object whose method it is.
 
     @classmethod
     def of(cls, objective: Objective, constraints: list[Constraint]) -> list["Source"]:
@@ -76,9 +80,25 @@ class Source(NamedTuple):
         point = jax.ShapeDtypeStruct((space.box.dim,), space.box.dtype)
         return trace(self.name, call, data, space.layout, point)
 
-    def trace(self, space: Space) -> Function:
-        return self.trace_whole(space, lambda output: self.loss.rows(self.name, self.without_aux(output)))[0]
+    def trace(self, space: Space) -> "Posed":
+        """As a function of a flat point that returns the loss's rows."""
+        types = []
+
+        def rows(output: PyTree) -> jax.Array:
+            output = self.without_aux(output)
+            checked = self.loss.rows(self.name, output)
+            types.append(jax.tree.map(lambda leaf: jax.typeof(jnp.asarray(leaf)), output))
+            return checked
+
+        with restored_attributes(self.fun, *self.arguments) as restored:
+            function, _ = self.trace_whole(space, rows)
+        return Posed(self._replace(output_types=types[-1], keeps_inputs=bool(restored)), function)
 
     def rows(self, output: Any) -> np.ndarray:
         """The numbers in what a plain call returned."""
         return np.asarray(self.loss.numbers(self.without_aux(output)), float).ravel()
+
+
+class Posed(NamedTuple):
+    source: Source  # In the form that could be used.
+    function: Any  # An `Evaluator`.

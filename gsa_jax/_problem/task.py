@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from gsa_jax._arrays import AnyArray, PyTree, float_dtype
 from gsa_jax._problem.constraints import Constraint, build_limits
 from gsa_jax._problem.pitfalls import warn_of_rounding
 from gsa_jax._problem.problem import Problem
-from gsa_jax._problem.source import Objective, Source
+from gsa_jax._problem.source import Objective, Posed, Source
 from gsa_jax._problem.space import Space
 from gsa_jax._problem.tracing import Function
 from gsa_jax._problem.traits import Traits
@@ -81,11 +81,6 @@ class Task:
             return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
         return output_at
-
-
-class Posed(NamedTuple):
-    source: Source  # In the form that could be used.
-    function: Evaluator
 
 
 SomeTask = TypeVar("SomeTask", bound=Task)

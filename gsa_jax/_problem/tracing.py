@@ -19,6 +19,7 @@ from gsa_jax._arrays import AnyArray, PyTree, is_array
 from gsa_jax._problem import pitfalls
 from gsa_jax._problem.barriers import with_barriers
 from gsa_jax._problem.fingerprint import CUSTOM_RULES, fingerprint
+from gsa_jax._problem.guards import guarded
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import pack, static_field
 from gsa_jax._problem.traits import Traits, has_loops, inspect, primitives_of, trace_gradient
@@ -40,6 +41,10 @@ class Program:
     @functools.cached_property
     def without_slopes(self) -> "Program":
         return dataclasses.replace(self, traits=self.traits._replace(is_differentiable=False))
+
+    @functools.cached_property
+    def guarded(self) -> "Program":
+        return dataclasses.replace(self, jaxpr=guarded(self.jaxpr))
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +75,10 @@ class Function:
     def without_slopes(self) -> "Function":
         """The same function, to be descended by differences."""
         return Function(self.operands, self.program.without_slopes)
+
+    def guarded(self) -> "Function":
+        """The same function, for forward mode only."""
+        return Function(self.operands, self.program.guarded)
 
     def is_same(self, other: "Function") -> bool:
         """Whether it is the same program on the same numbers, but for callbacks, which are always live."""

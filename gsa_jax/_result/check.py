@@ -49,17 +49,17 @@ def _by_new_traces(source: Source, function: Function, space: Space, x: np.ndarr
     """For a function that a plain call would compile again. It is evaluated only if its trace has changed."""
 
     def outputs(point: np.ndarray) -> np.ndarray:
-        rows = np.asarray(source.trace(space).at(point[None]), float).ravel()
+        rows = np.asarray(source.trace(space).function.at(point[None]), float).ravel()
         return np.asarray(source.loss.total(rows), float).ravel()
 
-    if not source.trace(space).is_same(function):
+    if not source.trace(space).function.is_same(function):
         yield outputs, outputs(x)
 
 
 def _fault(
     source: Source, function: Function, space: Space, x: np.ndarray, claim: Claim, *, has_run_python: bool
 ) -> str | None:
-    if source.is_numpy or function.traits.is_small:
+    if source.is_numpy or source.keeps_inputs or function.traits.is_small:
         readings = _by_plain_calls(source, space, x)
     elif has_run_python or function.traits.calls_host:
         readings = _by_new_traces(source, function, space, x)
@@ -115,3 +115,10 @@ def first_fault(task: Task, x: np.ndarray, fun: float, *, has_run_python: bool) 
             if fault is not None:
                 return fault
     return task.own_fault(x, fun)
+
+
+def rehearse_check(task: Task) -> None:
+    """Compile the single operations that the plain calls of small JAX functions will need."""
+    for source, function in zip(task.sources, task.functions, strict=True):
+        if function.traits.is_small and not source.is_numpy:
+            next(_by_plain_calls(source, task.space, task.space.samples()[0]))

@@ -1,7 +1,10 @@
 """What is said of the answer beyond its value, and the evaluations that this takes."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
+
+import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree
 from gsa_jax._problem.packing import Packed
@@ -9,26 +12,52 @@ from gsa_jax._problem.task import Task
 from gsa_jax._result.parts import Fit
 
 
+class Spent(NamedTuple):
+    evals: AnyArray = 0
+    grads: AnyArray = 0  # How many of those came with a gradient.
+
+
+class Finished(NamedTuple):
+    x: AnyArray
+    fun: AnyArray
+    spent: Spent = Spent()
+
+
 class Extras(NamedTuple):
     aux: Packed | None = None
     fit: Fit | None = None
+    spent: Spent = Spent()
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Description:
     """By default there is only `aux`."""
+
+    def within(self, max_evals: int | None) -> "Description":
+        """One that leaves most of this budget to the search."""
+        return self
 
     def needs_output(self, task: Task) -> bool:
         """Whether the user's function is called once more, at the answer."""
         return task.objective.has_aux
 
     def n_evals(self, task: Task) -> int:
-        """Outside the search."""
+        """Outside the search, `finish` and `extras`."""
         return task.n_early_evals + self.needs_output(task)
 
-    def n_grads(self, task: Task) -> int:
-        return 0
+    def reserve(self, task: Task) -> int:
+        """The most evaluations outside the search and `finish`."""
+        return self.n_evals(task)
 
-    def extras(self, task: Task, x: AnyArray, output: PyTree) -> Extras:
-        """From what the function returns at the answer, less any `aux`."""
+    def rehearse(self, task: Task) -> None:
+        """Compile what `finish` and `extras` will need, with no effect that the user could see."""
+
+    def finish(
+        self, task: Task, x: np.ndarray, fun: np.floating, budget: float, *, may_polish: bool
+    ) -> Finished:
+        """After a plain call: the answer, from the search's and with no more than `budget` evaluations."""
+        return Finished(x, fun)
+
+    def extras(self, task: Task, x: AnyArray, output: Callable[[], PyTree]) -> Extras:
+        """If it `needs_output`, that gives what the function returns at the answer, less any `aux`."""
         return Extras()

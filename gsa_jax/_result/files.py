@@ -26,10 +26,13 @@ _ARRAY_FIELDS = {
     "_candidates": Candidates(Found(0, 0, 0), Found(0, 0, 0), 0, 0, 0, 0),
     "history": History(*[0] * 5),  # type: ignore[arg-type]
     "_n_agreeing": 0,
-    "_fit": Fit(None, 0, 0, 0, 0),  # type: ignore[arg-type]
+    "_fit": Fit(None, *[0] * (len(Fit._fields) - 1)),  # type: ignore[arg-type]
 }
 # A file may lack these. One of version 1 has no minima that are known to be polished to the end.
-_OPTIONAL = ("history", "n_agreeing", "fit", *(f"candidates/{name}" for name in Candidates._fields[1:]))
+_OPTIONAL = {
+    *("history", "n_agreeing", "fit", "fit/dof", "fit/spread", "fit/blind", "fit/intervals", "fit/level"),
+    *(f"candidates/{name}" for name in Candidates._fields[1:]),
+}
 
 
 def _describe(node: PyTree) -> Any:
@@ -107,6 +110,25 @@ def _load_field(name: str, template: Any, arrays: dict[str, np.ndarray]) -> Any:
     return type(template)(*(_load_field(f"{name}/{field}", part, arrays) for field, part in parts))
 
 
+def _fit_from_version_2(fit: Fit) -> Fit:
+    """It had only the covariance."""
+    covariance = np.asarray(fit.covariance)
+    variances = np.diagonal(covariance, axis1=-2, axis2=-1)
+    sizes = [leaf.size * (1 + np.iscomplexobj(leaf)) for leaf in map(np.asarray, fit.residuals.arrays)]
+    n_residuals = sum(sizes) // np.size(fit.variance)
+    is_free = (variances > 0) | np.asarray(fit.variance == 0)[..., None]
+
+    errors = np.sqrt(np.where(np.isfinite(variances) & (variances > 0), variances, 1))
+    known = np.where(np.isfinite(covariance), covariance, 0)
+    values, vectors = np.linalg.eigh(known / errors[..., None] / errors[..., None, :])
+    spread = np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT * errors[..., None, :]
+    return fit._replace(
+        dof=np.int32(n_residuals - is_free.sum(axis=-1)),
+        spread=spread,
+        blind=np.isinf(variances)[..., None] * np.eye(variances.shape[-1], dtype=covariance.dtype),
+    )
+
+
 def save(path: Path, fields: dict[str, Any]) -> None:
     x, chains, layout = fields["_x"].unpack(), fields["chains"], fields["_layout"]
     arrays = {"chains/fun": chains.fun, "chains/violation": chains.violation}
@@ -165,6 +187,8 @@ def _read_fields(
     fields["_aux"] = _load_tree(header.get("aux"), arrays)
     if fields["_fit"] is not None:
         fields["_fit"] = fields["_fit"]._replace(residuals=_load_tree(header["residuals"], arrays))
+        if fields["_fit"].dof is None:
+            fields["_fit"] = _fit_from_version_2(fields["_fit"])
     chain_fields = (_on_device(arrays[name]) for name in ("chains/fun", "chains/violation"))
     return fields | {
         "_x": pack(jax.tree.unflatten(structure, leaves)),

@@ -1,7 +1,7 @@
 """The parts of a result."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -76,8 +76,15 @@ class Candidates(NamedTuple):
 class Fit(NamedTuple):
     """What `least_squares` adds. All but the residuals are over the flat vector of searched coordinates."""
 
-    residuals: Packed
+    residuals: Any  # `Packed`, in a result.
     covariance: AnyArray
     variance: AnyArray  # Of one residual.
     at_bound: AnyArray
     is_undetermined: AnyArray
+    dof: AnyArray
+    # Directions as rows, (D, D). The covariance is the square of the first, and the data says nothing along
+    # the second. Both are as if no parameter were at a bound.
+    spread: AnyArray
+    blind: AnyArray
+    intervals: AnyArray = None  # (2, D)
+    level: AnyArray = None

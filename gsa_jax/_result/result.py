@@ -1,8 +1,10 @@
 """What `minimize` returns."""
 
+import contextlib
 import dataclasses
 import math
 import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ from gsa_jax._problem.packing import Packed, static_field
 from gsa_jax._result import files, table
 from gsa_jax._result.minima import group
 from gsa_jax._result.parts import Candidates, ChainBests, Fit, History, Minimum, UnpolishedMinimum
+from gsa_jax._result.propagation import propagate
 from gsa_jax._run.storage import writable_path
 
 
@@ -103,6 +106,38 @@ class Result:
         return table.standard_errors(self._of_fit("stderr"), self._layout)
 
     @property
+    def dof(self) -> Any:
+        """Of a fit: the residuals, less the free parameters, plus the equality constraints."""
+        return _plain(self._of_fit("dof").dof)
+
+    @property
+    def reduced_chi_square(self) -> Any:
+        """Of a fit: `fun` over `dof`. With residuals in units of their errors, a good fit has about 1."""
+        dof = self._of_fit("reduced_chi_square").dof
+        with np.errstate(all="ignore"):
+            return _plain(self.fun / dof if is_traced(self.fun) else np.divide(self.fun, np.asarray(dof)))
+
+    @property
+    def intervals(self) -> tuple[PyTree, PyTree] | None:
+        """Of a fit that was given `intervals`: the lower and the upper ends, each in the structure of `x`."""
+        ends = self._of_fit("intervals").intervals
+        if ends is None:
+            return None
+        return self._layout.unflatten(ends[..., 0, :]), self._layout.unflatten(ends[..., 1, :])
+
+    def propagate(self, function: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
+        """Of a fit: the value of `function(x)` and its standard error, to first order.
+
+        The function may be in JAX, NumPy or plain Python, and may return a number, a curve or a pytree.
+        """
+        fit = self._of_fit("propagate()")
+        if np.ndim(self.fun):
+            return jax.jit(jax.vmap(lambda one: one.propagate(function)))(self)
+        x = self._layout.flatten(self.x).astype(fit.covariance.dtype)
+        with jax.enable_x64(True) if x.dtype == np.float64 else contextlib.nullcontext():
+            return propagate(function, self._layout, x, fit._replace(residuals=None))
+
+    @property
     def success(self) -> Any:
         """Whether a finite, feasible point was found, and any `target` was reached."""
         return _plain(self._success)
@@ -125,7 +160,8 @@ class Result:
             )
         return " ".join([self._ending(), *self._notes, *self._doubts()])
 
-    def _doubts(self) -> list[str]:
+    def _doubts(self, *, with_equals: bool = True) -> list[str]:
+        """Of a fit. Unless `with_equals`, only a lower minimum counts as a rival."""
         if self._fit is None or not self.success:
             return []
         # Rivals are polished minima, so of the chains only the best is needed.
@@ -133,7 +169,12 @@ class Result:
         leader = np.lexsort((candidates.chains.fun, candidates.chains.violation))[:1]
         best = jax.tree.map(lambda field: field[leader], candidates.chains)
         minima = group(candidates._replace(chains=best), RADIUS, None)
-        return table.doubts(self._fit, self._names or table.names(self._layout), minima)
+        answer = self._layout.flatten(self.x), float(self.fun)
+        rival = table.rival(self._fit, self._labels(), answer, minima, with_equals=with_equals)
+        return [*table.doubts(self._fit, self._labels()), *([rival] if rival else [])]
+
+    def _labels(self) -> Sequence[str]:
+        return self._names or table.names(self._layout)
 
     def _ending(self) -> str:
         if self.status == Status.CONVERGED:
@@ -221,9 +262,6 @@ class Result:
             rows |= {name: _brief(getattr(self, name)) for name in ("nit", "nfev", "njev")}
             rows |= {} if self.compiled is None else {"compiled": self.compiled}
             if self._fit is not None and not np.ndim(self.fun):
-                rows["x"] = ("\n" + " " * 11).join(
-                    table.rows(
-                        self._fit, self._names or table.names(self._layout), self._layout.flatten(self.x)
-                    )
-                )
+                lines = table.rows(self._fit, self._labels(), self._layout.flatten(self.x), float(self.fun))
+                rows["x"] = ("\n" + " " * 11).join(lines)
         return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())

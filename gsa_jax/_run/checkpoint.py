@@ -26,6 +26,10 @@ _STORED = "blocks", "evals", "grads", "turn", "history"
 _RELATIVE_SLACK, _ABSOLUTE_SLACK = 1024, 64  # In roundings. Another program, on other hardware, may differ.
 
 
+class OtherCallError(ValueError):
+    """The checkpoint is not this call's."""
+
+
 class Resumed(NamedTuple):
     run: Run
     probes: Points  # Saved points with their scores, to be evaluated again. The last is the best.
@@ -83,7 +87,7 @@ class Checkpoint:
         self._due = ended + max(_SHORTEST_INTERVAL, _INTERVAL_PER_WRITE * (ended - began))
 
     def refusal(self, cause: str) -> ValueError:
-        return ValueError(
+        return OtherCallError(
             f"checkpoint: {self.path} {cause}. Repeat the first call to resume it, or choose another path."
         )
 

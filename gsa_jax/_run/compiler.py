@@ -47,6 +47,10 @@ class Program:
         self._compiled = pool.submit(compile_with, lowered, options)
         pool.shutdown(wait=False)
 
+    @property
+    def is_ready(self) -> bool:
+        return self._compiled.done()
+
     def wait(self) -> None:
         wait_for([self._compiled])
 

@@ -67,6 +67,7 @@ class Driver:
         limits: Limits,
         layout: Layout,
         watchers: Watchers,
+        while_compiling: Callable[[], None],
     ) -> None:
         self.state = state
         self.stage_seconds = STAGE_SECONDS  # The longest that a stage should take.
@@ -81,6 +82,7 @@ class Driver:
         self._limits = limits
         self._layout = layout
         self._watchers = watchers
+        self._while_compiling = while_compiling
         self._max_time = limits.max_time or math.inf
         self._bar = Bar(watchers.progress if engine.is_first_host else False)
         self._first_evals = state.run.evals.exact()
@@ -146,6 +148,8 @@ class Driver:
             others = [
                 self._engine.prepare(index, self.run.blocks, stage) for index in sure if index is not None
             ]
+            if not prepared.is_ready:
+                self._while_compiling()
             for other in others:
                 other.wait()
         prepared.wait()

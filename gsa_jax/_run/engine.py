@@ -26,6 +26,9 @@ class Prepared(Protocol):
 
     step_seconds: float
 
+    @property
+    def is_ready(self) -> bool: ...
+
     def wait(self) -> None: ...
 
 

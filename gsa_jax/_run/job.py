@@ -1,6 +1,7 @@
 """A run that has been set up, and the plain way to carry it out."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ class Job(NamedTuple):
     are_devices_given: bool
     has_history: bool
     watchers: Watchers
+    while_compiling: Callable[[], None]  # Work for the time in which the first search compiles.
 
     @property
     def starts(self) -> AnyArray | None:
@@ -57,6 +59,7 @@ class Job(NamedTuple):
             limits=self.limits,
             layout=self.task.space.layout,
             watchers=self.watchers,
+            while_compiling=self.while_compiling,
         )
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from gsa_jax._arrays import PyTree
 
-VERSIONS = {"checkpoint": 3, "result": 2}
+VERSIONS = {"checkpoint": 3, "result": 3}
 
 
 def named_leaves(prefix: str, tree: PyTree) -> dict[str, Any]:

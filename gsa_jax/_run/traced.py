@@ -16,12 +16,18 @@ from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Findings, Outcome, Run, Stage
 from gsa_jax._limits import MOST_STEPS
 from gsa_jax._programs import jitted
+from gsa_jax._run.batches import on_all_cores
 from gsa_jax._run.plan import Plan
 
 
-def call(function: Callable[..., Any], *arguments: PyTree, **static: Hashable) -> Any:
+def call(function: Callable[..., Any], *arguments: PyTree, plan: Plan, **static: Hashable) -> Any:
     """Under `jit`, as a constant: nothing is ever differentiated through a search."""
-    program = functools.partial(jitted, function, **static)
+
+    def program(*arguments: PyTree) -> Any:
+        return jitted(function, *arguments, plan=plan, **static)
+
+    if function is drive and plan.hardware.can_share_batches:
+        program = on_all_cores(program, (plan, *static.items()), plan)
     if jax.sharding.get_abstract_mesh().explicit_axes:  # The blocks' placement is the plan's business.
         program = jax.sharding.auto_axes(program, out_sharding=jax.sharding.PartitionSpec())
     return program(

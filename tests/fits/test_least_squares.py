@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +45,7 @@ def test_a_robust_loss_is_scipys(loss, x64):
 
 def test_under_vmap_the_intervals_cover_the_truth():
     ys = 1 + 2 * T + 0.1 * np.random.default_rng(1).normal(size=(2000, 20))
-    fits = jax.vmap(lambda y: gsa.least_squares(residuals, BOUNDS, args=(y,), n_chains=8, n_steps=1))(ys)
+    fits = jax.vmap(lambda y: gsa.least_squares(residuals, BOUNDS, args=(y,)))(ys)
     np.testing.assert_allclose(fits.x["slope"], np.polyfit(T, ys.T, 1)[0], atol=2e-3)
     assert (
         0.93
@@ -67,3 +69,24 @@ def test_a_box_far_too_wide_is_no_worse_than_none(x64):
     bounds = gsa.Bounds(0, [1e6, 1e-2, 1, 1e12])
     for key in range(2):
         assert gsa.minimize(gsa.host_function(misfit), bounds, x0=[400, 1e-8, 0.9, 7e7], key=key).fun < 1e-10
+
+
+def test_each_fit_of_a_batch_has_its_own_status_and_is_the_same_under_jit():
+    ys = np.stack([Y, Y * np.nan, 2 * Y]).astype(np.float32)
+    batch = jax.vmap(lambda y: gsa.least_squares(residuals, BOUNDS, args=(y,)))
+    for fits in batch(ys), jax.jit(batch)(ys):
+        assert fits.status.tolist() == [gsa.Status.CONVERGED, gsa.Status.NOT_FINITE, gsa.Status.CONVERGED]
+        np.testing.assert_allclose(fits.x["slope"][::2], np.polyfit(T, ys[::2].T, 1)[0], rtol=1e-3)
+    np.testing.assert_allclose(
+        fits.propagate(lambda line: 2 * line["slope"])[1][::2], 2 * fits.stderr["slope"][::2], rtol=1e-5
+    )
+
+
+def test_a_fit_that_version_2_stored_gains_the_new_fields(x64):
+    stored = gsa.Result.load(Path(__file__).parent.parent / "stored" / "result-2-fit.npz")
+    expected = scipy.stats.linregress(T, Y)
+    assert (stored.dof, stored.intervals, stored.compiled) == (18, None, None)
+    assert stored.propagate(lambda line: line["offset"]) == pytest.approx(
+        (expected.intercept, expected.intercept_stderr)
+    )
+    assert "dof 18" in str(stored)

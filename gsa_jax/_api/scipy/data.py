@@ -7,6 +7,7 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, namespace
 
 _POLICIES = None, "raise", "omit"
+_N_HINTS = 32  # Of each kind.
 
 
 class Data(NamedTuple):
@@ -17,12 +18,33 @@ class Data(NamedTuple):
     def residuals(self, predicted: AnyArray) -> AnyArray:
         xp = namespace(predicted, self.y)
         predicted = xp.asarray(predicted)
-        if predicted.shape not in ((), (1,), self.y.shape) and (
-            predicted.size != self.y.size or xp.squeeze(predicted).shape != xp.squeeze(self.y).shape
-        ):
+        is_broadcast = predicted.shape in ((), (1,)) or self.y.shape == ()
+        if not is_broadcast and xp.squeeze(predicted).shape != xp.squeeze(self.y).shape:
             raise ValueError(f"f returns shape {predicted.shape} for ydata of shape {self.y.shape}.")
         misfit = predicted.ravel() - self.y.ravel()
         return self.whitening @ misfit if self.whitening.ndim == 2 else self.whitening * misfit
+
+    def hints(self) -> np.ndarray:
+        """Values that a parameter may well have: a place, a width or a rate along x, or a height along y."""
+        rng = np.random.default_rng(0)
+        heights = self.y.real.ravel()
+        is_numbers = isinstance(self.x, np.ndarray) and self.x.size
+        places = self.x.real.ravel() if is_numbers else heights
+        # A peak is most likely where the data departs most from its usual level.
+        departures = (heights - np.median(heights)) ** 2
+        is_aligned = len(places) == len(heights) and departures.sum() > 0
+        notable = rng.choice(places, _N_HINTS, p=departures / departures.sum() if is_aligned else None)
+        widths = (np.ptp(places) or 1.0) * len(places) ** -rng.random(_N_HINTS)
+        rises = np.ptp(heights) * rng.uniform(-1.5, 1.5, _N_HINTS)
+        kinds = (
+            notable,
+            rng.choice(places, _N_HINTS),
+            widths,
+            1 / widths,
+            rng.choice(heights, _N_HINTS),
+            rises,
+        )
+        return np.concatenate(kinds)
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:
@@ -43,7 +65,8 @@ def _numbers(name: str, given: Any) -> np.ndarray:
 def _require_finite(name: str, values: Any) -> None:
     if isinstance(values, np.ndarray) and not np.isfinite(values).all():
         place = np.argwhere(~np.isfinite(values))[0]
-        advice = " To leave such points out, pass nan_policy='omit'." * bool(np.isnan(values).any())
+        advice = " The input contains nan values: nan_policy='omit' leaves such points out."
+        advice *= bool(np.isnan(values).any())
         raise ValueError(
             f"{name} must not contain infs or NaNs, but has {values[tuple(place)]} at "
             f"{place.tolist()}.{advice}"
@@ -69,8 +92,10 @@ def _whitening(sigma: np.ndarray, count: int) -> np.ndarray:
 
 
 def read_data(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Data:
+    if nan_policy == "propagate":
+        raise ValueError("`nan_policy='propagate'` is not supported by this function.")
     if nan_policy not in _POLICIES:
-        raise ValueError(f"nan_policy must be one of {_POLICIES}, got {nan_policy!r}.")
+        raise ValueError(f"nan_policy must be one of {{None, 'raise', 'omit'}}, got {nan_policy!r}.")
     # As in SciPy, anything but an array reaches the function as it is.
     is_array = isinstance(xdata, list | tuple) or (
         hasattr(xdata, "__array__") and not hasattr(xdata, "columns")
@@ -98,3 +123,12 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Data:
     _require_finite("xdata", table if is_array or is_table else None)
     _require_finite("ydata", y)
     return Data(x, y, _whitening(sigma, y.size))
+
+
+def read_counts(data: Data, sigma: Any) -> np.ndarray:
+    """For the Poisson loss."""
+    if sigma is not None:
+        raise ValueError('loss="poisson" takes no sigma: the variance of a count is its expected value.')
+    if np.iscomplexobj(data.y) or (data.y < 0).any():
+        raise ValueError(f'loss="poisson" needs counts, but ydata has {data.y.min()}.')
+    return data.y.ravel()

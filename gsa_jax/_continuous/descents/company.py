@@ -21,9 +21,12 @@ _FOLLOWING = 0.5  # How often a chain looks to its neighbour. If it always did, 
 class Alone:
     """Each chain's rounds are its own, so all of them are evidence."""
 
+    haste: float = 1e-3  # A descent ends when it gains less than this share of its height above the record.
+    lists_minima: bool = True
+
     def is_thorough(self, n_chains: int) -> np.ndarray:
         """Which chains go to the bottom of every basin, even a high one, to list the minima there."""
-        return np.arange(n_chains) % _THOROUGH_EVERY == _THOROUGH_EVERY - 1
+        return self.lists_minima & (np.arange(n_chains) % _THOROUGH_EVERY == _THOROUGH_EVERY - 1)
 
     def pooled(self, reached: jax.Array) -> jax.Array:
         """The value that each chain's round has reached."""
@@ -48,8 +51,7 @@ class Alone:
 class Team(Alone):
     """The chains share one round, and now and then one takes its neighbour's place if that is better."""
 
-    def is_thorough(self, n_chains: int) -> np.ndarray:
-        return np.zeros(n_chains, bool)
+    lists_minima: bool = False
 
     def pooled(self, reached: jax.Array) -> jax.Array:
         return reached.min()

@@ -47,6 +47,17 @@ class Jumps(NamedTuple):
     anywhere: jax.Array
     mingling: jax.Array  # Uniform, for a team.
 
+    def with_hints(self, box: Box, stream: Stream, hints: jax.Array) -> "Jumps":
+        """In half of the jumps, half of the coordinates that have an infinite bound land on one of these."""
+        bits = stream.bits(box.dim, Use.PARTNER)
+        values = hints[(bits >> 8) % len(hints)]
+        is_chosen = (bits & 1 == 1) & (bits[0] & 2 == 2)
+        is_hinted = is_chosen & ~box.is_finite & (box.clip(values) == values)
+        return self._replace(
+            offsets=jnp.where(is_hinted, jnp.inf, self.offsets),
+            anywhere=jnp.where(is_hinted, values, self.anywhere),
+        )
+
     def landings(
         self, box: Box, origin: jax.Array, *, shake_size: jax.Array, is_fresh: jax.Array, has_x0: bool
     ) -> jax.Array:

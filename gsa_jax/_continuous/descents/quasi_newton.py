@@ -46,6 +46,9 @@ class State(NamedTuple):
     def is_last_try(self) -> jax.Array:
         return self.stalls == _STALLS_TO_STOP - 1
 
+    def ended(self, is_chosen: jax.Array) -> "State":
+        return self._replace(stalls=jnp.where(is_chosen, _STALLS_TO_STOP, self.stalls))
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)

@@ -33,8 +33,7 @@ from gsa_jax._tsallis.stream import Stream
 from gsa_jax._tsallis.visiting import Law
 
 _BEAT = 4  # Iterations between jumps. Judging and jumping cost as much as a cheap objective's iteration.
-_HASTE = 1e-3  # A descent ends when it gains less than this share of its height above the record.
-_SHORTFALL = 30  # It may then be this many such gains above the bottom.
+_SHORTFALL = 30  # A descent that ends in haste may be this many of its last gains above the bottom.
 _LONGEST_DESCENT = 1000  # Iterations, for one that holds no record.
 _LONGEST_RECORD_DESCENT = 20_000
 
@@ -73,6 +72,7 @@ class Descents(Search):
     optimizer: Optimizer
     shake_share: AnyArray  # Of the jumps.
     patience: AnyArray  # Descents without progress, after which a round is over.
+    hints: AnyArray | None  # Values for jumps to try.
     company: Alone = static_field()
     n_chains: int = static_field()  # In a block.
     n_iterations: int = static_field()  # In a step.
@@ -141,7 +141,7 @@ class Descents(Search):
 
     def _haste(self, context: Context) -> jax.Array:
         is_thorough = self.company.is_thorough(self.n_chains)
-        return jnp.where(is_thorough & ~context.is_last_polish, 0, _HASTE)
+        return jnp.where(is_thorough & ~context.is_last_polish, 0, self.company.haste)
 
     def slide(self, problem: Problem, memory: Memory, evaluation: Evaluation, context: Context) -> Descent:
         """Every chain takes one step of its descent."""
@@ -214,9 +214,9 @@ class Descents(Search):
         """One jump for each lane. The descents keep a clock of their own, since not all their steps count."""
         stream = Stream.at(solver.seed, PLACING - 1 - clock, lanes)
         known = None if memory.known is None else memory.known[:, :1]
-        return draw_jumps(
-            solver.problem.box, stream, self.numbers, self.law, shake_share=self.shake_share, known=known
-        )
+        box = solver.problem.box
+        jumps = draw_jumps(box, stream, self.numbers, self.law, shake_share=self.shake_share, known=known)
+        return jumps if self.hints is None else jumps.with_hints(box, stream, self.hints)
 
     def begin_step(self, block: Block, stage: Stage) -> tuple[Iterate, Context]:
         memory = block.memory.descents

@@ -12,9 +12,12 @@ from gsa_jax._core.chains import Points
 from gsa_jax._limits import MOST_DIFFERENCES
 from gsa_jax._problem.box import Box
 from gsa_jax._problem.problem import Outputs, Problem
+from gsa_jax._problem.tracing import Function
 
 # Curvature is the small difference of large entries, which a GPU's default precision would lose.
 product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+Vector = Callable[[jax.Array], jax.Array]
 
 _LONGEST_OPEN_UNIT = 1e6  # Along a coordinate with no bound, in lengths of the box.
 _FEWEST_ROWS_AT_ONCE = 64  # Of a Jacobian in reverse mode.
@@ -80,12 +83,15 @@ def _term_sizes(slopes: Slopes, position: jax.Array, unit: jax.Array) -> jax.Arr
 
 
 def with_jacobian(
-    function: Callable[[jax.Array], jax.Array], point: jax.Array, n_outputs: int
+    function: Vector, point: jax.Array, n_outputs: int, *, forward: Vector | None = None
 ) -> tuple[jax.Array, jax.Array]:
-    """A vector function's value and Jacobian, in the mode whose memory is in proportion to their sizes."""
+    """A vector function's value and Jacobian, in the mode whose memory is in proportion to their sizes.
+
+    `forward` is the same function, in a form that is better for that mode.
+    """
 
     def twice(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        output = function(point)
+        output = (forward or function)(point)
         return output, output
 
     if n_outputs > len(point):
@@ -109,10 +115,17 @@ def with_jacobian(
 
 def _by_autodiff(problem: Problem, trial: jax.Array, unit: jax.Array) -> Evaluation:
     def differentiated(index: int, position: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def function(position: jax.Array) -> jax.Array:
-            return problem.call(index, problem.box.flat.decode(position))
+        function = problem.functions[index]
 
-        return with_jacobian(function, position, problem.functions[index].output.size)
+        def outputs(function: Function, position: jax.Array) -> jax.Array:
+            return function(problem.box.flat.decode(position)).astype(problem.value_dtype).ravel()
+
+        return with_jacobian(
+            functools.partial(outputs, function),
+            position,
+            function.output.size,
+            forward=lambda position: outputs(function.guarded(), position),
+        )
 
     def joined(fun: jax.Array, *constraints: jax.Array) -> Outputs:
         return Outputs(fun, jnp.concatenate(constraints) if constraints else None)

@@ -1,12 +1,13 @@
-"""`relax=True`: the descents alone, with every jump a shake."""
+"""The descents with no islands: for `relax=True`, and for a fit that may be one of thousands."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray
-from gsa_jax._continuous.descents.agreement import first_advice, weigh
+from gsa_jax._continuous.descents.agreement import Agreement, first_advice, weigh
 from gsa_jax._continuous.descents.search import Descents
 from gsa_jax._continuous.pair import Pair
 from gsa_jax._continuous.placing import first_positions
@@ -16,19 +17,33 @@ from gsa_jax._core.rules import Rules
 from gsa_jax._core.search import Search
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Run, Turn
+from gsa_jax._limits import MOST_STEPS
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
 
-_FEWEST_DESCENTS = 32  # Of each chain, before their agreement counts.
+
+class Quorum(NamedTuple):
+    """What it takes to converge."""
+
+    n_descents: float  # Begun by each chain after its first, on average.
+    n_agreeing: int | None = None  # Rounds. By default it follows the number of chains.
+    steps_per_vote: int = MOST_STEPS  # One more must agree after each of these: slow agreement is weak.
+
+    def is_met(self, agreement: Agreement, n_descents: AnyArray, step: AnyArray) -> AnyArray:
+        is_decisive = agreement.is_decisive
+        if self.n_agreeing is not None:
+            is_decisive = agreement.n_agreeing >= self.n_agreeing + step // self.steps_per_vote
+        return is_decisive & (n_descents.mean() >= self.n_descents)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Relaxing(Method):
+class DescentsAlone(Method):
     descents: Descents
     own_polish: Polish | None  # The user's optimizer. Without one, the descents finish what they are doing,
     has_polish: bool = static_field()  # unless this is false.
+    quorum: Quorum = static_field()
 
     @property
     def searches(self) -> tuple[Search, ...]:
@@ -62,7 +77,7 @@ class Relaxing(Method):
             search=np.int32(0),
             n_steps=np.int32(solver.sizes.longest_gap),
             n_agreeing=agreement.n_agreeing,
-            has_converged=agreement.is_decisive & (summary.descents.n_descents.mean() >= _FEWEST_DESCENTS),
+            has_converged=self.quorum.is_met(agreement, summary.descents.n_descents, run.step),
             notes=Pair(descents=agreement.advice),
         )
 

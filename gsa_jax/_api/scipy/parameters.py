@@ -1,0 +1,71 @@
+"""The parameters of `curve_fit`: their names, their bounds and their start."""
+
+import contextlib
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gsa_jax._problem.bounds import Bounds
+
+_NEAREST, _FURTHEST = 1e-3, 10.0  # Multiples of p0.
+
+
+def parameter_names(model: Callable[..., Any]) -> list[str]:
+    with contextlib.suppress(TypeError, ValueError):
+        listed = inspect.signature(model).parameters.values()
+        names = [
+            item.name for item in listed if item.kind in (item.POSITIONAL_ONLY, item.POSITIONAL_OR_KEYWORD)
+        ]
+        return names[1:]
+    return []
+
+
+def _as_bounds(bounds: Any) -> Bounds:
+    if isinstance(bounds, Bounds):
+        return bounds
+    pair = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    if not hasattr(pair, "__len__") or len(pair) != 2:
+        raise ValueError("bounds must be a pair (lower, upper), each one number or one for each parameter.")
+    return Bounds(*pair)
+
+
+def _default_start(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """As in SciPy: the middle, or 1 inside the one bound, or 1."""
+    with np.errstate(invalid="ignore"):
+        choices = [(lower + upper) / 2, lower + 1, upper - 1]
+    return np.select([np.isfinite(choice) for choice in choices], choices, 1.0)
+
+
+def read_box(given: Any, p0: Any, names: list[str]) -> tuple[Bounds, np.ndarray | None]:
+    """The bounds, and the start. There is none if `p0` is not given and all bounds are finite."""
+    bounds = _as_bounds(given)
+    lower = np.asarray(bounds.lower, float)
+    upper = np.asarray(bounds.upper, float)
+    start = None if p0 is None else np.atleast_1d(np.asarray(p0, float))
+    n_listed = max(lower.size, upper.size)
+    count = len(start) if start is not None else n_listed if n_listed > 1 else len(names)
+    if not count:
+        raise ValueError("Unable to determine number of fit parameters. Give p0, or bounds for each.")
+    if not {lower.shape, upper.shape} <= {(), (1,), (count,)}:
+        raise ValueError(f"bounds have shapes {lower.shape} and {upper.shape}, for {count} parameters.")
+
+    lower = np.broadcast_to(lower, count)
+    upper = np.broadcast_to(upper, count)
+    if start is None and not np.isfinite([lower, upper]).all():
+        start = _default_start(lower, upper)
+    elif start is not None and (is_outside := (lower <= upper) & ((start < lower) | (start > upper))).any():
+        index = is_outside.argmax()
+        raise ValueError(
+            f"Initial guess is outside of provided bounds: p0[{index}] = {start[index]}, "
+            f"outside its bounds ({lower[index]}, {upper[index]})."
+        )
+    return dataclasses.replace(bounds, lower=lower, upper=upper), start
+
+
+def box_near(p0: np.ndarray, bounds: Bounds) -> Bounds:
+    """It keeps the signs. Far from its guess, a model such as an ODE may never return."""
+    ends = np.where(p0 == 0, [[-1.0], [1.0]], np.outer([_NEAREST, _FURTHEST], p0))
+    return dataclasses.replace(bounds, lower=ends.min(axis=0), upper=ends.max(axis=0))

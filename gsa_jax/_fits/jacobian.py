@@ -1,0 +1,130 @@
+"""A function's outputs and Jacobian near the answer: JAX's where it has one, and else by differences."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, is_traced, namespace
+from gsa_jax._continuous.descents.slopes import with_jacobian
+from gsa_jax._fits.ranges import Ranges
+from gsa_jax._problem.task import Evaluator
+from gsa_jax._problem.tracing import Function
+from gsa_jax._programs import jitted
+from gsa_jax._settings import solver_settings
+
+N_STEP_SIZES = 8
+_LONGEST_STEP = 0.1  # Of a parameter's size,
+_LEAST_SIZE = 1e-2  # which counts as at least this share of its scale,
+_MOST_RAISED = 1e4  # but is raised by no more than this factor.
+_NEGLIGIBLE = 1e-9  # Of its scale. A smaller parameter counts as 0.
+_MOST_ERROR = 1e-3  # A column of differences that is less sure says nothing of the others.
+
+
+class Linearized(NamedTuple):
+    """At each of n points. A slope that is not finite is 0."""
+
+    rows: AnyArray  # (n, outputs)
+    jacobian: AnyArray  # (n, outputs, D)
+
+    def at(self, index: int) -> "Linearized":
+        return Linearized(self.rows[index], self.jacobian[index])
+
+
+def _finite(jacobian: AnyArray) -> AnyArray:
+    xp = namespace(jacobian)
+    return xp.where(xp.isfinite(jacobian), jacobian, 0)
+
+
+def _exactly(function: Function, points: jax.Array) -> Linearized:
+    def at(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return with_jacobian(
+            lambda x: function(x).astype(x.dtype).ravel(),
+            point,
+            function.output.size,
+            forward=lambda x: function.guarded()(x).astype(x.dtype).ravel(),
+        )
+
+    rows, jacobian = jax.vmap(at)(points)
+    return Linearized(rows, _finite(jacobian))
+
+
+def _differences(function: Evaluator, ranges: Ranges, points: AnyArray, steps: AnyArray) -> AnyArray:
+    """Central ones inside the bounds, (n, outputs, D), at points (n, D) with steps (n, D)."""
+    xp = namespace(ranges, points, steps)
+    count, dim = points.shape
+    offsets = xp.where(ranges.is_free, steps, 0)[:, None] * np.eye(dim, dtype=points.dtype)
+    ahead = ranges.clip(points[:, None] + offsets)
+    behind = ranges.clip(points[:, None] - offsets)
+    outputs = _evaluate(function, xp.concatenate([ahead, behind]).reshape(-1, dim))
+    outputs = outputs.reshape(2, count, dim, -1)
+    spans = xp.diagonal(ahead - behind, axis1=1, axis2=2)
+    return ((outputs[0] - outputs[1]) / xp.where(spans > 0, spans, 1)[..., None]).swapaxes(1, 2)
+
+
+def _evaluate(function: Evaluator, points: AnyArray) -> AnyArray:
+    outputs = function.at(points)
+    return namespace(outputs).asarray(outputs, points.dtype).reshape(len(points), -1)
+
+
+def _step_sizes(ranges: Ranges, x: AnyArray, count: int) -> AnyArray:
+    """(count, D), from the longest down."""
+    xp = namespace(ranges, x)
+    eps = float(np.finfo(x.dtype).eps)
+    least = _LEAST_SIZE * ranges.scale
+    size = xp.where(xp.abs(x) > _NEGLIGIBLE * ranges.scale, xp.abs(x), least)
+    if count == 1:
+        return eps ** (1 / 3) * size[None]
+    longest = _LONGEST_STEP * xp.maximum(size, xp.minimum(least, _MOST_RAISED * size))
+    shortest = eps**0.7 * size
+    return longest * (shortest / longest) ** np.linspace(0, 1, count, dtype=x.dtype)[:, None]
+
+
+class Differentiator(NamedTuple):
+    function: Any  # An `Evaluator`.
+    ranges: Ranges
+    steps: AnyArray | None  # For differences.
+    error: AnyArray  # Of the Jacobian, in proportion.
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def at_answer(
+        cls, function: Evaluator, ranges: Ranges, x: AnyArray, n_step_sizes: int
+    ) -> tuple["Differentiator", Linearized]:
+        """Each parameter gets the step whose differences agree best with those of the next shorter one.
+
+        So the step follows the parameter's effect, and not its size, which for a time stamp says nothing.
+        """
+        if function.traits.is_differentiable:
+            exact = cls(function, ranges, steps=None, error=x.dtype.type(0))
+            return exact, exact(x[None]).at(0)
+
+        steps = _step_sizes(ranges, x, n_step_sizes)
+        slopes = _differences(function, ranges, namespace(x).tile(x, (n_step_sizes, 1)), steps)
+        rows = _evaluate(function, x[None])[0]
+        if n_step_sizes == 1:
+            error = x.dtype.type(np.finfo(x.dtype).eps ** 0.5)
+            return cls(function, ranges, steps[0], error), Linearized(rows, _finite(slopes[0]))
+
+        xp = namespace(slopes, steps)
+        errors = xp.linalg.norm(slopes[:-1] - slopes[1:], axis=1) / xp.linalg.norm(slopes[1:], axis=1)
+        errors = xp.where(xp.isnan(errors), np.inf, errors)
+        best = errors.argmin(axis=0)
+        columns = np.arange(len(x))
+        error = xp.where(errors.min(axis=0) < _MOST_ERROR, errors.min(axis=0), 0).max()
+        jacobian = _finite(slopes[best, :, columns].T)
+        return cls(function, ranges, xp.asarray(steps)[best, columns], error), Linearized(rows, jacobian)
+
+    @np.errstate(all="ignore")
+    def __call__(self, points: AnyArray) -> Linearized:
+        if self.steps is None:
+            with solver_settings():
+                found = jitted(_exactly, self.function, points)
+                return found if is_traced(found) else jax.device_get(found)
+        steps = namespace(self.steps).broadcast_to(self.steps, points.shape)
+        jacobian = _differences(self.function, self.ranges, points, steps)
+        return Linearized(_evaluate(self.function, points), _finite(jacobian))
+
+
+def evals_per_jacobian(function: Evaluator, dim: int, n_step_sizes: int = 1) -> int:
+    return 1 if function.traits.is_differentiable else 1 + 2 * dim * n_step_sizes

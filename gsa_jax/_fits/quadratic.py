@@ -1,0 +1,78 @@
+"""Gauss and Newton's model of a fit, as a triangular factor.
+
+The search squares the Jacobian, which is quick. That loses half the digits, and a line through time stamps
+needs them all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gsa_jax._arrays import AnyArray, namespace
+from gsa_jax._fits.jacobian import Linearized
+from gsa_jax._fits.loss import Squares
+
+_FIRST_DAMPING = 1e-4  # After a step fails.
+_DAMPING_FACTOR = 10
+
+
+def triangle_of(matrix: AnyArray) -> AnyArray:
+    """The square factor R of its QR decomposition, along the last two axes."""
+    xp = namespace(matrix)
+    *leading, n_rows, n_columns = matrix.shape
+    padding = xp.zeros((*leading, max(n_columns - n_rows, 0), n_columns), matrix.dtype)
+    return xp.linalg.qr(xp.concatenate([matrix, padding], axis=-2), mode="r")
+
+
+def least_damping(dtype: np.dtype) -> AnyArray:
+    return dtype.type(np.finfo(dtype).eps ** 1.5)
+
+
+def next_damping(damping: AnyArray, has_gained: AnyArray) -> AnyArray:
+    xp = namespace(damping, has_gained)
+    eased = xp.maximum(damping / _DAMPING_FACTOR, least_damping(damping.dtype))
+    return xp.where(has_gained, eased, xp.maximum(damping * _DAMPING_FACTOR, _FIRST_DAMPING))
+
+
+class Quadratic(NamedTuple):
+    """At each of n points. A step s changes the value to about a constant plus |factor s + misfit|^2."""
+
+    value: AnyArray  # (n,). NaN counts as +inf.
+    factor: AnyArray  # (n, D, D)
+    misfit: AnyArray  # (n, D)
+
+    @classmethod
+    def of(cls, loss: Squares, residuals: Linearized, penalty: Linearized | None = None) -> "Quadratic":
+        """The squares of the penalty's rows are added."""
+        xp = namespace(loss, residuals, penalty)
+        rows = residuals.rows
+        value = loss.total(rows.T)
+        root = xp.sqrt(loss.stiffness(rows))
+        pull = xp.where(root > 0, loss.weights(rows) * rows / root, 0)
+        table = xp.concatenate([residuals.jacobian * root[..., None], pull[..., None]], axis=-1)
+        if penalty is not None:
+            value = value + (penalty.rows**2).sum(axis=1)
+            added = xp.concatenate([penalty.jacobian, penalty.rows[..., None]], axis=-1)
+            table = xp.concatenate([table, added], axis=1)
+        triangle = triangle_of(xp.where(xp.isfinite(table), table, 0))
+        return cls(xp.where(xp.isnan(value), np.inf, value), triangle[:, :-1, :-1], triangle[:, :-1, -1])
+
+    @property
+    def gradient(self) -> AnyArray:
+        return 2 * (self.factor * self.misfit[..., None]).sum(axis=1)
+
+    def step(self, can_move: AnyArray, damping: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Levenberg and Marquardt's, and the gain that it promises."""
+        xp = namespace(self, can_move, damping)
+        dim = self.misfit.shape[1]
+        norms = xp.linalg.norm(self.factor, axis=1)
+        can_move = can_move & (norms > 0)
+        norms = xp.where(can_move, norms, 1)
+        scaled = xp.where(can_move[:, None], self.factor / norms[:, None], 0)
+        restraint = xp.where(can_move, xp.sqrt(damping)[..., None], 1)
+        upper = xp.concatenate([scaled, self.misfit[..., None]], axis=-1)
+        lower = restraint[..., None] * np.eye(dim, dim + 1, dtype=scaled.dtype)
+        triangle = triangle_of(xp.concatenate([upper, lower], axis=1))
+        removed = triangle[:, :-1, -1]
+        step = -xp.linalg.solve(triangle[:, :-1, :-1], removed[..., None])[..., 0] / norms
+        return xp.where(can_move & xp.isfinite(step), step, 0), (removed**2).sum(axis=1)

@@ -1,0 +1,80 @@
+"""Forward-mode slopes that survive a singular data point.
+
+At a dose of 0, the slope of (dose / c)**n by any parameter is 0 times infinity. JAX makes that NaN, and the
+NaN would spread to every parameter's slope at that point. The true slope of the term is 0.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+
+from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._problem.traits import equations_of
+
+_SINGULAR = {"acos", "acosh", "asin", "atan2", "cbrt", "log", "pow", "sqrt"}
+_GUARDED = {*_SINGULAR, "div", "exp"}  # These two turn an infinite term back into a finite one.
+
+
+@jax.custom_jvp
+def _guard(value: jax.Array) -> jax.Array:
+    return value
+
+
+@_guard.defjvp
+def _guard_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    """This is not linear in the tangent, so it has no reverse mode."""
+    (tangent,) = tangents
+    return primals[0], jnp.where(jnp.isnan(tangent), 0, tangent)
+
+
+def _may_be_singular(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    divisor: Any = equation.invars[-1].aval if name == "div" else None
+    return name in _SINGULAR or (divisor is not None and divisor.size > 1)
+
+
+def _with_inner_guards(parameter: Any) -> Any:
+    if isinstance(parameter, Jaxpr):
+        return _with_guards(parameter)
+    if isinstance(parameter, ClosedJaxpr):
+        return parameter.replace(jaxpr=_with_guards(parameter.jaxpr))
+    if type(parameter) is tuple:
+        return tuple(map(_with_inner_guards, parameter))
+    return parameter
+
+
+def _with_guards(jaxpr: Jaxpr) -> Jaxpr:
+    equations = []
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name in _GUARDED:
+            kind: Any = equation.outvars[0].aval
+            raw = Var(kind)
+            shape = jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+            (guard,) = jax.make_jaxpr(_guard)(shape).eqns
+            equations.append(equation.replace(outvars=[raw]))
+            equations.append(guard.replace(invars=[raw], outvars=equation.outvars))
+        elif name in ("cond", "jit", "scan"):
+            parameters = {key: _with_inner_guards(value) for key, value in equation.params.items()}
+            equations.append(equation.replace(params=parameters))
+        else:
+            equations.append(equation)
+    return jaxpr.replace(eqns=equations)
+
+
+def guarded(jaxpr: Jaxpr) -> Jaxpr:
+    """The same values, for forward mode only."""
+    is_needed = any(_may_be_singular(equation) for equation, _ in equations_of(jaxpr))
+    return _with_guards(jaxpr) if is_needed else jaxpr
+
+
+def guarded_function(function: Callable[[jax.Array], PyTree], x: AnyArray) -> Callable[[jax.Array], PyTree]:
+    """Likewise, for inputs like x."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    jaxpr = guarded(closed.jaxpr)
+    return lambda x: jax.tree.unflatten(
+        jax.tree.structure(shapes), jax.core.eval_jaxpr(jaxpr, closed.consts, x)
+    )
