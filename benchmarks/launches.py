@@ -157,6 +157,10 @@ def ring(size: int) -> tuple[gsa.Ising, None]:
     return gsa.Ising(scipy.sparse.coo_array((np.cos(sites), (sites, np.roll(sites, 1))))), None
 
 
+def dense_glass(size: int) -> tuple[gsa.Ising, None]:
+    return gsa.Ising(np.triu(np.random.default_rng(0).normal(size=(size, size)), 1)), None
+
+
 def cases() -> list[Case]:
     rastrigin = gsa.problems.rastrigin(DIM)
     problem = rastrigin.fun, rastrigin.bounds
@@ -173,6 +177,7 @@ def cases() -> list[Case]:
         *on_four,
         Case("spins of 2 colours, a sweep", ring(10_002), one_sweep, Tally(launches=47, waits=0)),
         Case("spins of 3 colours, a sweep", ring(10_003), one_sweep, Tally(launches=56, waits=0)),
+        Case("1,500 dense spins, a sweep", dense_glass(1500), one_sweep, Tally(launches=200, waits=0)),
     ]
 
 

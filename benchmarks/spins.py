@@ -24,6 +24,7 @@ BEST = {
     "G35": 7687,
     "G51": 3848,
 }
+LARGE = {"G55": 10299, "G57": 3494, "G70": 9595, "G72": 7008}
 HARD = "G14", "G35", "G51"
 CORES = len(os.sched_getaffinity(0))
 
@@ -74,7 +75,8 @@ def race(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
         "our s"
     )
     ratios = []
-    for name, edges in graphs.items():
+    for name in BEST:
+        edges = graphs[name]
         model, size, cells = gsa.MaxCut(edges), edges.shape[0], []
         first = timed(gsa.minimize, model, n_steps=1)[0]
         seconds, result = timed(gsa.minimize, model, n_steps=256)
@@ -97,7 +99,8 @@ def race(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
 
 
 def cuts(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
-    for name, edges in graphs.items():
+    for name in BEST:
+        edges = graphs[name]
         model = gsa.MaxCut(edges)
         rules = (
             {"target": -0.9985 * BEST[name], "max_time": 30}
@@ -145,6 +148,26 @@ def glasses(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
         )
 
 
+def large(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
+    """Nine seconds of annealing, so that the polish ends within ten."""
+    for name, best in LARGE.items():
+        model = gsa.MaxCut(graphs[name])
+        first = timed(gsa.minimize, model, n_steps=1)[0]
+        runs = [timed(gsa.minimize, model, max_time=9, key=key, progress=False) for key in seeds]
+        outcomes = (
+            f"{100 * (1 + result.fun / best):.2f}% short in {seconds:.1f} s," for seconds, result in runs
+        )
+        print(name, *outcomes, f"first call {first:.1f} s", flush=True)
+
+
+def dense(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
+    model = gsa.Ising(np.triu(np.random.default_rng(0).normal(size=(2000, 2000)), 1))
+    print(f"A dense glass of 2,000 spins: first call {timed(gsa.minimize, model, n_steps=1)[0]:.1f} s")
+    for seconds in 2, 4:
+        found = [gsa.minimize(model, max_time=seconds, key=key, progress=False).fun for key in seeds]
+        print(f"The mean energy in {seconds} s: {np.mean(found):.0f}", flush=True)
+
+
 def acceptance(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
     print("The mean cut after 32 steps, at q_accept = -5, -1, 0, 1 and 1.5")
     for name in "G14", "G22", "G35":
@@ -157,13 +180,13 @@ def acceptance(graphs: dict[str, Any], seeds: range, pool: Any) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (race, cuts, glasses, acceptance)}
+    parts = {part.__name__: part for part in (race, cuts, glasses, large, dense, acceptance)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--data", type=Path, default=Path("data"), help="a folder that holds gset/G*.txt")
     options = parser.parse_args()
-    graphs = {name: read_edges(options.data / "gset" / f"{name}.txt") for name in BEST}
+    graphs = {name: read_edges(options.data / "gset" / f"{name}.txt") for name in BEST | LARGE}
     os.environ["OMP_NUM_THREADS"] = "1"  # The peers get a process for each core.
     with multiprocessing.get_context("spawn").Pool(CORES) as pool:
         on_all_cores(pool, "dwave", graphs["G11"], np.zeros(800), 20, 1000)  # Loads their modules.

@@ -97,6 +97,10 @@ def rows_from(rows: jax.Array, first: Any, count: int) -> jax.Array:
     return jax.lax.dynamic_slice_in_dim(rows, first, count, allow_negative_indices=False)
 
 
+def put_rows(rows: jax.Array, first: Any, new: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_update_slice_in_dim(rows, new, first, 0, allow_negative_indices=False)
+
+
 def columns_from(array: jax.Array, first: Any, count: int) -> jax.Array:
     return jax.lax.dynamic_slice_in_dim(array, first, count, axis=-1, allow_negative_indices=False)
 

@@ -219,7 +219,7 @@ class Hardware:
             # Its kernels are too short to be worth handing to other threads.
             options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
             options["xla_cpu_parallel_codegen_split_count"] = 1
-        skipped = [BARRIER_REMOVAL]
+        skipped = [BARRIER_REMOVAL] if footprint > 0 else []  # Only if the user's function is in it.
         if footprint < _SMALL_FOOTPRINT or n_calls * len(self.devices) >= self.n_threads:
             # Splitting an operation over threads costs more than it saves when the cores already have blocks.
             skipped.append("cpu-parallel-task-assigner")
@@ -231,7 +231,7 @@ class Hardware:
         if is_arithmetic:
             # The library's reductions win on transcendental functions, and XLA's loops on arithmetic.
             options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-        return options | {"xla_disable_hlo_passes": ",".join(skipped)}
+        return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
     def batched(self, search: Callable[..., Tree]) -> Callable[..., Tree]:
         """A search of unknown length, as `vmap` should see it."""

@@ -27,7 +27,8 @@ class RecentCache:
 
 programs = RecentCache(48)
 
-BARRIER_REMOVAL = "cse_barrier_expander"  # On a CPU, JAX 0.10 runs this pass before it fuses.
+BARRIER_REMOVAL = "cse_barrier_expander"  # On a CPU, JAX 0.10 runs this pass before it fuses,
+UNWANTED_BARRIER = "opt-barrier"  # and without it fails in these words on a barrier in a tiny loop.
 
 
 def program_for(name: Hashable, arguments: PyTree, build: Callable[[], Any]) -> Any:
@@ -40,11 +41,22 @@ def program_for(name: Hashable, arguments: PyTree, build: Callable[[], Any]) -> 
 
 def jitted(function: Callable[..., Any], *arguments: PyTree, **static: Hashable) -> Any:
     """Call a function under `jit`. JAX drops a program with its wrapper, and few wrappers are kept."""
-    # Only a whole program can have options.
-    has_options = jax.default_backend() == "cpu" and not is_traced(arguments) and not is_under_trace()
-    options = {"xla_disable_hlo_passes": BARRIER_REMOVAL} if has_options else None
-    key = function, tuple(static.items()), jax.tree.structure(arguments), has_options
-    wrapper = programs.get(
-        key, lambda: jax.jit(functools.partial(function, **static), compiler_options=options)
-    )
+    key = function, tuple(static.items()), jax.tree.structure(arguments)
+    wrapper = programs.get(key, lambda: jax.jit(functools.partial(function, **static)))
+    return wrapper(*arguments)
+
+
+def jitted_with_barriers(function: Callable[..., Any], *arguments: PyTree) -> Any:
+    """Likewise, for what holds a function of the user's, which may be an unrolled loop."""
+    if jax.default_backend() != "cpu" or is_traced(arguments) or is_under_trace():
+        return jitted(function, *arguments)  # Only a whole program can have options.
+    key = function, BARRIER_REMOVAL, jax.tree.structure(arguments)
+    options = {"xla_disable_hlo_passes": BARRIER_REMOVAL}
+    wrapper = programs.get(key, lambda: jax.jit(functools.partial(function), compiler_options=options))
+    try:
+        return wrapper(*arguments)
+    except jax.errors.JaxRuntimeError as error:
+        if UNWANTED_BARRIER not in str(error):
+            raise
+    programs.entries[key] = wrapper = jax.jit(functools.partial(function))
     return wrapper(*arguments)

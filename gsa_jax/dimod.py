@@ -1,15 +1,22 @@
 """A sampler for D-Wave's Ocean tools. Needs dimod, which the `dimod` extra installs."""
 
+import contextlib
 import secrets
-from typing import Any
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
+import jax
 import numpy as np
 import scipy.sparse
 
-from gsa_jax._api.minimize import minimize
+from gsa_jax._api.schedules import SCHEDULE_TYPES, Request
 from gsa_jax._arrays import check_count
-from gsa_jax._discrete.pose import sweeps_per_step
+from gsa_jax._discrete.pose import DEFAULT_SETTINGS, needs_float64
 from gsa_jax._discrete.spins.models import QUBO, Ising
+from gsa_jax._discrete.spins.reads import Reader
+from gsa_jax._hardware import Hardware
+from gsa_jax._settings import driving_settings, warn
 
 try:
     import dimod
@@ -18,12 +25,35 @@ except ImportError as error:
 
 __all__ = ["GSASampler"]
 
-_PASSED_ON = "method", "n_chains", "n_steps", "max_evals", "max_time", "patience", "progress", "devices"
-_FEWEST_CHAINS = 64
+_OTHERS = (
+    *("num_reads", "seed", "initial_states", "initial_states_generator", "interrupt_function"),
+    *("randomize_order", "proposal_acceptance_criteria", "n_chains", "patience", "progress", "devices"),
+)
+_CHAINS_PER_READ = 8  # If no length is asked for.
 
 
-class GSASampler(dimod.Sampler):
-    """Minimizes a binary quadratic model. Its samples are the best that were found, not thermal draws.
+def _as_model(bqm: Any, labels: list[Any]) -> Ising | QUBO:
+    linear, (rows, columns, biases), _ = bqm.to_numpy_vectors(labels)
+    matrix = scipy.sparse.coo_array((biases.astype(float), (rows, columns)), (len(labels), len(labels)))
+    if bqm.vartype is dimod.SPIN:
+        return Ising(matrix, linear.astype(float))
+    return QUBO(matrix + scipy.sparse.diags_array(linear.astype(float)))
+
+
+def _until_interrupted(blocks: Any, per_read: int, interrupt: Callable[[], bool] | None) -> np.ndarray:
+    """The chains of each read, (reads, chains, spins). The function is asked after each read."""
+    reads = []
+    with contextlib.closing(blocks):
+        chains = (chain for block in blocks for chain in block)
+        for read in zip(*[chains] * per_read, strict=True):
+            reads.append(read)
+            if interrupt is not None and interrupt():
+                break
+    return np.array(reads, np.int8)
+
+
+class GSASampler(dimod.Sampler, dimod.Initialized):
+    """Stands in for `SimulatedAnnealingSampler`, with its arguments. The reads are independent.
 
     >>> print(gsa.dimod.GSASampler().sample_ising({"a": 1}, {("a", "b"): 2}).first.energy)
     -3.0
@@ -31,59 +61,87 @@ class GSASampler(dimod.Sampler):
 
     @property
     def parameters(self) -> dict[str, list[str]]:
-        return {name: [] for name in ("num_reads", "num_sweeps", "seed", "initial_states", *_PASSED_ON)}
+        named: dict[str, list[str]] = {name: [] for name in (*Request._fields, *_OTHERS)}
+        return named | {"beta_schedule_type": ["beta_schedule_options"]}
 
     @property
     def properties(self) -> dict[str, Any]:
-        return {}
+        return {"beta_schedule_options": SCHEDULE_TYPES}
 
     def sample(
         self,
         bqm: Any,
-        *,
-        num_reads: int = 1,
+        beta_range: Sequence[float] | None = None,
+        num_reads: int | None = None,
         num_sweeps: int | None = None,
+        *,
         seed: int | None = None,
         initial_states: Any = None,
+        initial_states_generator: Literal["none", "tile", "random"] = "random",
+        interrupt_function: Callable[[], bool] | None = None,
         **options: Any,
     ) -> dimod.SampleSet:
-        """The best states of `num_reads` chains, lowest first.
+        """One sample for each read.
+
+        If the temperatures are given, a read is the last state of one anneal. If not, they are measured from
+        the model, a tabu search follows a long anneal, and a read is the best state that it reached.
 
         Args:
             bqm: A `dimod.BinaryQuadraticModel`.
-            num_reads: How many samples to return.
-            num_sweeps: For each chain. With no stopping rule, the run ends when its rounds agree.
+            beta_range: The first and the last inverse temperature.
+            num_reads: By default one for each initial state, or 1.
+            num_sweeps: Of each read. If no length is given, a read is the best of 8 chains of 1,000.
             seed: By default a random one.
-            initial_states: Samples, the lowest of which the result is never worse than.
-            options: `minimize`'s `method`, `n_chains`, `n_steps`, `max_evals`, `max_time`, `patience`,
-                `progress` and `devices`. Others get dimod's warning.
+            initial_states: Samples of either vartype, one for each read.
+            initial_states_generator: For the reads beyond those: "random", "tile" or "none".
+            interrupt_function: Called after each read. If it returns true, no more are returned.
+            options: `beta_schedule_type`, `beta_schedule` and `num_sweeps_per_beta`, and `minimize`'s
+                `method`, `n_chains`, `n_steps`, `max_evals`, `max_time` and `devices`. Others get a warning.
         """
-        options, count = self.remove_unknown_kwargs(**options), check_count("num_reads", num_reads) or 1
-        labels = list(bqm.variables)
-        if not labels:
-            return dimod.SampleSet.from_samples_bqm((np.zeros((count, 0), np.int8), []), bqm)
-        linear, (rows, columns, biases), _ = bqm.to_numpy_vectors(labels)
-        shape = len(labels), len(labels)
-        matrix, linear = (
-            scipy.sparse.coo_array((biases.astype(float), (rows, columns)), shape),
-            linear.astype(float),
-        )
-        is_spin = bqm.vartype is dimod.SPIN
-        model = Ising(matrix, linear) if is_spin else QUBO(matrix + scipy.sparse.diags_array(linear))
+        began = time.perf_counter_ns()
+        options = self.remove_unknown_kwargs(**options)
+        asked = {name: options[name] for name in Request._fields if name in options}
+        request = Request(beta_range=beta_range, num_sweeps=num_sweeps, **asked)
+        request.check()
+        if interrupt_function is not None and not callable(interrupt_function):
+            raise TypeError(f"interrupt_function must be callable, got {interrupt_function!r}.")
+        if str(options.get("proposal_acceptance_criteria", "Metropolis")).lower() != "metropolis":
+            warn("proposal_acceptance_criteria is ignored: method's q_accept sets the rule.", UserWarning)
+        seed = secrets.randbits(32) if seed is None else seed
 
-        if count > _FEWEST_CHAINS:
-            options.setdefault("n_chains", count)
-        if sweeps := check_count("num_sweeps", num_sweeps):
-            options.setdefault("n_steps", -(-sweeps // sweeps_per_step(model.size)))
-        if initial_states is not None:
-            states, order = dimod.as_samples(initial_states)
-            options["x0"] = states[
-                bqm.energies((states, order)).argmin(), [order.index(label) for label in labels]
-            ]
-        result = minimize(model, key=secrets.randbits(32) if seed is None else seed, **options)
-        # With fewer chains than reads, the list begins again.
-        best = np.resize(np.argsort(np.asarray(result.chains.fun), kind="stable"), count)
-        samples = np.asarray(result.chains.x, np.int8)[best], labels
-        return dimod.SampleSet.from_samples_bqm(
-            samples, bqm, info={"message": result.message, "nfev": result.nfev}
-        )
+        has_states = initial_states is not None and len(dimod.as_samples(initial_states)[0]) > 0
+        given = self.parse_initial_states(
+            bqm,
+            initial_states=initial_states if has_states else None,
+            initial_states_generator=initial_states_generator,
+            num_reads=check_count("num_reads", num_reads),
+            seed=seed % 2**32,
+        ).initial_states
+        labels = list(given.variables)
+        starts = np.asarray(given.record.sample, np.int8)
+        per_read = 1 if request.has_length or request.has_temperatures else _CHAINS_PER_READ
+        per_read = max(per_read, (check_count("n_chains", options.get("n_chains")) or 0) // len(starts))
+
+        prepared = time.perf_counter_ns()
+        info: dict[str, Any] = {"beta_range": beta_range, "beta_schedule_type": request.beta_schedule_type}
+        if labels:
+            model = _as_model(bqm, labels)
+            with driving_settings(jax.config.values["jax_enable_x64"] or needs_float64(model)):
+                hardware = Hardware.of(options.get("devices"))
+                reader = Reader.of(model, request.method or DEFAULT_SETTINGS, seed, hardware)
+                schedule, info["beta_range"] = request.schedule(reader, n_chains=per_read * len(starts))
+                blocks = reader.reads(np.repeat(starts, per_read, axis=0), schedule)
+                chains = _until_interrupted(blocks, per_read, interrupt_function)
+            energies = bqm.energies((chains.reshape(-1, len(labels)), labels)).reshape(len(chains), -1)
+            starts = chains[np.arange(len(chains)), energies.argmin(axis=1)]
+            n_proposals = len(schedule.temperatures) + schedule.n_tabu_flips
+            info |= {"message": f"Made {len(chains)} independent reads.", "nfev": chains.size * n_proposals}
+
+        sampled = time.perf_counter_ns()
+        samples = dimod.SampleSet.from_samples_bqm((starts, labels), bqm, info=info)
+        samples.info["timing"] = {
+            "preprocessing_ns": prepared - began,
+            "sampling_ns": sampled - prepared,
+            "postprocessing_ns": time.perf_counter_ns() - sampled,
+        }
+        return samples

@@ -108,6 +108,7 @@ def run_example(line, monkeypatch):
         ("outer_gradient.py", r"Learned 1\.(49|50)"),
         ("folding.py", r"Energy -"),
         ("time_windows.py", r"(?s)shortest tour.* [1-9]\d* late.*windows.* 0 late"),
+        ("rota.py", r"with 0 rules broken"),
         ("pictures.py", r"^$"),
     ],
     ids=lambda value: value.split()[0],

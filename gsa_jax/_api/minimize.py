@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gsa_jax._api.options import Options
-from gsa_jax._api.setup import set_up
-from gsa_jax._api.solve import solve
+from gsa_jax._api.solve import solve_precisely
 from gsa_jax._arrays import PyTree
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
@@ -82,4 +81,4 @@ def minimize(
     """
     given = locals()
     options = Options(**{name: given[name] for name in Options._fields})
-    return solve(set_up(Objective(fun, args, bool(has_aux)), bounds, options))
+    return solve_precisely(Objective(fun, args, bool(has_aux)), bounds, options)

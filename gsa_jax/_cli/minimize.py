@@ -11,7 +11,7 @@ import numpy as np
 
 from gsa_jax._api.minimize import minimize
 from gsa_jax._cli.cache import use_persistent_cache
-from gsa_jax._cli.objective import BUILT_IN, read_problem
+from gsa_jax._cli.objective import BUILT_IN, READERS, read_problem
 from gsa_jax._cli.output import picture_path, stdout_to_stderr, to_json
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
@@ -46,7 +46,9 @@ def register(commands: Any) -> None:
     )
     parser.set_defaults(run=run)
     add = parser.add_argument
-    problems = f"file.py:function of one vector, a Gset or TSPLIB file, or one of: {', '.join(BUILT_IN)}"
+    problems = (
+        f"file.py:function of one vector, a Gset, QUBO or TSPLIB file, or one of: {', '.join(BUILT_IN)}"
+    )
     add("problem", nargs="?", help=problems)
     add(
         "--bounds",
@@ -56,7 +58,8 @@ def register(commands: Any) -> None:
         help="a pair for each coordinate, or one for all with --dim",
     )
     add("--dim", type=int, help="the number of coordinates")
-    add("--host", action="store_true", help="the function is plain Python or NumPy, not JAX")
+    add("--format", choices=READERS, help="what the file holds, if its content leaves that open")
+    add("--host", action="store_true", help="call the function as plain Python, and do not compile it")
     add("--float32", action="store_true", help="compute in single precision, not double")
     add("--no-cache", action="store_true", help="keep no compiled programs in ~/.cache/gsa_jax")
 
@@ -153,7 +156,7 @@ def run(options: argparse.Namespace) -> int:
         jax.enable_x64(not options.float32),
         stdout_to_stderr() if options.json else contextlib.nullcontext(),
     ):
-        problem = read_problem(name, options.bounds, options.dim)
+        problem = read_problem(name, options.bounds, options.dim, options.format)
         result = _solve(problem, options)
     if options.json:
         print(to_json(_report(result)))

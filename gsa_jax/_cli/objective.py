@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from gsa_jax import problems
-from gsa_jax._discrete.spins.models import MaxCut
-from gsa_jax._discrete.text import read_lines
+from gsa_jax._discrete.spins.files import guess_format
+from gsa_jax._discrete.spins.models import QUBO, MaxCut
 from gsa_jax._discrete.tours.model import Tour
 from gsa_jax._limits import check_coordinates
 
 BUILT_IN = [name for name in problems.__all__ if name != "Problem"]
+READERS: dict[str, Callable[[Path], Any]] = {"maxcut": MaxCut.read, "qubo": QUBO.read, "tour": Tour.read}
 
 
 def _load_function(file: str, name: str) -> Callable[..., Any]:
@@ -54,25 +55,33 @@ def _read_bounds(words: list[str], dim: int | None) -> list[tuple[float, float]]
     return pairs * (dim or 1) if len(pairs) == 1 else pairs
 
 
-def _read_model(path: Path) -> MaxCut | Tour:
-    """By its content: TSPLIB begins with a keyword, and an edge list with a number."""
+def _read_model(path: Path, file_format: str | None) -> Tour | MaxCut | QUBO:
     if path.suffix == ".py":
         raise ValueError(f"name the function too, as in {path}:loss")
-    first = next((line.text for line in read_lines(path) if line.text[0] not in "#%"), "0")
-    return Tour.read(path) if first[0].isalpha() else MaxCut.read(path)
+    file_format = file_format or guess_format(path)
+    if file_format is None:
+        raise ValueError(
+            f"{path} has a line `i i w`, so it may be a QUBO or a graph with a loop. "
+            "Say which with --format qubo or --format maxcut"
+        )
+    return READERS[file_format](path)
 
 
-def read_problem(name: str, bounds: list[str] | None, dim: int | None) -> problems.Problem:
-    """A graph or a tour has no bounds."""
+def read_problem(
+    name: str, bounds: list[str] | None, dim: int | None, file_format: str | None
+) -> problems.Problem:
+    """A model from a file has no bounds."""
     if dim is not None and dim < 1:
         raise ValueError(f"--dim must be at least 1, got {dim}")
     check_coordinates(dim or 1)
     path = Path(name).expanduser()
     if name.replace("-", "_") not in BUILT_IN and path.exists():
-        model = _read_model(path)
+        model = _read_model(path, file_format)
         if bounds is not None or dim is not None:
             raise ValueError(f"{name} holds a {type(model).__name__}, which takes no --bounds or --dim")
         return problems.Problem(model, [], None)
+    if file_format is not None:
+        raise ValueError(f"--format is for a file of a model, and there is no file {name}")
     if ":" in name:
         if bounds is None:
             raise ValueError("a function from a file needs --bounds, such as --bounds -5 5 --dim 3")
@@ -80,7 +89,7 @@ def read_problem(name: str, bounds: list[str] | None, dim: int | None) -> proble
     name = name.replace("-", "_")
     if name not in BUILT_IN:
         raise ValueError(
-            f"unknown problem {name!r}: give file.py:function, a Gset or TSPLIB file that exists, "
+            f"unknown problem {name!r}: give file.py:function, a Gset, QUBO or TSPLIB file that exists, "
             f"or one of {', '.join(BUILT_IN)}"
         )
     if dim is None and bounds is not None and len(_read_bounds(bounds, None)) > 1:

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 
 from gsa_jax._arrays import AnyArray, select
-from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
 
 
@@ -62,7 +61,7 @@ class Refined(NamedTuple):
 class Moves(Protocol):
     """A step's trials and acceptance thresholds for every chain, already drawn."""
 
-    def walk(self, problem: Problem, chains: Chains) -> Walked:
+    def walk(self, problem: Any, chains: Chains) -> Walked:
         """Evaluate, accept and record, one move after another."""
 
 

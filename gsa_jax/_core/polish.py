@@ -22,7 +22,7 @@ from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
 
 POLISH_ITERATIONS = 1000  # The most, of a last polish.
-_MOST_STARTS = 16  # In each block. On a cheap objective, several take no longer than one.
+MOST_STARTS = 16  # In each block. On a cheap objective, several take no longer than one.
 _FEW_STARTS = 4
 _CHEAP = 2**14  # Operations in one evaluation.
 _FEW_BLOCKS = 16
@@ -33,17 +33,17 @@ _SLOWDOWN = 8  # An evaluation of a few points, with slopes, against one of a wh
 class Polisher(Protocol):
     """A pytree."""
 
-    def cost(self, problem: Problem) -> int:
+    def cost(self, problem: Any) -> int:
         """The fewest evaluations that are of use to one start."""
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
+    def refine(self, problem: Any, position: jax.Array, budget: jax.Array) -> Refined:
         """Descend from positions (D, n), with at most `budget` evaluations for each."""
 
 
 def count_starts(layout: ChainLayout, limits: Limits, *, iteration_cost: int, operations: int) -> int:
     """How many points each block polishes, if an iteration takes so many evaluations and operations."""
     is_cheap = operations <= _CHEAP and layout.n_blocks <= _FEW_BLOCKS
-    count = min(layout.width // 4, _MOST_STARTS if is_cheap else _FEW_STARTS)
+    count = min(layout.width // 4, MOST_STARTS if is_cheap else _FEW_STARTS)
     if limits.max_evals is not None:
         count = min(count, limits.max_evals // (_ITERATIONS_WANTED * layout.n_blocks * iteration_cost))
     return power_of_two_below(count)
@@ -123,7 +123,7 @@ class OneSearch(Method):
 
     @property
     def n_minima(self) -> int:
-        return 0 if self.polish is None else _MOST_STARTS
+        return 0 if self.polish is None else MOST_STARTS
 
     @property
     def is_reviewed(self) -> bool:

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, select
+from gsa_jax._arrays import AnyArray, PyTree, namespace, select
 from gsa_jax._core.chains import Walked
 from gsa_jax._core.numbers import Numbers
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Run, Stage, Turn
 from gsa_jax._core.votes import Votes
 from gsa_jax._core.walk import Drawn, Walk, for_each_block
-from gsa_jax._discrete.neighbourhood import Neighbourhood
+from gsa_jax._discrete.neighbourhood import Neighbourhood, Rises, Span
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
 from gsa_jax._tsallis.stream import Stream
@@ -23,8 +23,8 @@ REVIEW_GAP = 16  # Steps between looks at the votes.
 _FIRST_ROUND = 16  # Steps. Each round is twice as long as the last,
 _STRETCH = 8  # until the rest of the budget is under this many times its length, and it takes that.
 _LONGEST_ROUND = 2**27
-_UNIT_OF_COLD = 0.25  # Of the smallest rise in energy that a step's moves meet.
-_COLD_RATE = 0.1  # Of its running geometric mean.
+_STIRRING = 1 / 8  # The chains are still changing while this share of them change their energy in a step.
+_BELOW_FREEZING = 0.7  # The next round ends at this share of the last temperature at which they did.
 
 
 @jax.tree_util.register_dataclass
@@ -39,9 +39,7 @@ class PaperSchedule(Walk):
         return self.neighbourhood.place(problem, stream, known)
 
     def _draw_at(self, problem: Problem, stream: Stream, temp: jax.Array, step: jax.Array) -> Drawn:
-        def rises(stream: Stream, count: int) -> jax.Array:
-            return self.numbers.rises(stream, count, temp)
-
+        rises = Rises(self.numbers, temp)
         return Drawn(self.neighbourhood.draw(problem, stream, rises, is_start=step == 0), temp)
 
     def draw(self, problem: Problem, block: Block, stream: Stream, stage: Stage, step: jax.Array) -> Drawn:
@@ -57,29 +55,22 @@ class Memory(NamedTuple):
     record: Score
     votes: Votes
     known: AnyArray | None
+    stirring: AnyArray  # The lowest temperature of this round at which the chains were still changing.
+    floor: AnyArray  # Below which the last round found nothing to do.
+    tabus: PyTree = None  # Those of a search that takes turns with this one.
 
     def end(self, horizon: AnyArray) -> jax.Array:
         """The round's last step."""
-        is_last = (horizon - self.began) // _STRETCH < self.length
+        # Tabu search gets its share by how the first round ends, so that one should end early.
+        stretch = _STRETCH if self.tabus is None else jnp.where(self.began == 0, 2, _STRETCH)
+        is_last = (horizon - self.began) // stretch < self.length
         return jnp.maximum(jnp.where(is_last, horizon, self.began + self.length), self.began + 1)
-
-    def measured(self, changes: jax.Array, energies: jax.Array) -> "Memory":
-        """The first moves show how hot is hot, and the smallest rises met since how cold is cold."""
-        sizes = jnp.abs(changes)
-        noise = 64 * jnp.finfo(changes.dtype).eps * jnp.abs(energies)
-        is_real = (sizes > noise) & (sizes < jnp.inf)
-        hot = jnp.where(is_real, sizes, 0).sum() / (2 * jnp.maximum(is_real.sum(), 1))
-        seen = _UNIT_OF_COLD * jnp.where(is_real, sizes, jnp.inf).min()
-        cold = jnp.where(self.cold > 0, self.cold ** (1 - _COLD_RATE) * seen**_COLD_RATE, seen)
-        return self._replace(
-            hot=jnp.where(self.hot > 0, self.hot, hot.astype(cold.dtype)),
-            cold=jnp.where(seen < jnp.inf, cold, self.cold),
-        )
 
 
 class Restart(NamedTuple):
     is_due: jax.Array
     position: jax.Array
+    temperature: jax.Array  # Of the step, before it is suited to q_accept.
 
 
 @jax.tree_util.register_dataclass
@@ -87,26 +78,41 @@ class Restart(NamedTuple):
 class Rounds(PaperSchedule):
     """`Population`: ever slower geometric anneals through the range in which the problem freezes."""
 
-    hot: AnyArray  # With `cold`, the range. If 0, it is measured from the changes that the moves meet.
-    cold: AnyArray
+    span: Span
+    is_too_coarse: AnyArray  # Rounding hides differences that matter, so equal values are no evidence.
 
     def first_memory(self, problem: Problem, position: AnyArray, known: AnyArray | None) -> Memory:
         memory = Memory(
             began=np.int32(0),
             length=np.int32(_FIRST_ROUND),
-            hot=self.hot,
-            cold=self.cold,
+            hot=self.span.hot,
+            cold=self.span.cold,
             record=problem.worst(),
             votes=Votes.none(problem),
             known=known,
+            stirring=problem.value_dtype.type(np.inf),
+            floor=problem.value_dtype.type(0),
         )
         return for_each_block(memory, len(position))
 
+    def begin_stage(self, solver: Solver, block: Block, stage: Stage) -> Block:
+        """Inside the scan, the branch for this would halve the speed of a sweep on a CPU."""
+        memory = block.memory
+        position = block.chains.current.position
+        span = self.neighbourhood.surveyed(
+            solver.problem, Span(memory.hot, memory.cold), position, stage.first_step
+        )
+        return block._replace(memory=memory._replace(hot=span.hot, cold=span.cold))
+
     def draw(self, problem: Problem, block: Block, stream: Stream, stage: Stage, step: jax.Array) -> Drawn:
         memory = block.memory
-        end = memory.end(stage.horizon)
+        end = memory.end(
+            stage.horizon if stage.notes is None else jnp.minimum(stage.horizon, stage.notes.horizon)
+        )
         progress = jnp.minimum((step - memory.began) / (end - memory.began), 1).astype(memory.hot.dtype)
-        temp = (self.numbers.initial_temp * memory.hot) ** (1 - progress) * memory.cold**progress
+        temp = (self.numbers.initial_temp * memory.hot) ** (1 - progress) * jnp.maximum(
+            memory.cold, memory.floor
+        ) ** progress
         # Below q_accept = 1 the mean threshold is T / (2 - q_accept), which this keeps the same for every q.
         drawn = self._draw_at(problem, stream, temp * jnp.maximum(2 - self.numbers.q_accept, 1), step)
 
@@ -114,28 +120,37 @@ class Rounds(PaperSchedule):
         fresh = problem.pacing.if_needed(
             is_over, lambda: self.place(problem, stream, memory.known), block.chains.current.position
         )
-        return drawn._replace(extras=Restart(is_over, fresh))
+        return drawn._replace(extras=Restart(is_over, fresh, temp))
 
     def learn(
         self, problem: Problem, block: Block, walked: Walked, drawn: Drawn, stage: Stage, step: jax.Array
     ) -> Block:
-        memory = block.memory
+        memory = block.memory._replace(tabus=None)
         restart = drawn.extras
         score = walked.chains.current.score
-        if walked.trials is not None:
-            memory = memory.measured(walked.trials, score.value)
+        span = self.neighbourhood.measured(Span(memory.hot, memory.cold), walked)
+        is_stirring = (jnp.mean(score.value != block.chains.current.score.value) >= _STIRRING) & (
+            memory.hot > 0
+        )
+        stirring = jnp.where(is_stirring, jnp.minimum(restart.temperature, memory.stirring), memory.stirring)
+        memory = memory._replace(hot=span.hot, cold=span.cold, stirring=stirring)
 
         lowest = score.lowest()
         record = select(lowest.beats(memory.record), lowest, memory.record)
         outcome = jnp.where(record.is_feasible, record.value, jnp.inf)
         rounding = 16 * jnp.finfo(record.value.dtype).eps * jnp.nan_to_num(jnp.abs(record.value))
+        rounding = jnp.minimum(rounding, memory.cold)
         going = memory._replace(record=record, votes=memory.votes.cast(outcome, rounding, restart.is_due))
         fresh = going._replace(
-            began=step, length=jnp.minimum(2 * memory.length, _LONGEST_ROUND), record=record.worst()
+            began=step,
+            length=jnp.minimum(2 * memory.length, _LONGEST_ROUND),
+            record=record.worst(),
+            stirring=jnp.full_like(stirring, jnp.inf),
+            floor=_BELOW_FREEZING * jnp.where(stirring < jnp.inf, stirring, 0),
         )
         return block._replace(
             chains=walked.chains.released(restart.is_due, restart.position),
-            memory=select(restart.is_due, fresh, going),
+            memory=select(restart.is_due, fresh, going)._replace(tabus=block.memory.tabus),
         )
 
     def summarize(self, block: Block) -> Votes:
@@ -145,7 +160,7 @@ class Rounds(PaperSchedule):
         best = run.incumbent.score.value
         return Turn(
             search=np.int32(0),
-            n_steps=REVIEW_GAP - run.step % REVIEW_GAP,
+            n_steps=namespace(run.step).where(run.step == 0, 1, REVIEW_GAP - run.step % REVIEW_GAP),
             n_agreeing=summary.count_at(best),
-            has_converged=summary.are_decisive(best),
+            has_converged=summary.are_decisive(best) & ~self.is_too_coarse,
         )

@@ -3,12 +3,12 @@
 import dataclasses
 import random
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, is_traced
+from gsa_jax._arrays import AnyArray, PyTree, is_traced, is_under_trace
 from gsa_jax._discrete.states import States, flat_state
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.problem import Problem
@@ -36,6 +36,31 @@ _cost.defjvp(_cost_slope, symbolic_zeros=True)
 
 @dataclasses.dataclass(frozen=True)
 class CostTask(Task):
+    never_finite_advice: ClassVar[str | None] = (
+        "For a forbidden order, return a large finite cost in place of inf."
+    )
+
+    def with_finite_penalties(self) -> "CostTask":
+        """If the cost's tables hold inf and no order in sight avoids it, the search needs a way down."""
+        cost = self.functions[0]
+        if is_traced(cost, self.space) or is_under_trace():
+            return self
+        tables = [np.asarray(operand) if operand.dtype.kind == "f" else None for operand in cost.operands]
+        are_forbidding = [
+            table is not None and table.size > 1 and np.isposinf(table).any() for table in tables
+        ]
+        if not any(are_forbidding) or not np.isposinf(cost.at(self.space.samples())).all():
+            return self
+        operands = [
+            _with_penalty(table, self.space.box.dim) if is_forbidding else operand
+            for operand, table, is_forbidding in zip(cost.operands, tables, are_forbidding, strict=True)
+        ]
+        functions = [dataclasses.replace(cost, operands=operands), *self.functions[1:]]
+        fields: dict[str, Any] = vars(self) | {
+            "problem": dataclasses.replace(self.problem, functions=functions)
+        }
+        return PenalizedTask(**fields)
+
     def with_derivatives(self, x: AnyArray, fun: AnyArray) -> tuple[AnyArray, AnyArray]:
         if not is_traced(self.problem):
             return x, fun
@@ -44,6 +69,21 @@ class CostTask(Task):
         # Real entries would move with the problem, in a way that only the move knows.
         x = without_derivative(self.problem, x) if x.dtype.kind == "f" else x
         return x, without_derivative(self.problem, fun)
+
+
+def _with_penalty(table: Any, n_terms: int) -> np.ndarray:
+    """In place of inf: more than any sum of so many of the other entries."""
+    largest = np.abs(table).max(where=np.isfinite(table), initial=0) or 1
+    return np.minimum(table, 2 * n_terms * largest).astype(table.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class PenalizedTask(CostTask):
+    """Its search has finite penalties, and its result the function's own values."""
+
+    def restate(self, values: AnyArray, fun: AnyArray) -> tuple[AnyArray, AnyArray]:
+        own = np.asarray(self.functions[0].at(values), fun.dtype).reshape(fun.shape)
+        return values, np.where((fun < np.inf) & (own == own), own, np.inf)
 
 
 def _global_generators() -> tuple[Any, ...]:

@@ -1,31 +1,69 @@
 """What a kind of move must supply, and the form in which a model reaches it."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, namespace
-from gsa_jax._core.chains import Moves
+from gsa_jax._arrays import AnyArray, PyTree, computed_once, is_traced, namespace
+from gsa_jax._core.chains import Moves, Walked
+from gsa_jax._core.numbers import Numbers
 from gsa_jax._core.polish import Polisher
 from gsa_jax._discrete.states import States
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
-from gsa_jax._tsallis.stream import Stream
+from gsa_jax._tsallis.stream import Stream, Use
 
-Rises = Callable[[Stream, int], jax.Array]  # Acceptance thresholds: so many rows, for the stream's lanes.
+_IDLE_SHARE = 1 / 16
+_ALIGNMENT = 64  # Bytes.
+
+
+class Rises(NamedTuple):
+    """Eq. 5 at one temperature, as how far uphill moves may go."""
+
+    numbers: Numbers
+    temperature: jax.Array
+
+    def __call__(self, stream: Stream, count: int) -> jax.Array:
+        """So many rows, for the stream's lanes."""
+        return self.numbers.rises(stream, count, self.temperature)
+
+    def with_idle_ties(self, stream: Stream, count: int) -> jax.Array:
+        """The lowest few are 0, so that a move that changes nothing is sometimes refused.
+
+        If it never were, a sweep in a fixed order would carry domain walls along, and they would never meet.
+        """
+        uniform = stream.uniform(count, jnp.float32, Use.ACCEPTANCE)
+        rises = self.numbers.rises_from(uniform, self.temperature)
+        return computed_once(jnp.where(uniform > 1 - _IDLE_SHARE, 0, rises))
+
+
+class Span(NamedTuple):
+    """The temperatures through which a problem freezes. Both are 0 until they are known."""
+
+    hot: AnyArray
+    cold: AnyArray
 
 
 class Neighbourhood(Polisher, Protocol):
     """A pytree. It brings the moves, and an annealing brings the temperature."""
 
-    def evals_per_step(self, problem: Problem) -> int: ...
+    def evals_per_step(self, problem: Any) -> int: ...
 
-    def place(self, problem: Problem, stream: Stream, known: AnyArray | None) -> AnyArray:
+    def place(self, problem: Any, stream: Stream, known: AnyArray | None) -> AnyArray:
         """Starting positions, given any one known position. It runs on NumPy too."""
 
-    def draw(self, problem: Problem, stream: Stream, rises: Rises, is_start: jax.Array) -> Moves: ...
+    def draw(self, problem: Any, stream: Stream, rises: Rises, is_start: jax.Array) -> Moves: ...
+
+    def surveyed(self, problem: Any, span: Span, position: jax.Array, step: jax.Array) -> Span:
+        """With what the chains show before this step, which begins a stage. Step 2 always does."""
+        return span
+
+    def measured(self, span: Span, walked: Walked) -> Span:
+        """With what a step's moves have shown."""
+        return span
 
 
 @jax.tree_util.register_dataclass
@@ -44,11 +82,21 @@ class Prepared(NamedTuple):
 
     model: Any
     states: States
-    scale: AnyArray  # Of its changes in energy.
+    span: Span
     cost: int  # Operations for each proposal.
 
 
+def _as_float(leaf: AnyArray) -> AnyArray:
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(float))
+    if is_traced(leaf) or np.ndim(leaf) < 2:
+        return namespace(leaf).asarray(leaf, dtype)
+    # A CPU uses an aligned matrix where it lies, and copies any other in every call.
+    memory = np.empty(leaf.size * dtype.itemsize + _ALIGNMENT, np.uint8)
+    first = -memory.ctypes.data % _ALIGNMENT
+    aligned = memory[first : first + leaf.size * dtype.itemsize].view(dtype).reshape(leaf.shape)
+    aligned[...] = leaf
+    return aligned
+
+
 def as_floats(tree: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: namespace(leaf).asarray(leaf, jax.dtypes.canonicalize_dtype(float)), tree
-    )
+    return jax.tree.map(_as_float, tree)

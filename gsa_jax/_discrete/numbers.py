@@ -9,7 +9,7 @@ from gsa_jax._arrays import AnyArray, is_traced
 from gsa_jax._limits import check_memory
 
 
-def real_array(name: str, given: Any, *, ignores_diagonal: bool = False) -> AnyArray:
+def real_array(name: str, given: Any, *, are_distances: bool = False) -> AnyArray:
     """A float copy, so that later changes to the user's array do not reach the model."""
     array: AnyArray
     if is_traced(given):
@@ -22,21 +22,27 @@ def real_array(name: str, given: Any, *, ignores_diagonal: bool = False) -> AnyA
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, got {array.dtype}.")
     if is_traced(array):
-        return array.astype(float) * (~np.eye(len(array), dtype=bool) if ignores_diagonal else 1)
+        return (
+            jnp.where(np.eye(len(array), dtype=bool), 0, array.astype(float))
+            if are_distances
+            else array.astype(float)
+        )
     array = array.astype(float)
-    if ignores_diagonal and array.ndim == 2:
+    if are_distances and array.ndim == 2:
         np.fill_diagonal(array, 0)
-    if not np.isfinite(array).all():
-        place = ", ".join(map(str, np.argwhere(~np.isfinite(array))[0]))
-        raise ValueError(f"{name} must be finite, but has {array[~np.isfinite(array)][0]} at [{place}].")
+    is_wrong = ~(array > -np.inf) if are_distances else ~np.isfinite(array)
+    if is_wrong.any():
+        place = ", ".join(map(str, np.argwhere(is_wrong)[0]))
+        allowed = "finite, or inf for a forbidden edge" if are_distances else "finite"
+        raise ValueError(f"{name} must be {allowed}, but has {array[is_wrong][0]} at [{place}].")
     return array
 
 
-def square_matrix(name: str, given: Any, *, ignores_diagonal: bool = False) -> AnyArray:
+def square_matrix(name: str, given: Any, *, are_distances: bool = False) -> AnyArray:
     shape: Any = getattr(given, "shape", ())
     if len(shape) == 2:
         check_memory(f"{name} of shape {shape}", 40 * shape[0] * shape[1])
-    matrix = real_array(name, given, ignores_diagonal=ignores_diagonal)
+    matrix = real_array(name, given, are_distances=are_distances)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}.")
     return matrix

@@ -13,12 +13,14 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace, select
 from gsa_jax._core.chains import Chains, Points, Refined, Walked, offer
-from gsa_jax._discrete.neighbourhood import Rises
+from gsa_jax._discrete.neighbourhood import Neighbourhood, Rises, Span
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.tracing import Function
 from gsa_jax._tsallis.stream import Stream, Use
 
 _MOVES_PER_STEP = 32
+_UNIT_OF_COLD = 0.25  # Of the smallest rise in energy that a step's moves meet.
+_COLD_RATE = 0.1  # Of its running geometric mean.
 _SWAP, _REVERSE, _FORWARD, _BACKWARD = range(4)
 _TRIALS, _IDLE_TRIES = 32, 32  # Of a descent by the user's move: in each try, and how many may fail in a row.
 
@@ -125,12 +127,27 @@ def _descend(
     return Refined(best, idle >= patience, turns * count * width, 0)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Rearrangements:
+class _WholeTrials(Neighbourhood):
     def evals_per_step(self, problem: Problem) -> int:
         return _MOVES_PER_STEP
 
+    def measured(self, span: Span, walked: Walked) -> Span:
+        """The first moves show how hot is hot, and the smallest rises met since how cold is cold."""
+        sizes = jnp.abs(walked.trials)
+        noise = 64 * jnp.finfo(sizes.dtype).eps * jnp.abs(walked.chains.current.score.value)
+        is_real = (sizes > noise) & (sizes < jnp.inf)
+        hot = jnp.where(is_real, sizes, 0).sum() / (2 * jnp.maximum(is_real.sum(), 1))
+        seen = _UNIT_OF_COLD * jnp.where(is_real, sizes, jnp.inf).min()
+        cold = jnp.where(span.cold > 0, span.cold ** (1 - _COLD_RATE) * seen**_COLD_RATE, seen)
+        return Span(
+            hot=jnp.where(span.hot > 0, span.hot, hot.astype(cold.dtype)),
+            cold=jnp.where(seen < jnp.inf, cold, span.cold),
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rearrangements(_WholeTrials):
     def place(self, problem: Problem, stream: Stream, known: AnyArray | None) -> AnyArray:
         return shuffled(problem.box.dim, stream)
 
@@ -161,11 +178,8 @@ class Rearrangements:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class OwnMoves:
+class OwnMoves(_WholeTrials):
     move: Function  # Of a key's two words, and a flat state.
-
-    def evals_per_step(self, problem: Problem) -> int:
-        return _MOVES_PER_STEP
 
     def place(self, problem: Problem, stream: Stream, known: AnyArray | None) -> AnyArray:
         return namespace(known, stream).repeat(known, len(stream.lanes), axis=1)

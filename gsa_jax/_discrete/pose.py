@@ -2,6 +2,7 @@
 
 import dataclasses
 import zlib
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,10 +17,12 @@ from gsa_jax._core.numbers import Numbers
 from gsa_jax._core.polish import OneSearch, Polish, count_starts
 from gsa_jax._discrete.annealing import REVIEW_GAP, PaperSchedule, Rounds
 from gsa_jax._discrete.costs import CostTask, trace_move
-from gsa_jax._discrete.neighbourhood import ModelProblem, Prepared
+from gsa_jax._discrete.neighbourhood import ModelProblem, Prepared, Span
 from gsa_jax._discrete.orders import OwnMoves, Rearrangements
+from gsa_jax._discrete.spins import precision
 from gsa_jax._discrete.spins.models import SpinModel
-from gsa_jax._discrete.spins.prepare import SMALL, prepare_spins
+from gsa_jax._discrete.spins.prepare import SMALL, PreparedSpins, prepare_spins
+from gsa_jax._discrete.spins.sharing import spin_method
 from gsa_jax._discrete.spins.walk import Flips
 from gsa_jax._discrete.states import States, flat_state, state_layout, vector_layout
 from gsa_jax._discrete.tours.model import Permutation, Tour
@@ -34,18 +37,18 @@ from gsa_jax._problem.space import Space
 from gsa_jax._problem.task import Task, pose
 from gsa_jax._problem.traits import Traits
 from gsa_jax._programs import RecentCache
-from gsa_jax._settings import solver_settings
+from gsa_jax._settings import X64_ADVICE, solver_settings, warn
 
 _N_BLOCKS = 2  # The fewest. A few long anneals do better than many short ones.
 _NARROWEST_BLOCK = 32
+_BLOCK_WIDTH, _COSTLY_BLOCK_WIDTH = 32, 16  # For spins,
+_COSTLY_SWEEP = 2**18  # by the operations in one chain's sweep.
+_HUGE = 2**18  # Spins, from which a block is half as wide again.
 _DEFAULT_WORK = 2**32  # Roughly the operations of a run with no stopping rule, if its rounds never agree.
 _FEWEST_STEPS, _MOST_STEPS, _MOST_PAPER_STEPS = 16, 4096, 1000  # Of such a run.
 _STEPS_WANTED = 32  # That a budget should pay for, before it pays for more chains.
 _FIRST_TARGET_STEP = 4  # A round begins hot.
 _PROPOSAL_WEIGHT = 1 / 16  # The time of one on spins or a tour, in cheap evaluations.
-# The range of an anneal, as a multiple of a typical local field, or of the gap between near neighbours.
-_SPIN_RANGE = 1.0, 0.13
-_TOUR_RANGE = 0.4, 0.04
 
 
 class Discrete(NamedTuple):
@@ -56,7 +59,9 @@ class Discrete(NamedTuple):
     block_width: int
     proposal_cost: int  # In operations.
     proposal_weight: float
-    temperatures: tuple[AnyArray, AnyArray] = (0, 0)  # Hot and cold. If 0, they are measured.
+    span: Span = Span(0, 0)
+    spins: PreparedSpins | None = None
+    is_too_coarse: AnyArray = np.False_
 
 
 def is_discrete(fun: Any, bounds: Any, move: Any) -> bool:
@@ -106,6 +111,7 @@ class ModelTask(Task):
     """Spins or a tour. Its points are put in standard form, with exact values in place of the walk's."""
 
     has_exact_values: ClassVar[bool] = True
+    never_finite_advice: ClassVar[str | None] = "No tour was found that avoids the forbidden edges."
 
     def restate(self, values: AnyArray, fun: AnyArray) -> tuple[AnyArray, AnyArray]:
         model = self.objective.fun
@@ -119,22 +125,38 @@ class ModelTask(Task):
         return values, namespace(exact).where(is_real, exact, np.inf)
 
 
-def _prepare(model: SpinModel | Tour, hardware: Hardware) -> Prepared:
-    def prepared(model: SpinModel | Tour) -> Prepared:
-        return prepare_tour(model) if isinstance(model, Tour) else prepare_spins(model, hardware)
+def prepare_model(model: SpinModel | Tour, hardware: Hardware) -> tuple[Prepared, PreparedSpins | None]:
+    def prepared(model: SpinModel | Tour) -> tuple[Prepared, PreparedSpins | None]:
+        if isinstance(model, Tour):
+            return prepare_tour(model), None
+        spins = prepare_spins(model, hardware)
+        return spins.prepared, spins
 
-    if is_traced(model):
-        return prepared(jax.lax.stop_gradient(model))
     # Colouring a graph can take as long as solving it.
+    return _remembered(model, prepared, "prepared", hardware.most_tile_shape)
+
+
+def _remembered(model: Any, compute: Callable[[Any], Any], *name: Hashable) -> Any:
+    """For as long as the model holds the same numbers."""
+    if is_traced(model):
+        return compute(jax.lax.stop_gradient(model))
     checksums = [zlib.crc32(np.ascontiguousarray(leaf).data) for leaf in jax.tree.leaves(model)]
-    key = hardware.most_tile_shape, jax.dtypes.canonicalize_dtype(float), *checksums
-    return vars(model).setdefault("_prepared", RecentCache(1)).get(key, lambda: prepared(model))
+    key = *name, jax.dtypes.canonicalize_dtype(float), *checksums
+    return vars(model).setdefault("_remembered", RecentCache(3)).get(key, lambda: compute(model))
 
 
-def _pose_model(objective: Objective, options: Any, hardware: Hardware) -> Discrete:
-    model = objective.fun
-    prepared = _prepare(model, hardware)
-    problem = ModelProblem(
+def is_too_coarse(model: SpinModel) -> AnyArray:
+    return _remembered(model, precision.is_too_coarse, "precision")
+
+
+def needs_float64(model: Any) -> bool:
+    if not isinstance(model, SpinModel) or jax.config.values["jax_enable_x64"] or is_traced(model):
+        return False
+    return bool(is_too_coarse(model))
+
+
+def model_problem(model: SpinModel | Tour, prepared: Prepared) -> ModelProblem:
+    return ModelProblem(
         box=prepared.states,
         functions=[],
         limits=None,
@@ -144,27 +166,37 @@ def _pose_model(objective: Objective, options: Any, hardware: Hardware) -> Discr
         traits=Traits(cost=prepared.cost * model.size),
         model=prepared.model,
     )
+
+
+def _pose_model(objective: Objective, options: Any, hardware: Hardware) -> Discrete:
+    model = objective.fun
+    prepared, spins = prepare_model(model, hardware)
+    problem = model_problem(model, prepared)
     space = _vector_space(options, prepared.states)
     pattern = getattr(model, "_pattern", None)
     data = jax.tree.leaves(model), pattern and (pattern.rows, pattern.columns), type(model).__name__
     task = ModelTask(problem, space, objective, sources=[], functions=[], data=data)
 
-    neighbourhood: Reconnections | Flips
     if isinstance(model, Tour):
-        neighbourhood = Reconnections()
-        width = 2
-        hot, cold = _TOUR_RANGE
-    else:
-        neighbourhood = Flips(n_sweeps=1 if isinstance(options.method, GSA) else sweeps_per_step(model.size))
-        width = 32 if model.size < 2**18 else 8
-        hot, cold = _SPIN_RANGE
-    temperatures = hot * prepared.scale, cold * prepared.scale
-    return Discrete(task, neighbourhood, width, prepared.cost, _PROPOSAL_WEIGHT, temperatures)
+        return Discrete(task, Reconnections(), 2, prepared.cost, _PROPOSAL_WEIGHT, prepared.span)
+
+    is_coarse = is_too_coarse(model)
+    if not is_traced(is_coarse) and is_coarse:
+        advice = "" if problem.value_dtype == np.float64 else f" {X64_ADVICE}"
+        message = (
+            f"{problem.value_dtype} cannot hold this model's least differences beside its largest terms."
+        )
+        warn(f"{message} The answer may be far from the minimum.{advice}", RuntimeWarning)
+    flips = Flips(n_sweeps=1 if isinstance(options.method, GSA) else sweeps_per_step(model.size))
+    # A sweep of a costly model is so slow that a few long anneals do better than many short ones.
+    width = _BLOCK_WIDTH if prepared.cost * model.size < _COSTLY_SWEEP else _COSTLY_BLOCK_WIDTH
+    width = width if model.size < _HUGE else width // 2
+    return Discrete(task, flips, width, prepared.cost, _PROPOSAL_WEIGHT, prepared.span, spins, is_coarse)
 
 
 def _pose_cost(objective: Objective, options: Any, space: Space, neighbourhood: Any) -> Discrete:
     constraints = as_constraints(options.constraints, space.searched_leaves)
-    task = pose(CostTask, objective, constraints, space, prepare)
+    task = pose(CostTask, objective, constraints, space, prepare).with_finite_penalties()
     return Discrete(
         task,
         neighbourhood,
@@ -262,13 +294,17 @@ def design_discrete(settings: Population | GSA, discrete: Discrete, *, has_polis
     )
 
     numbers = Numbers.of(settings, problem.value_dtype)
-    hot, cold = (namespace(temp).asarray(temp, problem.value_dtype) for temp in discrete.temperatures)
-    walk = Rounds(numbers, neighbourhood, hot, cold) if has_rounds else PaperSchedule(numbers, neighbourhood)
+    span = jax.tree.map(lambda temp: namespace(temp).asarray(temp, problem.value_dtype), discrete.span)
+    rounds = Rounds(numbers, neighbourhood, span, discrete.is_too_coarse)
 
     def build(layout: ChainLayout, limits: Limits) -> Method:
         cost = neighbourhood.cost(problem)
         n_starts = count_starts(layout, limits, iteration_cost=cost, operations=problem.traits.cost)
         polish = Polish(neighbourhood, n_starts, iteration_cost=cost) if has_polish else None
-        return OneSearch(walk, polish, has_rounds)
+        if not has_rounds:
+            return OneSearch(PaperSchedule(numbers, neighbourhood), polish, has_rounds)
+        if discrete.spins is None or polish is None:
+            return OneSearch(rounds, polish, has_rounds)
+        return spin_method(rounds, polish, discrete.spins, layout, limits, evals_per_step)
 
     return Design(sizes, build)

@@ -10,7 +10,7 @@ from gsa_jax._continuous.descents.slopes import with_jacobian
 from gsa_jax._fits.ranges import Ranges
 from gsa_jax._problem.task import Evaluator
 from gsa_jax._problem.tracing import Function
-from gsa_jax._programs import jitted
+from gsa_jax._programs import jitted_with_barriers
 from gsa_jax._settings import solver_settings
 
 N_STEP_SIZES = 8
@@ -119,7 +119,7 @@ class Differentiator(NamedTuple):
     def __call__(self, points: AnyArray) -> Linearized:
         if self.steps is None:
             with solver_settings():
-                found = jitted(_exactly, self.function, points)
+                found = jitted_with_barriers(_exactly, self.function, points)
                 return found if is_traced(found) else jax.device_get(found)
         steps = namespace(self.steps).broadcast_to(self.steps, points.shape)
         jacobian = _differences(self.function, self.ranges, points, steps)

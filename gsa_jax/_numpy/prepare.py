@@ -11,7 +11,7 @@ from gsa_jax._problem.pitfalls import MissingCoordinateError, UntraceableError
 from gsa_jax._problem.source import Posed, Source
 from gsa_jax._problem.space import Space
 from gsa_jax._problem.tracing import Function
-from gsa_jax._programs import jitted
+from gsa_jax._programs import jitted_with_barriers
 from gsa_jax._settings import X64_ADVICE, solver_settings, warn
 
 
@@ -78,7 +78,7 @@ def _check_values(source: Source, space: Space, traced: np.ndarray, eps: float) 
 
 def _checked(source: Source, space: Space, function: Function) -> Function:
     with solver_settings():
-        traced, has_slopes = jax.device_get(jitted(_with_slopes, function, space.samples()))
+        traced, has_slopes = jax.device_get(jitted_with_barriers(_with_slopes, function, space.samples()))
     _check_values(source, space, traced, function.traits.eps)
 
     # NumPy code is not written with slopes in mind. The root of a zero that is discarded spoils them all.

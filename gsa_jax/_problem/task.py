@@ -17,7 +17,7 @@ from gsa_jax._problem.source import Objective, Posed, Source
 from gsa_jax._problem.space import Space
 from gsa_jax._problem.tracing import Function
 from gsa_jax._problem.traits import Traits
-from gsa_jax._programs import jitted
+from gsa_jax._programs import jitted_with_barriers
 from gsa_jax._settings import solver_settings
 
 
@@ -44,6 +44,7 @@ class Task:
     data: PyTree  # Their arguments.
 
     has_exact_values: ClassVar[bool] = False  # Those of `restate` are not rounded as the search's are.
+    never_finite_advice: ClassVar[str | None] = None
 
     @property
     def n_early_evals(self) -> int:
@@ -77,7 +78,7 @@ class Task:
 
         def output_at(x: AnyArray) -> PyTree:
             with solver_settings():
-                leaves = jitted(Function.outputs, function, x)
+                leaves = jitted_with_barriers(Function.outputs, function, x)
             return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
         return output_at

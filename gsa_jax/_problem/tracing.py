@@ -23,7 +23,7 @@ from gsa_jax._problem.guards import guarded
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import pack, static_field
 from gsa_jax._problem.traits import Traits, has_loops, inspect, primitives_of, trace_gradient
-from gsa_jax._programs import RecentCache, jitted
+from gsa_jax._programs import RecentCache, jitted_with_barriers
 from gsa_jax._settings import solver_settings
 
 _MOST_FLOATS = 256  # More than this are a table written out, and as operands would slow every call.
@@ -70,7 +70,7 @@ class Function:
 
     def at(self, points: AnyArray) -> jax.Array:
         with solver_settings():
-            return jitted(_at_points, self, points)
+            return jitted_with_barriers(_at_points, self, points)
 
     def without_slopes(self) -> "Function":
         """The same function, to be descended by differences."""
@@ -96,7 +96,8 @@ def _is_same_array(first: AnyArray, second: AnyArray) -> bool:
 
 
 def _at_points(function: Function, points: jax.Array) -> jax.Array:
-    return jax.vmap(function)(points).astype(points.dtype)
+    outputs = jax.vmap(function)(points)
+    return outputs.astype(points.dtype if points.dtype.kind == "f" else float)
 
 
 _programs = RecentCache(64)

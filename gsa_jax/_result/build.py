@@ -157,6 +157,7 @@ class ResultBuilder(NamedTuple):
 
         extras = self._extras(x)
         fault = check(x, float(fun)) if check is not None and is_success else None
+        advice = task.never_finite_advice if check is not None and status == Status.NOT_FINITE else None
 
         with solver_settings():
             layout = task.space.layout
@@ -176,7 +177,7 @@ class ResultBuilder(NamedTuple):
                 compiled=task.is_compiled,
                 _success=is_success if fault is None else np.False_,
                 _status=status if fault is None else np.int32(Status.NOT_REPRODUCED),
-                _notes=() if fault is None else (fault,),
+                _notes=tuple(filter(None, (fault, advice))),
                 _nit=run.step,
                 _nfev=nfev,
                 _njev=njev,

@@ -26,7 +26,7 @@ _ARRAY_FIELDS = {
     "_candidates": Candidates(Found(0, 0, 0), Found(0, 0, 0), 0, 0, 0, 0),
     "history": History(*[0] * 5),  # type: ignore[arg-type]
     "_n_agreeing": 0,
-    "_fit": Fit(None, *[0] * (len(Fit._fields) - 1)),  # type: ignore[arg-type]
+    "_fit": Fit(None, *[0] * (len(Fit._fields) - 1)),
 }
 # A file may lack these. One of version 1 has no minima that are known to be polished to the end.
 _OPTIONAL = {

@@ -9,6 +9,7 @@ import jax
 from gsa_jax._arrays import PyTree
 from gsa_jax._hardware import Width
 from gsa_jax._problem.problem import Problem
+from gsa_jax._programs import UNWANTED_BARRIER
 from gsa_jax._run.plan import Plan
 
 _POLL_SECONDS = 0.05  # On some systems, a wait with no limit cannot be interrupted.
@@ -20,6 +21,8 @@ def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.st
     except jax.errors.JaxRuntimeError as error:
         # XLA does not promise to keep its options, and these only add speed.
         known = {name: value for name, value in options.items() if name not in str(error)}
+        if UNWANTED_BARRIER in str(error):
+            known.pop("xla_disable_hlo_passes", None)
         if known == options:
             raise
         return compile_with(lowered, known)

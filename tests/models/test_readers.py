@@ -1,3 +1,4 @@
+import contextlib
 import gzip
 
 import numpy as np
@@ -51,7 +52,9 @@ def test_an_edge_list_gives_the_same_cuts_however_it_is_saved(tmp_path, edges, c
     (tmp_path / "g.txt").write_bytes(choices.draw(as_saved(text)))
     sides = choices.draw(st.lists(st.integers(0, 1), min_size=5, max_size=5))
     cut = sum(weight for i, j, weight in edges if sides[i - 1] != sides[j - 1])
-    assert gsa.MaxCut.read(tmp_path / "g.txt")(sides) == -cut
+    has_loop = any(i == j and weight for i, j, weight in edges)
+    with pytest.warns(UserWarning, match="to itself") if has_loop else contextlib.nullcontext():
+        assert gsa.MaxCut.read(tmp_path / "g.txt")(sides) == -cut
 
 
 def test_every_published_tour_measures_its_optimum(data):

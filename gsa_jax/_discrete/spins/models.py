@@ -1,24 +1,16 @@
 """Quadratic models on binary variables, as the user states them."""
 
-import dataclasses
 import functools
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, is_traced, namespace
-from gsa_jax._discrete.numbers import real_array, square_matrix
-from gsa_jax._limits import MOST_SPINS, check_memory, check_size
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Pattern:
-    """Where a sparse matrix has entries. It is never traced."""
-
-    size: int
-    rows: np.ndarray
-    columns: np.ndarray
+from gsa_jax._discrete.numbers import real_array
+from gsa_jax._discrete.spins import files
+from gsa_jax._discrete.spins.stating import Pattern, is_graph, read_fields, read_graph, read_matrix
 
 
 class Terms(NamedTuple):
@@ -27,17 +19,6 @@ class Terms(NamedTuple):
     matrix: AnyArray  # A, or with a pattern the entries there.
     fields: AnyArray
     offset: AnyArray
-
-
-def _read_matrix(name: str, given: Any) -> tuple[AnyArray, Pattern | None]:
-    if not hasattr(given, "tocoo"):
-        return square_matrix(name, given), None
-    if len(given.shape) != 2 or given.shape[0] != given.shape[1] or not given.shape[0]:
-        raise ValueError(f"{name} must be a square matrix, got shape {given.shape}.")
-    check_size("spins", given.shape[0], MOST_SPINS)
-    check_memory(f"{name} with {given.nnz:,} entries", 200 * (given.nnz + given.shape[0]))
-    entries = given.tocoo()
-    return real_array(name, entries.data), Pattern(given.shape[0], entries.row.copy(), entries.col.copy())
 
 
 class SpinModel:
@@ -62,6 +43,12 @@ class SpinModel:
     def size(self) -> int:
         """The number of variables."""
         return self._matrix.shape[-1] if self._pattern is None else self._pattern.size
+
+    @property
+    def labels(self) -> Sequence[Hashable]:
+        """The name of each entry of x: as in a dict, a graph or a file, or for a matrix the row's number."""
+        labels = None if self._pattern is None else self._pattern.labels
+        return list(range(self.size) if labels is None else labels)
 
     def __repr__(self) -> str:
         return (
@@ -128,7 +115,8 @@ class SpinModel:
 class Ising(SpinModel):
     """`s @ couplings @ s + fields @ s`, for spins s of -1 and 1.
 
-    The matrix is dense or `scipy.sparse`. One that holds both (i, j) and (j, i) counts both.
+    The couplings are a matrix, dense or `scipy.sparse`, or a dict from pairs of labels. If they hold both
+    (i, j) and (j, i), both count. The fields are an array, or a dict from labels.
 
     >>> result = gsa.minimize(gsa.Ising([[0, 1], [0, 0]], [0.5, 0]))
     >>> print(result.x, result.fun)
@@ -138,7 +126,11 @@ class Ising(SpinModel):
     is_signed = True
 
     def __init__(self, couplings: Any, fields: Any = None) -> None:
-        self._matrix, self._pattern = _read_matrix("couplings", couplings)
+        is_labelled = isinstance(fields, Mapping)
+        self._matrix, self._pattern = read_matrix(
+            "couplings", couplings, other_labels=fields if is_labelled else ()
+        )
+        fields = read_fields(fields, self.labels) if is_labelled else fields
         self._fields = np.zeros(self.size) if fields is None else real_array("fields", fields)
         if self._fields.shape not in ((), (self.size,)):
             raise ValueError(
@@ -162,14 +154,22 @@ class Ising(SpinModel):
 
 
 class QUBO(SpinModel):
-    """`x @ matrix @ x`, for x of 0 and 1. The matrix is dense or `scipy.sparse`.
+    """`x @ matrix @ x`, for x of 0 and 1. The matrix is dense, `scipy.sparse`, or a dict from label pairs.
 
     >>> print(gsa.minimize(gsa.QUBO([[-1, 3], [0, -2]])).x)
     [0 1]
+    >>> model = gsa.QUBO({("tea", "tea"): -1, ("tea", "coffee"): 3, ("coffee", "coffee"): -2})
+    >>> print(dict(zip(model.labels, gsa.minimize(model).x.tolist())))
+    {'tea': 0, 'coffee': 1}
     """
 
     def __init__(self, matrix: Any) -> None:
-        self._matrix, self._pattern = _read_matrix("matrix", matrix)
+        self._matrix, self._pattern = read_matrix("matrix", matrix)
+
+    @classmethod
+    def read(cls, path: Any) -> "QUBO":
+        """From a file of Biq Mac's (`.sparse`) or qbsolv's (`.qubo`), whichever its content shows."""
+        return cls(files.read_qubo(path))
 
     def _values(self, points: AnyArray) -> AnyArray:
         return self._bilinear(points, points)
@@ -182,14 +182,22 @@ class QUBO(SpinModel):
 class MaxCut(SpinModel):
     """Minus the weight of the edges between the vertices marked 0 and those marked 1.
 
-    `weights` is an undirected graph, as a symmetric or a triangular matrix, dense or `scipy.sparse`.
+    `weights` is an undirected graph: one of networkx's, whose edges weigh 1 unless they have a "weight", a
+    dict from edges, or a symmetric or triangular matrix, dense or `scipy.sparse`.
 
     >>> print(gsa.minimize(gsa.MaxCut([[0, 1, 2], [1, 0, 4], [2, 4, 0]])).fun)
     -6.0
     """
 
     def __init__(self, weights: Any) -> None:
-        self._matrix, self._pattern = _read_matrix("weights", weights)
+        self._matrix, self._pattern = (
+            read_graph(weights) if is_graph(weights) else read_matrix("weights", weights)
+        )
+        if self._pattern is None or self._pattern.labels is None:
+            self._keep_one_half()
+
+    def _keep_one_half(self) -> None:
+        """Of a matrix. A list of edges names each once."""
         xp = namespace(self._matrix)
         if self._pattern is None:
             upper, lower = xp.triu(self._matrix, 1), xp.tril(self._matrix, -1).T
@@ -205,14 +213,12 @@ class MaxCut(SpinModel):
         if self._pattern is None:
             self._matrix = xp.where(is_valid, xp.where(sizes[0] > 0, upper, lower), np.nan)
         else:
-            self._matrix, self._pattern = _read_matrix("weights", upper if sizes[0] > 0 else lower)
+            self._matrix, self._pattern = read_matrix("weights", upper if sizes[0] > 0 else lower)
 
     @classmethod
     def read(cls, path: Any) -> "MaxCut":
         """From a Gset file: the counts of vertices and edges, then a line `i j weight` for each edge."""
-        from gsa_jax._discrete.spins.gset import read_gset
-
-        return cls(read_gset(path))
+        return cls(files.read_graph(path))
 
     def _values(self, points: AnyArray) -> AnyArray:
         ones = points.astype(np.int8)

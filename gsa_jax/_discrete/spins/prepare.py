@@ -1,18 +1,24 @@
 """A spin model's numbers, laid out as its walk needs them."""
 
-import functools
+import dataclasses
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import is_traced, namespace
-from gsa_jax._discrete.neighbourhood import Prepared, as_floats
+from gsa_jax._arrays import AnyArray, is_traced, namespace
+from gsa_jax._discrete.neighbourhood import Prepared, Span, as_floats
+from gsa_jax._discrete.spins.dense import DenseSpins
 from gsa_jax._discrete.spins.models import SpinModel, Terms
+from gsa_jax._discrete.spins.sparse import SparseSpins
 from gsa_jax._discrete.spins.tiling import tile
-from gsa_jax._discrete.spins.walk import DenseSpins, SparseSpins
 from gsa_jax._discrete.states import States
 from gsa_jax._hardware import Hardware
 
-SMALL, _DENSE = 64, 0.25  # Up to this many spins, or above this share of couplings, a model is held dense.
+SMALL = 64  # Up to this many spins,
+_DENSE = 0.25  # or above this share of couplings, a model is held dense.
+_LARGEST_FOR_TABU = 2048  # Of a sparse model. In a larger one, a single flip is not worth scoring them all.
+_FLOAT_COST = 3  # Operations for each edge of a spin, if the weights do not fit in bytes.
 
 
 def _sparse_spins(
@@ -52,45 +58,66 @@ def _sparse_spins(
     return SparseSpins(tiles, np.int32(tiling.n_tiles), unit, bias, fields, offset, lift), tiling.rows
 
 
-def prepare_spins(model: SpinModel, hardware: Hardware) -> Prepared:
-    terms, size, pattern = model._terms(), model.size, model._pattern
-    xp, states = (
-        namespace(terms),
-        functools.partial(States, size, np.dtype(np.int8), is_signed=model.is_signed),
-    )
-    if pattern is not None and (size <= SMALL or len(pattern.rows) > _DENSE * size**2):
-        matrix = np.zeros((size, size))
-        if xp is np:
-            np.add.at(matrix, (pattern.rows, pattern.columns), terms.matrix)
-        else:
-            matrix = xp.asarray(matrix).at[pattern.rows, pattern.columns].add(terms.matrix)
-        terms, pattern = terms._replace(matrix=matrix), None
-    if pattern is None:
-        couplings = terms.matrix + terms.matrix.T
-        if is_traced(terms) or size <= SMALL or np.count_nonzero(couplings) > _DENSE * size**2:
-            scale = xp.sqrt((couplings**2).sum(axis=1) + terms.fields**2).mean()
-            return Prepared(
-                DenseSpins(*as_floats((couplings, terms.fields, terms.offset))),
-                states(),
-                scale,
-                8 + size // 16,
-            )
-        rows, columns = np.nonzero(np.triu(couplings))
-        terms = terms._replace(matrix=couplings[rows, columns])
+def _matrix_of(size: int, rows: np.ndarray, columns: np.ndarray, entries: AnyArray) -> AnyArray:
+    """The symmetric couplings."""
+    matrix: AnyArray
+    if is_traced(entries):
+        matrix = jnp.zeros((size, size)).at[rows, columns].add(entries)
     else:
-        rows, columns = pattern.rows, pattern.columns
-        if xp is np:  # An edge that is given twice would cost twice.
-            pairs, index = np.unique(
-                np.minimum(rows, columns).astype(np.int64) * size + np.maximum(rows, columns),
-                return_inverse=True,
-            )
-            (rows, columns), terms = (
-                np.divmod(pairs, size),
-                terms._replace(matrix=np.bincount(index, terms.matrix, len(pairs))),
-            )
-    lengths = {"minlength" if xp is np else "length": size}
-    squares = xp.bincount(np.append(rows, columns), xp.tile(terms.matrix**2, 2), **lengths)
-    spins, order = _sparse_spins(size, rows, columns, terms, hardware)
-    return Prepared(
-        spins, states(order), xp.sqrt(squares + terms.fields**2).mean(), 2 + len(rows) // size // 4
-    )
+        matrix = np.bincount(rows.astype(np.int64) * size + columns, entries, size**2).reshape(size, size)
+    return matrix + matrix.T
+
+
+def _merged(size: int, rows: np.ndarray, columns: np.ndarray, entries: np.ndarray) -> tuple[np.ndarray, ...]:
+    """An edge that is given twice would cost twice."""
+    keys = np.minimum(rows, columns).astype(np.int64) * size + np.maximum(rows, columns)
+    pairs, index = np.unique(keys, return_inverse=True)
+    return *np.divmod(pairs, size), np.bincount(index, entries, len(pairs))
+
+
+def _dense_cost(size: int) -> int:
+    return 24 + size // 16
+
+
+class PreparedSpins(NamedTuple):
+    prepared: Prepared
+    dense: DenseSpins | None  # The same model for tabu search, if it is sparse and small enough.
+
+    @property
+    def has_matrix(self) -> bool:
+        return self.dense is not None or isinstance(self.prepared.model, DenseSpins)
+
+
+def prepare_spins(model: SpinModel, hardware: Hardware) -> PreparedSpins:
+    terms = model._terms()
+    size = model.size
+    pattern = model._pattern
+    states = States(size, np.dtype(np.int8), is_signed=model.is_signed)
+    unknown = Span(*as_floats((0, 0)))
+
+    if pattern is None or size <= SMALL or len(pattern.rows) > _DENSE * size**2:
+        if pattern is None:
+            couplings = terms.matrix + terms.matrix.T
+        else:
+            couplings = _matrix_of(size, pattern.rows, pattern.columns, terms.matrix)
+        if is_traced(terms) or size <= SMALL or np.count_nonzero(couplings) > _DENSE * size**2:
+            spins = DenseSpins(*as_floats((couplings, terms.fields, terms.offset)))
+            return PreparedSpins(Prepared(spins, states, unknown, _dense_cost(size)), dense=None)
+        rows, columns = np.nonzero(np.triu(couplings))
+        entries = couplings[rows, columns]
+    elif is_traced(terms):
+        rows, columns, entries = pattern.rows, pattern.columns, terms.matrix
+    else:
+        rows, columns, entries = _merged(size, pattern.rows, pattern.columns, terms.matrix)
+
+    sparse, order = _sparse_spins(size, rows, columns, terms._replace(matrix=entries), hardware)
+    states = dataclasses.replace(states, rows=order)
+    is_in_bytes = sparse.chains_per_word > 1
+    cost = 2 + len(rows) // size // 4 if is_in_bytes else _FLOAT_COST * (1 + len(rows) // size)
+    if size > _LARGEST_FOR_TABU:
+        return PreparedSpins(Prepared(sparse, states, unknown, cost), dense=None)
+    couplings = _matrix_of(size, order[rows], order[columns], entries)
+    dense = DenseSpins(as_floats(couplings), sparse.fields[:size], sparse.offset)
+    if cost > _dense_cost(size):
+        return PreparedSpins(Prepared(dense, states, unknown, _dense_cost(size)), dense=None)
+    return PreparedSpins(Prepared(sparse, states, unknown, cost), dense)

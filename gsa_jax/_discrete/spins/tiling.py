@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from gsa_jax._discrete.spins.walk import Tiles
+from gsa_jax._discrete.spins.sparse import Tiles
 
 _MOST_PADDING = 8  # Places in the tiles for each edge, beyond which tiles are halved,
 _SHORTEST_HALVED = 64  # if they have this many rows.

@@ -31,7 +31,8 @@ class Permutation:
 class Tour:
     """The length of the closed tour that visits the cities in the order x.
 
-    `distances[i, j]` is from i to j, and need not equal the way back. The diagonal is ignored.
+    `distances[i, j]` is from i to j, and need not equal the way back. The diagonal is ignored. An
+    edge that must not be used is inf, or one huge number.
 
     Attributes:
         coordinates: Of a tour from `read`, if its file has any: (n, 2), for drawing.
@@ -47,7 +48,7 @@ class Tour:
         if hasattr(distances, "tocoo"):
             raise TypeError("distances must be dense: a tour needs one for every pair of cities.")
         check_size("cities", max(getattr(distances, "shape", ()), default=0), MOST_CITIES)
-        self.distances = square_matrix("distances", distances, ignores_diagonal=True)
+        self.distances = square_matrix("distances", distances, are_distances=True)
 
     @classmethod
     def read(cls, path: Any) -> "Tour":

@@ -13,7 +13,7 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, select
 from gsa_jax._core.chains import Chains, Points, Refined, Walked
-from gsa_jax._discrete.neighbourhood import ModelProblem, Rises
+from gsa_jax._discrete.neighbourhood import ModelProblem, Neighbourhood, Rises
 from gsa_jax._discrete.orders import Exchange, shuffled
 from gsa_jax._tsallis.stream import Stream, Use
 
@@ -133,7 +133,7 @@ class Batches(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Reconnections:
+class Reconnections(Neighbourhood):
     def _shape(self, problem: ModelProblem) -> tuple[int, int]:
         return _BATCHES, min(_BATCH, 2 ** problem.box.dim.bit_length() // 2)
 

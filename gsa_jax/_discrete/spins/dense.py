@@ -1,0 +1,111 @@
+"""Spins with a full matrix of couplings.
+
+Chains hold bits b, and the spins are s = 2 b - 1. The energy is offset + s J s / 2 + h s, for a symmetric J
+with an empty diagonal.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsa_jax._arrays import (
+    AnyArray,
+    columns_from,
+    computed_once,
+    matmul,
+    power_of_two_below,
+    put_rows,
+    rows_from,
+)
+from gsa_jax._discrete.neighbourhood import ModelProblem, Rises
+from gsa_jax._tsallis.stream import Stream, Use
+
+_FEWEST_WINDOWS = 10  # In a sweep.
+_LONGEST_WINDOW = 128
+_N_CORRECTIONS = 2
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DenseSpins:
+    """A sweep takes the spins in windows, each with one product for its local fields.
+
+    Within a window each spin must see the flips of those before it. So the flips are guessed all at once, and
+    corrected a few times. They are made only as far as the last correction changed nothing, and that far they
+    are exactly those of one spin at a time, however strong the couplings.
+    """
+
+    couplings: AnyArray
+    fields: AnyArray
+    offset: AnyArray
+
+    def signs(self, bits: jax.Array) -> jax.Array:
+        return 2 * bits.astype(self.fields.dtype) - 1
+
+    def energies(self, problem: ModelProblem, bits: jax.Array) -> jax.Array:
+        signs = self.signs(bits)
+        halved = matmul(self.couplings, signs) / 2 + self.fields[:, None]
+        return self.offset + jnp.sum(signs * halved, axis=0)
+
+    def local_fields(self, signs: jax.Array) -> jax.Array:
+        return matmul(self.couplings, signs) + self.fields[:, None]
+
+    def flip_changes(self, problem: ModelProblem, bits: jax.Array) -> jax.Array:
+        """In the energy, for each single flip."""
+        signs = self.signs(bits)
+        return -2 * signs * self.local_fields(signs)
+
+    @property
+    def _window(self) -> int:
+        return min(power_of_two_below(len(self.fields) / _FEWEST_WINDOWS), _LONGEST_WINDOW)
+
+    def draw(self, stream: Stream, n_sweeps: int, rises: Rises) -> tuple[jax.Array, jax.Array]:
+        """For each sweep: its thresholds, and a shift of its windows, so that no spin is always the last."""
+        thresholds = rises.with_idle_ties(stream, n_sweeps * len(self.fields))
+        shifts = stream.first(1).below(n_sweeps, self._window, Use.CHOICE)[:, 0]
+        return thresholds.reshape(n_sweeps, len(self.fields), -1), shifts
+
+    def downhill(self, width: int) -> tuple[AnyArray, AnyArray]:
+        return jnp.zeros((1, len(self.fields), width), self.fields.dtype), np.zeros(1, np.int32)
+
+    def _flip_window(self, signs: jax.Array, first: jax.Array, thresholds: jax.Array) -> jax.Array:
+        window = self._window
+        own, rises, fields, rows = (
+            rows_from(array, first, window) for array in (signs, thresholds, self.fields, self.couplings)
+        )
+        local = matmul(rows, signs) + fields[:, None]
+
+        def steps(local: jax.Array) -> jax.Array:
+            return computed_once(jnp.where(-2 * own * local < rises, -2 * own, 0))
+
+        guess = last = steps(local)
+        earlier = jnp.tril(columns_from(rows, first, window), -1)
+        for _ in range(min(_N_CORRECTIONS, window - 1)):
+            guess, last = steps(local + matmul(earlier, guess)), guess
+        if window - 1 > _N_CORRECTIONS:
+            places = np.arange(window, dtype=np.int32)[:, None]
+            first_unsure = jnp.where(guess != last, places, window).min(axis=0)
+            guess = jnp.where(places <= first_unsure, guess, 0)
+        return put_rows(signs, first, own + guess)
+
+    def sweeps(
+        self, problem: ModelProblem, bits: jax.Array, drawn: tuple, factors: AnyArray = None
+    ) -> jax.Array:
+        """Each sweep's thresholds are multiplied by its factor, if it has one."""
+        size = len(bits)
+        window = self._window
+        starts = np.arange(0, size + window - 1, window, dtype=np.int32)
+
+        def sweep(signs: jax.Array, drawn: tuple) -> tuple[jax.Array, None]:
+            (thresholds, shift), factor = drawn
+            thresholds = thresholds if factor is None else factor * thresholds
+
+            def flip(signs: jax.Array, first: jax.Array) -> tuple[jax.Array, None]:
+                return self._flip_window(signs, first, thresholds), None
+
+            return jax.lax.scan(flip, signs, jnp.clip(starts - shift, 0, size - window))
+
+        signs, _ = jax.lax.scan(sweep, self.signs(bits), (drawn, factors))
+        return (signs > 0).astype(bits.dtype)

@@ -1,0 +1,145 @@
+"""Independent anneals of a spin model on a given schedule, as a sampler needs them."""
+
+import concurrent.futures
+import dataclasses
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from gsa_jax._arrays import AnyArray
+from gsa_jax._core.chains import Points
+from gsa_jax._core.numbers import Numbers
+from gsa_jax._discrete.neighbourhood import ModelProblem, Rises, Span
+from gsa_jax._discrete.pose import model_problem, prepare_model
+from gsa_jax._discrete.spins.models import SpinModel
+from gsa_jax._discrete.spins.tabu import N_FLIPS, Tabu, Tabus
+from gsa_jax._discrete.spins.walk import random_bits, span_of
+from gsa_jax._hardware import Hardware
+from gsa_jax._programs import jitted
+from gsa_jax._run.compiler import wait_for
+from gsa_jax._settings import applied, current_settings
+from gsa_jax._tsallis.stream import Stream, seed_from_key
+
+_SWEEPS_PER_CALL = 32
+_WIDTH = 32  # Reads in a block, on a CPU. It is the same for any number of reads, and so is each read.
+_WIDEST = 4096  # On an accelerator.
+_PILOT_LABEL = -1  # Of a stream. Calls of the sweeps take those from 0 up, and of tabu those below this.
+
+
+def _sweep(
+    problem: ModelProblem, numbers: Numbers, stream: Stream, bits: jax.Array, temps: jax.Array
+) -> Points:
+    """A sweep whose temperature is NaN flips nothing."""
+    drawn = problem.model.draw(stream, len(temps), Rises(numbers, jax.numpy.ones((), temps.dtype)))
+    bits = problem.model.sweeps(problem, bits, drawn, temps)
+    return Points(bits, problem.evaluate(bits))
+
+
+def _span(problem: ModelProblem, bits: jax.Array) -> Span:
+    return span_of(problem.model.flip_changes(problem, bits))
+
+
+def _tabu_step(problem: ModelProblem, tabu: Tabu, tabus: Tabus, stream: Stream) -> Tabus:
+    return tabu.advanced(problem, tabus, stream)[0]
+
+
+class Schedule(NamedTuple):
+    temperatures: np.ndarray  # One for each sweep.
+    n_tabu_flips: int  # That follow them, if the model has a tabu search.
+    keeps_best: bool  # A read is the best state that it was seen in, and not its last.
+
+
+@dataclasses.dataclass(frozen=True)
+class Reader:
+    problem: ModelProblem
+    numbers: Numbers
+    tabu: Tabu | None
+    seed: AnyArray
+    width: int
+    n_threads: int
+
+    @classmethod
+    def of(cls, model: SpinModel, settings: object, seed: int, hardware: Hardware) -> "Reader":
+        prepared, spins = prepare_model(model, hardware)
+        assert spins is not None
+        problem = model_problem(model, prepared)
+        pacing = hardware.pacing(footprint=0, blocks_per_call=1)
+        problem = jax.device_put(dataclasses.replace(problem, pacing=pacing), hardware.devices[0])
+        width = (
+            _WIDTH
+            if hardware.is_serial
+            else min(hardware.filling_chains(_WIDTH, problem.traits.cost), _WIDEST)
+        )
+        tabu = jax.device_put(Tabu(spins.dense, width), hardware.devices[0]) if spins.has_matrix else None
+        numbers = Numbers.of(settings, problem.value_dtype)
+        return cls(problem, numbers, tabu, seed_from_key(seed), width, hardware.n_threads)
+
+    def _stream(self, label: int, block: int) -> Stream:
+        return Stream.at(self.seed, label, block * self.width + np.arange(self.width, dtype=np.int32))
+
+    def _sweeps(self, stream: Stream, bits: AnyArray, temperatures: np.ndarray) -> Points:
+        temps = np.full(_SWEEPS_PER_CALL, np.nan, self.problem.value_dtype)
+        temps[: len(temperatures)] = np.minimum(temperatures, np.finfo(temps.dtype).max ** 0.5)
+        return jax.block_until_ready(jitted(_sweep, self.problem, self.numbers, stream, bits, temps))
+
+    def _quenched(self) -> Points:
+        stream = self._stream(_PILOT_LABEL, block=0)
+        return self._sweeps(stream, random_bits(self.problem.box.dim, stream), np.zeros(_SWEEPS_PER_CALL))
+
+    def span(self) -> Span:
+        """From a block of its own, so that no read depends on another."""
+        hot, cold = map(float, jitted(_span, self.problem, self._quenched().position))
+        return Span(hot, cold) if hot > 0 else Span(1.0, 1.0)
+
+    def sweep_seconds(self, n_reads: int) -> float:
+        """About how long one sweep of all the reads takes, once it is compiled."""
+        self._quenched()
+        began = time.perf_counter()
+        self._quenched()
+        n_turns = -(-n_reads // (self.width * self.n_threads))
+        return n_turns * (time.perf_counter() - began) / _SWEEPS_PER_CALL
+
+    def _anneal(
+        self, block: int, bits: np.ndarray, schedule: Schedule, is_halted: Callable[[], bool]
+    ) -> AnyArray:
+        current = best = jax.device_get(self._sweeps(self._stream(0, block), bits, np.zeros(0)))
+        for call, first in enumerate(range(0, len(schedule.temperatures), _SWEEPS_PER_CALL)):
+            if is_halted():
+                break
+            temperatures = schedule.temperatures[first : first + _SWEEPS_PER_CALL]
+            current = jax.device_get(self._sweeps(self._stream(call, block), current.position, temperatures))
+            best = best.or_better(current)
+        if not schedule.keeps_best:
+            return current.position
+
+        tabus = Tabus.start(self.problem, best.position)._replace(best=best)
+        for step in range(schedule.n_tabu_flips // N_FLIPS if self.tabu else 0):
+            if is_halted():
+                break
+            stream = self._stream(_PILOT_LABEL - 1 - step, block)
+            tabus = jax.block_until_ready(jitted(_tabu_step, self.problem, self.tabu, tabus, stream))
+        return np.asarray(tabus.best.position)
+
+    def reads(self, starts: np.ndarray, schedule: Schedule) -> Iterator[np.ndarray]:
+        """A block of rows at a time, from starts (reads, spins) in the model's own values."""
+        states = jax.device_get(self.problem.box)
+        settings = current_settings()
+        is_closed = False
+
+        def read(block: int) -> np.ndarray:
+            rows = starts[block * self.width : (block + 1) * self.width]
+            bits = states.encode(np.resize(rows, (self.width, rows.shape[1])).T)
+            with applied(settings):  # They belong to a thread.
+                return states.decode(self._anneal(block, bits, schedule, lambda: is_closed)).T[: len(rows)]
+
+        pool = concurrent.futures.ThreadPoolExecutor(self.n_threads, "gsa_jax")
+        try:
+            for call in [pool.submit(read, block) for block in range(-(-len(starts) // self.width))]:
+                wait_for([call])
+                yield call.result()
+        finally:
+            is_closed = True
+            pool.shutdown(wait=False, cancel_futures=True)
