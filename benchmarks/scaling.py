@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 import gsa_jax as gsa
+from benchmarks import many_fits
 from benchmarks.timing import seconds
 
 
@@ -35,6 +36,12 @@ def fit(count: int) -> Callable[[], object]:
     return lambda: gsa.curve_fit(lambda x, a, b, c: a * jnp.exp(-b * x) + c, x, y, bounds=(0, 5))
 
 
+def batch(count: int) -> Callable[[], object]:
+    wave = many_fits.KINDS["damped_wave"]
+    _, ys = many_fits.simulate(wave, count, seed=0)
+    return lambda: many_fits.ours(wave, ys)
+
+
 def spins(count: int, has_hub: bool = False) -> Callable[[], object]:
     """A ring, with a chord from each spin to a random other, or to the first."""
     rng, sites = np.random.default_rng(0), np.arange(count)
@@ -52,6 +59,8 @@ def tour(count: int) -> Callable[[], object]:
 LARGE = {
     "A fit of 1,000 points": lambda: fit(1000),
     "A fit of 10,000 points": lambda: fit(10_000),
+    "1,000 fits under vmap": lambda: batch(1000),
+    "10,000 fits under vmap": lambda: batch(10_000),
     "100,000 spins, 16 steps": lambda: spins(100_000),
     "100,000 spins with a hub, 16 steps": lambda: spins(100_000, has_hub=True),
     "1,000,000 spins, 16 steps": lambda: spins(1_000_000),

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -48,3 +50,11 @@ def test_a_tour_is_drawn_closed():
         np.hypot(*np.diff(ax.lines[0].get_xydata(), axis=0).T), [2 * np.sin(np.pi / 8)] * 8
     )
     plt.close(ax.figure)
+
+
+def test_the_result_of_a_fit_adds_the_band_of_its_curve():
+    stored = gsa.Result.load(Path(__file__).parent / "stored" / "result-2.npz")
+    top, _ = gsa.plot.fit(lambda x, a, b: a + b * x, np.arange(4.0), [1.1, 2.9, 5.1, 6.9], stored)
+    (band,) = [shape for shape in top.collections if "standard error" in shape.get_label()]
+    outline = band.get_paths()[0].vertices
+    assert np.ptp(outline[outline[:, 0] == 0, 1]) == pytest.approx(2 * stored.stderr[0], rel=1e-3)

@@ -14,33 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, is_traced, is_tracer
+from gsa_jax._numpy.calls import DESCRIBING, METHODS, REARRANGING, map_nested, name_of
 from gsa_jax._numpy.counterparts import Function, as_array, canonical, counterpart
 from gsa_jax._numpy.recording import count, refuse
 from gsa_jax._numpy.storage import Storage
-
-# These may return a view of their first argument.
-_REARRANGING = {
-    *(np.array_split, np.atleast_1d, np.atleast_2d, np.atleast_3d, np.broadcast_to, np.diag, np.diagonal),
-    *(np.expand_dims, np.flip, np.fliplr, np.flipud, np.hsplit, np.matrix_transpose, np.moveaxis, np.ravel),
-    *(np.reshape, np.rot90, np.split, np.squeeze, np.swapaxes, np.transpose, np.vsplit),
-}
-# These look only at the shape and dtype of their first argument.
-_DESCRIBING = {
-    np.full_like,
-    np.iscomplexobj,
-    np.isrealobj,
-    np.ndim,
-    np.ones_like,
-    np.shape,
-    np.size,
-    np.zeros_like,
-}
-# The methods of an array that are NumPy's functions of the same name.
-_METHODS = {
-    *("all", "any", "argmax", "argmin", "argsort", "clip", "conj", "conjugate", "cumprod", "cumsum"),
-    *("diagonal", "dot", "max", "mean", "min", "nonzero", "prod", "ravel", "repeat", "round", "searchsorted"),
-    *("squeeze", "std", "sum", "swapaxes", "take", "trace", "var"),
-}
 
 
 class Value(np.lib.mixins.NDArrayOperatorsMixin):
@@ -99,7 +76,7 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
         is_ufunc = isinstance(
             vars(np).get(name), np.ufunc
         )  # On an array of objects, np.exp calls item.exp().
-        if name in _METHODS or (is_ufunc and not self.shape):
+        if name in METHODS or (is_ufunc and not self.shape):
             return functools.partial(apply, getattr(np, name), self)
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(f"'numpy.ndarray' object has no attribute {name!r}")
@@ -311,17 +288,6 @@ def _with_entries(array: jax.Array, index: tuple, new: AnyArray) -> jax.Array:
     return jnp.where(mask.reshape(mask.shape + (1,) * (array.ndim - mask.ndim)), new, array)
 
 
-def map_nested(function: Callable[[Any], Any], given: Any) -> Any:
-    """Over lists, tuples and dicts. Unlike JAX's `tree.map`, it keeps a dict's order."""
-    if type(given) in (list, tuple):
-        return type(given)(map_nested(function, item) for item in given)
-    if isinstance(given, tuple) and hasattr(given, "_make"):
-        return given._make(map_nested(function, item) for item in given)
-    if type(given) is dict:
-        return {key: map_nested(function, item) for key, item in given.items()}
-    return function(given)
-
-
 def wrap(given: Any, *, is_writable: bool = True) -> Any:
     """What NumPy or JAX returned, with a `Value` for each array. Known numbers stay as they are."""
 
@@ -355,13 +321,6 @@ def _unwrapped(leaf: Any) -> Any:
 def unwrap(given: Any) -> Any:
     """The same with tracers and NumPy arrays for its values."""
     return map_nested(_unwrapped, given)
-
-
-def name_of(function: Function) -> str:
-    owner = getattr(function, "__self__", None)
-    prefix = getattr(owner, "__name__", None) or getattr(function, "__module__", None)
-    name = getattr(function, "__name__", type(function).__name__)
-    return f"{prefix}.{name}" if prefix else name
 
 
 def _computed(function: Function, *args: Any, **keywords: Any) -> Any:
@@ -406,10 +365,10 @@ def apply(function: Function, *args: Any, **keywords: Any) -> Any:
     first = args[0] if args else None
     if not isinstance(first, Value):
         return _computed(function, *args, **keywords)
-    if function in _DESCRIBING:
+    if function in DESCRIBING:
         return _computed(function, np.zeros(first.shape, first.dtype), *args[1:], **keywords)
     others, options = unwrap((args[1:], keywords))
-    may_be_view = function in _REARRANGING and isinstance(first, Array) and not is_traced(others)
+    may_be_view = function in REARRANGING and isinstance(first, Array) and not is_traced(others)
     if may_be_view and (function is not np.diag or first.ndim == 2):
         return first.rearranged(
             lambda array: function(array, *others, **options),

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import is_traced
-from gsa_jax._numpy.array import Array, Scalar, Value, apply, as_index, map_nested, unwrap, wrap
+from gsa_jax._numpy.array import Array, Scalar, Value, apply, as_index, unwrap, wrap
+from gsa_jax._numpy.calls import map_nested
 from gsa_jax._numpy.counterparts import Function, as_array, counterpart
 
 

@@ -11,6 +11,7 @@ import pytest
 import scipy.optimize
 
 import gsa_jax as gsa
+from gsa_jax._hardware import Hardware
 
 BOUNDS = [(-2, 2)] * 3
 
@@ -87,3 +88,17 @@ def test_an_error_in_a_worker_keeps_its_message_and_a_signal_leaves_no_orphan():
         done.stderr
     )
     assert done.returncode == -signal.SIGTERM
+
+
+def test_it_runs_where_jax_has_no_cpu_back_end(monkeypatch):
+    def only_the_default(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return jax.devices()
+
+    monkeypatch.setattr(jax, "local_devices", only_the_default)
+    monkeypatch.setattr(Hardware, "is_cpu", False)
+    result = gsa.minimize(
+        gsa.host_function(lambda x: (x[0] - 1) ** 2), [(0, 3)], method=gsa.GSA(), polish=False
+    )
+    assert result.x[0] == pytest.approx(1, abs=0.1)

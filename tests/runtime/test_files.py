@@ -207,3 +207,10 @@ def test_a_noisy_function_that_changes_folder_resumes_from_the_same_private_file
     (tmp_path / "run.npz").chmod(0o600)
     assert solve().nfev == 4 * (1 + 2 * 5)
     assert ((tmp_path / "run.npz").stat().st_mode & 0o777, os.listdir(tmp_path / "scratch")) == (0o600, [])
+
+
+def test_a_stored_fit_of_version_3_opens_with_its_intervals():
+    result = gsa.Result.load(STORED / "result-3.npz")
+    half_widths = 4.3027 * np.array([0.1058, 0.05657])  # Student's t with 2 degrees of freedom.
+    np.testing.assert_allclose(result.intervals[1] - result.x, half_widths, rtol=1e-3)
+    assert (result.dof, result.compiled) == (2, True)

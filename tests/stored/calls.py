@@ -54,6 +54,10 @@ CALLS = {
 }
 
 if __name__ == "__main__":
+    line = gsa.least_squares(
+        lambda p: p[0] + p[1] * jnp.arange(4) - jnp.array([1.1, 2.9, 5.1, 6.9]), BOX, intervals=0.95
+    )
+    line.save(Path(__file__).with_name(f"result-{VERSIONS['result']}.npz"))
     for name, call in CALLS.items():
         path = Path(__file__).with_name(f"checkpoint-{VERSIONS['checkpoint']}-{name}.npz")
         path.unlink(missing_ok=True)
