@@ -19,7 +19,7 @@ from gsa_jax._core.votes import Votes
 from gsa_jax._discrete.annealing import Memory, Rounds
 from gsa_jax._discrete.spins.crossing import Crossing
 from gsa_jax._discrete.spins.prepare import PreparedSpins
-from gsa_jax._discrete.spins.tabu import MOST_CHAINS, N_FLIPS, Tabu, Tabus
+from gsa_jax._discrete.spins.tabu import MOST_CHAINS, N_FLIPS, Tabu, Tabus, is_polished
 from gsa_jax._limits import MOST_STEPS
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
@@ -80,8 +80,7 @@ class AnnealingAndTabu(Method):
 
     def summarize(self, block: Block) -> Summary:
         memory = block.memory
-        is_polished = block.minima.score.value < np.inf
-        return Summary(memory.votes, memory.tabus.best.score.value, is_polished)
+        return Summary(memory.votes, memory.tabus.best.score.value, is_polished(block))
 
     def first_turn(self, solver: Solver) -> Turn:
         return Turn(ANNEALING, n_steps=np.int32(1), notes=Notes(np.int32(MOST_STEPS), np.float32(0)))
@@ -131,7 +130,7 @@ class AnnealingAndTabu(Method):
         return min(self.tabu.polish_steps * self.tabu.step_cost(solver), max_evals // 8)
 
     def is_polished(self, summary: Summary) -> AnyArray:
-        return summary.is_polished[:, 0].all()
+        return summary.is_polished.all()
 
 
 def spin_method(

@@ -65,6 +65,11 @@ class Tabus(NamedTuple):
         )
 
 
+def is_polished(block: Block) -> AnyArray:
+    """Whether the block's best point is known to be a local minimum."""
+    return block.minima.score.value[..., 0] < np.inf
+
+
 def tenures(size: int, uniform: AnyArray) -> AnyArray:
     shortest, longest = (min(tenure, max(_LONGEST_SHARE * size, 1)) for tenure in _TENURES)
     return shortest * (longest / shortest) ** uniform
@@ -196,3 +201,10 @@ class Tabu(Search):
         )
         observation = Observation(block.chains.current.score.value, block.temperature, block.acceptance)
         return Stepped(block, evals=self.evals_per_step(problem), grads=0, observation=observation)
+
+    def step_if(
+        self, is_wanted: jax.Array, solver: Solver, block: Block, stage: Stage, *arguments: AnyArray
+    ) -> tuple:
+        """A polish that has ended stays so, however its steps are cut into stages."""
+        has_ended = stage.is_last_polish & is_polished(block)
+        return super().step_if(is_wanted & ~has_ended, solver, block, stage, *arguments)
