@@ -62,7 +62,8 @@ def test_a_pages_samples_run_and_its_links_lead_somewhere(page, request):
 
 @pytest.mark.end_to_end
 def test_the_docstrings_are_true():
-    names = {"gsa": gsa, "jax": jax, "jnp": jnp, "np": np, "math": math}
+    # The samples run as in a module of the user's, since the package's own functions are traced as JAX code.
+    names = {"__name__": "sample", "gsa": gsa, "jax": jax, "jnp": jnp, "np": np, "math": math}
     outcomes = [doctest.testmod(importlib.import_module(name), extraglobs=names) for name in MODULES]
     assert sum(outcome.attempted for outcome in outcomes) > 15
     assert not any(outcome.failed for outcome in outcomes)
