@@ -9,7 +9,7 @@ from gsa_jax._api.options import Options
 from gsa_jax._api.setup import Kind, set_up
 from gsa_jax._api.solve import solve
 from gsa_jax._arrays import is_traced
-from gsa_jax._fits.fit import FIT_TUNING, FitDescription, read_level
+from gsa_jax._fits.fit import BATCH_TUNING, FIT_TUNING, FitDescription, read_level
 from gsa_jax._fits.loss import read_loss
 from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
@@ -64,7 +64,7 @@ def least_squares(
     1.96 +- 0.06
     """
     objective = Objective(residuals, args, bool(has_aux), read_loss(loss, f_scale))
-    kind = Kind(FIT_TUNING, FitDescription(read_level(intervals)), comes_in_batches=True)
+    kind = Kind(FIT_TUNING, FitDescription(read_level(intervals)), batch_tuning=BATCH_TUNING)
     result = solve(set_up(objective, bounds, Options.read("least_squares", options), kind))
     _warn_of_scipys_order(bounds, result)
     return result

@@ -47,7 +47,7 @@ class Kind(NamedTuple):
     tuning: Tuning = Tuning()
     description: Description = Description()
     is_traced: bool = False  # Even if no input is.
-    comes_in_batches: bool = False  # If it is traced, it is taken to be one of many.
+    batch_tuning: Tuning | None = None  # If set, a traced call is taken to be one of many, and gets this.
 
 
 class Setup(NamedTuple):
@@ -93,8 +93,8 @@ def _choose(objective: Objective, bounds: Any, options: Options, hardware: Hardw
     else:
         task = pose(CompiledTask, objective, constraints, space, prepare)
         has_defaults = options.method is None and options.devices is None
-        is_one_of_many = kind.comes_in_batches and has_defaults and _is_in_trace(kind, task, options)
-        tuning = dataclasses.replace(tuning, is_one_of_many=is_one_of_many)
+        if kind.batch_tuning is not None and has_defaults and _is_in_trace(kind, task, options):
+            tuning = kind.batch_tuning
     settings = options.method or Population()
     with solver_settings():
         chosen = design(

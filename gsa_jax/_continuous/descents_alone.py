@@ -1,7 +1,6 @@
 """The descents with no islands: for `relax=True`, and for a fit that may be one of thousands."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -23,17 +22,18 @@ from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
 
 
-class Quorum(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Quorum:
     """What it takes to converge."""
 
     n_descents: float  # Begun by each chain after its first, on average.
     n_agreeing: int | None = None  # Rounds. By default it follows the number of chains.
     steps_per_vote: int = MOST_STEPS  # One more must agree after each of these: slow agreement is weak.
 
-    def is_met(self, agreement: Agreement, n_descents: AnyArray, step: AnyArray) -> AnyArray:
+    def is_met(self, solver: Solver, run: Run, agreement: Agreement, n_descents: AnyArray) -> AnyArray:
         is_decisive = agreement.is_decisive
         if self.n_agreeing is not None:
-            is_decisive = agreement.n_agreeing >= self.n_agreeing + step // self.steps_per_vote
+            is_decisive = agreement.n_agreeing >= self.n_agreeing + run.step // self.steps_per_vote
         return is_decisive & (n_descents.mean() >= self.n_descents)
 
 
@@ -77,7 +77,7 @@ class DescentsAlone(Method):
             search=np.int32(0),
             n_steps=np.int32(solver.sizes.longest_gap),
             n_agreeing=agreement.n_agreeing,
-            has_converged=self.quorum.is_met(agreement, summary.descents.n_descents, run.step),
+            has_converged=self.quorum.is_met(solver, run, agreement, summary.descents.n_descents),
             notes=Pair(descents=agreement.advice),
         )
 

@@ -56,7 +56,6 @@ _BATCH_ITERATIONS = 8  # In a step.
 _BATCH_STEPS = 512
 _BATCH_PATIENCE = 4
 _BATCH_COMPANY = Alone(haste=3e-2, lists_minima=False)
-_BATCH_QUORUM = Quorum(n_descents=2, n_agreeing=3, steps_per_vote=16)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -218,7 +217,9 @@ class _Builder:
 
     def one_of_many(self, layout: ChainLayout, limits: Limits) -> Method:
         optimizer = self.polish
+        quorum = self.tuning.batch_quorum
         assert optimizer is not None
+        assert quorum is not None
         if self._affordable_iterations(optimizer, layout.width, limits) < 2:
             return self.islands_alone(layout, limits)
         n_iterations = self._count_iterations(optimizer, layout.width, 1, limits, _BATCH_ITERATIONS)
@@ -226,7 +227,7 @@ class _Builder:
             optimizer, n_chains=layout.width, n_iterations=n_iterations, shake_share=0, company=_BATCH_COMPANY
         )
         descents = dataclasses.replace(descents, patience=np.int32(_BATCH_PATIENCE))
-        return DescentsAlone(descents, own_polish=None, has_polish=True, quorum=_BATCH_QUORUM)
+        return DescentsAlone(descents, own_polish=None, has_polish=True, quorum=quorum)
 
 
 def _island_sizes(problem: Problem, tuning: Tuning) -> Sizes:
@@ -298,12 +299,8 @@ def design_population(
         require_slopes("relax=True", problem)
         return Design(_relaxing_sizes(problem, tuning), builder.relaxing)
     takes_turns = polish is not None and tuning.can_take_turns
-    if (
-        takes_turns
-        and tuning.is_one_of_many
-        and problem.traits.is_differentiable
-        and not problem.box.has_integers
-    ):
+    suits_descents = problem.traits.is_differentiable and not problem.box.has_integers
+    if takes_turns and suits_descents and tuning.batch_quorum is not None:
         return Design(_batch_sizes(problem), builder.one_of_many)
     sizes = _island_sizes(problem, tuning)
     if not takes_turns:

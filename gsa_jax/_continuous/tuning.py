@@ -8,6 +8,7 @@ from gsa_jax._continuous.descents.company import Alone
 from gsa_jax._continuous.descents.descent import Optimizer
 from gsa_jax._continuous.descents.quasi_newton import QuasiNewton
 from gsa_jax._continuous.descents.search import Descents
+from gsa_jax._continuous.descents_alone import Quorum
 from gsa_jax._continuous.sharing import Shares
 
 
@@ -39,5 +40,5 @@ class Tuning:
     # If set, points are evaluated this many at a time, and an evaluation is the only work that counts.
     n_workers: int | None = None
     can_take_turns: bool = True  # If not, the islands run alone until the last polish.
-    # The search may be one of a batch, so it is small: the descents alone, on a few chains.
-    is_one_of_many: bool = False
+    # If set, the search may be one of a batch, so it is small: the descents alone, until this is met.
+    batch_quorum: Quorum | None = None

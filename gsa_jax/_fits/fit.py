@@ -16,6 +16,7 @@ from gsa_jax._fits.jacobian import N_STEP_SIZES, Differentiator, evals_per_jacob
 from gsa_jax._fits.levenberg import LevenbergMarquardt
 from gsa_jax._fits.loss import Squares, unflat_residuals
 from gsa_jax._fits.profile import MOST_ITERATIONS
+from gsa_jax._fits.quorum import BATCH_QUORUM
 from gsa_jax._fits.ranges import Ranges
 from gsa_jax._problem.packing import pack
 from gsa_jax._problem.task import Task
@@ -37,6 +38,7 @@ FIT_TUNING = Tuning(
     shares=Shares(leading=0.9, trailing=0.7, level=0.8),
     serial_shares=Shares(leading=0.85, trailing=0.75, level=0.8),
 )
+BATCH_TUNING = dataclasses.replace(FIT_TUNING, batch_quorum=BATCH_QUORUM)
 _DIFFERENCES_SHARE = 1 / 10  # The most of max_evals that goes to choosing their steps,
 _INTERVALS_SHARE = 1 / 4  # and to the intervals.
 _WORTH_MOVING = 64  # Roundings of the value.
