@@ -29,15 +29,21 @@ def current_settings() -> Settings:
     return {name: getattr(jax.config, f"jax_{name}") for name in (*_SOLVER, *_ALSO_THE_USERS)}
 
 
+def _is_in_force(name: str, value: object) -> bool:
+    present = getattr(jax.config, f"jax_{name}")
+    is_unset_guard = present is None and name.startswith("transfer_guard")
+    return value == present or (is_unset_guard and value == "allow")
+
+
 class applied:
     """A context with these settings. It is a plain class since the host loop enters one for every move."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, *, without_mesh: bool = False) -> None:
         self._contexts = [
-            getattr(jax, name)(value)
-            for name, value in settings.items()
-            if getattr(jax.config, f"jax_{name}") != value
+            getattr(jax, name)(value) for name, value in settings.items() if not _is_in_force(name, value)
         ]
+        if without_mesh and not jax.sharding.get_abstract_mesh().empty:
+            self._contexts.append(jax.set_mesh(None))
 
     def __enter__(self) -> None:
         for context in self._contexts:
@@ -54,10 +60,7 @@ def solver_settings() -> applied:
 
 def driving_settings(enable_x64: bool) -> applied:
     """For a run that is driven from Python, whose plan has a mesh of its own."""
-    settings = applied(_SOLVER | {"enable_x64": enable_x64})
-    if not jax.sharding.get_abstract_mesh().empty:
-        settings._contexts.append(jax.set_mesh(None))
-    return settings
+    return applied(_SOLVER | {"enable_x64": enable_x64}, without_mesh=True)
 
 
 def warn(message: str, category: type[Warning]) -> None:

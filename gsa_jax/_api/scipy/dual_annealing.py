@@ -14,7 +14,7 @@ from gsa_jax._api.scipy.ledger import ANNEALING, LOCAL_SEARCH, NEVER_FINITE, Led
 from gsa_jax._api.scipy.local import LocalSearch
 from gsa_jax._api.setup import Kind, Setup, set_up
 from gsa_jax._api.solve import solve
-from gsa_jax._arrays import check_count, check_scalar
+from gsa_jax._arrays import check_count, check_scalar, power_of_two_below
 from gsa_jax._continuous.population import Population
 from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._core.status import MESSAGES, Status
@@ -30,6 +30,10 @@ if TYPE_CHECKING:
 
 _SCIPY_TEMP = 5230.0
 _COMPILED_CHAINS = 2048
+# On the host the solver's own time is by the move, so more chains make an evaluation cheaper.
+_FEWEST_CHAINS = 8
+_MOST_CHAINS = 16  # With 32 a cheap call takes a fifth less time, but a sixth more evaluations to its answer.
+_HOST_MOVES = 256  # That `maxiter` should leave each chain.
 
 
 def _read_bounds(bounds: Any, x0: Any) -> np.ndarray:
@@ -67,7 +71,13 @@ def _anneal_on_host(
     with jax.enable_x64(True):
         tuning = Tuning() if local is None else Tuning(optimizer=OutsideOptimizer())
         has_descents = polish or local is not None
-        setup = prepare(Objective(host_function(ledger.func)), tuning, n_steps=allowed, polish=has_descents)
+        setup = prepare(
+            Objective(host_function(ledger.func)),
+            tuning,
+            n_chains=min(max(power_of_two_below(allowed / _HOST_MOVES), _FEWEST_CHAINS), _MOST_CHAINS),
+            n_steps=allowed,
+            polish=has_descents,
+        )
         session = Session(setup.job)
     spent, context = 0, ANNEALING
     with contextlib.closing(session), contextlib.suppress(StopRun):
