@@ -32,7 +32,10 @@ class CompiledTask(Task):
         return np.asarray(jitted(Box.decode, box, position))
 
     def with_derivatives(self, x: AnyArray, fun: AnyArray) -> tuple[AnyArray, AnyArray]:
-        return with_derivatives(self.problem, x, fun) if is_traced(self.problem) else (x, fun)
+        if not is_traced(self.problem):
+            return x, fun
+        # Outside `jit`, each of the rules' hundreds of operations would be compiled alone.
+        return jitted(with_derivatives, self.problem, x, fun)
 
 
 def _is_all_integer(box: Box) -> bool:
