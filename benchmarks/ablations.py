@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import peers, suites
 from benchmarks.time_to_answer import FIRST_SEED
-from gsa_jax._continuous.descents import company
+from gsa_jax._continuous.descents import grouping
 from gsa_jax._continuous.islands import adaptation, shape, sweeps
 from gsa_jax._programs import programs
 
@@ -55,9 +55,9 @@ def main() -> None:
         with patch:
             costs = [cost(task, seeds, polish=name != "descents") for task in tasks]
         print(f"without {name:16}", *costs, flush=True)
-    for name, following in ("with", company._FOLLOWING), ("without", 0.0):
+    for name, following in ("with", grouping._FOLLOWING), ("without", 0.0):
         programs.entries.clear()
-        with mock.patch.object(company, "_FOLLOWING", following):
+        with mock.patch.object(grouping, "_FOLLOWING", following):
             atoms = cost(suites.cluster(55)[0], seeds, n_chains=8)
         print(f"relax=True on 55 atoms, {name} following a neighbour", atoms, flush=True)
 

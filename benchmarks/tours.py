@@ -1,14 +1,13 @@
-"""TSPLIB's tours, beside LKH (`elkai`) and the annealer of `python-tsp`, which take one core each."""
+"""TSPLIB's tours, beside LKH (`elkai`), which takes one core."""
 
 import argparse
-import contextlib
-import io
-import time
+import functools
 from pathlib import Path
 
 import numpy as np
 
 import gsa_jax as gsa
+from benchmarks.timing import timed
 
 
 def allowance(size: int) -> tuple[float, float]:
@@ -16,18 +15,11 @@ def allowance(size: int) -> tuple[float, float]:
     return (5, 0) if size <= 150 else (10, 0.01) if size <= 442 else (30, 0.02)
 
 
-def lkh(tour: gsa.Tour, seconds: float) -> list[int]:
+def lkh(tour: gsa.Tour) -> list[int]:
     import elkai
 
     shrunk = np.round(tour.distances / max(tour.distances.max() / 1e6, 1))  # Its integers would overflow.
     return elkai.DistanceMatrix(shrunk.astype(int).tolist()).solve_tsp(runs=1)[:-1]
-
-
-def python_tsp(tour: gsa.Tour, seconds: float) -> list[int]:
-    from python_tsp.heuristics import solve_tsp_simulated_annealing
-
-    with contextlib.redirect_stdout(io.StringIO()):
-        return solve_tsp_simulated_annealing(tour.distances, max_processing_time=seconds)[0]
 
 
 def main() -> None:
@@ -44,25 +36,25 @@ def main() -> None:
         line.split(",") for line in (options.data / "optima.csv").read_text().split() if "tsplib" in line
     )
     method = None if options.q_accept is None else gsa.Population(q_accept=options.q_accept)
-    print("file, first call s, then % above the optimum and s: for each seed, then LKH and python-tsp")
-    for name, optimum in ((name, int(length)) for name, length in optima.items()):
+    print("file, first call s, then % above the optimum and s: for each seed, then LKH")
+    for name, optimum in optima.items():
         if options.names and Path(name).stem not in options.names:
             continue
-        tour, cells = gsa.Tour.read(options.data / name), []
+        tour = gsa.Tour.read(options.data / name)
         seconds, excess = allowance(tour.size)
-        rules = {"target": optimum * (1 + excess), "max_time": seconds, "method": method}
-        runs = [
-            {"n_steps": 1},
-            *({"key": 1000 + seed} for seed in range(options.seeds)),
-            *[lkh, python_tsp] * options.peers,
+        solve = functools.partial(
+            gsa.minimize, tour, target=int(optimum) * (1 + excess), max_time=seconds, method=method
+        )
+        first, _ = timed(solve, n_steps=1)
+        runs = [timed(solve, key=1000 + seed) for seed in range(options.seeds)]
+        orders = [(seconds, result.x) for seconds, result in runs]
+        if options.peers:
+            orders.append(timed(lkh, tour))
+        cells = [
+            f"{100 * (tour(np.asarray(order)) / int(optimum) - 1):8.2f}{seconds:6.2f}"
+            for seconds, order in orders
         ]
-        for run in runs:
-            began = time.perf_counter()
-            order = run(tour, seconds) if callable(run) else gsa.minimize(tour, **rules, **run).x
-            cells.append(
-                f"{100 * (tour(np.asarray(order)) / optimum - 1):8.2f}{time.perf_counter() - began:6.2f}"
-            )
-        print(f"{Path(name).stem:10}{cells[0][8:]}", *cells[1:], flush=True)
+        print(f"{Path(name).stem:10}{first:6.2f}", *cells, flush=True)
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def select(condition: AnyArray, if_true: PyTree, if_false: PyTree) -> PyTree:
 
 
 def matmul(first: AnyArray, second: AnyArray) -> AnyArray:
-    """With all its digits, which by default a GPU's product does not keep."""
+    """With all its digits, which a GPU drops by default. Curvatures are small differences of large terms."""
     if is_traced(first, second):
         return jnp.matmul(first, second, precision=jax.lax.Precision.HIGHEST)
     return np.matmul(first, second)

@@ -49,7 +49,7 @@ def is_serial_platform(platform: str) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Pacing:
+class ControlFlow:
     """The forms of a branch, a write and a loop that suit the hardware. Each gives the same result on any."""
 
     is_serial: bool = True
@@ -192,12 +192,12 @@ class Hardware:
     def scan_length(self, most_steps: int) -> int:
         return most_steps if self.is_serial else min(most_steps, _ACCELERATOR_SCAN)
 
-    def pacing(self, footprint: int, blocks_per_call: int) -> Pacing:
+    def control_flow(self, footprint: int, blocks_per_call: int) -> ControlFlow:
         """For an objective whose largest array has `footprint` bytes."""
         room = _CPU_BATCH_BYTES
         if not self.is_serial:
             room = _ACCELERATOR_BATCH_BYTES * len(self.devices) // blocks_per_call
-        return Pacing(self.is_serial, batch=max(room // max(footprint, 1), 1))
+        return ControlFlow(self.is_serial, batch=max(room // max(footprint, 1), 1))
 
     def compiler_options(
         self,

@@ -12,7 +12,8 @@ import scipy.sparse
 
 from gsa_jax._api.schedules import SCHEDULE_TYPES, Request
 from gsa_jax._arrays import check_count
-from gsa_jax._discrete.pose import DEFAULT_SETTINGS, needs_float64
+from gsa_jax._discrete.design import DEFAULT_SETTINGS
+from gsa_jax._discrete.model_task import needs_float64
 from gsa_jax._discrete.spins.models import QUBO, Ising
 from gsa_jax._discrete.spins.reads import Reader
 from gsa_jax._hardware import Hardware

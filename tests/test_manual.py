@@ -46,7 +46,7 @@ def sandbox(tmp_path, monkeypatch):
 
 @pytest.mark.end_to_end
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_samples_run_and_its_links_lead_somewhere(page, request):
+def test_a_pages_samples_run(page, request):
     text, names = page.read_text(), {"__name__": "sample"}
     for sample in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if file := re.match(r"# (\w+\.py)\n", sample):
@@ -57,7 +57,19 @@ def test_a_pages_samples_run_and_its_links_lead_somewhere(page, request):
         if words[1].endswith((".txt", ".tsp")):
             words[1] = str(next(request.getfixturevalue("data").glob(f"*/{words[1]}")))
         assert main(words) == 0
-    assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (file or page.name)
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
 
 
 @pytest.mark.end_to_end

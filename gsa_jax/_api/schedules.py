@@ -9,7 +9,7 @@ import numpy as np
 from gsa_jax._arrays import check_count, check_scalar
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
-from gsa_jax._discrete.pose import sweeps_per_step
+from gsa_jax._discrete.spins.prepare import sweeps_per_step
 from gsa_jax._discrete.spins.reads import Reader, Schedule
 from gsa_jax._discrete.spins.tabu import N_FLIPS
 from gsa_jax._limits import check_memory

@@ -18,15 +18,16 @@ from gsa_jax._core.method import ChainLayout, Design, Sizes
 from gsa_jax._core.numbers import has_valid_numbers
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Run
-from gsa_jax._discrete.pose import DEFAULT_SETTINGS, design_discrete, is_discrete, pose_discrete
+from gsa_jax._discrete.design import DEFAULT_SETTINGS, design_discrete
+from gsa_jax._discrete.task import build_discrete, is_discrete
 from gsa_jax._hardware import Hardware
 from gsa_jax._host.function import HostCall, HostFunction
-from gsa_jax._host.task import HostTask, host_hardware, pose_on_host, uses_host
+from gsa_jax._host.task import HostTask, build_host_task, host_hardware, uses_host
 from gsa_jax._numpy.prepare import prepare
 from gsa_jax._problem.constraints import as_constraints
 from gsa_jax._problem.source import Objective
 from gsa_jax._problem.space import build_space
-from gsa_jax._problem.task import Task, pose
+from gsa_jax._problem.task import Task, build_task
 from gsa_jax._result.build import Check, ResultBuilder
 from gsa_jax._result.check import rehearse_check
 from gsa_jax._result.description import Description
@@ -54,6 +55,7 @@ class Setup(NamedTuple):
     job: Job
     builder: ResultBuilder
     is_traced: bool
+    enable_x64: bool  # As it was for the set-up.
 
     def result(self, run: Run, check: Check | None = None) -> Result:
         return self.builder.build(self.job.solver, self.job.rules(), run, check)
@@ -76,7 +78,7 @@ def _choose(objective: Objective, bounds: Any, options: Options, hardware: Hardw
     tuning = kind.tuning
     is_on_host = uses_host(objective, options.constraints)
     if is_discrete(objective.fun, bounds, options.move):
-        discrete = pose_discrete(objective, bounds, options, hardware, is_on_host=is_on_host)
+        discrete = build_discrete(objective, bounds, options, hardware, is_on_host=is_on_host)
         settings = options.method or DEFAULT_SETTINGS
         with solver_settings():
             return _Chosen(
@@ -88,10 +90,10 @@ def _choose(objective: Objective, bounds: Any, options: Options, hardware: Hardw
     constraints = as_constraints(options.constraints, space.searched_leaves)
     task: Task
     if is_on_host:
-        task = pose_on_host(objective, constraints, space)
+        task = build_host_task(objective, constraints, space)
         tuning = task.tuned(tuning)
     else:
-        task = pose(CompiledTask, objective, constraints, space, prepare)
+        task = build_task(CompiledTask, objective, constraints, space, prepare)
         has_defaults = options.method is None and options.devices is None
         if kind.batch_tuning is not None and has_defaults and _is_in_trace(kind, task, options):
             tuning = kind.batch_tuning
@@ -169,9 +171,7 @@ def _rehearse(task: Task, description: Description) -> None:
 
 
 def set_up(objective: Objective, bounds: Any, options: Options, kind: Kind = Kind()) -> Setup:  # noqa: B008
-    given_limits = read_limits(
-        options.n_steps, options.target, options.max_evals, options.max_time, options.patience
-    )
+    given_limits = read_limits(**{name: getattr(options, name) for name in Limits._fields})
     options.check()
     hardware = Hardware.of(options.devices)
     task, settings, (sizes, build_method) = _choose(objective, bounds, options, hardware, kind)
@@ -217,4 +217,4 @@ def set_up(objective: Objective, bounds: Any, options: Options, kind: Kind = Kin
             is_valid=task.space.is_valid & has_valid_numbers(settings),
             may_converge=sizes.has_rounds and limits.are_absent,
         )
-    return Setup(job, builder, is_in_trace)
+    return Setup(job, builder, is_in_trace, enable_x64=jax.config.values["jax_enable_x64"])

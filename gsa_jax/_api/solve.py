@@ -8,7 +8,7 @@ import jax
 
 from gsa_jax._api.options import Options
 from gsa_jax._api.setup import Setup, set_up
-from gsa_jax._discrete.pose import needs_float64
+from gsa_jax._discrete.model_task import needs_float64
 from gsa_jax._host.function import unwrapped_stop
 from gsa_jax._host.session import run_on_host
 from gsa_jax._host.task import HostTask
@@ -18,7 +18,7 @@ from gsa_jax._result.check import first_fault
 from gsa_jax._result.result import Result
 from gsa_jax._run.checkpoint import OtherCallError
 from gsa_jax._run.job import run_plain, run_traced
-from gsa_jax._settings import current_settings, driving_settings, solver_settings
+from gsa_jax._settings import driving_settings, solver_settings
 
 
 def _solve(setup: Setup) -> Result:
@@ -37,7 +37,7 @@ def _solve(setup: Setup) -> Result:
         with solver_settings():
             run = run_traced(job)
         return setup.result(run)
-    with driving_settings(current_settings()["enable_x64"]):
+    with driving_settings(setup.enable_x64):
         run = run_plain(job)
     return setup.result(run, check)
 
@@ -52,10 +52,7 @@ def solve_precisely(objective: Objective, bounds: Any, options: Options) -> Resu
     if needs_float64(objective.fun):
         with jax.enable_x64(True):
             setup = set_up(objective, bounds, options)
-        # A checkpoint of an earlier release holds a run in float32.
-        with contextlib.suppress(OtherCallError):
-            if not setup.is_traced:
-                with driving_settings(enable_x64=True):
-                    run = run_plain(setup.job)
-                return setup.result(run)
+        if not setup.is_traced:
+            with contextlib.suppress(OtherCallError):  # A checkpoint of an earlier release is in float32.
+                return solve(setup)
     return solve(set_up(objective, bounds, options))

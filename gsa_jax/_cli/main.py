@@ -6,7 +6,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from gsa_jax._cli import bench, minimize
+from gsa_jax._cli import minimize
+from gsa_jax._cli.bench import command as bench
 from gsa_jax._version import __version__
 
 _MISTAKE, _INTERRUPTED = 2, 130

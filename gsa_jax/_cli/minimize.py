@@ -11,11 +11,12 @@ import numpy as np
 
 from gsa_jax._api.minimize import minimize
 from gsa_jax._cli.cache import use_persistent_cache
-from gsa_jax._cli.objective import BUILT_IN, READERS, read_problem
+from gsa_jax._cli.objective import BUILT_IN, read_problem
 from gsa_jax._cli.output import picture_path, stdout_to_stderr, to_json
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
 from gsa_jax._core.status import Status
+from gsa_jax._discrete.reading import FORMATS
 from gsa_jax._discrete.tours.model import Tour
 from gsa_jax._host.function import host_function
 from gsa_jax._result.result import Result
@@ -58,7 +59,7 @@ def register(commands: Any) -> None:
         help="a pair for each coordinate, or one for all with --dim",
     )
     add("--dim", type=int, help="the number of coordinates")
-    add("--format", choices=READERS, help="what the file holds, if its content leaves that open")
+    add("--format", choices=FORMATS, help="what the file holds, if its content leaves that open")
     add("--host", action="store_true", help="call the function as plain Python, and do not compile it")
     add("--float32", action="store_true", help="compute in single precision, not double")
     add("--no-cache", action="store_true", help="keep no compiled programs in ~/.cache/gsa_jax")

@@ -10,13 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from gsa_jax import problems
-from gsa_jax._discrete.spins.files import guess_format
+from gsa_jax._discrete.reading import AmbiguousFileError, read_model
 from gsa_jax._discrete.spins.models import QUBO, MaxCut
 from gsa_jax._discrete.tours.model import Tour
 from gsa_jax._limits import check_coordinates
 
 BUILT_IN = [name for name in problems.__all__ if name != "Problem"]
-READERS: dict[str, Callable[[Path], Any]] = {"maxcut": MaxCut.read, "qubo": QUBO.read, "tour": Tour.read}
 
 
 def _load_function(file: str, name: str) -> Callable[..., Any]:
@@ -58,13 +57,10 @@ def _read_bounds(words: list[str], dim: int | None) -> list[tuple[float, float]]
 def _read_model(path: Path, file_format: str | None) -> Tour | MaxCut | QUBO:
     if path.suffix == ".py":
         raise ValueError(f"name the function too, as in {path}:loss")
-    file_format = file_format or guess_format(path)
-    if file_format is None:
-        raise ValueError(
-            f"{path} has a line `i i w`, so it may be a QUBO or a graph with a loop. "
-            "Say which with --format qubo or --format maxcut"
-        )
-    return READERS[file_format](path)
+    try:
+        return read_model(path, file_format)
+    except AmbiguousFileError as error:
+        raise ValueError(f"{error} Say which with --format qubo or --format maxcut") from None
 
 
 def read_problem(

@@ -69,9 +69,7 @@ def design(
         return chosen
     sizes = chosen.sizes._replace(
         fewest_chains=max(chosen.sizes.fewest_chains, tuning.n_workers),
-        longest_watched_gap=1,
-        longest_target_gap=1,
-        shortest_review_gap=1,
+        has_slow_steps=True,
         chains_multiple=tuning.n_workers,
     )
     return chosen._replace(sizes=sizes)

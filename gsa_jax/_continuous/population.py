@@ -7,8 +7,8 @@ import numpy as np
 
 from gsa_jax._arrays import power_of_two_below
 from gsa_jax._continuous.descents.augmented import with_constraints
-from gsa_jax._continuous.descents.company import Alone, Team
 from gsa_jax._continuous.descents.descent import Optimizer
+from gsa_jax._continuous.descents.grouping import Alone, Team
 from gsa_jax._continuous.descents.polish import last_polish
 from gsa_jax._continuous.descents.search import Descents
 from gsa_jax._continuous.descents.slopes import evals_per_slope, require_slopes
@@ -55,7 +55,7 @@ _BATCH_CHAINS = 8
 _BATCH_ITERATIONS = 8  # In a step.
 _BATCH_STEPS = 512
 _BATCH_PATIENCE = 4
-_BATCH_COMPANY = Alone(haste=3e-2, lists_minima=False)
+_BATCH_GROUPING = Alone(haste=3e-2, lists_minima=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +112,7 @@ class _Builder:
         )
 
     def _descents(
-        self, optimizer: Optimizer, *, n_chains: int, n_iterations: int, shake_share: float, company: Alone
+        self, optimizer: Optimizer, *, n_chains: int, n_iterations: int, shake_share: float, grouping: Alone
     ) -> Descents:
         return self.tuning.descents(
             numbers=Numbers.of(self.settings, self.problem.box.dtype),
@@ -121,7 +121,7 @@ class _Builder:
             shake_share=np.float32(shake_share),
             patience=np.int32(self.tuning.patience),
             hints=self.tuning.hints,
-            company=company,
+            grouping=grouping,
             n_chains=n_chains,
             n_iterations=n_iterations,
         )
@@ -187,7 +187,7 @@ class _Builder:
                 n_chains=n_chains,
                 n_iterations=n_iterations,
                 shake_share=_SHAKE_SHARE,
-                company=self.tuning.company,
+                grouping=self.tuning.grouping,
             ),
             islands=self._islands(PartneredIslands),
             shares=self.tuning.serial_shares if self._is_serial else self.tuning.shares,
@@ -206,7 +206,7 @@ class _Builder:
             optimizer, layout.width, layout.n_blocks, limits, _RELAXING_ITERATIONS
         )
         descents = self._descents(
-            optimizer, n_chains=layout.width, n_iterations=n_iterations, shake_share=1, company=Team()
+            optimizer, n_chains=layout.width, n_iterations=n_iterations, shake_share=1, grouping=Team()
         )
         own_polish = None
         if self.polish is not None and self.polish != with_constraints(problem, self.tuning.optimizer):
@@ -224,7 +224,11 @@ class _Builder:
             return self.islands_alone(layout, limits)
         n_iterations = self._count_iterations(optimizer, layout.width, 1, limits, _BATCH_ITERATIONS)
         descents = self._descents(
-            optimizer, n_chains=layout.width, n_iterations=n_iterations, shake_share=0, company=_BATCH_COMPANY
+            optimizer,
+            n_chains=layout.width,
+            n_iterations=n_iterations,
+            shake_share=0,
+            grouping=_BATCH_GROUPING,
         )
         descents = dataclasses.replace(descents, patience=np.int32(_BATCH_PATIENCE))
         return DescentsAlone(descents, own_polish=None, has_polish=True, quorum=quorum)

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from gsa_jax._continuous.descents.company import Alone
 from gsa_jax._continuous.descents.descent import Optimizer
+from gsa_jax._continuous.descents.grouping import Alone
 from gsa_jax._continuous.descents.quasi_newton import QuasiNewton
 from gsa_jax._continuous.descents.search import Descents
 from gsa_jax._continuous.descents_alone import Quorum
@@ -25,7 +25,7 @@ class Tuning:
     serial_shares: Shares = Shares(leading=0.4, level=0.15, trailing=0.15)  # noqa: RUF009  See `n_workers`.
     floor: float = 1e8  # Operations on each block, before which the descents' agreement does not count.
     fewest_descents: int = 0  # Likewise, by each chain, unless they are very costly.
-    company: Alone = Alone()  # noqa: RUF009
+    grouping: Alone = Alone()  # noqa: RUF009
     # With `n_workers`, the floor in iterations. If it is not set, the islands open the run and end it.
     serial_floor: int | None = None
     patience: int = 30  # Descents without progress, after which a chain of the descents begins afresh.

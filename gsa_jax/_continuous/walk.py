@@ -67,21 +67,21 @@ class CoordinateMoves(NamedTuple):
             assert self.jump is not None
             return progress, self.jump
         coordinate, _, new = self._rows(index)
-        position = problem.pacing.put_row(position, coordinate, new)
+        position = problem.control_flow.put_row(position, coordinate, new)
         trial = position if self.jump is None else jnp.where(index == 0, self.jump, position)
         return progress._replace(current=Points(position, score)), trial
 
     def judge(self, problem: Problem, progress: Progress, index: jax.Array, found: Score) -> Progress:
         """Note the scores of a move's trials, and undo those that are rejected."""
         scores = jax.tree.map(
-            lambda rows, row: problem.pacing.put_row(rows, index, row), progress.scores, found
+            lambda rows, row: problem.control_flow.put_row(rows, index, row), progress.scores, found
         )
         if self.sweep is None:
             return progress._replace(scores=scores)
         (position, score), (coordinate, old, new) = progress.current, self._rows(index)
         accepted = accepts(found, score, row_at(self.rises, index), self.slack)
         accepted &= index >= self.n_jumps
-        position = problem.pacing.put_row(position, coordinate, jnp.where(accepted, new, old))
+        position = problem.control_flow.put_row(position, coordinate, jnp.where(accepted, new, old))
         return Progress(
             Points(position, select(accepted, found, score)), scores, progress.n_accepted + accepted
         )
@@ -115,4 +115,6 @@ class CoordinateMoves(NamedTuple):
             return self.judge(problem, proposed, index, problem.evaluate(trial))
 
         first = self.begin(problem, chains)
-        return self.end(chains, problem.pacing.first_or_all(move, first, len(self.rises), self.is_whole))
+        return self.end(
+            chains, problem.control_flow.first_or_all(move, first, len(self.rises), self.is_whole)
+        )

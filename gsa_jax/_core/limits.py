@@ -20,6 +20,12 @@ class Limits(NamedTuple):
         return all(rule is None for rule in self)
 
     @property
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint records of them, in JSON. `max_time` is free: it holds for each call."""
+        rules = self._replace(target=None if self.target is None else float(self.target))._asdict()
+        return {name: rule for name, rule in rules.items() if name != "max_time"}
+
+    @property
     def fix_the_length(self) -> bool:
         return self._replace(n_steps=None).are_absent
 
@@ -29,7 +35,7 @@ class Limits(NamedTuple):
         return self.are_absent or self.target is not None
 
 
-def read_limits(n_steps: Any, target: Any, max_evals: Any, max_time: Any, patience: Any) -> Limits:
+def read_limits(*, n_steps: Any, target: Any, max_evals: Any, max_time: Any, patience: Any) -> Limits:
     if target is not None:
         check_scalar("target", target, -math.inf, math.inf, closed=True)
     if is_traced(max_time):

@@ -33,9 +33,8 @@ class Sizes(NamedTuple):
     fewest_chains: int = 1  # That a small budget should still get.
     steps_wanted: int = 128  # That a budget should pay for, before it pays for more chains.
     longest_gap: int = 256  # Steps between pauses, at which the callback and the target are attended to.
-    longest_watched_gap: int = 256  # The same, when there is a callback,
-    longest_target_gap: int = 256  # and when there is a target.
-    shortest_review_gap: int | None = None  # If it is not to follow from the longest.
+    longest_watched_gap: int = 256  # The same, when there is a callback.
+    has_slow_steps: bool = False  # One takes far longer than a pause or a review, so neither need be rare.
     first_target_step: int = 1  # Before which a target is not worth a pause.
     memory_per_chain: float = 0  # Numbers that the method keeps beside the chains, in all their copies.
     # If set, chains form one block, by default of a multiple of this many.

@@ -142,13 +142,13 @@ def _gaps(solver: Solver, limits: Limits, has_callback: bool) -> tuple[int, int]
     longest = longest_gap(solver)
     if limits.target is None and not has_callback:
         return longest, longest
-    if has_callback:
-        longest = min(longest, solver.sizes.longest_watched_gap)
+    if solver.sizes.has_slow_steps:
+        return 1, 1
     if limits.target is not None:
-        longest = min(
-            longest, max(_steps_in(_TARGET_WORK, solver), _TARGET_GAP), solver.sizes.longest_target_gap
-        )
-    return 1 if has_callback else min(solver.sizes.first_target_step, longest), longest
+        longest = min(longest, max(_steps_in(_TARGET_WORK, solver), _TARGET_GAP))
+    if has_callback:
+        return 1, min(longest, solver.sizes.longest_watched_gap)
+    return min(solver.sizes.first_target_step, longest), longest
 
 
 def _round_down(target: AnyArray, dtype: np.dtype) -> AnyArray:

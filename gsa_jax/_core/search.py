@@ -1,6 +1,7 @@
 """A search: one way of moving a block's chains, as a scan of steps."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -30,9 +31,10 @@ class Account(NamedTuple):
     record: Record | None
 
 
-def close_step(
-    solver: Solver, before: Block, stepped: Stepped, step: AnyArray, has_history: bool
-) -> tuple[Block, Account]:
+Taken = tuple[Block, Account]
+
+
+def close_step(solver: Solver, before: Block, stepped: Stepped, step: AnyArray, has_history: bool) -> Taken:
     """The block with what every search keeps up to date, and the step's account."""
     best = stepped.block.chains.best.score
     observation = stepped.observation
@@ -87,19 +89,20 @@ class Search(abc.ABC):
         """Leave what they may want. A turn can be cut into any stages, so this must only overwrite."""
         return block
 
+    def has_finished(self, block: Block, stage: Stage) -> AnyArray:
+        """Whether the block takes no more steps, however those of a last polish are cut into stages."""
+        return np.False_
+
     def step_if(
         self,
-        is_wanted: jax.Array,
         solver: Solver,
-        block: Block,
-        stage: Stage,
-        step: jax.Array,
-        has_history: bool,
-    ) -> tuple[Block, Account]:
-        def take() -> tuple[Block, Account]:
-            return close_step(solver, block, self.step(solver, block, stage, step), step, has_history)
-
-        return jax.lax.cond(is_wanted, take, lambda: (block, empty_account(solver, has_history)))
+        is_wanted: jax.Array,
+        take: Callable[[AnyArray], Taken],
+        step: AnyArray,
+        skipped: Taken,
+    ) -> Taken:
+        """`take(step)` if it is wanted. A step is long, so a branch pays on any hardware."""
+        return jax.lax.cond(is_wanted, lambda: take(step), lambda: skipped)
 
     def advance(
         self, solver: Solver, block: Block, stage: Stage, *, length: int, is_whole: bool, has_history: bool
@@ -109,17 +112,21 @@ class Search(abc.ABC):
         Unless it `is_whole`, those beyond the stage's are skipped, so that one program serves every stage.
         """
 
-        def take(block: Block, index: AnyArray) -> tuple[Block, Account]:
+        def maybe_take(block: Block, index: AnyArray) -> Taken:
+            def take(step: AnyArray) -> Taken:
+                return close_step(solver, block, self.step(solver, block, stage, step), step, has_history)
+
             step = stage.first_step + index * stage.is_counted
             if is_whole:
-                return close_step(solver, block, self.step(solver, block, stage, step), step, has_history)
-            return self.step_if(index < stage.n_steps, solver, block, stage, step, has_history)
+                return take(step)
+            is_wanted = (index < stage.n_steps) & ~self.has_finished(block, stage)
+            return self.step_if(solver, is_wanted, take, step, (block, _empty_account(solver, has_history)))
 
         block = self.begin_stage(solver, block, stage)
-        block, accounts = jax.lax.scan(take, block, np.arange(length, dtype=np.int32))
+        block, accounts = jax.lax.scan(maybe_take, block, np.arange(length, dtype=np.int32))
         return self.end_stage(solver, block), accounts
 
 
-def empty_account(solver: Solver, has_history: bool) -> Account:
+def _empty_account(solver: Solver, has_history: bool) -> Account:
     """That of a step that was skipped."""
     return Account(np.zeros(2, np.int32), Record.filled(solver.problem, (), 0) if has_history else None)

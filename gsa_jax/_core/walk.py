@@ -1,6 +1,7 @@
 """A search whose step has three parts: draw the moves, walk them, and learn from them."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree, namespace
 from gsa_jax._core.chains import Walked
 from gsa_jax._core.records import Observation
-from gsa_jax._core.search import Account, Search, Stepped, close_step, empty_account
+from gsa_jax._core.search import Search, Stepped, Taken
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Run, Stage, Turn
 from gsa_jax._hardware import Width
@@ -86,17 +87,12 @@ class Walk(Search):
 
     def step_if(
         self,
-        is_wanted: jax.Array,
         solver: Solver,
-        block: Block,
-        stage: Stage,
-        step: jax.Array,
-        has_history: bool,
-    ) -> tuple[Block, Account]:
-        # Where an unwanted step is masked, it runs as step 0, which has the fewest moves.
+        is_wanted: jax.Array,
+        take: Callable[[AnyArray], Taken],
+        step: AnyArray,
+        skipped: Taken,
+    ) -> Taken:
+        """An accelerator masks a step that is not wanted. It runs as step 0, which has the fewest moves."""
         step = jnp.where(is_wanted, step, 0)
-
-        def take() -> tuple[Block, Account]:
-            return close_step(solver, block, self.step(solver, block, stage, step), step, has_history)
-
-        return solver.problem.pacing.when(is_wanted, take, (block, empty_account(solver, has_history)))
+        return solver.problem.control_flow.when(is_wanted, lambda: take(step), skipped)

@@ -117,7 +117,7 @@ class Rounds(PaperSchedule):
         drawn = self._draw_at(problem, stream, temp * jnp.maximum(2 - self.numbers.q_accept, 1), step)
 
         is_over = step >= end
-        fresh = problem.pacing.if_needed(
+        fresh = problem.control_flow.if_needed(
             is_over, lambda: self.place(problem, stream, memory.known), block.chains.current.position
         )
         return drawn._replace(extras=Restart(is_over, fresh, temp))

@@ -81,7 +81,7 @@ def _with_penalty(table: Any, n_terms: int) -> np.ndarray:
 class PenalizedTask(CostTask):
     """Its search has finite penalties, and its result the function's own values."""
 
-    def restate(self, values: AnyArray, fun: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def reported(self, values: AnyArray, fun: AnyArray) -> tuple[AnyArray, AnyArray]:
         own = np.asarray(self.functions[0].at(values), fun.dtype).reshape(fun.shape)
         return values, np.where((fun < np.inf) & (own == own), own, np.inf)
 

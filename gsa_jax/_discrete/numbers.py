@@ -1,4 +1,4 @@
-"""Checking the numbers that define a model."""
+"""Checking the numbers that define a model, and adding them up."""
 
 from typing import Any
 
@@ -46,3 +46,8 @@ def square_matrix(name: str, given: Any, *, are_distances: bool = False) -> AnyA
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}.")
     return matrix
+
+
+def row_sums(terms: AnyArray) -> AnyArray:
+    """On NumPy a row's sum has the same bits in any batch, since contiguous rows are summed one by one."""
+    return (terms if is_traced(terms) else np.ascontiguousarray(terms)).sum(axis=1)

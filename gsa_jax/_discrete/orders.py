@@ -88,7 +88,7 @@ class Trials(NamedTuple):
                 moved, accepted = offer(chains, Points(trial, found), rise, None)
                 return moved, (accepted, found.value - score.value)
 
-            return problem.pacing.when(index < n_made, made, (chains, nothing))
+            return problem.control_flow.when(index < n_made, made, (chains, nothing))
 
         chains, (accepted, changes) = jax.lax.scan(
             move, chains, (jnp.arange(len(self.rises)), self.draws, self.rises)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, check_scalar, is_traced
-from gsa_jax._continuous.descents.company import Alone
+from gsa_jax._continuous.descents.grouping import Alone
 from gsa_jax._continuous.sharing import Shares
 from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._fits.describe import Model, Request, describe
@@ -33,7 +33,7 @@ FIT_TUNING = Tuning(
     review_gap=8,
     floor=3e7,
     fewest_descents=32,
-    company=Alone(haste=1e-2),
+    grouping=Alone(haste=1e-2),
     serial_floor=300,
     shares=Shares(leading=0.9, trailing=0.7, level=0.8),
     serial_shares=Shares(leading=0.85, trailing=0.75, level=0.8),

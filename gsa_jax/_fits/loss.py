@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, check_scalar, namespace
-from gsa_jax._continuous.descents.slopes import product
+from gsa_jax._arrays import AnyArray, PyTree, check_scalar, matmul, namespace
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Loss
 from gsa_jax._problem.tracing import as_real
@@ -78,8 +77,8 @@ class Squares(Loss):
 
     def slopes(self, rows: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
         residuals = rows.astype(jacobian.dtype)
-        gradient = 2 * product(jacobian.T, self.weights(residuals) * residuals)
-        hessian = 2 * product(jacobian.T * self.stiffness(residuals), jacobian)
+        gradient = 2 * matmul(jacobian.T, self.weights(residuals) * residuals)
+        hessian = 2 * matmul(jacobian.T * self.stiffness(residuals), jacobian)
         return jnp.nan_to_num(gradient), jnp.nan_to_num(hessian)
 
     def noise(self, residuals: AnyArray, dof: AnyArray, *, is_absolute: bool) -> Noise:

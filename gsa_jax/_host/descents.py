@@ -20,8 +20,8 @@ from gsa_jax._core.chains import Refined
 from gsa_jax._core.polish import POLISH_ITERATIONS
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block
-from gsa_jax._host.bundle import Bundle
-from gsa_jax._host.steps import Asking, Closed, Place, Setting, Stepper, as_outputs, closed
+from gsa_jax._host.flat_tree import FlatTree
+from gsa_jax._host.steps import Closed, Coroutine, Place, Setting, Stepper, as_outputs, closed
 from gsa_jax._problem.problem import Problem
 from gsa_jax._run.compiler import Program
 
@@ -46,7 +46,7 @@ class Signals(NamedTuple):
 
 
 class Iterated(NamedTuple):
-    state: Bundle
+    state: FlatTree
     probes: jax.Array  # For the next iteration.
     signals: jax.Array  # Stacked, since each array is a transfer.
 
@@ -86,27 +86,31 @@ class _Sliding(Stepper):
     def _values(self, table: np.ndarray) -> np.ndarray:
         """NaN if there are constraints, since then the value alone does not say which point is better."""
         problem = self._solver.problem
-        if problem.limits is not None or self._asker.is_cut:
+        if problem.limits is not None or self._requester.is_cut:
             return np.full(len(table), np.nan)
         return np.asarray(problem.loss.total(table.T))
 
     def _slide(
-        self, state: Bundle, probes: jax.Array, *, n_iterations: int, budget: int, to_beat: AnyArray
-    ) -> Asking[tuple[Bundle, AnyArray]]:
+        self, state: FlatTree, probes: jax.Array, *, n_iterations: int, budget: int, to_beat: AnyArray
+    ) -> Coroutine[tuple[FlatTree, AnyArray]]:
         """Also returns the share of each descent's trials that were lower."""
-        asker = self._asker
+        requester = self._requester
         dim, n_probes, count = probes.shape
-        allowed = asker.n_evaluated + budget
+        allowed = requester.n_evaluated + budget
         n_sides = 1
         has_ended = np.zeros(count, bool)
         lowest = np.full(count, np.nan)
         lower = [np.zeros(count, bool)]
         for _ in range(n_iterations):
-            if has_ended.all() or asker.is_cut or asker.n_evaluated + (1 + n_sides * dim) * count > allowed:
+            if (
+                has_ended.all()
+                or requester.is_cut
+                or requester.n_evaluated + (1 + n_sides * dim) * count > allowed
+            ):
                 break
             points = np.asarray(probes)
-            table = asker.blank(n_probes * count)
-            table[:count] = yield from asker.ask(points[:, 0], "polish")
+            table = requester.blank(n_probes * count)
+            table[:count] = yield from requester.ask(points[:, 0], "polish")
             # A trial that is clearly lower will need its slopes, so the program need not be asked.
             values = self._values(table[:count])
             iterated = None
@@ -115,7 +119,7 @@ class _Sliding(Stepper):
             lowest = np.fmin(lowest, values)
             if iterated is None or Signals(*np.asarray(iterated.signals)).needs_slopes.any():
                 shifted = self._shifted(points, n_sides)
-                table[shifted] = yield from asker.ask(points.reshape(dim, -1)[:, shifted], "polish")
+                table[shifted] = yield from requester.ask(points.reshape(dim, -1)[:, shifted], "polish")
                 iterated = self._call(self._iteration, state, probes, table, to_beat)
 
             state, probes = iterated.state, iterated.probes
@@ -129,17 +133,17 @@ class _Sliding(Stepper):
 
     def _compile_iteration(self, function: Callable[..., Iterated], begin: Program) -> None:
         state, probes = begin.output_types
-        table = self._asker.blank(probes.size // probes.shape[0])
+        table = self._requester.blank(probes.size // probes.shape[0])
         self._iteration = self._compile(function, state, probes, table, self._solver.problem.worst().value)
 
 
-def _record(block: Bundle) -> np.ndarray:
+def _record(block: FlatTree) -> np.ndarray:
     return np.asarray(block.open().chains.best.score.value.min())
 
 
-def begin_descents(setting: Setting, block: Block) -> tuple[Bundle, jax.Array]:
+def begin_descents(setting: Setting, block: Block) -> tuple[FlatTree, jax.Array]:
     iterate, context = setting.search.begin_step(block, setting.stage)
-    return Bundle.of((iterate, context)), _probes(setting.solver.problem, iterate.memory.descent)
+    return FlatTree.of((iterate, context)), _probes(setting.solver.problem, iterate.memory.descent)
 
 
 def moved_on(
@@ -165,7 +169,7 @@ def _iterate_descents(
     iterate = moved_on(solver, descents, iterate, context, slid)
     has_ended = (iterate.memory.n_descents > before.n_descents) | iterate.memory.is_finished
     signals = _signals(descents.optimizer, before.descent, slid, resumes, has_ended)
-    return Iterated(Bundle.of((iterate, context)), _probes(problem, iterate.memory.descent), signals)
+    return Iterated(FlatTree.of((iterate, context)), _probes(problem, iterate.memory.descent), signals)
 
 
 def end_descents(
@@ -182,7 +186,7 @@ def end_descents(
 
 
 class DescentsStepper(_Sliding):
-    def prepare(self, block: Bundle) -> None:
+    def prepare(self, block: FlatTree) -> None:
         self._begin = self._compile(begin_descents, block)
         self._compile_iteration(_iterate_descents, self._begin)
         state, _ = self._begin.output_types
@@ -191,7 +195,7 @@ class DescentsStepper(_Sliding):
             end_descents, block, state, acceptance, np.int32(0), has_history=self._has_history
         )
 
-    def step(self, block: Bundle, place: Place) -> Asking[Closed]:
+    def step(self, block: FlatTree, place: Place) -> Coroutine[Closed]:
         descents = self._search
         state, probes = self._call(self._begin, block)
         # With several chains, all would pay for the central differences of one.
@@ -202,12 +206,12 @@ class DescentsStepper(_Sliding):
         return self._call(self._end, block, state, acceptance, place.step)
 
 
-def _begin_polish(setting: Setting, block: Block) -> tuple[Bundle, jax.Array]:
+def _begin_polish(setting: Setting, block: Block) -> tuple[FlatTree, jax.Array]:
     problem = setting.solver.problem
     polish = setting.search
     sources = polish.sources(problem, block)
     descent = Descent.start(problem, polish.polisher.optimizer, block.chains.best.position[:, sources])
-    return Bundle.of((descent, sources)), _probes(problem, descent)
+    return FlatTree.of((descent, sources)), _probes(problem, descent)
 
 
 def _iterate_polish(
@@ -223,7 +227,7 @@ def _iterate_polish(
     evaluation = by_differences(problem, probes, as_outputs(problem, table), descent.unit)
     slid, resumes = _resumed_below(optimizer, descent.slide(problem, optimizer, evaluation), to_beat)
     signals = _signals(optimizer, descent, slid, resumes, slid.state.is_done)
-    return Iterated(Bundle.of((slid, sources)), _probes(problem, slid), signals)
+    return Iterated(FlatTree.of((slid, sources)), _probes(problem, slid), signals)
 
 
 def _end_polish(
@@ -235,13 +239,13 @@ def _end_polish(
 
 
 class PolishStepper(_Sliding):
-    def prepare(self, block: Bundle) -> None:
+    def prepare(self, block: FlatTree) -> None:
         self._begin = self._compile(_begin_polish, block)
         self._compile_iteration(_iterate_polish, self._begin)
         state, _ = self._begin.output_types
         self._end = self._compile(_end_polish, block, state, np.int32(0), has_history=self._has_history)
 
-    def step(self, block: Bundle, place: Place) -> Asking[Closed]:
+    def step(self, block: FlatTree, place: Place) -> Coroutine[Closed]:
         state, probes = self._call(self._begin, block)
         state, _ = yield from self._slide(
             state, probes, n_iterations=POLISH_ITERATIONS, budget=place.budget, to_beat=_record(block)

@@ -13,9 +13,9 @@ from gsa_jax._continuous.descents.memory import Memory
 from gsa_jax._continuous.descents.search import Context, Iterate
 from gsa_jax._continuous.descents.slopes import Evaluation, Slopes
 from gsa_jax._core.chains import Points
-from gsa_jax._host.bundle import Bundle
 from gsa_jax._host.descents import begin_descents, end_descents, moved_on
-from gsa_jax._host.steps import Asking, Closed, Place, Request, Setting, Stepper
+from gsa_jax._host.flat_tree import FlatTree
+from gsa_jax._host.steps import Closed, Coroutine, Place, Request, Setting, Stepper
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
 
@@ -61,21 +61,21 @@ class OutsideOptimizer(Optimizer):
         return state
 
 
-def _arrive(setting: Setting, state: tuple[Iterate, Context], reached: Points) -> Bundle:
+def _arrive(setting: Setting, state: tuple[Iterate, Context], reached: Points) -> FlatTree:
     solver, descents, _ = setting
     iterate, context = state
     evaluation = Evaluation(Slopes(reached.score.value, gradient=None), reached)
     slid = descents.slide(solver.problem, iterate.memory, evaluation, context)
-    return Bundle.of((moved_on(solver, descents, iterate, context, slid), context))
+    return FlatTree.of((moved_on(solver, descents, iterate, context, slid), context))
 
 
-def _memory(state: Bundle) -> Memory:
+def _memory(state: FlatTree) -> Memory:
     iterate, _ = state.open()
     return iterate.memory
 
 
 class OutsideStepper(Stepper):
-    def prepare(self, block: Bundle) -> None:
+    def prepare(self, block: FlatTree) -> None:
         problem = self._solver.problem
         self._nowhere = Points(np.zeros((problem.box.dim, 1), problem.box.dtype), problem.worst(1))
         self._acceptance = np.ones(1, np.float32)
@@ -86,7 +86,7 @@ class OutsideStepper(Stepper):
             end_descents, block, state, self._acceptance, np.int32(0), has_history=self._has_history
         )
 
-    def step(self, block: Bundle, place: Place) -> Asking[Closed]:
+    def step(self, block: FlatTree, place: Place) -> Coroutine[Closed]:
         state, _ = self._call(self._begin, block)
         memory = _memory(state)
         if memory.requests.is_waiting.item() or self._is_last_polish:
@@ -96,7 +96,7 @@ class OutsideStepper(Stepper):
             memory = _memory(state)
         if not memory.is_finished.item():
             *point, value, count = yield Request(memory.descent.state.trial, "descend")
-            self._asker.n_evaluated += int(count)
+            self._requester.n_evaluated += int(count)
             reached = Points(np.array(point)[:, None], Score(np.array([value]), None))
             state = self._call(self._arrive, state, reached)
         return self._call(self._end, block, state, self._acceptance, place.step)

@@ -11,7 +11,7 @@ from gsa_jax._core.state import Run
 from gsa_jax._core.status import Status
 from gsa_jax._host.engine import HostEngine
 from gsa_jax._host.function import HostCall
-from gsa_jax._host.steps import Asking, Request
+from gsa_jax._host.steps import Coroutine, Request
 from gsa_jax._problem.tracing import Function
 from gsa_jax._programs import jitted
 from gsa_jax._run.checkpoint import disagreement
@@ -50,7 +50,7 @@ class Session:
         assert self._driver is not None
         return self._driver
 
-    def _resume(self, can_probe: bool) -> Asking[State | None]:
+    def _resume(self, can_probe: bool) -> Coroutine[State | None]:
         checkpoint = self.job.watchers.checkpoint
         resumed = self.job.resume(self.engine)
         if resumed is None or checkpoint is None:
@@ -64,7 +64,7 @@ class Session:
                     raise checkpoint.refusal(cause)
         return State(resumed.run)
 
-    def _run(self, given: State | None, stage_seconds: float, can_probe: bool) -> Asking[Run]:
+    def _run(self, given: State | None, stage_seconds: float, can_probe: bool) -> Coroutine[Run]:
         engine = self.engine
         state = yield from self._resume(can_probe)
         if given is not None:
@@ -118,7 +118,7 @@ class Session:
                 if self._is_over:
                     break
         except KeyboardInterrupt:
-            if self._driver is None or (len(rows) == 1 and not self.engine.asker.n_evaluated):
+            if self._driver is None or (len(rows) == 1 and not self.engine.requester.n_evaluated):
                 raise
             self._driver.halted = Status.INTERRUPTED
         return np.concatenate(rows)

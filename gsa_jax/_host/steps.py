@@ -20,7 +20,7 @@ from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Stage
 from gsa_jax._core.walk import Drawn
 from gsa_jax._hardware import Width
-from gsa_jax._host.bundle import Bundle
+from gsa_jax._host.flat_tree import FlatTree
 from gsa_jax._problem.problem import Outputs, Problem
 from gsa_jax._problem.score import Score
 from gsa_jax._programs import program_for
@@ -37,7 +37,7 @@ class Request(NamedTuple):
 
 Value = TypeVar("Value")
 # Work that may stop to ask the host. It is sent a row of outputs for each point, or for the first few.
-Asking = Generator[Request, np.ndarray, Value]
+Coroutine = Generator[Request, np.ndarray, Value]
 
 
 def as_outputs(problem: Problem, table: jax.Array) -> Outputs:
@@ -49,7 +49,7 @@ def as_score(problem: Problem, table: jax.Array) -> Score:
     return problem.score(as_outputs(problem, table))
 
 
-class Asker:
+class Requester:
     """Asks for outputs, and counts those that come."""
 
     def __init__(self, problem: Problem) -> None:
@@ -61,7 +61,7 @@ class Asker:
         problem = self._problem
         return np.full((count, problem.n_rows + problem.n_constraints), np.nan, problem.value_dtype)
 
-    def ask(self, position: AnyArray, purpose: str) -> Asking[np.ndarray]:
+    def ask(self, position: AnyArray, purpose: str) -> Coroutine[np.ndarray]:
         table = self.blank(position.shape[1])
         if len(table) and not self.is_cut:
             answers = yield Request(np.asarray(position), purpose)
@@ -88,34 +88,36 @@ class Place(NamedTuple):
     budget: int  # The evaluations that it may make.
 
 
-Closed = tuple[Bundle, Record | None]  # A block after its step.
+Closed = tuple[FlatTree, Record | None]  # A block after its step.
 
 
 def closed(setting: Setting, before: Block, stepped: Stepped, step: jax.Array, has_history: bool) -> Closed:
     block, account = close_step(setting.solver, before, stepped, step, has_history)
-    return Bundle.of(setting.search.end_stage(setting.solver, block)), account.record
+    return FlatTree.of(setting.search.end_stage(setting.solver, block)), account.record
 
 
 class Stepper(abc.ABC):
-    """Takes the steps of one search, on one block. Its programs get each `Bundle` opened."""
+    """Takes the steps of one search, on one block. Its programs get each `FlatTree` opened."""
 
-    def __init__(self, plan: Plan, solver: Solver, search: Search, asker: Asker, has_history: bool) -> None:
+    def __init__(
+        self, plan: Plan, solver: Solver, search: Search, requester: Requester, has_history: bool
+    ) -> None:
         self.step_seconds = math.inf  # One function's speed says nothing of another's.
         self._plan = plan
         self._solver = solver
         self._search: Any = search
-        self._asker = asker
+        self._requester = requester
         self._has_history = has_history
-        self._fixed = jax.device_put(Bundle.of((solver, search)), plan.hardware.devices[0])
+        self._fixed = jax.device_put(FlatTree.of((solver, search)), plan.hardware.devices[0])
         self._programs: list[Program] = []
 
     def begin_stage(self, stage: Stage) -> None:
         self._is_last_polish = bool(stage.is_last_polish)
-        self._stage = jax.device_put(Bundle.of(stage), self._plan.hardware.devices[0])
+        self._stage = jax.device_put(FlatTree.of(stage), self._plan.hardware.devices[0])
 
     def _compile(self, function: Callable[..., Any], *arguments: PyTree, **static: Hashable) -> Program:
-        def opened(fixed: Bundle, stage: Bundle, *given: PyTree) -> PyTree:
-            given = tuple(item.open() if isinstance(item, Bundle) else item for item in given)
+        def opened(fixed: FlatTree, stage: FlatTree, *given: PyTree) -> PyTree:
+            given = tuple(item.open() if isinstance(item, FlatTree) else item for item in given)
             solver, search = fixed.open()
             return function(Setting(solver, search, stage.open()), *given, **static)
 
@@ -139,10 +141,10 @@ class Stepper(abc.ABC):
             program.wait()
 
     @abc.abstractmethod
-    def prepare(self, block: Bundle) -> None: ...
+    def prepare(self, block: FlatTree) -> None: ...
 
     @abc.abstractmethod
-    def step(self, block: Bundle, place: Place) -> Asking[Closed]: ...
+    def step(self, block: FlatTree, place: Place) -> Coroutine[Closed]: ...
 
 
 class _Walking(NamedTuple):
@@ -155,7 +157,7 @@ class _Walking(NamedTuple):
 
 def _begin_walk(
     setting: Setting, block: Block, step: jax.Array, is_first: jax.Array
-) -> tuple[Bundle, Bundle, jax.Array, jax.Array]:
+) -> tuple[FlatTree, FlatTree, jax.Array, jax.Array]:
     """Returns the walk, its progress, the first trial and the number of moves."""
     solver, walk, stage = setting
     stage = stage._replace(begins_turn=stage.begins_turn & is_first)
@@ -164,7 +166,7 @@ def _begin_walk(
     moves = drawn.moves
     index = jnp.int32(0)
     progress, trial = moves.propose(solver.problem, moves.begin(solver.problem, block.chains), index)
-    return Bundle.of(_Walking(block, drawn, step)), Bundle.of((progress, index)), trial, moves.n_made
+    return FlatTree.of(_Walking(block, drawn, step)), FlatTree.of((progress, index)), trial, moves.n_made
 
 
 def _judged(problem: Problem, moves: CoordinateMoves, proposed: tuple, table: jax.Array) -> Progress:
@@ -172,13 +174,15 @@ def _judged(problem: Problem, moves: CoordinateMoves, proposed: tuple, table: ja
     return moves.judge(problem, progress, index, as_score(problem, table))
 
 
-def _move(setting: Setting, walking: _Walking, proposed: tuple, table: jax.Array) -> tuple[Bundle, jax.Array]:
+def _move(
+    setting: Setting, walking: _Walking, proposed: tuple, table: jax.Array
+) -> tuple[FlatTree, jax.Array]:
     """Judge one move, and propose the next."""
     problem = setting.solver.problem
     moves = walking.drawn.moves
     index = proposed[1] + 1
     progress, trial = moves.propose(problem, _judged(problem, moves, proposed, table), index)
-    return Bundle.of((progress, index)), trial
+    return FlatTree.of((progress, index)), trial
 
 
 def _end_walk(
@@ -192,17 +196,17 @@ def _end_walk(
 
 
 class WalkStepper(Stepper):
-    def prepare(self, block: Bundle) -> None:
+    def prepare(self, block: FlatTree) -> None:
         self._begin = self._compile(_begin_walk, block, np.int32(0), np.True_)
         walking, proposed, *_ = self._begin.output_types
-        table = self._asker.blank(self._solver.width)
+        table = self._requester.blank(self._solver.width)
         self._end = self._compile(_end_walk, walking, proposed, table, has_history=self._has_history)
         self._move = self._compile(_move, walking, proposed, table)
 
-    def step(self, block: Bundle, place: Place) -> Asking[Closed]:
+    def step(self, block: FlatTree, place: Place) -> Coroutine[Closed]:
         walking, proposed, trial, n_moves = self._call(self._begin, block, place.step, place.is_first)
-        table = yield from self._asker.ask(trial, "walk")
+        table = yield from self._requester.ask(trial, "walk")
         for _ in range(np.asarray(n_moves) - 1):
             proposed, trial = self._call(self._move, walking, proposed, table)
-            table = yield from self._asker.ask(trial, "walk")
+            table = yield from self._requester.ask(trial, "walk")
         return self._call(self._end, walking, proposed, table)

@@ -1,4 +1,4 @@
-"""Posing a problem of which some function runs on the host."""
+"""Setting up a problem of which some function runs on the host."""
 
 import contextlib
 import dataclasses
@@ -19,9 +19,9 @@ from gsa_jax._host.workers import count_workers, open_workers
 from gsa_jax._numpy.prepare import prepare
 from gsa_jax._problem.comparison import Comparison, Verdict
 from gsa_jax._problem.constraints import Constraint
-from gsa_jax._problem.source import Objective, Posed, Source
+from gsa_jax._problem.source import Objective, PreparedSource, Source
 from gsa_jax._problem.space import Space
-from gsa_jax._problem.task import Task, pose
+from gsa_jax._problem.task import Task, build_task
 from gsa_jax._result.check import claims, describe, total_of
 
 # On a thin feasible set, descents do most of the work.
@@ -43,7 +43,7 @@ def _numbers(source: Source, n_leading: int, output: Any) -> Any:
     return source.loss.numbers(source.without_aux(output), n_leading)
 
 
-def _prepare(source: Source, space: Space) -> Posed:
+def _prepare(source: Source, space: Space) -> PreparedSource:
     host = source.fun
     if not isinstance(host, HostFunction):
         return prepare(source, space)
@@ -53,12 +53,12 @@ def _prepare(source: Source, space: Space) -> Posed:
     call = HostCall(source.name, host, source.arguments, space.layout.unflatten, space.box.dtype)
     call.convert = functools.partial(_numbers, source._replace(fun=None, arguments=()), int(host.vectorized))
     if source.loss.fixed_shape is not None:
-        return Posed(source, call)
+        return PreparedSource(source, call)
     box = space.box
     position = box.lower / 2 + box.upper / 2 if space.starts is None else space.starts[:, :1]
     with unwrapped_stop():
         call.learn_shape(box.decode(position).T)
-    return Posed(source, call)
+    return PreparedSource(source, call)
 
 
 def _called_here(source: Source, call: HostCall, x: np.ndarray) -> np.ndarray:
@@ -121,8 +121,8 @@ class HostTask(Task):
             yield
 
 
-def pose_on_host(objective: Objective, constraints: list[Constraint], space: Space) -> HostTask:
-    task = pose(HostTask, objective, constraints, space, _prepare)
+def build_host_task(objective: Objective, constraints: list[Constraint], space: Space) -> HostTask:
+    task = build_task(HostTask, objective, constraints, space, _prepare)
     # The compiled programs call no function, so they should not depend on any.
     problem = dataclasses.replace(task.problem, functions=[], traits=HostCall.traits)
     return dataclasses.replace(task, problem=problem)

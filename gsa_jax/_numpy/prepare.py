@@ -8,7 +8,7 @@ from gsa_jax._arrays import is_traced, is_under_trace
 from gsa_jax._numpy.function import NumPyError, NumPyFunction, from_numpy
 from gsa_jax._problem.comparison import Comparison, Verdict, call_plainly, worst_row
 from gsa_jax._problem.pitfalls import MissingCoordinateError, UntraceableError
-from gsa_jax._problem.source import Posed, Source
+from gsa_jax._problem.source import PreparedSource, Source
 from gsa_jax._problem.space import Space
 from gsa_jax._problem.tracing import Function
 from gsa_jax._programs import jitted_with_barriers
@@ -87,7 +87,7 @@ def _checked(source: Source, space: Space, function: Function) -> Function:
     return function.without_slopes() if is_spoiled else function
 
 
-def _as_numpy(source: Source, space: Space, first_error: Exception | None) -> Posed:
+def _as_numpy(source: Source, space: Space, first_error: Exception | None) -> PreparedSource:
     source = source._replace(fun=from_numpy(source.fun), is_numpy=True)
     can_call = not (is_traced(space, source.arguments) or is_under_trace())
     try:
@@ -96,7 +96,7 @@ def _as_numpy(source: Source, space: Space, first_error: Exception | None) -> Po
         failure = error
     else:
         is_known = can_call and not is_traced(function)
-        return Posed(source, _checked(source, space, function) if is_known else function)
+        return PreparedSource(source, _checked(source, space, function) if is_known else function)
 
     if not failure.is_certain:
         # It may be JAX code with a mistake, or NumPy code that fails on any input.
@@ -111,7 +111,7 @@ def _as_numpy(source: Source, space: Space, first_error: Exception | None) -> Po
     raise NumPyError(source.name, failure.reason) from failure.__cause__
 
 
-def prepare(source: Source, space: Space) -> Posed:
+def prepare(source: Source, space: Space) -> PreparedSource:
     if any(isinstance(part, NumPyFunction) for part in (source.fun, *source.arguments)):
         return _as_numpy(source, space, first_error=None)
     try:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from gsa_jax._arrays import AnyArray, PyTree, check_range, is_traced, namespace
+from gsa_jax._arrays import AnyArray, PyTree, check_range, is_traced, matmul, namespace
 from gsa_jax._settings import warn
 
 DEFAULT_TOLERANCE = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-8}
@@ -74,7 +74,7 @@ def _linear(columns: Sequence[int], x: PyTree, matrix: jax.Array) -> jax.Array:
     if matrix.shape[1] != flat.size:
         raise ValueError(f"constraints: A has {matrix.shape[1]} columns for {flat.size} coordinates.")
     # Feasibility is judged near rounding level, and GPUs lower the precision of products by default.
-    return jnp.matmul(matrix.astype(flat.dtype), flat, precision=jax.lax.Precision.HIGHEST)
+    return matmul(matrix.astype(flat.dtype), flat)
 
 
 def _from_dict(item: dict[str, Any]) -> Constraint:

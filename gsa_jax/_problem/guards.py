@@ -9,9 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._problem.rewriting import followed_by
 from gsa_jax._problem.traits import equations_of
 
 _SINGULAR = {"acos", "acosh", "asin", "atan2", "cbrt", "log", "pow", "sqrt"}
@@ -51,12 +52,7 @@ def _with_guards(jaxpr: Jaxpr) -> Jaxpr:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         if name in _GUARDED:
-            kind: Any = equation.outvars[0].aval
-            raw = Var(kind)
-            shape = jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
-            (guard,) = jax.make_jaxpr(_guard)(shape).eqns
-            equations.append(equation.replace(outvars=[raw]))
-            equations.append(guard.replace(invars=[raw], outvars=equation.outvars))
+            equations += followed_by(equation, _guard)
         elif name in ("cond", "jit", "scan"):
             parameters = {key: _with_inner_guards(value) for key, value in equation.params.items()}
             equations.append(equation.replace(params=parameters))

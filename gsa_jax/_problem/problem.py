@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray
-from gsa_jax._hardware import Pacing
+from gsa_jax._hardware import ControlFlow
 from gsa_jax._problem.constraints import ConstraintLimits
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.score import Score
@@ -68,7 +68,7 @@ class Problem:
     value_dtype: np.dtype = static_field()
     n_rows: int = static_field()  # Of the objective's output.
     traits: Traits = static_field()
-    pacing: Pacing = static_field(default=Pacing())
+    control_flow: ControlFlow = static_field(default=ControlFlow())
 
     @property
     def n_constraints(self) -> int:
@@ -91,9 +91,9 @@ class Problem:
     def over_points(self, function: Callable[..., Tree], *columns: jax.Array) -> Tree:
         """Map a function over arrays (D, n), in batches that divide n: a rest would compile again."""
         dim, count = columns[0].shape
-        if count <= self.pacing.batch:
+        if count <= self.control_flow.batch:
             return function(*columns)
-        size = max(size for size in range(1, self.pacing.batch + 1) if count % size == 0)
+        size = max(size for size in range(1, self.control_flow.batch + 1) if count % size == 0)
         batches = [array.reshape(dim, -1, size).swapaxes(0, 1) for array in columns]
 
         def joined(field: jax.Array) -> jax.Array:

@@ -80,7 +80,7 @@ class Source(NamedTuple):
         point = jax.ShapeDtypeStruct((space.box.dim,), space.box.dtype)
         return trace(self.name, call, data, space.layout, point)
 
-    def trace(self, space: Space) -> "Posed":
+    def trace(self, space: Space) -> "PreparedSource":
         """As a function of a flat point that returns the loss's rows."""
         types = []
 
@@ -92,13 +92,13 @@ class Source(NamedTuple):
 
         with restored_attributes(self.fun, *self.arguments) as restored:
             function, _ = self.trace_whole(space, rows)
-        return Posed(self._replace(output_types=types[-1], keeps_inputs=bool(restored)), function)
+        return PreparedSource(self._replace(output_types=types[-1], keeps_inputs=bool(restored)), function)
 
     def rows(self, output: Any) -> np.ndarray:
         """The numbers in what a plain call returned."""
         return np.asarray(self.loss.numbers(self.without_aux(output)), float).ravel()
 
 
-class Posed(NamedTuple):
+class PreparedSource(NamedTuple):
     source: Source  # In the form that could be used.
     function: Any  # An `Evaluator`.

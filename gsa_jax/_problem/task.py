@@ -13,7 +13,7 @@ from gsa_jax._arrays import AnyArray, PyTree, float_dtype
 from gsa_jax._problem.constraints import Constraint, build_limits
 from gsa_jax._problem.pitfalls import warn_of_rounding
 from gsa_jax._problem.problem import Problem
-from gsa_jax._problem.source import Objective, Posed, Source
+from gsa_jax._problem.source import Objective, PreparedSource, Source
 from gsa_jax._problem.space import Space
 from gsa_jax._problem.tracing import Function
 from gsa_jax._problem.traits import Traits
@@ -43,12 +43,12 @@ class Task:
     functions: list[Any]  # An `Evaluator` for each.
     data: PyTree  # Their arguments.
 
-    has_exact_values: ClassVar[bool] = False  # Those of `restate` are not rounded as the search's are.
+    has_exact_values: ClassVar[bool] = False  # Those of `reported` are not rounded as the search's are.
     never_finite_advice: ClassVar[str | None] = None
 
     @property
     def n_early_evals(self) -> int:
-        """Calls of the objective that were made to pose the problem."""
+        """Calls of the objective that were made to set up the problem."""
         return 0
 
     @property
@@ -64,7 +64,7 @@ class Task:
         """The user's values at positions (D, n), to the bit as the objective saw them."""
         return self.space.box.decode(position)
 
-    def restate(self, values: AnyArray, fun: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def reported(self, values: AnyArray, fun: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Points (n, D) and their values, as the user should see them."""
         return values, fun
 
@@ -87,18 +87,18 @@ class Task:
 SomeTask = TypeVar("SomeTask", bound=Task)
 
 
-def pose(
+def build_task(
     kind: type[SomeTask],
     objective: Objective,
     constraints: list[Constraint],
     space: Space,
-    prepare: Callable[[Source, Space], Posed],
+    prepare: Callable[[Source, Space], PreparedSource],
 ) -> SomeTask:
     if not callable(objective.fun):
         raise TypeError(f"fun must be callable, got {objective.fun!r}.")
-    posed = [prepare(source, space) for source in Source.of(objective, constraints)]
-    functions = [function for _, function in posed]
-    for source, function in posed:
+    prepared = [prepare(source, space) for source in Source.of(objective, constraints)]
+    functions = [function for _, function in prepared]
+    for source, function in prepared:
         if isinstance(function, Function):
             warn_of_rounding(source.name, function.operands)
 
@@ -114,5 +114,5 @@ def pose(
         n_rows=math.prod(objective_shape),
         traits=functools.reduce(Traits.joined, (function.traits for function in functions)),
     )
-    sources = [source for source, _ in posed]
+    sources = [source for source, _ in prepared]
     return kind(problem, space, objective, sources, functions, data=[source.arguments for source in sources])

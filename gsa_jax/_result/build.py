@@ -45,7 +45,7 @@ def _listed(points: Points, *, count: int | None) -> Found:
 
 def _found(task: Task, points: Points, count: int | None = None) -> Found:
     positions, value, violation = _at_once(_listed, points, count=count)
-    values, fun = task.restate(task.decode(positions.T).T, value)
+    values, fun = task.reported(task.decode(positions.T).T, value)
     return Found(values, fun, violation)
 
 

@@ -4,7 +4,7 @@ XLA runs a loop over problems on one core. But outside `jit`, the rule for `vmap
 and can share it out among threads.
 """
 
-import concurrent.futures
+import contextlib
 from collections.abc import Callable, Hashable
 
 import jax
@@ -14,9 +14,9 @@ from gsa_jax._arrays import PyTree, is_traced, is_under_trace, power_of_two_belo
 from gsa_jax._hardware import Width
 from gsa_jax._limits import available_cores
 from gsa_jax._programs import program_for
-from gsa_jax._run.compiler import Program, wait_for
+from gsa_jax._run.compiler import Program
 from gsa_jax._run.plan import Plan
-from gsa_jax._settings import applied, current_settings
+from gsa_jax._run.threads import Threads, wait_for
 
 _LARGEST_PART = 32  # Problems in one call. Small parts keep the cores equally busy.
 
@@ -40,18 +40,13 @@ def _in_parts(
 
     program = program_for((name, tuple(jax.tree.leaves(is_batched))), part(0), build)
     program.wait()
-    settings = current_settings()
 
     def solve(first: int) -> PyTree:
-        with applied(settings):  # They belong to a thread.
-            return jax.tree.map(np.asarray, jax.block_until_ready(program(*part(first))))
+        return jax.tree.map(np.asarray, jax.block_until_ready(program(*part(first))))
 
-    pool = concurrent.futures.ThreadPoolExecutor(n_threads, "gsa_jax")
-    try:
-        calls = [pool.submit(solve, first) for first in range(0, size, part_size)]
+    with contextlib.closing(Threads(n_threads)) as threads:
+        calls = threads.start(solve, range(0, size, part_size))
         wait_for(calls)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
     joined = jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *(call.result() for call in calls))
     return jax.device_put(joined)
 

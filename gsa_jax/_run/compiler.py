@@ -11,8 +11,7 @@ from gsa_jax._hardware import Width
 from gsa_jax._problem.problem import Problem
 from gsa_jax._programs import UNWANTED_BARRIER
 from gsa_jax._run.plan import Plan
-
-_POLL_SECONDS = 0.05  # On some systems, a wait with no limit cannot be interrupted.
+from gsa_jax._run.threads import wait_for
 
 
 def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
@@ -26,11 +25,6 @@ def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.st
         if known == options:
             raise
         return compile_with(lowered, known)
-
-
-def wait_for(futures: list[concurrent.futures.Future]) -> None:
-    while concurrent.futures.wait(futures, timeout=_POLL_SECONDS).not_done:
-        pass
 
 
 class Program:

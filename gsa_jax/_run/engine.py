@@ -14,9 +14,9 @@ from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Outcome, Stage
 from gsa_jax._problem.score import Score
 from gsa_jax._programs import jitted, program_for
-from gsa_jax._run.compiler import Program, wait_for
+from gsa_jax._run.compiler import Program
 from gsa_jax._run.plan import Plan
-from gsa_jax._settings import applied, current_settings
+from gsa_jax._run.threads import Threads, wait_for
 
 _GRACE_SECONDS = 0.7  # After Ctrl-C, for a call under way to end.
 
@@ -75,12 +75,9 @@ class ScanEngine(Engine):
 
     def __init__(self, plan: Plan, solver: Solver, has_history: bool) -> None:
         super().__init__(plan, solver, has_history)
-        self._settings = current_settings()
         self._placed = self._place(solver, split=False)
         self._programs: dict[int, Program] = {}
-        self._pool = concurrent.futures.ThreadPoolExecutor(
-            min(plan.n_calls, plan.hardware.n_threads), "gsa_jax"
-        )
+        self._threads = Threads(min(plan.n_calls, plan.hardware.n_threads))
 
     def _place(self, tree: PyTree, *, split: bool) -> PyTree:
         sharding = self.plan.sharding(split=split)
@@ -114,11 +111,7 @@ class ScanEngine(Engine):
         return self._programs[search]
 
     def _share_out(self, task: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-        def with_settings(item: Any) -> Any:
-            with applied(self._settings):  # They belong to a thread.
-                return task(item)
-
-        calls = [self._pool.submit(with_settings, item) for item in items]
+        calls = self._threads.start(task, items)
         try:
             wait_for(calls)
         except KeyboardInterrupt:
@@ -163,4 +156,4 @@ class ScanEngine(Engine):
         return [self._place(part, split=True) for part in parts]
 
     def close(self) -> None:
-        self._pool.shutdown(wait=False, cancel_futures=True)
+        self._threads.close()

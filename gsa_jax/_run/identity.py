@@ -70,17 +70,14 @@ class ConstraintSamples:
 def identity(
     solver: Solver, task: Task, limits: Limits, *, settings: Any, polish: Any, has_history: bool
 ) -> dict[str, Any]:
-    """JSON values, by the name that an error gives each. `max_time` is free: it holds for each call."""
+    """JSON values, by the name that an error gives each."""
     problem = solver.problem
     box = problem.box
     return {
         "dtype": f"{box.dtype}, {problem.value_dtype}",
         "bounds": digest((box.lower, box.upper, box.coding and box.coding[:2], box.periodic)),
         "method": _method_fields(settings),
-        "n_steps": limits.n_steps,
-        "target": None if limits.target is None else float(limits.target),
-        "max_evals": limits.max_evals,
-        "patience": limits.patience,
+        **limits.identity,
         "polish": bool(polish) if isinstance(polish, bool | np.bool) else "optax",
         "history": has_history,
         "loss": problem.loss.identity,

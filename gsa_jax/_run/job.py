@@ -88,8 +88,7 @@ def run_traced(job: Job) -> Run:
     check_history_fits(solver, n_steps if job.has_history else 0)
     may_converge = solver.sizes.has_rounds and limits.are_absent
     is_one_scan = limits.fix_the_length and solver.method.polish_search is None and not may_converge
-    return traced.call(
-        traced.drive,
+    return traced.whole_run(
         solver,
         job.starts,
         job.rules(),

@@ -41,9 +41,11 @@ class Plan:
         numbers = np.arange(self.n_calls * self.blocks_per_call, dtype=np.int32)
         return np.minimum(numbers, solver.n_blocks - 1).reshape(self.n_calls, -1)
 
-    def _paced(self, solver: Solver) -> Solver:
-        pacing = self.hardware.pacing(solver.problem.traits.footprint, self.blocks_per_call)
-        return dataclasses.replace(solver, problem=dataclasses.replace(solver.problem, pacing=pacing))
+    def _with_control_flow(self, solver: Solver) -> Solver:
+        control_flow = self.hardware.control_flow(solver.problem.traits.footprint, self.blocks_per_call)
+        return dataclasses.replace(
+            solver, problem=dataclasses.replace(solver.problem, control_flow=control_flow)
+        )
 
     def _over_devices(self, function: Callable[..., Any]) -> Callable[..., Any]:
         if len(self.hardware.devices) == 1:
@@ -77,11 +79,11 @@ class Plan:
                 return block, solver.report(block), accounts
 
             if len(blocks.number) > 1:
-                return solver.problem.pacing.map_blocks(one, blocks)
+                return solver.problem.control_flow.map_blocks(one, blocks)
             outputs = one(jax.tree.map(lambda field: jax.lax.squeeze(field, [0]), blocks))
             return jax.tree.map(lambda field: jax.lax.expand_dims(field, [0]), outputs)
 
-        return self._over_devices(on_device)(self._paced(solver), blocks, stage)
+        return self._over_devices(on_device)(self._with_control_flow(solver), blocks, stage)
 
 
 def build_plan(solver: Solver, hardware: Hardware) -> Plan:

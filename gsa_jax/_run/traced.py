@@ -1,8 +1,7 @@
 """Following the loop inside a JAX program."""
 
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -20,19 +19,17 @@ from gsa_jax._run.batches import on_all_cores
 from gsa_jax._run.plan import Plan
 
 
-def call(function: Callable[..., Any], *arguments: PyTree, plan: Plan, **static: Hashable) -> Any:
-    """Under `jit`, as a constant: nothing is ever differentiated through a search."""
-
-    def program(*arguments: PyTree) -> Any:
-        return jitted(function, *arguments, plan=plan, **static)
-
-    if function is drive and plan.hardware.can_share_batches:
-        program = on_all_cores(program, (plan, *static.items()), plan)
+def _as_constant(program: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Nothing is ever differentiated through a search."""
     if jax.sharding.get_abstract_mesh().explicit_axes:  # The blocks' placement is the plan's business.
         program = jax.sharding.auto_axes(program, out_sharding=jax.sharding.PartitionSpec())
-    return program(
-        *jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, arguments)
-    )
+    constants = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, arguments)
+    return program(*constants)
+
+
+def call(function: Callable[..., PyTree], *arguments: PyTree, plan: Plan) -> PyTree:
+    """A part of a run, under `jit`."""
+    return _as_constant(functools.partial(jitted, function, plan=plan), *arguments)
 
 
 def first_blocks(plan: Plan, solver: Solver, starts: AnyArray | None) -> Block:
@@ -111,7 +108,7 @@ def with_findings(solver: Solver, run: Run) -> Run:
     return run._replace(blocks=jax.tree.map(lambda field: field[: solver.n_blocks], Findings.of(run.blocks)))
 
 
-def drive(
+def _drive(
     solver: Solver,
     starts: AnyArray | None,
     rules: Rules,
@@ -120,8 +117,6 @@ def drive(
     fixed_steps: int | None,
     history_length: int | None,
 ) -> Run:
-    """The finished run. `fixed_steps` is for one search that nothing can stop early."""
-
     def whole(solver: Solver, starts: AnyArray | None, rules: Rules) -> Run:
         run = solver.first_run(first_blocks(plan, solver, starts), history_length)
         if fixed_steps is None:
@@ -132,3 +127,23 @@ def drive(
 
     search = plan.hardware.batched(whole) if fixed_steps is None else whole
     return search(solver, starts, rules)
+
+
+def whole_run(
+    solver: Solver,
+    starts: AnyArray | None,
+    rules: Rules,
+    *,
+    plan: Plan,
+    fixed_steps: int | None,
+    history_length: int | None,
+) -> Run:
+    """The finished run. `fixed_steps` is for one search that nothing can stop early."""
+
+    def program(*arguments: PyTree) -> Run:
+        return jitted(_drive, *arguments, plan=plan, fixed_steps=fixed_steps, history_length=history_length)
+
+    if not plan.hardware.can_share_batches:
+        return _as_constant(program, solver, starts, rules)
+    shared = on_all_cores(program, name=(plan, fixed_steps, history_length), plan=plan)
+    return _as_constant(shared, solver, starts, rules)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gsa_jax._continuous.descents.slopes import product, with_jacobian
+from gsa_jax._arrays import matmul
+from gsa_jax._continuous.descents.slopes import with_jacobian
 from gsa_jax._problem.problem import Problem
 
 _ROUNDINGS = 16  # Within which a coordinate is at its bound, or a constraint at its limit.
@@ -72,7 +73,7 @@ class ActiveSet(NamedTuple):
         if not len(zeros):
             return zeros
         normals, sizes = self.normals(problem, x)
-        return -product(jnp.linalg.pinv(normals.T), self.slope(problem, x, zeros)) / sizes
+        return -matmul(jnp.linalg.pinv(normals.T), self.slope(problem, x, zeros)) / sizes
 
     def conditions(self, problem: Problem, unknowns: jax.Array) -> jax.Array:
         """Karush, Kuhn and Tucker's, for the point followed by its multipliers. They are 0 at the minimum."""
@@ -104,7 +105,7 @@ def _with_constraints(active: ActiveSet, problem: Problem, x: jax.Array) -> Acti
     # In a wide box a limit can be near and yet play no part. On reaching it, it would pull and not push.
     gaps = active.gaps(problem, x)
     normals, sizes = active.normals(problem, x)
-    closed = jnp.clip(x - active.unit * product(jnp.linalg.pinv(normals), gaps / sizes), *walls(problem))
+    closed = jnp.clip(x - active.unit * matmul(jnp.linalg.pinv(normals), gaps / sizes), *walls(problem))
     would_pull = active.side * active.multipliers(problem, closed) < 0
     rounding = _ROUNDINGS * eps * jnp.abs(jacobian * x).sum(axis=1)
     is_apart = jnp.abs(gaps) > (rounding + jnp.maximum(limits.below, limits.above))[rows]

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from gsa_jax._arrays import matmul
 from gsa_jax._continuous.derivatives.active import find_active_set, walls
 from gsa_jax._continuous.derivatives.soundness import SETTLED, is_held_firmly, is_smooth_minimum
-from gsa_jax._continuous.descents.slopes import product
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.tangents import Perturbation
 from gsa_jax._settings import solver_settings
@@ -44,16 +44,16 @@ def _movement(problem: Problem, x: jax.Array, perturbation: Perturbation) -> jax
     inverse, is_regular = _scaled_inverse(matrix)
 
     # At a degenerate minimum, one more Newton step would change the answer.
-    closer = unknowns - product(inverse, active.conditions(problem, unknowns))
+    closer = unknowns - matmul(inverse, active.conditions(problem, unknowns))
     closer = closer.at[:dim].set(jnp.clip(closer[:dim], *walls(problem)))
-    drift = product(inverse, matrix_at(problem, closer) - matrix)
+    drift = matmul(inverse, matrix_at(problem, closer) - matrix)
     is_sound = is_regular & (jnp.abs(jnp.sum(drift * drift.T)) < SETTLED**2) & ~active.is_crowded
     is_sound &= is_smooth_minimum(problem, active, x, multipliers)
     is_sound &= is_held_firmly(problem, active, x, multipliers, matrix)
 
     change = perturbation.change(lambda moved: active.conditions(moved, unknowns))
     factor = jnp.where(active.is_free | active.at_bound, jnp.where(is_sound, -1, jnp.nan), 0)
-    return factor.astype(x.dtype) * product(inverse[:dim], change)
+    return factor.astype(x.dtype) * matmul(inverse[:dim], change)
 
 
 def _refused(perturbation: Perturbation, x: jax.Array, cause: Exception) -> jax.Array:

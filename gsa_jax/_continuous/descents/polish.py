@@ -33,7 +33,10 @@ class Slides:
             descent, evals = carry
             evaluation = evaluate_with_slopes(problem, descent.state.trial, descent.unit)
             descent = descent.slide(problem, self.optimizer, evaluation)
-            return (descent, problem.pacing.apart(evals + descent.evals_made(problem, self.optimizer))), None
+            return (
+                descent,
+                problem.control_flow.apart(evals + descent.evals_made(problem, self.optimizer)),
+            ), None
 
         def scan(carry: tuple[Descent, AnyArray]) -> tuple[Descent, AnyArray]:
             return jax.lax.scan(iterate, carry, length=self.n_iterations)[0]

@@ -15,8 +15,8 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, columns_from, computed_once, namespace
 from gsa_jax._continuous.descents import minima
 from gsa_jax._continuous.descents.annealing import OWN, Annealing
-from gsa_jax._continuous.descents.company import Alone
 from gsa_jax._continuous.descents.descent import Descent, Optimizer
+from gsa_jax._continuous.descents.grouping import Alone
 from gsa_jax._continuous.descents.jumps import Jumps, draw_jumps
 from gsa_jax._continuous.descents.memory import Advice, Memory, Requests, Summary, feasible_value
 from gsa_jax._continuous.descents.slopes import Evaluation, evaluate_with_slopes
@@ -73,7 +73,7 @@ class Descents(Search):
     shake_share: AnyArray  # Of the jumps.
     patience: AnyArray  # Descents without progress, after which a round is over.
     hints: AnyArray | None  # Values for jumps to try.
-    company: Alone = static_field()
+    grouping: Alone = static_field()
     n_chains: int = static_field()  # In a block.
     n_iterations: int = static_field()  # In a step.
 
@@ -119,8 +119,8 @@ class Descents(Search):
     def summarize(self, block: Block) -> Summary:
         memory = block.memory.descents
         return Summary(
-            votes=self.company.voters(memory.annealing.votes),
-            own_best=self.company.voters(memory.annealing.own_best),
+            votes=self.grouping.voters(memory.annealing.votes),
+            own_best=self.grouping.voters(memory.annealing.own_best),
             lowest_minimum=block.minima.score.value,
             surface=memory.surface,
             n_descents=memory.n_descents,
@@ -140,8 +140,8 @@ class Descents(Search):
         return jnp.where((height > 0) & (height < jnp.inf), height, 0)
 
     def _haste(self, context: Context) -> jax.Array:
-        is_thorough = self.company.is_thorough(self.n_chains)
-        return jnp.where(is_thorough & ~context.is_last_polish, 0, self.company.haste)
+        is_thorough = self.grouping.is_thorough(self.n_chains)
+        return jnp.where(is_thorough & ~context.is_last_polish, 0, self.grouping.haste)
 
     def slide(self, problem: Problem, memory: Memory, evaluation: Evaluation, context: Context) -> Descent:
         """Every chain takes one step of its descent."""
@@ -153,7 +153,7 @@ class Descents(Search):
         descent = memory.descent
         reached = jnp.where(descent.state.has_slope, feasible_value(descent.lowest), jnp.inf)
         return memory._replace(
-            annealing=memory.annealing.reached(self.company.pooled(reached)),
+            annealing=memory.annealing.reached(self.grouping.pooled(reached)),
             best=memory.best.or_better(descent.lowest),
             surface=jnp.where(memory.surface < jnp.inf, memory.surface, descent.lowest.score.value),
         )
@@ -168,7 +168,7 @@ class Descents(Search):
         is_tired = descent.age >= jnp.where(is_record, _LONGEST_RECORD_DESCENT, _LONGEST_DESCENT)
         is_outdone = requests.is_waiting & requests.points.score.beats(descent.lowest.score)
         is_over = descent.state.is_done | is_tired | is_outdone
-        is_spent = self.company.is_spent(memory.annealing.round_idle, self.patience, is_over)
+        is_spent = self.grouping.is_spent(memory.annealing.round_idle, self.patience, is_over)
         is_over = computed_once(is_over | (is_spent & ~context.is_last_polish))
 
         least_gain = self._haste(context) * height
@@ -179,7 +179,7 @@ class Descents(Search):
             self.numbers, descent.lowest, jumps.rise, is_over=is_over, shortfall=_SHORTFALL * least_gain
         )
         annealing = annealing._replace(
-            current=self.company.origins(annealing.current, is_over, jumps.mingling)
+            current=self.grouping.origins(annealing.current, is_over, jumps.mingling)
         )
 
         takes_request = is_over & requests.is_waiting
@@ -255,7 +255,7 @@ class Descents(Search):
             evaluation = evaluate_with_slopes(problem, descent.state.trial, descent.unit)
             slid = self.slide(problem, memory._replace(descent=descent), evaluation, context)
             tally = Tally(
-                evals=problem.pacing.apart(tally.evals + slid.evals_made(problem, self.optimizer)),
+                evals=problem.control_flow.apart(tally.evals + slid.evals_made(problem, self.optimizer)),
                 n_lower=tally.n_lower + evaluation.lowest.score.beats(descent.lowest.score),
             )
             return (slid, tally), None
@@ -282,6 +282,5 @@ class Descents(Search):
         acceptance = tally.n_lower / self.n_iterations
         return self.end_step(solver, block, iterate, tally.evals, acceptance)
 
-    def step_if(self, is_wanted: jax.Array, solver: Solver, block: Block, *arguments: AnyArray) -> tuple:
-        is_finished = block.memory.descents.is_finished.all()
-        return super().step_if(is_wanted & ~is_finished, solver, block, *arguments)
+    def has_finished(self, block: Block, stage: Stage) -> AnyArray:
+        return block.memory.descents.is_finished.all()

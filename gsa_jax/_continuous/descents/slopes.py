@@ -14,9 +14,6 @@ from gsa_jax._problem.box import Box
 from gsa_jax._problem.problem import Outputs, Problem
 from gsa_jax._problem.tracing import Function
 
-# Curvature is the small difference of large entries, which a GPU's default precision would lose.
-product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
-
 Vector = Callable[[jax.Array], jax.Array]
 
 _LONGEST_OPEN_UNIT = 1e6  # Along a coordinate with no bound, in lengths of the box.

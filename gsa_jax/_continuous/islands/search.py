@@ -76,7 +76,7 @@ def review_gap(solver: Solver, step: AnyArray) -> AnyArray:
     """A review takes as long as some dozens of cheap steps, so they grow rarer as the run goes on."""
     xp = namespace(step)
     longest = longest_gap(solver)
-    shortest = solver.sizes.shortest_review_gap or max(longest // _REVIEW_RANGE, 1)
+    shortest = 1 if solver.sizes.has_slow_steps else max(longest // _REVIEW_RANGE, 1)
     gaps = np.maximum(longest >> np.arange(longest.bit_length(), dtype=np.int32), shortest)
     return xp.where(_REVIEW_DENSITY * gaps <= step, gaps, gaps[-1]).max()
 

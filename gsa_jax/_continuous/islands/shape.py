@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, computed_once
+from gsa_jax._arrays import AnyArray, computed_once, matmul
 from gsa_jax._problem.box import Box
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
@@ -29,7 +29,7 @@ _EXACT = jax.lax.Precision.HIGHEST
 def _product(left: jax.Array, right: jax.Array) -> jax.Array:
     if left.size * right.shape[1] <= _SMALL_PRODUCT:
         return jnp.sum(left[:, :, None] * right[None], axis=1)
-    return jnp.matmul(left, right, precision=_EXACT)
+    return matmul(left, right)
 
 
 class Rates(NamedTuple):

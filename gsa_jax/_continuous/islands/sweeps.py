@@ -82,7 +82,7 @@ class Round(NamedTuple):
             landing = origin + _COORDINATE_JUMP * box.length * jumps
             return box.wrap(landing, to_uniform(bits).astype(box.dtype))
 
-        return Sweep(first, start, problem.pacing.if_needed(is_due, trials, start))
+        return Sweep(first, start, problem.control_flow.if_needed(is_due, trials, start))
 
     def reviewed(
         self,

@@ -1,11 +1,12 @@
 """The files of spin models: Gset's graphs, and the QUBOs of Biq Mac and qbsolv."""
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from gsa_jax._discrete.text import Line, read_lines
+from gsa_jax._discrete.text import Line
 from gsa_jax._limits import MOST_SPINS
 from gsa_jax._settings import warn
 
@@ -25,6 +26,10 @@ class Entries(NamedTuple):
     weights: np.ndarray
     first_label: int  # The file's number for the first variable.
 
+    @property
+    def has_diagonal(self) -> bool:
+        return bool(self.weights[self.rows == self.columns].any())
+
 
 def _fields(line: Line) -> list[str]:
     """Split at spaces, or as a spreadsheet saves it. A comma beside spaces or semicolons is no separator."""
@@ -43,11 +48,11 @@ def _is_qbsolvs_comment(line: Line) -> bool:
     return line.text.lstrip('"')[:1] in ("c", "C")
 
 
-def _content(path: Any) -> list[Line]:
-    lines = [line for line in read_lines(path) if not _is_comment(line)]
-    if not lines:
-        raise ValueError(f"{path} holds only comments.")
-    return lines
+def _without(is_comment: Callable[[Line], bool], lines: list[Line]) -> list[Line]:
+    content = [line for line in lines if not is_comment(line)]
+    if not content:
+        raise ValueError(f"{lines[0].path} holds only comments.")
+    return content
 
 
 def _read_entries(
@@ -120,31 +125,34 @@ def _is_qbsolvs_header(line: Line) -> bool:
     return re.match(r'"?p\W+qubo\b', line.text, re.IGNORECASE) is not None
 
 
-def read_qubo(path: Any) -> Entries:
-    lines = [line for line in _content(path) if not _is_qbsolvs_comment(line)]
-    if not lines:
-        raise ValueError(f"{path} holds only comments.")
-    return _read_qbsolv(lines) if _is_qbsolvs_header(lines[0]) else _read_biq_mac(lines)
+def parse_qubo(lines: list[Line]) -> Entries:
+    content = _without(_is_qbsolvs_comment, _without(_is_comment, lines))
+    return _read_qbsolv(content) if _is_qbsolvs_header(content[0]) else _read_biq_mac(content)
 
 
-def _has_diagonal(entries: Entries) -> bool:
-    return bool(entries.weights[entries.rows == entries.columns].any())
+def parse_edges(lines: list[Line]) -> Entries:
+    return _read_list(_without(_is_comment, lines), is_graph=True)
 
 
-def read_graph(path: Any) -> Entries:
-    entries = _read_list(_content(path), is_graph=True)
-    if _has_diagonal(entries):
+def parse_graph(lines: list[Line]) -> Entries:
+    """The edges, with a warning if they look like a QUBO's entries."""
+    edges = parse_edges(lines)
+    if edges.has_diagonal:
+        path = lines[0].path
         message = f"{path} joins a vertex to itself, which no cut counts. If it is a QUBO, use QUBO.read."
         warn(message, UserWarning)
-    return entries
+    return edges
 
 
-def guess_format(path: Any) -> str | None:
-    """ "qubo", "maxcut" or "tour", or None if the file could hold either of the first two."""
-    lines = _content(path)
-    first = next((line for line in lines if not _is_qbsolvs_comment(line)), lines[0])
-    if _is_qbsolvs_header(first) or re.search(r"\.(sparse|qubo)(\.gz|\.txt)?$", str(path), re.IGNORECASE):
-        return "qubo"
-    if lines[0].text[0].isalpha():
-        return "tour"
-    return None if _has_diagonal(_read_list(lines, is_graph=True)) else "maxcut"
+def is_qubo(lines: list[Line]) -> bool:
+    """Whether the file's name or its header says so."""
+    if re.search(r"\.(sparse|qubo)(\.gz|\.txt)?$", str(lines[0].path), re.IGNORECASE):
+        return True
+    header = next((line for line in lines if not (_is_comment(line) or _is_qbsolvs_comment(line))), None)
+    return header is not None and _is_qbsolvs_header(header)
+
+
+def begins_with_word(lines: list[Line]) -> bool:
+    """A list of edges begins with numbers."""
+    first = next((line for line in lines if not _is_comment(line)), None)
+    return first is not None and first.text[0].isalpha()

@@ -7,10 +7,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, is_traced, namespace
-from gsa_jax._discrete.numbers import real_array
+from gsa_jax._arrays import AnyArray, is_traced, matmul, namespace
+from gsa_jax._discrete.numbers import real_array, row_sums
 from gsa_jax._discrete.spins import files
 from gsa_jax._discrete.spins.stating import Pattern, is_graph, read_fields, read_graph, read_matrix
+from gsa_jax._discrete.text import read_lines
+
+_BATCH_ENTRIES = 2**22  # Of the points that are evaluated at once, so that no float copy of them all is made.
+_CACHED_ENTRIES = 2**15  # Of the rows of a dense matrix that all those points pass before the next.
 
 
 class Terms(NamedTuple):
@@ -63,7 +67,14 @@ class SpinModel:
         return self._values(xp.asarray(x)[None])[0]
 
     def _values(self, points: AnyArray) -> AnyArray:
-        """At points (m, n)."""
+        """At points (m, n). Outside a trace, a point's value has the same bits in any batch."""
+        if is_traced(points, self):
+            return self._formula(points)
+        count = max(_BATCH_ENTRIES // self.size, 1)
+        batches = [points[first : first + count] for first in range(0, len(points), count)]
+        return np.concatenate([np.zeros(0), *map(self._formula, batches)])
+
+    def _formula(self, points: AnyArray) -> AnyArray:
         raise NotImplementedError
 
     def _terms(self) -> Terms:
@@ -81,22 +92,25 @@ class SpinModel:
         entries = np.asarray(self._matrix, float), (self._pattern.rows, self._pattern.columns)
         return scipy.sparse.csr_array(entries, shape=(self.size, self.size))
 
+    def _applied(self, points: np.ndarray) -> np.ndarray:
+        """The matrix times each point."""
+        if self._pattern is not None:
+            return (self._sparse @ points.T).T
+        # A product with many points at once would sum in another order than one with a single point.
+        columns = np.ascontiguousarray(points, float)[..., None]
+        matrix = np.asarray(self._matrix, float)
+        height = max(_CACHED_ENTRIES // self.size, 1)
+        parts = [matrix[first : first + height] @ columns for first in range(0, self.size, height)]
+        return np.concatenate(parts, axis=1)[..., 0]
+
     def _bilinear(self, left: AnyArray, right: AnyArray) -> AnyArray:
         """left @ matrix @ right, for each of their rows."""
         if not is_traced(left, self):
-            matrix = np.asarray(self._matrix, float) if self._pattern is None else self._sparse
-            # A few at a time, so that no float copy of them all is made.
-            parts = (
-                slice(first, first + max(2**22 // self.size, 1))
-                for first in range(0, len(left), max(2**22 // self.size, 1))
-            )
-            return np.concatenate(
-                [np.zeros(0), *(((matrix @ right[part].T) * left[part].T).sum(axis=0) for part in parts)]
-            )
+            return row_sums(left * self._applied(right))
         matrix = jax.numpy.asarray(self._matrix)
         left, right = (jax.numpy.asarray(side, matrix.dtype) for side in (left, right))
         if self._pattern is None:
-            return (jax.numpy.matmul(left, matrix, precision="highest") * right).sum(axis=1)
+            return (matmul(left, matrix) * right).sum(axis=1)
         return (left[:, self._pattern.rows] * matrix[None] * right[:, self._pattern.columns]).sum(axis=1)
 
     def _split(self) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -138,15 +152,9 @@ class Ising(SpinModel):
             )
         self._fields = namespace(self._fields).broadcast_to(self._fields, (self.size,))
 
-    def _values(self, points: AnyArray) -> AnyArray:
-        xp = namespace(points, self)
-        fields = xp.asarray(self._fields, float)
-        linear = (
-            np.einsum("mn,n->m", points, fields)
-            if xp is np
-            else (points.astype(fields.dtype) * fields[None]).sum(axis=1)
-        )
-        return self._bilinear(points, points) + linear
+    def _formula(self, points: AnyArray) -> AnyArray:
+        fields = namespace(points, self).asarray(self._fields, float)
+        return self._bilinear(points, points) + row_sums(points.astype(fields.dtype) * fields[None])
 
     def _terms(self) -> Terms:
         rest, diagonal, _ = self._split()
@@ -169,9 +177,9 @@ class QUBO(SpinModel):
     @classmethod
     def read(cls, path: Any) -> "QUBO":
         """From a file of Biq Mac's (`.sparse`) or qbsolv's (`.qubo`), whichever its content shows."""
-        return cls(files.read_qubo(path))
+        return cls(files.parse_qubo(read_lines(path)))
 
-    def _values(self, points: AnyArray) -> AnyArray:
+    def _formula(self, points: AnyArray) -> AnyArray:
         return self._bilinear(points, points)
 
     def _terms(self) -> Terms:
@@ -218,9 +226,9 @@ class MaxCut(SpinModel):
     @classmethod
     def read(cls, path: Any) -> "MaxCut":
         """From a Gset file: the counts of vertices and edges, then a line `i j weight` for each edge."""
-        return cls(files.read_graph(path))
+        return cls(files.parse_graph(read_lines(path)))
 
-    def _values(self, points: AnyArray) -> AnyArray:
+    def _formula(self, points: AnyArray) -> AnyArray:
         ones = points.astype(np.int8)
         return 0 - self._bilinear(ones, 1 - ones) - self._bilinear(1 - ones, ones)
 

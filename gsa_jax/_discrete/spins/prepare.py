@@ -75,6 +75,11 @@ def _merged(size: int, rows: np.ndarray, columns: np.ndarray, entries: np.ndarra
     return *np.divmod(pairs, size), np.bincount(index, entries, len(pairs))
 
 
+def sweeps_per_step(size: int) -> int:
+    """Enough to hide what is done once in each step."""
+    return min(max(2**17 // size, 4), 32) if size > SMALL else 8
+
+
 def _dense_cost(size: int) -> int:
     return 24 + size // 16
 

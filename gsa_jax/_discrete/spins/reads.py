@@ -1,6 +1,5 @@
 """Independent anneals of a spin model on a given schedule, as a sampler needs them."""
 
-import concurrent.futures
 import dataclasses
 import time
 from collections.abc import Callable, Iterator
@@ -12,15 +11,14 @@ import numpy as np
 from gsa_jax._arrays import AnyArray
 from gsa_jax._core.chains import Points
 from gsa_jax._core.numbers import Numbers
+from gsa_jax._discrete.model_task import model_problem, prepare_model
 from gsa_jax._discrete.neighbourhood import ModelProblem, Rises, Span
-from gsa_jax._discrete.pose import model_problem, prepare_model
 from gsa_jax._discrete.spins.models import SpinModel
 from gsa_jax._discrete.spins.tabu import N_FLIPS, Tabu, Tabus
 from gsa_jax._discrete.spins.walk import random_bits, span_of
 from gsa_jax._hardware import Hardware
 from gsa_jax._programs import jitted
-from gsa_jax._run.compiler import wait_for
-from gsa_jax._settings import applied, current_settings
+from gsa_jax._run.threads import Threads, wait_for
 from gsa_jax._tsallis.stream import Stream, seed_from_key
 
 _SWEEPS_PER_CALL = 32
@@ -66,8 +64,8 @@ class Reader:
         prepared, spins = prepare_model(model, hardware)
         assert spins is not None
         problem = model_problem(model, prepared)
-        pacing = hardware.pacing(footprint=0, blocks_per_call=1)
-        problem = jax.device_put(dataclasses.replace(problem, pacing=pacing), hardware.devices[0])
+        control_flow = hardware.control_flow(footprint=0, blocks_per_call=1)
+        problem = jax.device_put(dataclasses.replace(problem, control_flow=control_flow), hardware.devices[0])
         width = (
             _WIDTH
             if hardware.is_serial
@@ -126,20 +124,18 @@ class Reader:
     def reads(self, starts: np.ndarray, schedule: Schedule) -> Iterator[np.ndarray]:
         """A block of rows at a time, from starts (reads, spins) in the model's own values."""
         states = jax.device_get(self.problem.box)
-        settings = current_settings()
         is_closed = False
 
         def read(block: int) -> np.ndarray:
             rows = starts[block * self.width : (block + 1) * self.width]
             bits = states.encode(np.resize(rows, (self.width, rows.shape[1])).T)
-            with applied(settings):  # They belong to a thread.
-                return states.decode(self._anneal(block, bits, schedule, lambda: is_closed)).T[: len(rows)]
+            return states.decode(self._anneal(block, bits, schedule, lambda: is_closed)).T[: len(rows)]
 
-        pool = concurrent.futures.ThreadPoolExecutor(self.n_threads, "gsa_jax")
+        threads = Threads(self.n_threads)
         try:
-            for call in [pool.submit(read, block) for block in range(-(-len(starts) // self.width))]:
+            for call in threads.start(read, range(-(-len(starts) // self.width))):
                 wait_for([call])
                 yield call.result()
         finally:
             is_closed = True
-            pool.shutdown(wait=False, cancel_futures=True)
+            threads.close()

@@ -117,11 +117,13 @@ class SparseSpins:
                     return words, after
                 return put_rows(words, tile.first, computed_once(self._join(bits))), after
 
-            words, state = problem.pacing.if_needed(tile.n_complete > 0, visited, (words, state))
+            words, state = problem.control_flow.if_needed(tile.n_complete > 0, visited, (words, state))
             return words, sums, state
 
         def maybe(carry: tuple, index: jax.Array) -> tuple[tuple, None]:
-            return problem.pacing.if_needed(index < self.n_tiles, lambda: take(index, *carry), carry), None
+            return problem.control_flow.if_needed(
+                index < self.n_tiles, lambda: take(index, *carry), carry
+            ), None
 
         start = words, jnp.zeros_like(words[: self._height]), state
         return jax.lax.scan(maybe, start, jnp.arange(len(self.tiles.first), dtype=jnp.int32))[0][::2]

@@ -181,7 +181,7 @@ class Tabu(Search):
         own = block.memory.tabus
         lanes: AnyArray = np.arange(self.n_chains, dtype=np.int32)
         best = block.chains.best
-        sources = problem.pacing.when(
+        sources = problem.control_flow.when(
             stage.is_last_polish, lambda: best_distinct(problem.box, best, self.n_chains), lanes
         )
         kept = best.at(sources)
@@ -202,9 +202,5 @@ class Tabu(Search):
         observation = Observation(block.chains.current.score.value, block.temperature, block.acceptance)
         return Stepped(block, evals=self.evals_per_step(problem), grads=0, observation=observation)
 
-    def step_if(
-        self, is_wanted: jax.Array, solver: Solver, block: Block, stage: Stage, *arguments: AnyArray
-    ) -> tuple:
-        """A polish that has ended stays so, however its steps are cut into stages."""
-        has_ended = stage.is_last_polish & is_polished(block)
-        return super().step_if(is_wanted & ~has_ended, solver, block, stage, *arguments)
+    def has_finished(self, block: Block, stage: Stage) -> AnyArray:
+        return stage.is_last_polish & is_polished(block)

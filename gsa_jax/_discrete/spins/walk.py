@@ -51,7 +51,7 @@ class Sweeps(NamedTuple):
 
     def walk(self, problem: ModelProblem, chains: Chains) -> Walked:
         before = chains.current.position
-        bits = problem.pacing.when(
+        bits = problem.control_flow.when(
             ~self.is_start, lambda: problem.model.sweeps(problem, before, self.drawn), before
         )
         current = Points(bits, problem.evaluate(bits))
@@ -83,7 +83,7 @@ class Flips(Neighbourhood):
     def surveyed(self, problem: ModelProblem, span: Span, position: jax.Array, step: jax.Array) -> Span:
         """Until it is known the temperature is 0, so the first step ends at local minima."""
         is_due = (span.hot == 0) & (step > 1)
-        return problem.pacing.when(
+        return problem.control_flow.when(
             is_due, lambda: span_of(problem.model.flip_changes(problem, position)), span
         )
 

@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, check_count, namespace
-from gsa_jax._discrete.numbers import square_matrix
+from gsa_jax._discrete.numbers import row_sums, square_matrix
+from gsa_jax._discrete.text import Line, read_lines
+from gsa_jax._discrete.tours import tsplib
 from gsa_jax._limits import MOST_CITIES, check_size
 
 
@@ -53,9 +55,11 @@ class Tour:
     @classmethod
     def read(cls, path: Any) -> "Tour":
         """From a TSPLIB file, symmetric or asymmetric."""
-        from gsa_jax._discrete.tours.tsplib import read_tsplib
+        return cls._parse(read_lines(path))
 
-        distances, coordinates = read_tsplib(path)
+    @classmethod
+    def _parse(cls, lines: list[Line]) -> "Tour":
+        distances, coordinates = tsplib.parse_distances(lines)
         tour = cls(distances)
         tour.coordinates = coordinates
         return tour
@@ -63,9 +67,7 @@ class Tour:
     @staticmethod
     def read_order(path: Any) -> np.ndarray:
         """The cities of a TSPLIB `.tour` file, counted from 0."""
-        from gsa_jax._discrete.tours.tsplib import read_tsplib_tour
-
-        return read_tsplib_tour(path)
+        return tsplib.parse_order(read_lines(path))
 
     def tree_flatten(self) -> tuple[tuple, None]:
         return (self.distances,), None
@@ -92,7 +94,8 @@ class Tour:
 
     def _values(self, orders: AnyArray) -> AnyArray:
         xp = namespace(orders, self)
-        return xp.asarray(self.distances, float)[orders, xp.roll(orders, -1, axis=1)].sum(axis=1)
+        edges = xp.asarray(self.distances, float)[orders, xp.roll(orders, -1, axis=1)]
+        return row_sums(edges)
 
     def _standard(self, orders: AnyArray) -> AnyArray:
         """From city 0, and if the way back is as long, towards the lower of its two neighbours."""

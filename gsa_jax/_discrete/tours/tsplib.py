@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gsa_jax._discrete.text import Line, read_lines
+from gsa_jax._discrete.text import Line
 from gsa_jax._limits import MOST_CITIES, check_memory
 
 _KEYWORD = re.compile(r"([A-Za-z][A-Za-z_]*)\s*:?\s*(.*)")
@@ -61,9 +61,11 @@ class _Entry:
 
 
 class _File:
-    def __init__(self, path: Any) -> None:
-        self.path, self.entries, section = path, dict[str, _Entry](), None
-        for line in read_lines(path):
+    def __init__(self, lines: list[Line]) -> None:
+        self.path = lines[0].path
+        self.entries: dict[str, _Entry] = {}
+        section = None
+        for line in lines:
             if line.text[0] in "#%":
                 continue
             found = None if _NOT_A_NUMBER.match(line.text) else _KEYWORD.fullmatch(line.text)
@@ -137,9 +139,9 @@ def _explicit(file: _File, size: int) -> np.ndarray:
     return matrix
 
 
-def read_tsplib(path: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def parse_distances(lines: list[Line]) -> tuple[np.ndarray, np.ndarray | None]:
     """The distances, and coordinates to draw the cities at if the file has any."""
-    file = _File(path)
+    file = _File(lines)
     if "TYPE" in file.entries:
         file.choice("TYPE", ["TSP", "ATSP"])
     if "FIXED_EDGES_SECTION" in file.entries:
@@ -155,8 +157,8 @@ def read_tsplib(path: Any) -> tuple[np.ndarray, np.ndarray | None]:
     ) if shown is None else shown
 
 
-def read_tsplib_tour(path: Any) -> np.ndarray:
-    file = _File(path)
+def parse_order(lines: list[Line]) -> np.ndarray:
+    file = _File(lines)
     entry = file.entry("TOUR_SECTION")
     listed = [(line, word) for line in entry.body for word in line.words]
     listed = listed[: next((index for index, (_, word) in enumerate(listed) if word == "-1"), len(listed))]

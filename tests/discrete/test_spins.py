@@ -116,3 +116,12 @@ def test_g11_reaches_its_best_known_cut(data):
 def test_mistakes_name_their_cause(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix], ids=["dense", "sparse"])
+@pytest.mark.parametrize("kind", [gsa.QUBO, lambda matrix: gsa.Ising(matrix, np.sqrt(np.arange(300)))])
+def test_a_points_value_has_the_same_bits_in_any_batch(kind, form):
+    rng = np.random.default_rng(1)
+    model = kind(form(rng.normal(size=(300, 300))))
+    points = rng.integers(0, 2, (300, 37)).T
+    assert model._values(points).tolist() == [model(point) for point in points]

@@ -1,4 +1,4 @@
-"""How the chains of a block's descents keep company: each alone, or as one team."""
+"""How the chains of a block's descents are grouped: each alone, or as one team."""
 
 import dataclasses
 from typing import Any

@@ -1,5 +1,6 @@
 import gzip
 import json
+import os
 
 import numpy as np
 import pytest
@@ -56,3 +57,12 @@ def test_a_file_with_a_diagonal_is_never_silently_a_graph(tmp_path, capsys):
 @pytest.mark.parametrize(("name", "optimum"), [("bqp50-1.sparse", -2098), ("bqp250-1.sparse", -45607)])
 def test_biq_macs_files_reach_their_optima(name, optimum, data):
     assert gsa.minimize(gsa.QUBO.read(data / "qubo" / name)).fun == optimum
+
+
+def test_the_command_reads_a_model_from_a_pipe(capsys):
+    reading, writing = os.pipe()
+    with open(writing, "w") as pipe:
+        pipe.write(QBSOLV)
+    with open(reading):
+        assert main(["minimize", f"/dev/fd/{reading}", "--no-cache", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["fun"] == min(VALUES)

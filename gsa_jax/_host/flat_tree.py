@@ -39,12 +39,12 @@ def _cut(buffer: AnyArray, sizes: list[int]) -> list[AnyArray]:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Bundle:
+class FlatTree:
     buffers: list[AnyArray]
     contents: _Contents = static_field()
 
     @classmethod
-    def of(cls, tree: PyTree) -> "Bundle":
+    def of(cls, tree: PyTree) -> "FlatTree":
         xp = namespace(tree)
         leaves, structure = jax.tree.flatten(tree)
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]

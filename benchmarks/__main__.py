@@ -1,0 +1,64 @@
+"""Repeat every benchmark of the manual, one after another, and redraw its pictures."""
+
+import argparse
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+# The modules and arguments behind each section of docs/benchmarks.md.
+COMMANDS = {
+    "plain_call": "benchmarks.plain_call --seeds 2",
+    "first_call": "benchmarks.first_call --rounds 3",
+    "answers": "benchmarks.time_to_answer nist bbob10 --seeds 2 --peer-seeds 1 --data {data} --out {out}",
+    "large_answers": (
+        "benchmarks.time_to_answer bbob20 bbob40 rastrigin30 lj38 lj55 --seeds 1 --solvers gsa_jax "
+        "--out {out}/large"
+    ),
+    "constraints": "benchmarks.constraints --peer-seconds 3",
+    "numpy_code": "benchmarks.numpy_code --data {data}",
+    "budgets": "benchmarks.budgets --instances 1 2",
+    "drop_in": "benchmarks.drop_in --seeds 3",
+    "fits": "benchmarks.fits compiled coverage lmfit --data {data}",
+    "numpy_fits": "benchmarks.fits numpy --seeds 2 --data {data}",
+    "many_fits": "benchmarks.many_fits --peers scipy lmfit nlsq evolution",
+    "scipy_suite": "benchmarks.scipy_suite",
+    "penalties": "benchmarks.penalties --seeds 1",
+    "spins": "benchmarks.spins race cuts glasses large dense acceptance --seeds 2 --data {data}",
+    "tours": "benchmarks.tours --seeds 2 --peers --data {data}",
+    "throughput": "benchmarks.throughput",
+    "scaling": "benchmarks.scaling",
+    "launches": "benchmarks.launches",
+    "plans": "benchmarks.plans --seeds 2",
+    "ablations": "benchmarks.ablations --seeds 3",
+    "machine": "gsa_jax bench",
+    "paper": "examples.paper --out {out}",
+    "pictures": "examples.pictures --out {out}",
+}
+
+
+def run(name: str, data: Path, out: Path) -> bool:
+    """Writes what it prints to a file of that name, and returns whether it succeeded."""
+    arguments = [word.format(data=data, out=out) for word in COMMANDS[name].split()]
+    began = time.monotonic()
+    with (out / f"{name}.txt").open("w") as log:
+        code = subprocess.call([sys.executable, "-m", *arguments], stdout=log, stderr=subprocess.STDOUT)
+    print(f"{name:16}{time.monotonic() - began:6.0f} s{'  FAILED' if code else ''}", flush=True)
+    return code == 0
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--data", type=Path, default=Path("data"), help="with nist, gset, tsplib, optima.csv")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="a folder for tables and pictures")
+    parser.add_argument("--only", nargs="+", choices=COMMANDS, default=list(COMMANDS), metavar="NAME")
+    options = parser.parse_args()
+    if not (options.data / "nist").is_dir():
+        parser.error(f"--data must name a folder that holds nist, gset and tsplib, not {options.data}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    outcomes = [run(name, options.data, options.out) for name in options.only]
+    return 0 if all(outcomes) else 1
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""`gsa-jax bench`."""
