@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -18,8 +19,15 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    if not config.getoption("optimized") and jax.__version__.startswith("0.10."):
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    if not config.getoption("optimized"):
+        # The workers keep every core busy, so splitting a compilation only adds work.
+        flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
+        if jax.__version__.startswith("0.10."):
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        os.environ["XLA_FLAGS"] = " ".join(flags)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    # Tracing makes millions of objects that live long, and the collector would visit them again and again.
+    gc.set_threshold(100_000, 50, 100)
     # The suite's time is nearly all compilation, and many tests ask for the same programs.
     folder = config.cache.mkdir("jax")
     jax.config.update(
@@ -29,12 +37,12 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True)
-def optimization(request):
+def optimization(request, monkeypatch):
     """Most tests search briefly, so they are done sooner with machine code that is quick to compile."""
     is_long = any(request.node.get_closest_marker(name) for name in ("long_search", "end_to_end"))
-    jax.config.update(
-        "jax_disable_most_optimizations", not (is_long or request.config.getoption("optimized"))
-    )
+    is_optimized = is_long or request.config.getoption("optimized")
+    jax.config.update("jax_disable_most_optimizations", not is_optimized)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(not is_optimized))  # For any new process.
 
 
 @pytest.fixture

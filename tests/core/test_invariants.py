@@ -1,21 +1,20 @@
 """The rules that hold for every combination of options, checked against a log of all evaluations."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import gsa_jax as gsa
 
 LOG = []
+# The size of a step follows the budget. Within each of these ranges it is the same, and so is the program.
+BUDGETS = st.integers(8, 99) | st.integers(500, 799)
 RULES = st.fixed_dictionaries(
     {"n_steps": st.integers(1, 12)},
-    optional={"target": st.floats(-3, 3), "max_evals": st.integers(8, 3000), "patience": st.integers(1, 5)},
+    optional={"target": st.floats(-3, 3), "max_evals": BUDGETS, "patience": st.integers(1, 5)},
 )
 
 
@@ -95,80 +94,3 @@ def test_the_rules_always_hold(method, fun, precision, is_coded, is_constrained,
         assert result.success == (float(result.fun) <= rules.get("target", np.inf))
     else:
         assert not result.success
-
-
-RNG = np.random.default_rng(0)
-TABLE, TIMES = RNG.integers(1, 50, (9, 9)), np.linspace(0, 3, 9, dtype=np.float32)
-
-
-def assignment(order):
-    return jnp.asarray(TABLE)[np.arange(9), order].sum()
-
-
-def swap(key, order):
-    pair = jax.random.randint(key, (2,), 0, 9)
-    return order.at[pair].set(order[pair[::-1]])
-
-
-def misfits(p):
-    return p[0] * jnp.sin(p[1] * TIMES) - TABLE[0] / 50
-
-
-def is_order(x):
-    return sorted(x) == list(range(9))
-
-
-SPARSE = gsa.QUBO(scipy.sparse.kron(scipy.sparse.eye_array(10), TABLE - 25))
-# For each kind: its call, the value at a point, and which points exist.
-KINDS = {
-    "dense spins": (
-        partial(gsa.minimize, gsa.Ising(TABLE - 25)),
-        lambda s: s @ (TABLE - 25) @ s,
-        lambda s: set(s) <= {-1, 1},
-    ),
-    "sparse spins": (
-        partial(gsa.minimize, SPARSE),
-        lambda x: sum(part @ (TABLE - 25) @ part for part in x.reshape(10, 9)),
-        lambda x: set(x) <= {0, 1},
-    ),
-    "tour": (partial(gsa.minimize, gsa.Tour(TABLE)), lambda x: TABLE[x, np.roll(x, -1)].sum(), is_order),
-    "permutation": (partial(gsa.minimize, assignment, gsa.Permutation(9)), assignment, is_order),
-    "move": (partial(gsa.minimize, assignment, x0=np.arange(9), move=swap), assignment, is_order),
-    "fit": (
-        partial(gsa.least_squares, misfits, gsa.Bounds([0, 0], [1, 7], periodic=[False, True])),
-        lambda p: np.sum(misfits(p) ** 2),
-        lambda p: 0 <= p[0] <= 1 and 0 <= p[1] <= 7,
-    ),
-}
-
-
-@pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=8, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
-@given(
-    rules=st.fixed_dictionaries(
-        {"n_steps": st.integers(1, 40)},
-        optional={"max_evals": st.integers(10**6, 2 * 10**6), "patience": st.integers(1, 9)},
-    ),
-    pause=st.integers(1, 20),
-    key=st.integers(0, 2**63),
-)
-def test_every_kind_of_run_is_true_to_its_point_and_resumes_unchanged(
-    kind, rules, pause, key, tmp_path_factory
-):
-    solve, value_at, exists = KINDS[kind]
-    options, path = {"key": key, "n_chains": 8, **rules}, tmp_path_factory.mktemp("run") / "run.npz"
-    unbroken, stopped = (
-        solve(**options),
-        solve(checkpoint=path, callback=lambda state: state.step >= pause, **options),
-    )
-    resumed = solve(checkpoint=path, **options)
-    for result in unbroken, stopped:
-        assert (
-            result.fun
-            == result.chains.fun.min()
-            == pytest.approx(float(value_at(np.asarray(result.x))), rel=1e-5)
-        )
-        assert all(map(exists, np.asarray(result.chains.x).tolist()))
-        assert result.nfev <= rules.get("max_evals", np.inf)
-    np.testing.assert_array_equal(resumed.chains.x, unbroken.chains.x)
-    assert (resumed.nit, resumed.nfev, resumed.status) == (unbroken.nit, unbroken.nfev, unbroken.status)

@@ -1,4 +1,4 @@
-"""Run by test_host.py as a script, since worker processes import the main module."""
+"""Run by test_function.py as a script, since worker processes import the main module."""
 
 import os
 import signal

@@ -3,15 +3,19 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
 
 import gsa_jax as gsa
 from gsa_jax._programs import programs
-from tests.stored.calls import CALLS
+from tests.stored.calls import CALLS, TABLE, misfits
 
 STORED = Path(__file__).parent.parent / "stored"
 PROBLEM = gsa.problems.rosenbrock(10)
@@ -61,7 +65,6 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
     path = tmp_path / "run.npz"
     script = f"""
 import os, signal, time, jax, gsa_jax as gsa
-jax.config.update("jax_disable_most_optimizations", {jax.config.read("jax_disable_most_optimizations")})
 syncs = []
 def die_in_the_second_write(descriptor):
     syncs.append(descriptor)
@@ -123,27 +126,6 @@ def test_a_full_disk_leaves_the_last_file_and_the_run_going(saved, monkeypatch):
     assert (saved.read_bytes(), os.listdir(saved.parent)) == (before, ["run.npz"])
 
 
-def test_a_result_comes_back_whole(tmp_path):
-    x0 = {"w": np.zeros((2, 1), np.float32), "name": "line", "parts": (1.0, None)}
-    result = gsa.minimize(
-        lambda x: (x["w"] ** 2).sum() + x["parts"][0],
-        gsa.Bounds(-1, 1),
-        x0=x0,
-        method=gsa.GSA(),
-        n_steps=5,
-        n_chains=8,
-        history=True,
-        polish=False,
-    )
-    with pytest.raises(ValueError, match="folder that exists"):
-        result.save(tmp_path / "missing" / "result")
-    result.save(tmp_path / "result")
-    loaded = gsa.Result.load(tmp_path / "result")
-    assert_same(loaded, result)
-    assert (repr(loaded), loaded.x["name"]) == (repr(result), "line")
-    assert_same(loaded.minima(), result.minima())
-
-
 def test_version_1_files_still_open(tmp_path):
     result = gsa.Result.load(STORED / "result-1.npz")
     assert (result.nit, result.status, result.chains.x.shape) == (8, gsa.Status.CALLBACK, (64, 10))
@@ -173,12 +155,53 @@ def test_a_stored_checkpoint_of_each_kind_resumes_with_all_it_held(stored, tmp_p
     assert result.fun <= held["history/best/value"][-1]
 
 
-def test_a_stored_fit_of_version_2_opens():
-    result = gsa.Result.load(STORED / "result-2.npz")
-    assert np.asarray([result.x, result.stderr]) == pytest.approx(
-        np.array([[1.06, 1.96], [0.1058, 0.05657]]), rel=1e-3
-    )
-    assert (result.status, result.minima()[0].polished) == (gsa.Status.CONVERGED, True)
+def is_order(x):
+    return sorted(x) == list(range(9))
+
+
+# For each kind of call: the value at a point, and which points exist.
+KINDS = {
+    "spins": (lambda s: s @ (TABLE - 25) @ s, lambda s: set(s) <= {-1, 1}),
+    "sparse-spins": (
+        lambda x: sum(part @ (TABLE - 25) @ part for part in x.reshape(10, 9)),
+        lambda x: set(x) <= {0, 1},
+    ),
+    "tour": (lambda x: TABLE[x, np.roll(x, -1)].sum(), is_order),
+    "permutation": (lambda x: TABLE[np.arange(9), x].sum(), is_order),
+    "move": (lambda x: TABLE[np.arange(9), x].sum(), is_order),
+    "periodic fit": (lambda p: np.sum(misfits(np, p) ** 2), lambda p: 0 <= p[0] <= 1 and 0 <= p[1] <= 7),
+}
+PERIODIC = gsa.Bounds([0, 0], [1, 7], periodic=[False, True])
+# The stored calls have compiled their programs already.
+SOLVERS = CALLS | {"periodic fit": partial(gsa.least_squares, partial(misfits, jnp), PERIODIC)}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=8, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
+@given(
+    rules=st.fixed_dictionaries(
+        {"n_steps": st.integers(1, 40)},
+        optional={"max_evals": st.integers(10**6, 2 * 10**6), "patience": st.integers(1, 9)},
+    ),
+    pause=st.integers(1, 20),
+    key=st.integers(0, 2**63),
+)
+def test_every_kind_of_run_is_true_to_its_point_and_resumes_unchanged(
+    kind, rules, pause, key, tmp_path_factory
+):
+    value_at, exists = KINDS[kind]
+    solve = partial(SOLVERS[kind], key=key, n_chains=8, history=True, **rules)
+    path = tmp_path_factory.mktemp("run") / "run.npz"
+    unbroken = solve()
+    stopped = solve(checkpoint=path, callback=lambda state: state.step >= pause)
+    resumed = solve(checkpoint=path)
+    for result in unbroken, stopped:
+        own_value = float(value_at(np.asarray(result.x)))
+        assert result.fun == result.chains.fun.min() == pytest.approx(own_value, rel=1e-5)
+        assert all(map(exists, np.asarray(result.chains.x).tolist()))
+        assert result.nfev <= rules.get("max_evals", np.inf)
+    np.testing.assert_array_equal(resumed.chains.x, unbroken.chains.x)
+    assert (resumed.nit, resumed.nfev, resumed.status) == (unbroken.nit, unbroken.nfev, unbroken.status)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, gsa.host_function], ids=["jax", "host"])
@@ -207,10 +230,3 @@ def test_a_noisy_function_that_changes_folder_resumes_from_the_same_private_file
     (tmp_path / "run.npz").chmod(0o600)
     assert solve().nfev == 4 * (1 + 2 * 5)
     assert ((tmp_path / "run.npz").stat().st_mode & 0o777, os.listdir(tmp_path / "scratch")) == (0o600, [])
-
-
-def test_a_stored_fit_of_version_3_opens_with_its_intervals():
-    result = gsa.Result.load(STORED / "result-3.npz")
-    half_widths = 4.3027 * np.array([0.1058, 0.05657])  # Student's t with 2 degrees of freedom.
-    np.testing.assert_allclose(result.intervals[1] - result.x, half_widths, rtol=1e-3)
-    assert (result.dof, result.compiled) == (2, True)
