@@ -2,7 +2,6 @@
 
 import functools
 import numbers
-from collections.abc import Sequence
 from typing import Any, cast
 
 import jax
@@ -45,19 +44,22 @@ def select(condition: AnyArray, if_true: PyTree, if_false: PyTree) -> PyTree:
 
 
 def matmul(first: AnyArray, second: AnyArray) -> AnyArray:
-    """With all its digits, which a GPU drops by default. Curvatures are small differences of large terms."""
+    """A product with all its digits, which a GPU drops by default.
+
+    Curvatures need them, since they are small differences of large terms.
+    """
     if is_traced(first, second):
         return jnp.matmul(first, second, precision=jax.lax.Precision.HIGHEST)
     return np.matmul(first, second)
 
 
 def computed_once(tree: PyTree) -> PyTree:
-    """XLA would otherwise copy the arithmetic into each kernel that reads it, and compile every copy."""
+    """A barrier. Without it XLA copies the arithmetic into each kernel that reads it, and compiles each."""
     return jax.lax.optimization_barrier(tree)
 
 
 def power_of_two_below(number: float) -> int:
-    """The largest that is at most the number, or 1."""
+    """The largest power of two that is at most the number, or 1."""
     return 2 ** (max(int(number), 1).bit_length() - 1)
 
 
@@ -75,33 +77,21 @@ def from_pandas(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf, tree)
 
 
-def side_by_side(columns: Sequence[AnyArray]) -> AnyArray:
-    """`stack` along a new last axis.
-
-    XLA fuses this with whatever makes the columns, and `stack` it does not.
-    """
-    if not is_traced(columns):
-        return np.stack(columns, axis=-1)
-    shape = (*columns[0].shape, len(columns))
-    spread = [jax.lax.broadcast_in_dim(column, shape, range(len(shape) - 1)) for column in columns]
-    return jax.lax.select_n(jax.lax.broadcasted_iota(np.int32, shape, len(shape) - 1), *spread)
-
-
-def row_at(rows: jax.Array, index: Any) -> jax.Array:
+def row_at(rows: jax.Array, index: AnyArray) -> jax.Array:
     return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
-def rows_from(rows: jax.Array, first: Any, count: int) -> jax.Array:
+def rows_from(rows: jax.Array, first: AnyArray, count: int) -> jax.Array:
     if count == len(rows):
         return rows
     return jax.lax.dynamic_slice_in_dim(rows, first, count, allow_negative_indices=False)
 
 
-def put_rows(rows: jax.Array, first: Any, new: jax.Array) -> jax.Array:
+def put_rows(rows: jax.Array, first: AnyArray, new: jax.Array) -> jax.Array:
     return jax.lax.dynamic_update_slice_in_dim(rows, new, first, 0, allow_negative_indices=False)
 
 
-def columns_from(array: jax.Array, first: Any, count: int) -> jax.Array:
+def columns_from(array: jax.Array, first: AnyArray, count: int) -> jax.Array:
     return jax.lax.dynamic_slice_in_dim(array, first, count, axis=-1, allow_negative_indices=False)
 
 
@@ -117,10 +107,12 @@ def check_range(name: str, value: Any, low: float, high: float, *, closed: bool 
     if is_traced(value):
         return
     values = np.asarray(value)
-    if values.dtype.kind not in "iufV":
+    if values.dtype.kind not in "iufV":  # NumPy gives bfloat16 the kind "V".
         raise TypeError(f"{name} must be a real number, got {value!r}.")
-    if not np.all(((values >= low) if closed else (values > low)) & (values < high)):
-        raise ValueError(f"{name} must be in {'[' if closed else '('}{low:g}, {high:g}), got {value}.")
+    is_above = values >= low if closed else values > low
+    if not np.all(is_above & (values < high)):
+        bracket = "[" if closed else "("
+        raise ValueError(f"{name} must be in {bracket}{low:g}, {high:g}), got {value}.")
 
 
 def check_scalar(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> None:

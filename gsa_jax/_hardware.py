@@ -14,22 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from gsa_jax._arrays import AnyArray, power_of_two_below, select
+from gsa_jax._arrays import AnyArray, PyTree, power_of_two_below, select
 from gsa_jax._limits import available_cores
 from gsa_jax._programs import BARRIER_REMOVAL
 
 Tree = TypeVar("Tree")
 Device = Any  # JAX exports no type that a checker can read.
 
-_CPU_BATCH_BYTES = 2**22  # For the objective's largest array.
-_ACCELERATOR_BATCH_BYTES = 2**28
-_FILLING_CHAINS = 2**16  # An accelerator is full with this many chains,
-_FILLING_BLOCKS = 512  # or this many blocks,
-_FILLING_OPERATIONS = 2**28  # or this many operations in one move.
+_CPU_BATCH_BYTES = 2**22  # Room for the objective's largest array, over all the points of a batch.
+_ACCELERATOR_BATCH_BYTES = 2**28  # That room on each accelerator, which its blocks share.
+_FILLING_CHAINS = 2**16  # Chains that fill an accelerator.
+_FILLING_BLOCKS = 512  # Blocks that fill an accelerator.
+_FILLING_OPERATIONS = 2**28  # Operations in one move that fill an accelerator.
 _ACCELERATOR_SCAN = 8  # Steps. Few, since a step that is not wanted is masked and so paid for.
 _SMALL_FOOTPRINT = 2**12  # Bytes for each evaluation, below which one operation is too short to share out.
+_LONGEST_UNSPLIT_SUM = 32  # XLA splits a sum of more terms than this into two kernels.
 _CPU_TILE = 16, 8  # Small tiles waste few places, and XLA unrolls and vectorizes them.
-_CALLS_PER_CORE = 2  # Up to which each block is a call of its own: a loop over them takes time to compile.
+_CALLS_PER_CORE = 2  # Up to this many blocks a core, each is a call: a loop over them is slow to compile.
 
 
 class Width(enum.Enum):
@@ -62,7 +63,7 @@ class ControlFlow:
         return select(condition, compute(), otherwise)
 
     def if_needed(self, condition: AnyArray, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-        """Likewise, where `compute()` is right either way."""
+        """Like `when`, for a `compute()` that is right even if the condition fails."""
         return self.when(condition, compute, otherwise) if self.is_serial else compute()
 
     def first_or_all(
@@ -72,15 +73,17 @@ class ControlFlow:
         indices = jnp.arange(count, dtype=jnp.int32)
         if self.is_serial:  # A branch in each move, so that the move is compiled once.
 
-            def maybe(state: Tree, index: jax.Array) -> tuple[Tree, None]:
+            def maybe_move(state: Tree, index: jax.Array) -> tuple[Tree, None]:
                 return self.when(makes_all | (index == 0), lambda: move(state, index), state), None
 
-            return jax.lax.scan(maybe, state, indices)[0]
+            moved, _ = jax.lax.scan(maybe_move, state, indices)
+            return moved
+
+        def make_one(index: jax.Array, state: Tree) -> Tree:
+            return move(state, index)
 
         def make_all() -> Tree:
-            return jax.lax.fori_loop(
-                np.int32(0), np.int32(count), lambda index, state: move(state, index), state
-            )
+            return jax.lax.fori_loop(np.int32(0), np.int32(count), make_one, state)
 
         def make_first() -> Tree:
             return move(state, jnp.int32(0))
@@ -101,7 +104,7 @@ class ControlFlow:
         """
         return jnp.sort(jnp.array([0, count], jnp.int32))[1] if self.is_serial else count
 
-    def map_blocks(self, function: Callable[[Any], Tree], blocks: Any) -> Tree:
+    def map_blocks(self, function: Callable[[PyTree], Tree], blocks: PyTree) -> Tree:
         return jax.lax.map(function, blocks) if self.is_serial else jax.vmap(function)(blocks)
 
 
@@ -121,7 +124,7 @@ def _listed(devices: Any) -> list[Device]:
 def _memory_of(device: Device) -> int:
     try:
         return (device.memory_stats() or {}).get("bytes_limit", 0)
-    except jax.errors.JaxRuntimeError:  # One that is only described, to compile for.
+    except jax.errors.JaxRuntimeError:  # A device that is only described, to compile for, sets no limit.
         return 2**62
 
 
@@ -129,18 +132,19 @@ def _memory_of(device: Device) -> int:
 class Hardware:
     devices: tuple[Device, ...]
     is_serial: bool
-    n_threads: int  # That call programs side by side.
+    n_threads: int  # How many threads call programs side by side.
 
     @classmethod
     def of(cls, devices: Any) -> "Hardware":
         """From the `devices` argument."""
         listed = _listed(devices)
-        hardware = cls(tuple(listed), is_serial_platform(listed[0].platform), available_cores())
+        is_serial = is_serial_platform(listed[0].platform)
+        hardware = cls(devices=tuple(listed), is_serial=is_serial, n_threads=available_cores())
         # Hosts may differ in their cores, and must not differ in their defaults.
         return hardware.without_threads() if hardware.spans_hosts else hardware
 
     def without_threads(self) -> "Hardware":
-        """As it is to a search inside the user's own program."""
+        """The hardware as a search sees it from inside the user's own program."""
         return dataclasses.replace(self, n_threads=1)
 
     def first_devices(self, count: int) -> "Hardware":
@@ -208,7 +212,7 @@ class Hardware:
         is_arithmetic: bool,
         width: Width,
     ) -> dict[str, Any]:
-        """XLA's, for an objective whose largest array has `footprint` bytes. They only add speed."""
+        """XLA's options, for an objective whose largest array has `footprint` bytes. They only add speed."""
         if not self.is_cpu:
             return {}
         # XLA stops at 256-bit vectors unless told. It is only a preference, which other processors ignore.
@@ -219,19 +223,23 @@ class Hardware:
             # Its kernels are too short to be worth handing to other threads.
             options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
             options["xla_cpu_parallel_codegen_split_count"] = 1
-        skipped = [BARRIER_REMOVAL] if footprint > 0 else []  # Only if the user's function is in it.
+        skipped_passes = []
+        has_objective = footprint > 0
+        if has_objective:
+            skipped_passes.append(BARRIER_REMOVAL)
         if footprint < _SMALL_FOOTPRINT or n_calls * len(self.devices) >= self.n_threads:
             # Splitting an operation over threads costs more than it saves when the cores already have blocks.
-            skipped.append("cpu-parallel-task-assigner")
+            skipped_passes.append("cpu-parallel-task-assigner")
             options["xla_cpu_multi_thread_eigen"] = False
-        if 0 < footprint <= 32 * itemsize:
-            # This splits each sum of over 32 terms into two kernels. The objective has none whose rounding it
-            # could help.
-            skipped += ["tree_reduction_rewriter", "while-loop-invariant-code-motion"]
+        if has_objective and footprint <= _LONGEST_UNSPLIT_SUM * itemsize:
+            # The rewriter splits long sums, and the objective has none whose rounding that could help.
+            skipped_passes += ["tree_reduction_rewriter", "while-loop-invariant-code-motion"]
         if is_arithmetic:
             # The library's reductions win on transcendental functions, and XLA's loops on arithmetic.
             options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-        return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
+        if skipped_passes:
+            options["xla_disable_hlo_passes"] = ",".join(skipped_passes)
+        return options
 
     def batched(self, search: Callable[..., Tree]) -> Callable[..., Tree]:
         """A search of unknown length, as `vmap` should see it."""

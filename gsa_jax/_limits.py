@@ -15,6 +15,7 @@ MOST_STEPS = 2**31 - 2**16
 MOST_DIFFERENCES = 1024  # Coordinates. Differences take D^2 memory for each point, and beyond never pay.
 MOST_UNROLLED = 8000  # Operations outside any loop, in a function that is to be differentiated.
 MOST_NUMPY_OPERATIONS = 2000  # In a NumPy function, whose every loop is unrolled.
+_NEGLIGIBLE_BYTES = 2**24  # Less memory than this is not worth reading the system's files for.
 
 
 def check_size(what: str, count: int, most: int) -> None:
@@ -27,47 +28,57 @@ def check_coordinates(count: int) -> None:
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _physical_memory() -> int:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def _address_space_left() -> float:
-    import resource
+    import resource  # Windows has none.
 
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
     if limit == resource.RLIM_INFINITY:
         return math.inf
     statm = Path("/proc/self/statm")
-    return limit - (int(statm.read_text().split()[0]) * resource.getpagesize() if statm.exists() else 0)
+    if not statm.exists():
+        return limit
+    pages_used = int(statm.read_text().split()[0])
+    return limit - pages_used * resource.getpagesize()
 
 
-def _cgroup_limits(
-    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
-) -> Iterator[int]:
-    """Of the process's own group and each one above it, in either version of the interface."""
-    for line in membership.read_text().splitlines():
+def _cgroup_limits() -> Iterator[int]:
+    """The memory limits of the process's own cgroup and each one above it, in cgroups version 1 or 2."""
+    for line in Path("/proc/self/cgroup").read_text().splitlines():
         _, controllers, group = line.split(":", 2)
-        if controllers in ("", "memory"):
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            for folder in (own := Path(group.lstrip("/"))), *own.parents:
-                with contextlib.suppress(OSError, ValueError):
-                    yield int((root / controllers / folder / name).read_text())
+        if controllers not in ("", "memory"):
+            continue
+        root = Path("/sys/fs/cgroup") / controllers
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((root / folder / name).read_text())
+
+
+def _cgroup_memory() -> int:
+    return min(_cgroup_limits())
 
 
 def host_memory() -> float:
     """Bytes: the least of the RAM, the address space that is left, and the cgroup's limit."""
     least = math.inf
-    for read in (
-        lambda: os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
-        _address_space_left,
-        lambda: min(_cgroup_limits()),
-    ):
+    for read in (_physical_memory, _address_space_left, _cgroup_memory):
         with contextlib.suppress(AttributeError, ImportError, OSError, ValueError):
             least = min(least, read())
     return max(least, 0)
 
 
 def check_memory(what: str, needed: float, available: float | None = None) -> None:
-    if needed < 2**24:  # Not worth reading the system's files for.
+    if needed < _NEGLIGIBLE_BYTES:
         return
     available = available or host_memory()
     if needed > available:

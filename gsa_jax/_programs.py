@@ -19,16 +19,20 @@ class RecentCache:
 
     def get(self, key: Hashable, build: Callable[[], Any]) -> Any:
         value = self.entries.pop(key, None)
-        self.entries[key] = value = build() if value is None else value
+        if value is None:
+            value = build()
+        self.entries[key] = value
         for oldest in list(self.entries)[: -self.capacity]:
             self.entries.pop(oldest, None)
         return value
 
 
-programs = RecentCache(48)
+programs = RecentCache(capacity=48)
 
-BARRIER_REMOVAL = "cse_barrier_expander"  # On a CPU, JAX 0.10 runs this pass before it fuses,
-UNWANTED_BARRIER = "opt-barrier"  # and without it fails in these words on a barrier in a tiny loop.
+# The XLA pass that removes barriers. On a CPU, JAX 0.10 runs it before it fuses.
+BARRIER_REMOVAL = "cse_barrier_expander"
+# Words in the error that XLA gives, when that pass is off, for a barrier in a tiny loop.
+UNWANTED_BARRIER = "opt-barrier"
 
 
 def program_for(name: Hashable, arguments: PyTree, build: Callable[[], Any]) -> Any:
@@ -47,7 +51,7 @@ def jitted(function: Callable[..., Any], *arguments: PyTree, **static: Hashable)
 
 
 def jitted_with_barriers(function: Callable[..., Any], *arguments: PyTree) -> Any:
-    """Likewise, for what holds a function of the user's, which may be an unrolled loop."""
+    """Like `jitted`, but it keeps barriers: the user's function inside may be an unrolled loop."""
     if jax.default_backend() != "cpu" or is_traced(arguments) or is_under_trace():
         return jitted(function, *arguments)  # Only a whole program can have options.
     key = function, BARRIER_REMOVAL, jax.tree.structure(arguments)
@@ -58,5 +62,6 @@ def jitted_with_barriers(function: Callable[..., Any], *arguments: PyTree) -> An
     except jax.errors.JaxRuntimeError as error:
         if UNWANTED_BARRIER not in str(error):
             raise
-    programs.entries[key] = wrapper = jax.jit(functools.partial(function))
+    wrapper = jax.jit(functools.partial(function))
+    programs.entries[key] = wrapper
     return wrapper(*arguments)

@@ -17,6 +17,7 @@ _SOLVER = {
     "transfer_guard_device_to_host": "allow",
     "transfer_guard_host_to_device": "allow",
 }
+# The solver leaves these as the user set them.
 _ALSO_THE_USERS = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
 
 X64_ADVICE = 'Turn on float64 with jax.config.update("jax_enable_x64", True).'
@@ -25,7 +26,7 @@ Settings = dict[str, Any]
 
 
 def current_settings() -> Settings:
-    """Those that belong to a thread, and so must be handed to another thread or process."""
+    """The settings that belong to a thread, and so must be handed to another thread or process."""
     return {name: getattr(jax.config, f"jax_{name}") for name in (*_SOLVER, *_ALSO_THE_USERS)}
 
 
@@ -49,7 +50,7 @@ class applied:
         for context in self._contexts:
             context.__enter__()
 
-    def __exit__(self, *raised: Any) -> None:
+    def __exit__(self, *raised: object) -> None:
         for context in reversed(self._contexts):
             context.__exit__(*raised)
 
@@ -65,8 +66,9 @@ def driving_settings(enable_x64: bool) -> applied:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line."""
-    frame: Any = sys._getframe()
+    frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("gsa_jax"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)

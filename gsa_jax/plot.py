@@ -4,7 +4,7 @@ Needs matplotlib, which the `plot` extra installs.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from gsa_jax._discrete.tours.model import Tour
 from gsa_jax._host.function import HostFunction
 from gsa_jax._numpy.prepare import prepare
 from gsa_jax._problem.source import Source
-from gsa_jax._problem.space import build_space
+from gsa_jax._problem.space import Space, build_space
 from gsa_jax._result.result import Result
 
 try:
@@ -24,6 +24,10 @@ except ImportError as error:
     raise ImportError("Plots need matplotlib: pip install matplotlib") from error
 
 __all__ = ["convergence", "fit", "landscape", "minima", "tour"]
+
+_WIDE_RANGE = 30  # A mean this many times the size of the best value calls for a logarithmic axis.
+_N_LEVELS = 21  # Of a landscape's contours.
+_CURVE_POINTS = 1000  # At which a fitted curve is drawn.
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -39,37 +43,43 @@ def convergence(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[
     if result.history is None:
         raise ValueError("convergence needs a history: call minimize with history=True.")
     if axes is None:
-        axes = plt.subplots(3, sharex=True, height_ratios=[2, 1, 1], figsize=(6.4, 6), layout="constrained")[
-            1
-        ]
+        _, axes = plt.subplots(
+            3, sharex=True, height_ratios=[2, 1, 1], figsize=(6.4, 6), layout="constrained"
+        )
     if np.shape(axes) != (3,):  # type: ignore[arg-type]
         raise ValueError("axes must be three axes: for the values, the temperature and the acceptance rate.")
-    values, temperatures, rates = axes
-    best, mean, spread, temperature, acceptance = (
-        np.asarray(field, float)[: result.nit] for field in result.history
-    )
+    value_ax, temperature_ax, acceptance_ax = axes
+    history = [np.asarray(field, float)[: result.nit] for field in result.history]
+    best, mean, spread, temperature, acceptance = history
     steps = np.arange(1, len(best) + 1)
     for ax in axes:
         ax.set_xscale("log")
+    _draw_values(value_ax, steps, best, mean, spread)
+    _draw_temperature(temperature_ax, steps, temperature)
+    acceptance_ax.plot(steps, acceptance)
+    acceptance_ax.set(ylabel="acceptance rate", xlabel="step", ylim=(0, 1))
+    return axes
 
-    values.fill_between(
-        steps, np.fmax(mean - spread, best), mean + spread, alpha=0.25, lw=0, label="± standard deviation"
-    )
-    values.plot(steps, mean, label="mean of the chains")
-    values.plot(steps, best, label="best so far")
+
+def _draw_values(ax: Axes, steps: np.ndarray, best: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> None:
+    lower = np.fmax(mean - spread, best)
+    ax.fill_between(steps, lower, mean + spread, alpha=0.25, lw=0, label="± standard deviation")
+    ax.plot(steps, mean, label="mean of the chains")
+    ax.plot(steps, best, label="best so far")
     # Values may be negative and span many decades.
     sizes = np.abs(best[np.isfinite(best)])
-    if len(sizes) and np.nanmax(np.abs(mean), initial=0) > 30 * sizes.min():
-        values.set_yscale("symlog", linthresh=max(sizes.min(), sizes.max() * 1e-6, 1e-30))
-        values.set_ylim(bottom=0 if np.nanmin(best) >= 0 else None)
-    values.set(ylabel="value")
-    values.legend(loc="upper right")
-    temperatures.plot(steps, np.where(temperature > 0, temperature, np.nan))
-    temperatures.set(ylabel="temperature", yscale="log" if (temperature > 0).any() else "linear")
-    temperatures.tick_params(axis="y", which="minor", labelleft=False)
-    rates.plot(steps, acceptance)
-    rates.set(ylabel="acceptance rate", xlabel="step", ylim=(0, 1))
-    return axes
+    if len(sizes) and np.nanmax(np.abs(mean), initial=0) > _WIDE_RANGE * sizes.min():
+        ax.set_yscale("symlog", linthresh=max(sizes.min(), sizes.max() * 1e-6, 1e-30))
+        ax.set_ylim(bottom=0 if np.nanmin(best) >= 0 else None)
+    ax.set(ylabel="value")
+    ax.legend(loc="upper right")
+
+
+def _draw_temperature(ax: Axes, steps: np.ndarray, temperature: np.ndarray) -> None:
+    is_positive = temperature > 0
+    ax.plot(steps, np.where(is_positive, temperature, np.nan))
+    ax.set(ylabel="temperature", yscale="log" if is_positive.any() else "linear")
+    ax.tick_params(axis="y", which="minor", labelleft=False)
 
 
 def landscape(
@@ -88,38 +98,19 @@ def landscape(
     result._require_single("landscape()")
     space = build_space(bounds, result.x)
     box = space.box
-    layout = space.layout
     if box.dim != 2 or not np.isfinite([box.lower, box.upper]).all():
         raise ValueError(
             f"landscape needs finite bounds on two coordinates, but there are {box.dim} or no bounds."
         )
     fractions = np.linspace(0, 1, resolution, dtype=box.dtype)
     across, up = box.decode(np.clip(box.lower + (box.upper - box.lower) * fractions, box.lower, box.upper))
-    grid = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
-    if not isinstance(fun, HostFunction):
-        function = prepare(Source("fun", fun, args), space).function
-        heights = [function.at(row) for row in np.split(grid, resolution)]
-    elif fun.vectorized:
-        heights = fun(layout.unflatten(grid), *args)
-    else:
-        heights = [fun(layout.unflatten(flat), *args) for flat in grid]
-    surface = np.ma.masked_invalid(np.asarray(heights, float).reshape(resolution, resolution))
+    grid = np.stack(np.meshgrid(across, up), axis=-1)
+    surface = np.ma.masked_invalid(_heights(fun, args, space, grid))
 
     ax = _axes(ax)
-    # Levels by rank show the basins however steep the walls are.
-    levels: Any = (
-        np.unique(np.quantile(surface.compressed(), np.linspace(0, 1, 21) ** 2)) if surface.count() else []
-    )
-    if len(levels) > 1:
-        ranks = np.linspace(0, 1, len(levels))
-        norm = FuncNorm(
-            (lambda v: np.interp(v, levels, ranks), lambda r: np.interp(r, ranks, levels)),
-            levels[0],
-            levels[-1],
-        )
-        contours = ax.contourf(across, up, surface, levels=levels, norm=norm, cmap="Blues_r")
-        ax.figure.colorbar(contours, ax=ax, label="value", format="%.3g")
-    chains, best = map(result._layout.flatten, (result.chains.x, result.x))
+    _draw_contours(ax, across, up, surface)
+    chains = result._layout.flatten(result.chains.x)
+    best = result._layout.flatten(result.x)
     ax.plot(*chains.T, ".", color="tab:orange", ms=3, alpha=0.6, label="each chain's best")
     ax.plot(*best, "*", color="white", mec="black", ms=13, label="best")
     scales = ["log" if box.coding is not None and box.coding.log[axis, 0] else "linear" for axis in range(2)]
@@ -128,9 +119,44 @@ def landscape(
     return ax
 
 
+def _heights(fun: Callable[..., Any], args: tuple, space: Space, grid: np.ndarray) -> np.ndarray:
+    """The function's values on a grid of shape (rows, columns, 2)."""
+    points = grid.reshape(-1, 2)
+    if not isinstance(fun, HostFunction):
+        function = prepare(Source("fun", fun, args), space).function
+        heights = [function.at(row) for row in grid]
+    elif fun.vectorized:
+        heights = fun(space.layout.unflatten(points), *args)
+    else:
+        heights = [fun(space.layout.unflatten(point), *args) for point in points]
+    return np.asarray(heights, float).reshape(grid.shape[:2])
+
+
+def _draw_contours(ax: Axes, across: np.ndarray, up: np.ndarray, surface: np.ma.MaskedArray) -> None:
+    """Levels and colours go by rank, which shows the basins however steep the walls are."""
+    if not surface.count():
+        return
+    quantiles = np.linspace(0, 1, _N_LEVELS) ** 2
+    levels = np.unique(np.quantile(surface.compressed(), quantiles))
+    if len(levels) < 2:
+        return
+    ranks = np.linspace(0, 1, len(levels))
+
+    def rank_of(value: np.ndarray) -> np.ndarray:
+        return np.interp(value, levels, ranks)
+
+    def value_at(rank: np.ndarray) -> np.ndarray:
+        return np.interp(rank, ranks, levels)
+
+    norm = FuncNorm((rank_of, value_at), vmin=levels[0], vmax=levels[-1])
+    contours = ax.contourf(across, up, surface, levels=levels, norm=norm, cmap="Blues_r")
+    ax.figure.colorbar(contours, ax=ax, label="value", format="%.3g")
+
+
 def minima(result: Result, ax: Axes | None = None, *, limit: int = 16) -> Axes:
     """The best distinct minima, each as a bar of the number of chains that found it."""
-    found, ax = result.minima(limit), _axes(ax)
+    found = result.minima(limit)
+    ax = _axes(ax)
     bars = ax.barh(range(len(found)), [minimum.count for minimum in found])
     ax.bar_label(bars, padding=2)
     ax.set_yticks(range(len(found)), [f"{minimum.fun:.6g}" for minimum in found])
@@ -154,48 +180,85 @@ def fit(
     the points are drawn by their number. Complex data is drawn as its real and imaginary parts.
     """
     parameters = np.asarray(popt._layout.flatten(popt.x) if isinstance(popt, Result) else popt)
-    y, x = np.asarray(ydata).ravel(), xdata if hasattr(xdata, "columns") else np.asarray(xdata)
+    y = np.asarray(ydata).ravel()
+    x = xdata if hasattr(xdata, "columns") else np.asarray(xdata)
     if axes is None:
-        axes = plt.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
+        _, axes = plt.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")
     if np.shape(axes) != (2,):  # type: ignore[arg-type]
         raise ValueError("axes must be two axes: for the curve and the residuals.")
+    curve_ax, residual_ax = axes
 
-    def model(points: Any, count: int) -> np.ndarray:
-        with jax.enable_x64(True):
-            return np.broadcast_to(np.asarray(f(points, *parameters)).ravel(), count)
-
-    across = grid = np.arange(len(y))
-    curve = fitted = model(x, len(y))
-    is_curve = np.shape(x) == y.shape
-    if is_curve:
-        # Between the points too, at their own density.
-        across, known = x, np.sort(x[np.isfinite(x)])
-        grid = np.interp(np.linspace(0, len(known) - 1, 1000), np.arange(len(known)), known)
-        curve = model(grid, len(grid))
-    band = None
-    if isinstance(popt, Result) and popt._fit is not None:
-        points = grid if is_curve else x
-        band = np.ravel(popt.propagate(lambda point: f(points, *popt._layout.flatten(point)))[1])
-    errors = None if sigma is None else np.asarray(sigma, float)
-    if errors is not None:
-        is_matrix = errors.shape == (len(y), len(y))
-        errors = np.sqrt(np.diag(errors)) if is_matrix else np.broadcast_to(errors.ravel(), len(y))
+    fitted = _model_values(f, x, parameters, len(y))
+    has_one_predictor = np.shape(x) == y.shape
+    if has_one_predictor:
+        across = x
+        grid = _fine_grid(x)
+        values = _model_values(f, grid, parameters, len(grid))
+        curve = _Curve(grid, values, band=_standard_error(f, grid, popt))
+    else:
+        across = np.arange(len(y))
+        curve = _Curve(across, fitted, band=_standard_error(f, x, popt))
+    errors = _error_bars(sigma, len(y))
 
     parts = {"real ": np.real, "imaginary ": np.imag} if np.iscomplexobj(y) else {"": np.real}
-    for index, (name, part) in enumerate(parts.items()):
+    for index, (prefix, part) in enumerate(parts.items()):
         style: dict[str, Any] = {"fmt": "o", "ms": 3, "color": f"C{2 * index}", "elinewidth": 0.7}
-        axes[0].errorbar(across, part(y), errors, label=f"{name}data", **style)
-        axes[0].plot(grid, part(curve), color=f"C{2 * index + 1}", zorder=3, label=f"{name}fit")
-        if band is not None:
-            edges = part(curve) - part(band), part(curve) + part(band)
-            label = f"{name}± standard error"
-            axes[0].fill_between(grid, *edges, color=f"C{2 * index + 1}", alpha=0.3, lw=0, label=label)
-        axes[1].errorbar(across, part(y - fitted), errors, **style)
-    axes[1].axhline(0, color="grey", lw=0.7)
-    axes[0].set(ylabel="y")
-    axes[0].legend()
-    axes[1].set(xlabel="x" if is_curve else "point", ylabel="data - fit")
+        curve_ax.errorbar(across, part(y), errors, label=f"{prefix}data", **style)
+        _draw_curve(curve_ax, curve, part, prefix, color=f"C{2 * index + 1}")
+        residual_ax.errorbar(across, part(y - fitted), errors, **style)
+    residual_ax.axhline(0, color="grey", lw=0.7)
+    curve_ax.set(ylabel="y")
+    curve_ax.legend()
+    residual_ax.set(xlabel="x" if has_one_predictor else "point", ylabel="data - fit")
     return axes
+
+
+class _Curve(NamedTuple):
+    across: np.ndarray
+    values: np.ndarray
+    band: np.ndarray | None  # One standard error of each value.
+
+
+def _model_values(f: Callable[..., Any], x: Any, parameters: np.ndarray, count: int) -> np.ndarray:
+    with jax.enable_x64(True):
+        return np.broadcast_to(np.asarray(f(x, *parameters)).ravel(), count)
+
+
+def _fine_grid(x: np.ndarray) -> np.ndarray:
+    """Places between the data's own, densest where the data is."""
+    known = np.sort(x[np.isfinite(x)])
+    ranks = np.linspace(0, len(known) - 1, _CURVE_POINTS)
+    return np.interp(ranks, np.arange(len(known)), known)
+
+
+def _standard_error(f: Callable[..., Any], x: Any, popt: Any) -> np.ndarray | None:
+    """The curve's standard error at `x`, if `popt` is the `Result` of a fit."""
+    if not isinstance(popt, Result) or popt._fit is None:
+        return None
+    _, error = popt.propagate(lambda point: f(x, *popt._layout.flatten(point)))
+    return np.ravel(error)
+
+
+def _error_bars(sigma: Any, count: int) -> np.ndarray | None:
+    """Each point's standard deviation, from one for all, one for each, or a covariance matrix."""
+    if sigma is None:
+        return None
+    errors = np.asarray(sigma, float)
+    if errors.shape == (count, count):
+        return np.sqrt(np.diag(errors))
+    return np.broadcast_to(errors.ravel(), count)
+
+
+def _draw_curve(
+    ax: Axes, curve: _Curve, part: Callable[[np.ndarray], np.ndarray], prefix: str, color: str
+) -> None:
+    """Draw the real or the imaginary `part`, with labels that begin with `prefix`."""
+    values = part(curve.values)
+    ax.plot(curve.across, values, color=color, zorder=3, label=f"{prefix}fit")
+    if curve.band is not None:
+        band = part(curve.band)
+        label = f"{prefix}± standard error"
+        ax.fill_between(curve.across, values - band, values + band, color=color, alpha=0.3, lw=0, label=label)
 
 
 def tour(result: Result, coordinates: Any, ax: Axes | None = None) -> Axes:
@@ -204,12 +267,14 @@ def tour(result: Result, coordinates: Any, ax: Axes | None = None) -> Axes:
     points = coordinates.coordinates if isinstance(coordinates, Tour) else coordinates
     if points is None:
         raise ValueError("This Tour has only distances. Pass the cities' coordinates, as an (n, 2) array.")
-    points, order = np.asarray(points, float), np.asarray(result.x)
+    points = np.asarray(points, float)
+    order = np.asarray(result.x)
     if order.dtype.kind != "i" or points.shape != (order.size, 2):
         raise ValueError(
             f"tour needs an order, and coordinates of shape ({order.size}, 2), got {points.shape}."
         )
     ax = _axes(ax)
-    ax.plot(*points[np.append(order, order[0])].T, "o-", ms=3, lw=1)
+    closed_order = np.append(order, order[0])
+    ax.plot(*points[closed_order].T, "o-", ms=3, lw=1)
     ax.set(aspect="equal", title=f"Length {float(result.fun):.10g}")
     return ax

@@ -28,7 +28,10 @@ __all__ = [
     "schwefel",
 ]
 
+# Added for each coordinate, so that the minimum is 0.
 _QUARTIC_DEPTH = 57.32932563017132 / 4
+_SCHWEFEL_DEPTH = 418.9828872724337
+
 # Lowest known energies, from the Cambridge Cluster Database.
 _CLUSTER_ENERGIES = {
     2: -1.0,
@@ -74,21 +77,18 @@ def _rosenbrock(x: jax.Array) -> jax.Array:
 
 
 def _ackley(x: jax.Array) -> jax.Array:
-    return (
-        -20 * jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(x**2)))
-        + math.e
-        - jnp.exp(jnp.mean(jnp.cos(2 * math.pi * x)))
-    )
+    funnel = -20 * jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(x**2)))
+    return funnel + math.e - jnp.exp(jnp.mean(jnp.cos(2 * math.pi * x)))
 
 
 def _griewank(x: jax.Array) -> jax.Array:
-    return (
-        jnp.sum(x**2) / 4000 + 1 - jnp.prod(jnp.cos(x / jnp.sqrt(jnp.arange(1, len(x) + 1, dtype=x.dtype))))
-    )
+    bowl = jnp.sum(x**2) / 4000 + 1
+    indices = jnp.arange(1, len(x) + 1, dtype=x.dtype)
+    return bowl - jnp.prod(jnp.cos(x / jnp.sqrt(indices)))
 
 
 def _schwefel(x: jax.Array) -> jax.Array:
-    return jnp.sum(418.9828872724337 - x * jnp.sin(jnp.sqrt(jnp.abs(x))))
+    return jnp.sum(_SCHWEFEL_DEPTH - x * jnp.sin(jnp.sqrt(jnp.abs(x))))
 
 
 def _himmelblau(x: jax.Array) -> jax.Array:
@@ -104,39 +104,39 @@ def _lennard_jones(x: jax.Array) -> jax.Array:
 
 def quartic(dim: int = 4) -> Problem:
     """The paper's example, Eq. 22: 2^dim minima, the lowest at -2.903534 in every coordinate."""
-    return _cube(_quartic, dim, 5.0)
+    return _cube(_quartic, dim, half_width=5.0)
 
 
 def rastrigin(dim: int = 10) -> Problem:
     """A bowl with a minimum near every point of the integer lattice, the lowest at 0."""
-    return _cube(_rastrigin, dim, 5.12)
+    return _cube(_rastrigin, dim, half_width=5.12)
 
 
 def rosenbrock(dim: int = 10) -> Problem:
     """A narrow curved valley that ends at 1 in every coordinate."""
     if dim == 1:
         raise ValueError("rosenbrock needs at least 2 coordinates: with one it is a constant.")
-    return _cube(_rosenbrock, dim, 5.0)
+    return _cube(_rosenbrock, dim, half_width=5.0)
 
 
 def ackley(dim: int = 10) -> Problem:
     """A rippled plain with one funnel, at 0."""
-    return _cube(_ackley, dim, 32.768)
+    return _cube(_ackley, dim, half_width=32.768)
 
 
 def griewank(dim: int = 10) -> Problem:
     """A wide bowl with ripples that couple the coordinates, lowest at 0."""
-    return _cube(_griewank, dim, 600.0)
+    return _cube(_griewank, dim, half_width=600.0)
 
 
 def schwefel(dim: int = 10) -> Problem:
     """Deceptive: the lowest minimum, at 420.9687 in every coordinate, is far from the next best."""
-    return _cube(_schwefel, dim, 500.0)
+    return _cube(_schwefel, dim, half_width=500.0)
 
 
 def himmelblau() -> Problem:
     """Two dimensions, with four equal minima."""
-    return _cube(_himmelblau, 2, 5.0)
+    return _cube(_himmelblau, dim=2, half_width=5.0)
 
 
 def lennard_jones(n_atoms: int = 13) -> Problem:
@@ -145,4 +145,5 @@ def lennard_jones(n_atoms: int = 13) -> Problem:
     The minimum is given for 2, 3, 4, 7, 13, 19, 26, 38, 55 and 75 atoms.
     """
     count = check_count("n_atoms", n_atoms) or 1
-    return _cube(_lennard_jones, 3 * count, 0.7 * count ** (1 / 3), _CLUSTER_ENERGIES.get(count))
+    half_width = 0.7 * count ** (1 / 3)
+    return _cube(_lennard_jones, dim=3 * count, half_width=half_width, minimum=_CLUSTER_ENERGIES.get(count))

@@ -3,20 +3,21 @@
 Chains lie along the last axis, so each operation is a vector operation.
 """
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
-from gsa_jax._arrays import AnyArray, select
+from gsa_jax._arrays import AnyArray, PyTree, select
 from gsa_jax._problem.score import Score
 
 
 class Points(NamedTuple):
-    position: Any  # (D, n)
+    position: AnyArray  # (D, n)
     score: Score
 
-    def at(self, index: Any) -> "Points":
+    def at(self, index: AnyArray | slice) -> "Points":
         return jax.tree.map(lambda field: field[..., index], self)
 
     def or_better(self, other: "Points") -> "Points":
@@ -36,17 +37,19 @@ class Chains(NamedTuple):
     best: Points
 
     def released(self, condition: jax.Array, position: jax.Array) -> "Chains":
-        """Moved there, with the worst score, so that each accepts whatever it is offered next."""
-        return self._replace(
-            current=select(condition, Points(position, self.current.score.worst()), self.current)
-        )
+        """Move the chains where `condition` holds to `position`.
+
+        They get the worst score, so that each accepts whatever it is offered next.
+        """
+        moved = Points(position, self.current.score.worst())
+        return self._replace(current=select(condition, moved, self.current))
 
 
 class Walked(NamedTuple):
     chains: Chains
     acceptance: jax.Array  # The share of its trials that each chain accepted.
-    evals: Any  # For all the chains.
-    trials: Any = None  # What the method needs to know of them.
+    evals: AnyArray  # Summed over the chains.
+    trials: PyTree = None  # What the method needs to know of the trials, to learn from them.
 
 
 class Refined(NamedTuple):
@@ -54,8 +57,8 @@ class Refined(NamedTuple):
 
     points: Points  # The best one evaluated from each start. The worst score, if the budget allowed none.
     is_minimum: AnyArray  # The descent ended by itself, at a minimum.
-    evals: Any  # These two are for all the starts.
-    grads: Any
+    evals: AnyArray  # Summed over the starts.
+    grads: AnyArray  # How many of the evaluations came with a gradient.
 
 
 class Moves(Protocol):
@@ -65,9 +68,14 @@ class Moves(Protocol):
         """Evaluate, accept and record, one move after another."""
 
 
-def tiled(tree: Any, count: int) -> Any:
+def tiled(tree: PyTree, count: int) -> PyTree:
     """Each field repeated along its last axis, up to a length of `count`."""
-    return jax.tree.map(lambda field: jnp.tile(field, -(-count // field.shape[-1]))[..., :count], tree)
+
+    def tile(field: AnyArray) -> jax.Array:
+        n_copies = math.ceil(count / field.shape[-1])
+        return jnp.tile(field, n_copies)[..., :count]
+
+    return jax.tree.map(tile, tree)
 
 
 def accepts(trial: Score, current: Score, rise: jax.Array, slack: jax.Array | None) -> jax.Array:

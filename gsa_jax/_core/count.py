@@ -1,24 +1,27 @@
 """Counts that stay exact up to 2^54 where JAX has no 64-bit integers."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace
 
 _BASE = 2**24
-_MOST = 2**30
+_MOST = 2**30  # The most that is put in an int32, so that a sum has room to spare.
 
 
 class Count(NamedTuple):
+    """The number `high * _BASE + low`, in two int32 values."""
+
     high: AnyArray
     low: AnyArray
 
     @classmethod
     def of(cls, number: int) -> "Count":
-        return cls(*map(np.int32, divmod(min(number, _MOST * _BASE), _BASE)))
+        high, low = divmod(min(number, _MOST * _BASE), _BASE)
+        return cls(np.int32(high), np.int32(low))
 
-    def plus(self, number: Any) -> "Count":
+    def plus(self, number: AnyArray) -> "Count":
         low = self.low + number
         return Count(self.high + low // _BASE, low % _BASE)
 
@@ -28,7 +31,8 @@ class Count(NamedTuple):
             return Count.of(self.exact() + int(numbers.sum(dtype=np.int64)))
         total = Count(self.high + (numbers // _BASE).sum(dtype=np.int32), self.low)
         for unit in 1, 2**8, 2**16:
-            high, low = divmod((numbers // unit % 256).sum(dtype=np.int32), _BASE // unit)
+            byte_sum = (numbers // unit % 256).sum(dtype=np.int32)
+            high, low = divmod(byte_sum, _BASE // unit)
             total = Count(total.high + high, total.low).plus(low * unit)
         return total
 
@@ -41,11 +45,12 @@ class Count(NamedTuple):
         high = xp.minimum(xp.maximum(limit.high - self.high, -1), _MOST // _BASE)
         return xp.maximum(high * _BASE + limit.low - self.low, 0)
 
-    def exact(self) -> Any:
+    def exact(self) -> AnyArray:
         """A Python int, or an int64 array for a batch. Under a trace, JAX's widest integer or a float."""
         if namespace(self) is np:
             number = np.asarray(self.high, np.int64) * _BASE + np.asarray(self.low)
             return number if number.ndim else int(number)
         wide = self.high.astype(int)
-        wide = wide if wide.dtype.itemsize == 8 else wide.astype(float)
+        if wide.dtype.itemsize != 8:
+            wide = wide.astype(float)
         return wide * _BASE + self.low.astype(wide.dtype)

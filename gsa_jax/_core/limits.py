@@ -21,12 +21,15 @@ class Limits(NamedTuple):
 
     @property
     def identity(self) -> dict[str, Any]:
-        """What a checkpoint records of them, in JSON. `max_time` is free: it holds for each call."""
-        rules = self._replace(target=None if self.target is None else float(self.target))._asdict()
-        return {name: rule for name, rule in rules.items() if name != "max_time"}
+        """What a checkpoint records of them, in JSON. `max_time` is left out: it holds for each call."""
+        target = None if self.target is None else float(self.target)
+        rules = self._replace(target=target)._asdict()
+        del rules["max_time"]
+        return rules
 
     @property
     def fix_the_length(self) -> bool:
+        """Whether no rule is given but, perhaps, `n_steps`."""
         return self._replace(n_steps=None).are_absent
 
     @property

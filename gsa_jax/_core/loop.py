@@ -16,12 +16,17 @@ from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Incumbent, Outcome, Report, Run, Stage, Turn
 from gsa_jax._core.status import RUNNING, Status
 
+# A run that ends for one of these reasons gets no last polish.
 _UNPOLISHED = Status.TARGET, Status.UNBOUNDED, Status.CALLBACK, Status.INTERRUPTED
+_MOST_STEP_COST = 2**30  # Evaluations. `Count.short_of` is exact only up to here.
 
 
 def affordable_steps(solver: Solver, run: Run, search: AnyArray, limit: Count) -> AnyArray:
-    costs = np.array([min(each.step_cost(solver), 2**30) for each in solver.method.searches], np.int32)
-    return run.evals.short_of(limit) // namespace(search).asarray(costs)[search]
+    """How many steps of the search with this index fit within a limit on evaluations."""
+    costs = [min(each.step_cost(solver), _MOST_STEP_COST) for each in solver.method.searches]
+    evals_left = run.evals.short_of(limit)
+    step_cost = namespace(search).asarray(np.array(costs, np.int32))[search]
+    return evals_left // step_cost
 
 
 def turn_stage(solver: Solver, rules: Rules, run: Run) -> Stage:
@@ -46,7 +51,7 @@ def turn_stage(solver: Solver, rules: Rules, run: Run) -> Stage:
 
 
 def _last_polish(solver: Solver, rules: Rules, run: Run, status: AnyArray) -> Stage:
-    """It has no steps if there is nothing more to do."""
+    """The stage that follows once a rule has ended the run. It has no steps if nothing is left to do."""
     xp = namespace(rules, run.step)
     search = np.int32(solver.method.polish_search or 0)
     n_steps = xp.minimum(run.polish_steps_left, affordable_steps(solver, run, search, rules.max_evals))
@@ -68,15 +73,16 @@ def next_stage(solver: Solver, rules: Rules, run: Run) -> Stage:
     """What runs next, or why the run stops."""
     can_afford_step = affordable_steps(solver, run, run.turn.search, rules.annealing_evals) > 0
     status = select(run.status == RUNNING, rules.verdict(run, can_afford_step), run.status)
-    if not is_traced(status):
-        return (
-            turn_stage(solver, rules, run) if status == RUNNING else _last_polish(solver, rules, run, status)
-        )
-    return select(status == RUNNING, turn_stage(solver, rules, run), _last_polish(solver, rules, run, status))
+    if is_traced(status):
+        is_running = status == RUNNING
+        return select(is_running, turn_stage(solver, rules, run), _last_polish(solver, rules, run, status))
+    if status == RUNNING:
+        return turn_stage(solver, rules, run)
+    return _last_polish(solver, rules, run, status)
 
 
 def reviewed(solver: Solver, rules: Rules, run: Run, report: Report) -> Turn:
-    """The method's next turn, in the types of the last."""
+    """The method's next turn, in the dtypes of the last turn."""
     with np.errstate(all="ignore"):  # Values may be infinite.
         turn = solver.method.next_turn(solver, rules, run, report.summary)
         return jax.tree.map(lambda new, old: namespace(new).asarray(new, old.dtype), turn, run.turn)
@@ -85,9 +91,8 @@ def reviewed(solver: Solver, rules: Rules, run: Run, report: Report) -> Turn:
 def after(solver: Solver, rules: Rules, run: Run, stage: Stage, outcome: Outcome) -> Run:
     """The run once a stage has been taken."""
     report = outcome.report
-    polish_steps_left = select(
-        solver.method.is_polished(report.summary), np.int32(0), run.polish_steps_left - outcome.n_steps
-    )
+    is_polished = solver.method.is_polished(report.summary)
+    polish_steps_left = select(is_polished, np.int32(0), run.polish_steps_left - outcome.n_steps)
     run = run._replace(
         blocks=outcome.blocks,
         step=run.step + outcome.n_steps * stage.is_counted,

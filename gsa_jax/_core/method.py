@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from gsa_jax._core.search import Search
     from gsa_jax._core.solver import Solver
 
+_CHEAP_FOOTPRINT = 256  # Bytes in the largest array of a cheap objective.
+
 
 class Sizes(NamedTuple):
     """A method's fixed figures for one problem."""
@@ -24,26 +26,26 @@ class Sizes(NamedTuple):
     default_chains: int  # The fewest. Hardware that has room gets more.
     default_steps: int
     block_width: int
-    narrowest_block: int  # Down to which a run with few chains is split, so that cores can share it,
-    fewest_blocks: int  # into this many blocks.
+    narrowest_block: int  # A run with few chains is split into blocks no narrower than this.
+    fewest_blocks: int  # A run with few chains is split into this many blocks, so that cores can share it.
     evals_per_step: int  # The most that one chain can spend.
     # Whether a block's chains search together, in rounds. Then they can use any budget, and may converge.
     has_rounds: bool
     evaluation_weight: float = 1.0  # The time of an evaluation, in units of a cheap one's.
-    fewest_chains: int = 1  # That a small budget should still get.
-    steps_wanted: int = 128  # That a budget should pay for, before it pays for more chains.
+    fewest_chains: int = 1  # Even a small budget should get this many.
+    steps_wanted: int = 128  # A budget pays for this many steps before it pays for more chains.
     longest_gap: int = 256  # Steps between pauses, at which the callback and the target are attended to.
-    longest_watched_gap: int = 256  # The same, when there is a callback.
-    has_slow_steps: bool = False  # One takes far longer than a pause or a review, so neither need be rare.
-    first_target_step: int = 1  # Before which a target is not worth a pause.
+    longest_watched_gap: int = 256  # Steps between pauses when there is a callback.
+    has_slow_steps: bool = False  # A step takes far longer than a pause or review, so those may be frequent.
+    first_target_step: int = 1  # Before this step, a target is not worth a pause.
     memory_per_chain: float = 0  # Numbers that the method keeps beside the chains, in all their copies.
     # If set, chains form one block, by default of a multiple of this many.
     chains_multiple: int | None = None
 
 
 def evaluation_weight(problem: Problem) -> float:
-    """Judged by the objective's largest array."""
-    return max(problem.traits.footprint // 256, 1)
+    """The time of an evaluation in units of a cheap one's, judged by the objective's largest array."""
+    return max(problem.traits.footprint // _CHEAP_FOOTPRINT, 1)
 
 
 class ChainLayout(NamedTuple):
@@ -73,7 +75,7 @@ class Method(abc.ABC):
     @property
     @abc.abstractmethod
     def n_minima(self) -> int:
-        """How many each block can keep."""
+        """How many minima each block can keep."""
 
     @abc.abstractmethod
     def place(self, problem: Problem, stream: Stream, known: AnyArray | None) -> AnyArray:
@@ -89,7 +91,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def first_turn(self, solver: "Solver") -> Turn:
-        """That of step 0, which evaluates the starts."""
+        """The turn of step 0, which evaluates the starts."""
 
     @abc.abstractmethod
     def next_turn(self, solver: "Solver", rules: "Rules", run: Run, summary: PyTree) -> Turn:
@@ -109,7 +111,7 @@ class Method(abc.ABC):
 
     @property
     def is_reviewed(self) -> bool:
-        """If not, all steps after the first are one turn."""
+        """Whether the run has reviews. Without them, all steps after the first are one turn."""
         return True
 
 

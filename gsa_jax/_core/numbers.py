@@ -13,6 +13,8 @@ from gsa_jax._tsallis.cooling import cooling
 from gsa_jax._tsallis.special import nonzero
 from gsa_jax._tsallis.stream import Stream, Use
 
+MethodSettings = Any  # The user's method, such as a `GSA`. It has `q_visit`, `q_accept` and `initial_temp`.
+
 
 class Numbers(NamedTuple):
     q_visit: AnyArray
@@ -21,9 +23,9 @@ class Numbers(NamedTuple):
     inverse_greed: AnyArray  # 1 / (1 - q_accept). In a step, a division is a kernel of its own.
 
     @classmethod
-    def of(cls, settings: Any, dtype: np.dtype) -> "Numbers":
+    def of(cls, settings: MethodSettings, dtype: np.dtype) -> "Numbers":
         q_visit, q_accept, temp = (namespace(number).asarray(number, dtype) for number in _given(settings))
-        return cls(q_visit, q_accept, temp, 1 / nonzero(1 - q_accept))
+        return cls(q_visit, q_accept, temp, inverse_greed=1 / nonzero(1 - q_accept))
 
     def cooling(self, step: jax.Array) -> jax.Array:
         """Eq. 14, as a fraction of T(1)."""
@@ -36,23 +38,23 @@ class Numbers(NamedTuple):
         return temp * rises.astype(temp.dtype)
 
     def rises(self, stream: Stream, count: int, temp: jax.Array) -> jax.Array:
-        """Those of each chain, on each of some moves."""
+        """The allowed rises for `count` moves of each chain, of shape (count, chains)."""
         uniform = stream.uniform(count, jnp.float32, Use.ACCEPTANCE)
         # Else they would be drawn inside the walk, one move at a time.
         return computed_once(self.rises_from(uniform, temp))
 
 
-def _given(settings: Any) -> tuple:
+def _given(settings: MethodSettings) -> tuple[AnyArray, AnyArray, AnyArray]:
     return settings.q_visit, settings.q_accept, settings.initial_temp
 
 
-def check_numbers(settings: Any) -> None:
+def check_numbers(settings: MethodSettings) -> None:
     check_scalar("q_visit", settings.q_visit, 1, 3, closed=True)
     check_scalar("q_accept", settings.q_accept, -math.inf, math.inf)
     check_scalar("initial_temp", settings.initial_temp, 0, math.inf)
 
 
-def has_valid_numbers(settings: Any) -> AnyArray:
+def has_valid_numbers(settings: MethodSettings) -> AnyArray:
     """The rules of `check_numbers` as a flag, for traced values, which cannot raise."""
     numbers = _given(settings)
     xp = namespace(numbers)

@@ -17,21 +17,23 @@ from gsa_jax._core.rules import Rules
 from gsa_jax._core.search import Search, Stepped
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Run, Stage, Turn
+from gsa_jax._core.walk import Walk
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
 
-POLISH_ITERATIONS = 1000  # The most, of a last polish.
+POLISH_ITERATIONS = 1000  # The most that a last polish takes.
 MOST_STARTS = 16  # In each block. On a cheap objective, several take no longer than one.
-_FEW_STARTS = 4
-_CHEAP = 2**14  # Operations in one evaluation.
-_FEW_BLOCKS = 16
-_ITERATIONS_WANTED = 200  # That a budget should pay for, before it pays for more starts.
+_FEW_STARTS = 4  # In each block, if the objective is costly or the blocks are many.
+_CHAINS_PER_START = 4  # A block polishes at most one in this many of its chains.
+_CHEAP = 2**14  # The most operations in one evaluation of a cheap objective.
+_FEW_BLOCKS = 16  # With more blocks than this, each gets only a few starts.
+_ITERATIONS_WANTED = 200  # A budget pays for this many iterations before it pays for more starts.
 _SLOWDOWN = 8  # An evaluation of a few points, with slopes, against one of a whole block.
 
 
 class Polisher(Protocol):
-    """A pytree."""
+    """A local descent, as a pytree. Each kind takes its own kind of problem."""
 
     def cost(self, problem: Any) -> int:
         """The fewest evaluations that are of use to one start."""
@@ -43,16 +45,22 @@ class Polisher(Protocol):
 def count_starts(layout: ChainLayout, limits: Limits, *, iteration_cost: int, operations: int) -> int:
     """How many points each block polishes, if an iteration takes so many evaluations and operations."""
     is_cheap = operations <= _CHEAP and layout.n_blocks <= _FEW_BLOCKS
-    count = min(layout.width // 4, MOST_STARTS if is_cheap else _FEW_STARTS)
+    count = min(layout.width // _CHAINS_PER_START, MOST_STARTS if is_cheap else _FEW_STARTS)
     if limits.max_evals is not None:
         count = min(count, limits.max_evals // (_ITERATIONS_WANTED * layout.n_blocks * iteration_cost))
     return power_of_two_below(count)
 
 
+def _keep_better(points: Points, places: jax.Array | slice, offered: Points) -> Points:
+    """Replace the points at these places wherever those offered are better."""
+    kept = points.at(places).or_better(offered)
+    return jax.tree.map(lambda field, part: field.at[..., places].set(part), points, kept)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Polish(Search):
-    """Its one step is the whole polish."""
+    """A search whose one step is the whole polish."""
 
     polisher: Polisher
     n_starts: int = static_field()
@@ -69,13 +77,15 @@ class Polish(Search):
         return min(_SLOWDOWN, solver.width / self.n_starts)
 
     def reserve(self, solver: Solver, max_evals: int) -> int:
-        """A twentieth of the budget, or up to half of a small one."""
-        whole = POLISH_ITERATIONS * self.iteration_cost * self.n_starts * solver.n_blocks
-        return min(whole, max(max_evals // 20, min(max_evals // 2, whole // 50)))
+        """The evaluations to keep back: a twentieth of the budget, or up to half of a small one."""
+        whole_polish = POLISH_ITERATIONS * self.iteration_cost * self.n_starts * solver.n_blocks
+        brief_polish = min(max_evals // 2, whole_polish // 50)
+        return min(whole_polish, max(max_evals // 20, brief_polish))
 
     def budget(self, stage: Stage) -> jax.Array:
-        """For each start."""
-        return jnp.minimum(stage.budget // self.n_starts, min(POLISH_ITERATIONS * self.iteration_cost, 2**30))
+        """The evaluations that each start may spend."""
+        most = min(POLISH_ITERATIONS * self.iteration_cost, 2**30)  # It must fit an int32.
+        return jnp.minimum(stage.budget // self.n_starts, most)
 
     def sources(self, problem: Problem, block: Block) -> jax.Array:
         """The chains whose best points are polished."""
@@ -83,14 +93,10 @@ class Polish(Search):
 
     def end_step(self, block: Block, sources: jax.Array, refined: Refined) -> Stepped:
         """Each polished point goes to the chain that it came from."""
-        best = block.chains.best
-        kept = best.at(sources).or_better(refined.points)
-        best = jax.tree.map(lambda field, part: field.at[..., sources].set(part), best, kept)
+        best = _keep_better(block.chains.best, sources, refined.points)
         found = refined.points.score
         ends = Points(refined.points.position, select(refined.is_minimum, found, found.worst()))
-        first = slice(self.n_starts)
-        ends = block.minima.at(first).or_better(ends)
-        minima = jax.tree.map(lambda field, part: field.at[..., first].set(part), block.minima, ends)
+        minima = _keep_better(block.minima, slice(self.n_starts), ends)
         return Stepped(
             block=block._replace(chains=block.chains._replace(best=best), minima=minima),
             evals=refined.evals,
@@ -101,15 +107,16 @@ class Polish(Search):
     def step(self, solver: Solver, block: Block, stage: Stage, step: jax.Array) -> Stepped:
         sources = self.sources(solver.problem, block)
         starts = block.chains.best.position[:, sources]
-        return self.end_step(block, sources, self.polisher.refine(solver.problem, starts, self.budget(stage)))
+        refined = self.polisher.refine(solver.problem, starts, self.budget(stage))
+        return self.end_step(block, sources, refined)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class OneSearch(Method):
-    """A search that runs alone and reviews itself, as a `Walk` can, and then any polish."""
+    """A walk that runs alone and reviews itself, and then any polish."""
 
-    search: Any
+    search: Walk
     polish: Polish | None
     has_rounds: bool = static_field()
 

@@ -1,6 +1,6 @@
 """What is recorded of a step, for the history."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,9 +19,10 @@ class Record(NamedTuple):
     spread: AnyArray
 
     @classmethod
-    def filled(cls, problem: Problem, shape: Any, value: float) -> "Record":
+    def filled(cls, problem: Problem, shape: int | tuple[int, ...], value: float) -> "Record":
         blank: AnyArray = np.full(shape, value, problem.value_dtype)
-        return cls(blank, blank, Score(blank, None if problem.limits is None else blank), blank, blank, blank)
+        best = Score(value=blank, violation=None if problem.limits is None else blank)
+        return cls(temperature=blank, acceptance=blank, best=best, n_finite=blank, mean=blank, spread=blank)
 
 
 class Observation(NamedTuple):
@@ -33,7 +34,7 @@ class Observation(NamedTuple):
 
 
 def record(observation: Observation, best: Score, n_counted: AnyArray) -> Record:
-    """Of one block, whose first `n_counted` chains count."""
+    """The record of one block, whose first `n_counted` chains count."""
     value = observation.energies
     is_counted = jnp.arange(len(value), dtype=jnp.int32) < n_counted
     is_finite = is_counted & jnp.isfinite(value)
@@ -56,6 +57,13 @@ def merge_records(records: Record) -> Record:
     n_finite = records.n_finite.sum(axis=0)
     share = records.n_finite / n_finite
     mean = (share * records.mean).sum(axis=0)
-    spread = namespace(records).sqrt((share * (records.spread**2 + (records.mean - mean) ** 2)).sum(axis=0))
-    temperature, acceptance = records.temperature.mean(axis=0), records.acceptance.mean(axis=0)
-    return Record(temperature, acceptance, records.best.lowest(axis=0), n_finite, mean, spread)
+    variance = (share * (records.spread**2 + (records.mean - mean) ** 2)).sum(axis=0)
+    spread = namespace(records).sqrt(variance)
+    return Record(
+        temperature=records.temperature.mean(axis=0),
+        acceptance=records.acceptance.mean(axis=0),
+        best=records.best.lowest(axis=0),
+        n_finite=n_finite,
+        mean=mean,
+        spread=spread,
+    )

@@ -19,12 +19,14 @@ from gsa_jax._limits import MOST_STEPS
 from gsa_jax._problem.score import Score
 
 _WORK_BETWEEN_PAUSES = 2**24  # Cheap evaluations: enough to hide the cost of a pause.
-_TARGET_GAP = 32  # The most steps between looks at a target,
-_TARGET_WORK = 2**20  # unless they make fewer cheap evaluations than this.
-_SHORTEST_HUGE_GAP = 8  # Each pause moves every chain through memory, so a huge run takes a few steps too.
-_HUGE = 64  # Blocks.
+_TARGET_GAP = 32  # The most steps between looks at a target, unless they do less than `_TARGET_WORK`.
+_TARGET_WORK = 2**20  # Cheap evaluations that may always pass between looks at a target.
+_SHORTEST_HUGE_GAP = 8  # Each pause moves every chain through memory, so even a huge run takes a few steps.
+_HUGE = 64  # A run with more blocks than this is huge.
 _WATCHED_DENSITY = 4  # Pauses for each doubling of the step.
-_PATIENT_STEPS = 4  # Times the default or the patience, when only a target or patience is given.
+_GAP_DOUBLINGS = 8  # How often the gap between pauses doubles as the step grows.
+_PATIENT_STEPS = 4  # Times the default steps or the patience, when only a target or patience is given.
+_ENDLESS_EVALS = 2**62  # Stands for no `max_evals`.
 
 
 class Rules(NamedTuple):
@@ -35,12 +37,13 @@ class Rules(NamedTuple):
     annealing_evals: Count  # `max_evals`, less what is kept for the last polish.
     max_evals: Count
     may_converge: AnyArray
-    shortest_gap: AnyArray  # Between pauses. Gaps grow with the step.
+    shortest_gap: AnyArray
     longest_gap: AnyArray
 
     def gap(self, step: AnyArray) -> AnyArray:
+        """The steps between pauses: a power of two that grows with the step, within its limits."""
         xp = namespace(self, step)
-        powers = 2 ** np.arange(9, dtype=np.int32)
+        powers = 2 ** np.arange(_GAP_DOUBLINGS + 1, dtype=np.int32)
         gap = xp.where(_WATCHED_DENSITY * powers <= step, powers, 1).max()
         return xp.minimum(xp.maximum(gap, self.shortest_gap), self.longest_gap)
 
@@ -105,10 +108,13 @@ def is_among(status: AnyArray, *statuses: Status) -> AnyArray:
 
 
 def _first(*cases: tuple[AnyArray, AnyArray], otherwise: AnyArray) -> AnyArray:
+    """The status of the first (condition, status) pair whose condition holds."""
     xp = namespace(otherwise, cases)
+    chosen = otherwise
     for holds, status in reversed(cases):
-        otherwise = xp.where(holds, status.value if isinstance(status, Status) else status, otherwise)
-    return otherwise.astype(np.int32)
+        number = status.value if isinstance(status, Status) else status
+        chosen = xp.where(holds, number, chosen)
+    return chosen.astype(np.int32)
 
 
 def count_steps(solver: Solver, limits: Limits) -> int:
@@ -125,8 +131,9 @@ def count_steps(solver: Solver, limits: Limits) -> int:
 
 
 def _steps_in(work: int, solver: Solver) -> int:
-    sizes = solver.sizes
-    return power_of_two_below(work / (solver.n_counted * sizes.evals_per_step * sizes.evaluation_weight))
+    """About how many steps take as long as `work` cheap evaluations."""
+    step_work = solver.n_counted * solver.sizes.evals_per_step * solver.sizes.evaluation_weight
+    return power_of_two_below(work / step_work)
 
 
 def longest_gap(solver: Solver) -> int:
@@ -138,7 +145,7 @@ def longest_gap(solver: Solver) -> int:
 
 
 def _gaps(solver: Solver, limits: Limits, has_callback: bool) -> tuple[int, int]:
-    """The shortest and the longest."""
+    """The fewest and the most steps between two pauses."""
     longest = longest_gap(solver)
     if limits.target is None and not has_callback:
         return longest, longest
@@ -152,6 +159,7 @@ def _gaps(solver: Solver, limits: Limits, has_callback: bool) -> tuple[int, int]
 
 
 def _round_down(target: AnyArray, dtype: np.dtype) -> AnyArray:
+    """The target in the objective's dtype, rounded down so that a value above it never reaches it."""
     if is_traced(target):
         return target.astype(dtype)
     with np.errstate(over="ignore"):
@@ -161,18 +169,19 @@ def _round_down(target: AnyArray, dtype: np.dtype) -> AnyArray:
 
 def build_rules(solver: Solver, limits: Limits, has_callback: bool = False) -> Rules:
     n_steps = min(count_steps(solver, limits), MOST_STEPS)
-    max_evals = limits.max_evals or 2**62
+    max_evals = limits.max_evals or _ENDLESS_EVALS
     annealing_evals = max_evals - solver.method.polish_reserve(solver, max_evals)
     affordable_steps = annealing_evals // (solver.n_counted * solver.sizes.evals_per_step) - 1
-    shortest_gap, longest_gap = _gaps(solver, limits, has_callback)
+    shortest, longest = _gaps(solver, limits, has_callback)
+    target = math.nan if limits.target is None else limits.target
     return Rules(
         n_steps=np.int32(n_steps),
         horizon=np.int32(min(n_steps, max(affordable_steps, 1))),
-        target=_round_down(math.nan if limits.target is None else limits.target, solver.problem.value_dtype),
+        target=_round_down(target, solver.problem.value_dtype),
         patience=np.int32(min(limits.patience or MOST_STEPS, MOST_STEPS)),
         annealing_evals=Count.of(annealing_evals),
         max_evals=Count.of(max_evals),
         may_converge=np.bool(limits.are_absent),
-        shortest_gap=np.int32(shortest_gap),
-        longest_gap=np.int32(longest_gap),
+        shortest_gap=np.int32(shortest),
+        longest_gap=np.int32(longest),
     )

@@ -70,7 +70,7 @@ class Search(abc.ABC):
 
     @property
     def polish_steps(self) -> int:
-        """The most that it takes as a last polish."""
+        """The most steps that it takes as a last polish."""
         return 1
 
     def energies(self, block: Block) -> AnyArray:
@@ -86,7 +86,10 @@ class Search(abc.ABC):
         return block
 
     def end_stage(self, solver: Solver, block: Block) -> Block:
-        """Leave what they may want. A turn can be cut into any stages, so this must only overwrite."""
+        """Leave what the method's other searches may want.
+
+        A turn can be cut into any stages, so this must only overwrite.
+        """
         return block
 
     def has_finished(self, block: Block, stage: Stage) -> AnyArray:
@@ -109,18 +112,20 @@ class Search(abc.ABC):
     ) -> tuple[Block, Account]:
         """A scan of `length` steps.
 
-        Unless it `is_whole`, those beyond the stage's are skipped, so that one program serves every stage.
+        Unless `is_whole`, steps past the stage's end are skipped, so that one program serves every stage.
         """
 
         def maybe_take(block: Block, index: AnyArray) -> Taken:
             def take(step: AnyArray) -> Taken:
-                return close_step(solver, block, self.step(solver, block, stage, step), step, has_history)
+                stepped = self.step(solver, block, stage, step)
+                return close_step(solver, block, stepped, step, has_history)
 
             step = stage.first_step + index * stage.is_counted
             if is_whole:
                 return take(step)
             is_wanted = (index < stage.n_steps) & ~self.has_finished(block, stage)
-            return self.step_if(solver, is_wanted, take, step, (block, _empty_account(solver, has_history)))
+            skipped = block, _empty_account(solver, has_history)
+            return self.step_if(solver, is_wanted, take, step, skipped)
 
         block = self.begin_stage(solver, block, stage)
         block, accounts = jax.lax.scan(maybe_take, block, np.arange(length, dtype=np.int32))
@@ -128,5 +133,6 @@ class Search(abc.ABC):
 
 
 def _empty_account(solver: Solver, has_history: bool) -> Account:
-    """That of a step that was skipped."""
-    return Account(np.zeros(2, np.int32), Record.filled(solver.problem, (), 0) if has_history else None)
+    """The account of a step that was skipped."""
+    entry = Record.filled(solver.problem, shape=(), value=0) if has_history else None
+    return Account(spent=np.zeros(2, np.int32), record=entry)

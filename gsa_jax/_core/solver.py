@@ -16,7 +16,9 @@ from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
 
-PLACING = -1  # A stream's label. Steps take those from 0 up, and a search with its own clock those below.
+# The label of the stream that places the starts. Steps take the labels from 0 up, and a search with its own
+# clock takes those below this one.
+PLACING = -1
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +40,10 @@ class Solver:
 
     @property
     def n_counted(self) -> int:
-        """Independent spares only repeat the last chain, but those in a round do work of their own."""
+        """How many chains count as doing work.
+
+        The spares that fill up the last block only repeat the last chain, unless they search in rounds.
+        """
         return self.n_blocks * self.width if self.sizes.has_rounds else self.layout.n_chains
 
     @property
@@ -52,7 +57,7 @@ class Solver:
         return namespace(number).minimum(self.n_counted - number * self.width, self.width)
 
     def stream(self, numbers: AnyArray, label: AnyArray) -> Stream:
-        """For the chains of one block, or of several in a row."""
+        """Random numbers for the chains of the block with this number, or of several blocks in a row."""
         xp = namespace(numbers)
         lanes = (numbers[..., None] * self.width + xp.arange(self.width, dtype=np.int32)).ravel()
         if not self._is_full:

@@ -24,8 +24,8 @@ class Block(NamedTuple):
     best_step: AnyArray  # When each chain found its best.
     minima: Points  # Where descents have ended. Unused places have the worst score.
     memory: PyTree  # The method's.
-    temperature: AnyArray  # These two are of the last step.
-    acceptance: AnyArray
+    temperature: AnyArray  # At the last step.
+    acceptance: AnyArray  # The share of its trials that each chain accepted in the last step.
 
 
 class Findings(NamedTuple):
@@ -58,8 +58,10 @@ class Incumbent(NamedTuple):
 
     @classmethod
     def of(cls, report: Report) -> "Incumbent":
-        scores, steps = jax.tree.map(lambda field: field.reshape(-1), (report.best, report.best_step))
-        steps_of_best = namespace(report).where(scores.lowest().beats(scores), MOST_STEPS, steps)
+        scores = jax.tree.map(lambda field: field.reshape(-1), report.best)
+        steps = report.best_step.reshape(-1)
+        is_beaten = scores.lowest().beats(scores)
+        steps_of_best = namespace(report).where(is_beaten, MOST_STEPS, steps)
         chain = steps_of_best.argmin().astype(np.int32)
         return cls(scores.at(chain), steps[chain], chain)
 
@@ -67,9 +69,9 @@ class Incumbent(NamedTuple):
 class Turn(NamedTuple):
     """What the method decided at its last review: which of its searches runs until the next one."""
 
-    search: AnyArray  # An index.
+    search: AnyArray  # An index into the method's searches.
     n_steps: AnyArray
-    # Whether these count as steps of the run. If not, they are taken between two of those, as a polish is.
+    # Whether the turn's steps count as steps of the run. If not, they come between two steps, like a polish.
     is_counted: AnyArray = np.True_
     n_agreeing: AnyArray = np.int32(0)  # Independent rounds that have reached the best value.
     has_converged: AnyArray = np.False_

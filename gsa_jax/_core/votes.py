@@ -8,17 +8,17 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, namespace, select
 from gsa_jax._problem.problem import Problem
 
-_FEWEST_AGREEING = 4
-_MOST_AGREEING = 8
-_AGREEING_PER_BLOCK = 3
-_ROUNDS_PER_BLOCK = 2  # The first rounds to end are the hasty ones.
+_AGREEING_PER_BLOCK = 3  # Rounds that must agree to end a run, for each block.
+_FEWEST_AGREEING = 4  # Rounds that must agree, however few the blocks.
+_MOST_AGREEING = 8  # Rounds that are enough, however many the blocks.
+_ROUNDS_PER_BLOCK = 2  # Rounds to wait for, since the first to end are the hasty ones.
 
 
 class Votes(NamedTuple):
     """How the finished rounds of one island, or of each of some chains, ended."""
 
-    best: AnyArray  # The lowest feasible value that one reached.
-    margin: AnyArray  # Values this close to it agree.
+    best: AnyArray  # The lowest feasible value that a round reached.
+    margin: AnyArray  # Values this close to the best agree with it.
     n_agreeing: AnyArray
     n_rounds: AnyArray
 
@@ -46,11 +46,9 @@ class Votes(NamedTuple):
 
     def count_at(self, value: AnyArray) -> AnyArray:
         """How many rounds, over all blocks, ended at this value."""
-        return (
-            namespace(self, value)
-            .where(self.best <= value + self.margin, self.n_agreeing, 0)
-            .sum(dtype=np.int32)
-        )
+        xp = namespace(self, value)
+        agrees = self.best <= value + self.margin
+        return xp.where(agrees, self.n_agreeing, 0).sum(dtype=np.int32)
 
     def are_decisive(self, value: AnyArray) -> AnyArray:
         """For the votes of whole blocks, along the first axis: whether enough of them agree on this value."""

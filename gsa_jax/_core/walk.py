@@ -21,12 +21,13 @@ from gsa_jax._tsallis.stream import Stream
 
 
 class Drawn(NamedTuple):
-    moves: Any  # `Moves`
+    moves: Any  # A `Moves`, whose further fields only its own search knows.
     temperature: jax.Array
     extras: PyTree = None  # For `learn`.
 
 
 def for_each_block(memory: PyTree, n_blocks: int) -> PyTree:
+    """The same memory for every block, along a new leading axis."""
     return jax.tree.map(lambda field: namespace(field).broadcast_to(field, (n_blocks, *field.shape)), memory)
 
 

@@ -22,12 +22,13 @@ def acceptance_probability(delta: ArrayLike, temp: ArrayLike, q_accept: ArrayLik
     check_range("temp", temp, 0, math.inf)
     check_range("q_accept", q_accept, -math.inf, math.inf)
     dtype = float_dtype(delta, temp, q_accept)
-    rise, heat, q = jnp.broadcast_arrays(*(jnp.asarray(v, dtype) for v in (delta, temp, q_accept)))
-    bracket = (q - 1) * rise / heat
-    possible = (bracket > -1) & (rise < jnp.inf)
-    exponent = jnp.log1p(jnp.where(possible, bracket, 0)) / jnp.where(q == 1, 1, q - 1)
-    uphill = jnp.exp(-jnp.where(q == 1, rise / heat, exponent))
-    return jnp.where(rise <= 0, 1, jnp.where(possible, uphill, 0))
+    arguments = [jnp.asarray(value, dtype) for value in (delta, temp, q_accept)]
+    rise, temperature, q = jnp.broadcast_arrays(*arguments)
+    bracket = (q - 1) * rise / temperature
+    is_possible = (bracket > -1) & (rise < jnp.inf)
+    exponent = jnp.log1p(jnp.where(is_possible, bracket, 0)) / jnp.where(q == 1, 1, q - 1)
+    uphill = jnp.exp(-jnp.where(q == 1, rise / temperature, exponent))
+    return jnp.where(rise <= 0, 1, jnp.where(is_possible, uphill, 0))
 
 
 def allowed_rise(uniform: jax.Array, greed: jax.Array) -> jax.Array:

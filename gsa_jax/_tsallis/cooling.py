@@ -22,8 +22,9 @@ def temperature(t: ArrayLike, initial_temp: ArrayLike, q_visit: ArrayLike) -> ja
     check_range("initial_temp", initial_temp, 0, math.inf)
     check_range("q_visit", q_visit, 1, 3, closed=True)
     dtype = float_dtype(t, initial_temp, q_visit)
-    step, first, q = jnp.broadcast_arrays(*(jnp.asarray(v, dtype) for v in (t, initial_temp, q_visit)))
-    return first * cooling(step, q)
+    arguments = [jnp.asarray(value, dtype) for value in (t, initial_temp, q_visit)]
+    step, first_temp, q = jnp.broadcast_arrays(*arguments)
+    return first_temp * cooling(step, q)
 
 
 def cooling(step: jax.Array, q_visit: jax.Array) -> jax.Array:

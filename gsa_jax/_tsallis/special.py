@@ -6,22 +6,28 @@ in float32 the samplers use short polynomials, good to a few roundings on the in
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
+from gsa_jax._arrays import AnyArray
 
-def _fit(function: Callable[..., Any], degree: int, low: float, high: float) -> list[float]:
+
+def _fit(function: Callable[[np.ndarray], np.ndarray], degree: int, low: float, high: float) -> list[float]:
+    """The coefficients, lowest power first, of a polynomial that follows the function from low to high."""
     series = Chebyshev.interpolate(function, degree, [low, high]).convert(kind=Polynomial)
     return [float(coefficient) for coefficient in series.coef]
 
 
+# The layout of a float32.
+_MANTISSA_BITS = 23
+_EXPONENT_BIAS = 127
 _BITS_OF_SQRT_HALF = 0x3F3504F3
-_LOG_SERIES = _fit(lambda f: np.log1p(f) / f, 7, 0.5**0.5 - 1, 2**0.5 - 1)
-_EXP2_SERIES = _fit(lambda f: np.expm1(f * math.log(2)) / f, 5, -0.5, 0.5)
+
+_LOG_SERIES = _fit(lambda f: np.log1p(f) / f, degree=7, low=0.5**0.5 - 1, high=2**0.5 - 1)
+_EXP2_SERIES = _fit(lambda f: np.expm1(f * math.log(2)) / f, degree=5, low=-0.5, high=0.5)
 
 
 def exprel(x: jax.Array) -> jax.Array:
@@ -30,17 +36,19 @@ def exprel(x: jax.Array) -> jax.Array:
     return jnp.where(x == 0, 1 + x / 2, jnp.expm1(safe) / safe)
 
 
-def nonzero(x: Any) -> Any:
+def nonzero(x: AnyArray) -> AnyArray:
     """x, or for 0 a number so small that a quotient by it takes its limit to rounding."""
     return x + (x == 0).astype(x.dtype) * 2.0**-60
 
 
-def _polynomial(x: jax.Array, coefficients: Sequence[float]) -> Any:
+def _polynomial(x: jax.Array, coefficients: Sequence[float]) -> jax.Array:
     """Estrin's scheme, lowest power first. Its halves are independent, so the processor overlaps them."""
-    terms: list[Any] = list(coefficients)
+    terms: list[AnyArray] = list(coefficients)
     while len(terms) > 1:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
+        unpaired = terms[2 * len(pairs) :]
+        terms = pairs + unpaired
+        x = x * x
     return terms[0]
 
 
@@ -49,9 +57,10 @@ def quick_log(x: jax.Array) -> jax.Array:
     """ln(x) for positive, finite x."""
     if x.dtype != jnp.float32:
         return jnp.log(x)
+    # x = 2^exponent (1 + fraction), with 1 + fraction between sqrt(1/2) and sqrt(2).
     bits = jax.lax.bitcast_convert_type(x, jnp.int32)
-    exponent = (bits - _BITS_OF_SQRT_HALF) >> 23
-    fraction = jax.lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
+    exponent = (bits - _BITS_OF_SQRT_HALF) >> _MANTISSA_BITS
+    fraction = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float32) - 1
     return exponent.astype(jnp.float32) * math.log(2) + fraction * _polynomial(fraction, _LOG_SERIES)
 
 
@@ -77,7 +86,8 @@ def _split_exp(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A power of two and a small excess, with exp(x) = power (1 + excess)."""
     scaled = jnp.clip(x * (1 / math.log(2)), -126, 123)
     whole = jnp.round(scaled)
-    power = jax.lax.bitcast_convert_type((whole.astype(jnp.int32) + 127) << 23, jnp.float32)
+    power_bits = (whole.astype(jnp.int32) + _EXPONENT_BIAS) << _MANTISSA_BITS
+    power = jax.lax.bitcast_convert_type(power_bits, jnp.float32)
     return power, (scaled - whole) * _polynomial(scaled - whole, _EXP2_SERIES)
 
 
@@ -87,6 +97,6 @@ def quarter_sine(fraction: jax.Array) -> jax.Array:
 
     The Taylor series needs no range reduction, so it vectorizes where XLA's own sine does not.
     """
-    terms = 6 if fraction.dtype == jnp.float32 else 11
-    series = [(-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(terms)]
+    n_terms = 6 if fraction.dtype == jnp.float32 else 11
+    series = [(-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(n_terms)]
     return fraction * _polynomial(fraction * fraction, series)
