@@ -1,7 +1,7 @@
 """Descents on the host, where every evaluation counts.
 
-A trial gets its differences only if the optimizer has a use for them. A descent that ends at a record goes on
-with central differences. A step lasts until every chain has ended a descent.
+A trial gets its finite differences only if the optimizer has a use for them. A descent that ends at the best
+value so far goes on with central differences. A step lasts until every chain has ended a descent.
 """
 
 import dataclasses
@@ -25,7 +25,7 @@ from gsa_jax._host.steps import Closed, Coroutine, Place, Setting, Stepper, as_o
 from gsa_jax._problem.problem import Problem
 from gsa_jax._run.compiler import Program
 
-_CLEAR_GAIN = 1e-2  # Of the value.
+_CLEAR_GAIN = 1e-2  # A trial that lowers the value by this share of it is sure to need its slopes.
 
 
 @jax.tree_util.register_dataclass
@@ -45,6 +45,20 @@ class Signals(NamedTuple):
     has_ended: AnyArray
 
 
+class Descending(NamedTuple):
+    """The state of a step of the descents, between iterations."""
+
+    iterate: Iterate
+    context: Context
+
+
+class _Polishing(NamedTuple):
+    """The state of a step of the last polish, between iterations."""
+
+    descent: Descent
+    sources: jax.Array  # The chain from whose best point each descent began.
+
+
 class Iterated(NamedTuple):
     state: FlatTree
     probes: jax.Array  # For the next iteration.
@@ -56,6 +70,7 @@ def _probes(problem: Problem, descent: Descent) -> jax.Array:
 
 
 def _resumed_below(optimizer: Optimizer, descent: Descent, to_beat: jax.Array) -> tuple[Descent, jax.Array]:
+    """Resume the descents that have ended at or below `to_beat`, and say which they are."""
     resumes = descent.state.is_done & (descent.lowest.score.value <= to_beat)
     return descent._replace(state=optimizer.resume(descent.state, resumes)), resumes
 
@@ -72,7 +87,9 @@ def _signals(
     return jnp.stack(signals)
 
 
-class _Sliding(Stepper):
+class _DifferencingStepper(Stepper):
+    """Descends by finite differences. Probes are (D, 1 + 2 D, descents): the trial, then its two sides."""
+
     _iteration: Program
 
     def _shifted(self, probes: np.ndarray, n_sides: int) -> np.ndarray:
@@ -80,7 +97,8 @@ class _Sliding(Stepper):
         box = self._solver.problem.box
         is_real = np.ones(box.dim, bool) if box.coding is None else ~box.coding.integer[:, 0]
         is_wanted = np.concatenate([[False], is_real, is_real & (n_sides == 2)])
-        return np.flatnonzero(is_wanted[:, None] & (probes != probes[:, :1]).any(axis=0))
+        differs = (probes != probes[:, :1]).any(axis=0)
+        return np.flatnonzero(is_wanted[:, None] & differs)
 
     @np.errstate(all="ignore")
     def _values(self, table: np.ndarray) -> np.ndarray:
@@ -93,63 +111,71 @@ class _Sliding(Stepper):
     def _slide(
         self, state: FlatTree, probes: jax.Array, *, n_iterations: int, budget: int, to_beat: AnyArray
     ) -> Coroutine[tuple[FlatTree, AnyArray]]:
-        """Also returns the share of each descent's trials that were lower."""
+        """Iterate until all descents end. Returns the state, and the share of each one's trials that fell."""
         requester = self._requester
-        dim, n_probes, count = probes.shape
+        dim, n_probes, n_descents = probes.shape
         allowed = requester.n_evaluated + budget
         n_sides = 1
-        has_ended = np.zeros(count, bool)
-        lowest = np.full(count, np.nan)
-        lower = [np.zeros(count, bool)]
+        has_ended = np.zeros(n_descents, bool)
+        lowest = np.full(n_descents, np.nan)
+        n_lower = np.zeros(n_descents, np.float32)
+        n_trials = 0
         for _ in range(n_iterations):
-            if (
-                has_ended.all()
-                or requester.is_cut
-                or requester.n_evaluated + (1 + n_sides * dim) * count > allowed
-            ):
+            cost = (1 + n_sides * dim) * n_descents
+            if has_ended.all() or requester.is_cut or requester.n_evaluated + cost > allowed:
                 break
             points = np.asarray(probes)
-            table = requester.blank(n_probes * count)
-            table[:count] = yield from requester.ask(points[:, 0], "polish")
-            # A trial that is clearly lower will need its slopes, so the program need not be asked.
-            values = self._values(table[:count])
-            iterated = None
-            if not (values < lowest * (1 - _CLEAR_GAIN * np.sign(lowest))).any():
-                iterated = self._call(self._iteration, state, probes, table, to_beat)
+            table = requester.blank(n_probes * n_descents)
+            table[:n_descents] = yield from requester.ask(points[:, 0], "polish")
+            values = self._values(table[:n_descents])
+            is_clearly_lower = values < lowest * (1 - _CLEAR_GAIN * np.sign(lowest))
             lowest = np.fmin(lowest, values)
+
+            # Try the iteration without slopes, unless a trial is sure to need them. Redo it if any does.
+            iterated = None
+            if not is_clearly_lower.any():
+                iterated = self._call(self._iteration, state, probes, table, to_beat)
             if iterated is None or Signals(*np.asarray(iterated.signals)).needs_slopes.any():
                 shifted = self._shifted(points, n_sides)
                 table[shifted] = yield from requester.ask(points.reshape(dim, -1)[:, shifted], "polish")
                 iterated = self._call(self._iteration, state, probes, table, to_beat)
 
-            state, probes = iterated.state, iterated.probes
+            state = iterated.state
+            probes = iterated.probes
             signals = Signals(*np.asarray(iterated.signals))
             has_ended |= signals.has_ended
-            lower.append(signals.is_lower)
+            n_lower += signals.is_lower
+            n_trials += 1
             if signals.has_resumed.any():
                 n_sides = 2
                 to_beat = np.full_like(to_beat, -np.inf)
-        return state, np.sum(lower, axis=0, dtype=np.float32) / np.float32(max(len(lower) - 1, 1))
+        return state, n_lower / np.float32(max(n_trials, 1))
 
     def _compile_iteration(self, function: Callable[..., Iterated], begin: Program) -> None:
         state, probes = begin.output_types
-        table = self._requester.blank(probes.size // probes.shape[0])
-        self._iteration = self._compile(function, state, probes, table, self._solver.problem.worst().value)
+        _, n_probes, n_descents = probes.shape
+        table = self._requester.blank(n_probes * n_descents)
+        to_beat = self._solver.problem.worst().value
+        self._iteration = self._compile(function, state, probes, table, to_beat)
 
 
-def _record(block: FlatTree) -> np.ndarray:
+def _best_value(block: FlatTree) -> np.ndarray:
     return np.asarray(block.open().chains.best.score.value.min())
 
 
 def begin_descents(setting: Setting, block: Block) -> tuple[FlatTree, jax.Array]:
     iterate, context = setting.search.begin_step(block, setting.stage)
-    return FlatTree.of((iterate, context)), _probes(setting.solver.problem, iterate.memory.descent)
+    state = FlatTree.of(Descending(iterate, context))
+    return state, _probes(setting.solver.problem, iterate.memory.descent)
 
 
 def moved_on(
     solver: Solver, descents: Descents, iterate: Iterate, context: Context, slid: Descent
 ) -> Iterate:
-    """Here every iteration is a beat, so the jumps are drawn afresh whenever one has been made."""
+    """Make the jumps of the chains whose descents have ended.
+
+    On the host a chain may jump after any iteration, so the jumps are drawn afresh whenever one is made.
+    """
     memory = iterate.memory._replace(descent=slid)
     lanes = np.arange(descents.n_chains, dtype=np.int32)
     jumps = descents.draw(solver, memory, lanes, clock=memory.n_descents.sum(dtype=np.int32))
@@ -157,7 +183,7 @@ def moved_on(
 
 
 def _iterate_descents(
-    setting: Setting, state: tuple[Iterate, Context], probes: jax.Array, table: jax.Array, to_beat: jax.Array
+    setting: Setting, state: Descending, probes: jax.Array, table: jax.Array, to_beat: jax.Array
 ) -> Iterated:
     solver, descents, _ = setting
     problem = solver.problem
@@ -169,23 +195,25 @@ def _iterate_descents(
     iterate = moved_on(solver, descents, iterate, context, slid)
     has_ended = (iterate.memory.n_descents > before.n_descents) | iterate.memory.is_finished
     signals = _signals(descents.optimizer, before.descent, slid, resumes, has_ended)
-    return Iterated(FlatTree.of((iterate, context)), _probes(problem, iterate.memory.descent), signals)
+    next_state = FlatTree.of(Descending(iterate, context))
+    return Iterated(next_state, _probes(problem, iterate.memory.descent), signals)
 
 
 def end_descents(
     setting: Setting,
     block: Block,
-    state: tuple[Iterate, Context],
+    state: Descending,
     acceptance: jax.Array,
     step: jax.Array,
     *,
     has_history: bool,
 ) -> Closed:
-    stepped = setting.search.end_step(setting.solver, block, state[0], 0, acceptance)
+    # The requester counts the evaluations.
+    stepped = setting.search.end_step(setting.solver, block, state.iterate, evals=0, acceptance=acceptance)
     return closed(setting, block, stepped, step, has_history)
 
 
-class DescentsStepper(_Sliding):
+class DescentsStepper(_DifferencingStepper):
     def prepare(self, block: FlatTree) -> None:
         self._begin = self._compile(begin_descents, block)
         self._compile_iteration(_iterate_descents, self._begin)
@@ -198,8 +226,9 @@ class DescentsStepper(_Sliding):
     def step(self, block: FlatTree, place: Place) -> Coroutine[Closed]:
         descents = self._search
         state, probes = self._call(self._begin, block)
-        # With several chains, all would pay for the central differences of one.
-        to_beat = _record(block) if descents.n_chains == 1 else np.full_like(_record(block), -np.inf)
+        to_beat = _best_value(block)
+        if descents.n_chains != 1:  # All chains would pay for the central differences of one.
+            to_beat = np.full_like(to_beat, -np.inf)
         state, acceptance = yield from self._slide(
             state, probes, n_iterations=descents.n_iterations, budget=place.budget, to_beat=to_beat
         )
@@ -211,34 +240,32 @@ def _begin_polish(setting: Setting, block: Block) -> tuple[FlatTree, jax.Array]:
     polish = setting.search
     sources = polish.sources(problem, block)
     descent = Descent.start(problem, polish.polisher.optimizer, block.chains.best.position[:, sources])
-    return FlatTree.of((descent, sources)), _probes(problem, descent)
+    return FlatTree.of(_Polishing(descent, sources)), _probes(problem, descent)
 
 
 def _iterate_polish(
-    setting: Setting,
-    state: tuple[Descent, jax.Array],
-    probes: jax.Array,
-    table: jax.Array,
-    to_beat: jax.Array,
+    setting: Setting, state: _Polishing, probes: jax.Array, table: jax.Array, to_beat: jax.Array
 ) -> Iterated:
     problem = setting.solver.problem
     optimizer = setting.search.polisher.optimizer
     descent, sources = state
     evaluation = by_differences(problem, probes, as_outputs(problem, table), descent.unit)
-    slid, resumes = _resumed_below(optimizer, descent.slide(problem, optimizer, evaluation), to_beat)
-    signals = _signals(optimizer, descent, slid, resumes, slid.state.is_done)
-    return Iterated(FlatTree.of((slid, sources)), _probes(problem, slid), signals)
+    slid = descent.slide(problem, optimizer, evaluation)
+    slid, resumes = _resumed_below(optimizer, slid, to_beat)
+    signals = _signals(optimizer, descent, slid, resumes, has_ended=slid.state.is_done)
+    return Iterated(FlatTree.of(_Polishing(slid, sources)), _probes(problem, slid), signals)
 
 
 def _end_polish(
-    setting: Setting, block: Block, state: tuple[Descent, jax.Array], step: jax.Array, *, has_history: bool
+    setting: Setting, block: Block, state: _Polishing, step: jax.Array, *, has_history: bool
 ) -> Closed:
     descent, sources = state
     refined = Refined(descent.lowest, descent.is_at_minimum, evals=0, grads=0)
-    return closed(setting, block, setting.search.end_step(block, sources, refined), step, has_history)
+    stepped = setting.search.end_step(block, sources, refined)
+    return closed(setting, block, stepped, step, has_history)
 
 
-class PolishStepper(_Sliding):
+class PolishStepper(_DifferencingStepper):
     def prepare(self, block: FlatTree) -> None:
         self._begin = self._compile(_begin_polish, block)
         self._compile_iteration(_iterate_polish, self._begin)
@@ -248,6 +275,6 @@ class PolishStepper(_Sliding):
     def step(self, block: FlatTree, place: Place) -> Coroutine[Closed]:
         state, probes = self._call(self._begin, block)
         state, _ = yield from self._slide(
-            state, probes, n_iterations=POLISH_ITERATIONS, budget=place.budget, to_beat=_record(block)
+            state, probes, n_iterations=POLISH_ITERATIONS, budget=place.budget, to_beat=_best_value(block)
         )
         return self._call(self._end, block, state, place.step)

@@ -28,7 +28,7 @@ def _stepper_for(search: Search) -> type[Stepper]:
 
 
 class HostEngine(Engine):
-    """It holds one block, on a CPU."""
+    """Takes a stage step by step. It holds one block, as a `FlatTree` on a CPU."""
 
     def __init__(self, plan: Plan, solver: Solver, has_history: bool) -> None:
         super().__init__(plan, solver, has_history)
@@ -39,7 +39,8 @@ class HostEngine(Engine):
     def prepare(self, search: int, blocks: FlatTree, stage: Stage) -> Stepper:
         if search not in self._steppers:
             chosen = self.solver.method.searches[search]
-            stepper = _stepper_for(chosen)(self.plan, self.solver, chosen, self.requester, self.has_history)
+            stepper_class = _stepper_for(chosen)
+            stepper = stepper_class(self.plan, self.solver, chosen, self.requester, self.has_history)
             stepper.begin_stage(stage)
             stepper.prepare(blocks)
             self._steppers[search] = stepper
@@ -55,28 +56,35 @@ class HostEngine(Engine):
         records = []
         for index in range(stage.n_steps):
             budget = int(stage.budget) - (requester.n_evaluated - before)
-            # A polish reports its end only after a stage.
+            # The last polish takes one step in a stage, since its end is noticed only between stages.
             if index > 0 and (requester.is_cut or budget < step_cost or stage.is_last_polish):
                 break
-            step = np.int32(stage.first_step + index * stage.is_counted)
-            block, record = yield from stepper.step(block, Place(step, np.bool(index == 0), budget))
+            step = stage.first_step + index if stage.is_counted else stage.first_step
+            place = Place(np.int32(step), is_first=np.bool(index == 0), budget=budget)
+            block, record = yield from stepper.step(block, place)
             records.append(record)
 
         self.is_cut = requester.is_cut
-        # A step that was cut is not counted, but for step 0, since the run then has a best point.
-        n_steps = len(records) - (requester.is_cut and not (stage.first_step == 0 and stage.is_counted))
+        n_steps = len(records)
+        # A step that was cut is not counted. Step 0 is the exception, since it gives the run a best point.
+        is_start = stage.first_step == 0 and stage.is_counted
+        if requester.is_cut and not is_start:
+            n_steps -= 1
         stacked = None
         if self.has_history:
             stacked = jax.tree.map(lambda *fields: np.array([fields])[:, :n_steps], *records)
+        # The whole stage's evaluations as one entry, none of them with a gradient.
         spent = np.array([[[requester.n_evaluated - before, 0]]])
-        return Outcome(block, self.gather(block, self.solver.report), spent, stacked, np.int32(n_steps))
+        report = self.gather(block, self.solver.report)
+        return Outcome(block, report, spent, stacked, np.int32(n_steps))
 
     def evaluate(self, position: AnyArray) -> Coroutine[Score]:
         """Scores outside the search, which are not counted."""
         table = yield from self.requester.ask(position, "probe")
         if self.requester.is_cut:
             raise KeyboardInterrupt
-        return jax.device_get(jitted(as_score, jax.device_put(self.solver.problem, self._device), table))
+        problem = jax.device_put(self.solver.problem, self._device)
+        return jax.device_get(jitted(as_score, problem, table))
 
     def gather(self, blocks: FlatTree, pick: Callable[[Block], PyTree] = lambda block: block) -> PyTree:
         return jax.tree.map(lambda field: field[None], pick(blocks.open()))

@@ -7,7 +7,7 @@ makes a call for every few evaluations, and a block has over a hundred arrays.
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,15 +17,19 @@ from gsa_jax._problem.packing import static_field
 
 
 class _Contents(NamedTuple):
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     groups: tuple[tuple[int, ...], ...]  # The leaves that lie in each buffer.
 
 
 @functools.lru_cache(maxsize=64)
-def _contents(structure: Any, shapes: tuple, dtypes: tuple) -> _Contents:
+def _contents(
+    structure: jax.tree_util.PyTreeDef, shapes: tuple[tuple[int, ...], ...], dtypes: tuple[np.dtype, ...]
+) -> _Contents:
     """Cached, so that JAX can mostly compare these by identity."""
-    groups = [tuple(i for i, own in enumerate(dtypes) if own == dtype) for dtype in dict.fromkeys(dtypes)]
+    groups = []
+    for dtype in dict.fromkeys(dtypes):
+        groups.append(tuple(index for index, own in enumerate(dtypes) if own == dtype))
     return _Contents(structure, shapes, tuple(groups))
 
 
@@ -49,11 +53,11 @@ class FlatTree:
         leaves, structure = jax.tree.flatten(tree)
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
         shapes = tuple(leaf.shape for leaf in leaves)
-        contents = _contents(structure, shapes, tuple(leaf.dtype for leaf in leaves))
+        dtypes = tuple(leaf.dtype for leaf in leaves)
+        contents = _contents(structure, shapes, dtypes)
         flat = [[leaves[index].reshape(-1) for index in group] for group in contents.groups]
-        return cls(
-            [np.concatenate(parts) if xp is np else jax.lax.concatenate(parts, 0) for parts in flat], contents
-        )
+        buffers = [np.concatenate(parts) if xp is np else jax.lax.concatenate(parts, 0) for parts in flat]
+        return cls(buffers, contents)
 
     def open(self) -> PyTree:
         """The tree, of NumPy arrays unless it is traced."""

@@ -5,6 +5,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Iterator
+from types import TracebackType
 from typing import Any, ClassVar
 
 import jax
@@ -44,9 +45,8 @@ def host_function(f: Callable[..., Any], vectorized: bool = False, workers: int 
     """
     if not callable(f):
         raise TypeError(f"f must be callable, got {f!r}.")
-    if not callable(workers) and (
-        not isinstance(workers, numbers.Integral) or (workers < 1 and workers != -1)
-    ):
+    is_count = isinstance(workers, numbers.Integral) and (workers >= 1 or workers == -1)
+    if not (callable(workers) or is_count):
         raise ValueError(f"workers must be a positive count, -1 or a map-like callable, got {workers!r}.")
     if vectorized and workers != 1:
         raise ValueError("A vectorized function gets all points in one call, so workers must be 1.")
@@ -58,12 +58,17 @@ class EscapedStop(Exception):
 
 
 class unwrapped_stop:
-    """Turns it back. This is no `contextmanager`, which is an iterator too."""
+    """A context that turns an `EscapedStop` back into the function's own StopIteration.
+
+    It is a class because a `contextmanager` is a generator, which cannot raise StopIteration.
+    """
 
     def __enter__(self) -> None:
         pass
 
-    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
         if isinstance(error, EscapedStop):
             raise error.args[0] from None
 
@@ -78,12 +83,13 @@ def _call(function: Callable[..., Any], args: tuple, convert: Callable[[Any], An
 
 def as_rows(name: str, answer: Any, count: int, shape: tuple[int, ...]) -> np.ndarray:
     """What came back for `count` points, checked, with a row for each."""
-    values, size = np.asarray(answer), count * math.prod(shape)
+    values = np.asarray(answer)
+    size = count * math.prod(shape)
     if values.dtype.kind not in "biuf":
         raise TypeError(f"{name} must return real numbers, but returned {answer!r}.")
     if values.size != size:
         wanted = "a scalar" if size == 1 else f"{size} values"
-        hint = " With vectorized=True each row of its input is a point." * (count > 1)
+        hint = " With vectorized=True each row of its input is a point." if count > 1 else ""
         raise ValueError(f"{name} must return {wanted}, but returned shape {values.shape}.{hint}")
     return values.reshape(count, -1)
 
@@ -98,7 +104,7 @@ class HostCall:
     unflatten: Callable[[np.ndarray], PyTree]
     dtype: np.dtype
     convert: Callable[[Any], Any] | None = None  # Picks the numbers out of what the function returns.
-    shape: tuple[int, ...] = ()  # Of those, at one point.
+    shape: tuple[int, ...] = ()  # Of the function's numbers at one point.
     workers: Workers | None = None  # Once they have started.
 
     traits: ClassVar[Traits] = Traits()
@@ -112,7 +118,7 @@ class HostCall:
         return functools.partial(_call, self.host.function, self.args, self.convert)
 
     def learn_shape(self, flat: np.ndarray) -> None:
-        """From one call, at a batch of one point."""
+        """Set `shape` by calling the function at one point, given as (1, D)."""
         if self.host.vectorized:
             self.shape = np.shape(self.task(self.unflatten(flat)))[1:]
         else:
@@ -130,7 +136,8 @@ class HostCall:
                 raise ValueError(f"workers returned {len(answers)} results for {len(points)} points.")
             yield np.concatenate([as_rows(self.name, answer, 1, self.shape) for answer in answers])
             return
-        for answer in (map if self.workers is None else self.workers.map)(self.task, points):
+        lazy_map = map if self.workers is None else self.workers.map
+        for answer in lazy_map(self.task, points):
             yield as_rows(self.name, answer, 1, self.shape)
 
     def at(self, points: np.ndarray) -> np.ndarray:

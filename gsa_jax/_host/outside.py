@@ -10,10 +10,9 @@ import numpy as np
 from gsa_jax._arrays import AnyArray
 from gsa_jax._continuous.descents.descent import Optimizer, Penalty
 from gsa_jax._continuous.descents.memory import Memory
-from gsa_jax._continuous.descents.search import Context, Iterate
 from gsa_jax._continuous.descents.slopes import Evaluation, Slopes
 from gsa_jax._core.chains import Points
-from gsa_jax._host.descents import begin_descents, end_descents, moved_on
+from gsa_jax._host.descents import Descending, begin_descents, end_descents, moved_on
 from gsa_jax._host.flat_tree import FlatTree
 from gsa_jax._host.steps import Closed, Coroutine, Place, Request, Setting, Stepper
 from gsa_jax._problem.problem import Problem
@@ -35,9 +34,10 @@ class State(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class OutsideOptimizer(Optimizer):
-    """Its one iteration is the whole descent.
+    """Stands for the caller's optimizer, so one iteration is a whole descent.
 
-    It is sent the point reached, its value, and the evaluations made.
+    The caller answers a "descend" request with one flat array: the point reached, its value, and the number
+    of evaluations made.
     """
 
     def start(self, problem: Problem, position: AnyArray) -> State:
@@ -61,27 +61,29 @@ class OutsideOptimizer(Optimizer):
         return state
 
 
-def _arrive(setting: Setting, state: tuple[Iterate, Context], reached: Points) -> FlatTree:
+def _arrive(setting: Setting, state: Descending, reached: Points) -> FlatTree:
+    """End the descent at the point reached, and choose where the next begins."""
     solver, descents, _ = setting
     iterate, context = state
     evaluation = Evaluation(Slopes(reached.score.value, gradient=None), reached)
     slid = descents.slide(solver.problem, iterate.memory, evaluation, context)
-    return FlatTree.of((moved_on(solver, descents, iterate, context, slid), context))
+    iterate = moved_on(solver, descents, iterate, context, slid)
+    return FlatTree.of(Descending(iterate, context))
 
 
 def _memory(state: FlatTree) -> Memory:
-    iterate, _ = state.open()
-    return iterate.memory
+    return state.open().iterate.memory
 
 
 class OutsideStepper(Stepper):
     def prepare(self, block: FlatTree) -> None:
         problem = self._solver.problem
-        self._nowhere = Points(np.zeros((problem.box.dim, 1), problem.box.dtype), problem.worst(1))
+        origin = np.zeros((problem.box.dim, 1), problem.box.dtype)
+        self._unscored = Points(origin, problem.worst(1))
         self._acceptance = np.ones(1, np.float32)
         self._begin = self._compile(begin_descents, block)
         state, _ = self._begin.output_types
-        self._arrive = self._compile(_arrive, state, self._nowhere)
+        self._arrive = self._compile(_arrive, state, self._unscored)
         self._end = self._compile(
             end_descents, block, state, self._acceptance, np.int32(0), has_history=self._has_history
         )
@@ -90,13 +92,14 @@ class OutsideStepper(Stepper):
         state, _ = self._call(self._begin, block)
         memory = _memory(state)
         if memory.requests.is_waiting.item() or self._is_last_polish:
-            # The jump that was drawn gives way to the island's request, or to the end.
-            unmoved = self._nowhere._replace(position=memory.descent.state.trial)
+            # End the pending descent unevaluated, so that the island's request or the last polish is next.
+            unmoved = self._unscored._replace(position=memory.descent.state.trial)
             state = self._call(self._arrive, state, unmoved)
             memory = _memory(state)
         if not memory.is_finished.item():
-            *point, value, count = yield Request(memory.descent.state.trial, "descend")
-            self._requester.n_evaluated += int(count)
-            reached = Points(np.array(point)[:, None], Score(np.array([value]), None))
+            *point, value, n_evals = yield Request(memory.descent.state.trial, "descend")
+            self._requester.n_evaluated += int(n_evals)
+            score = Score(np.array([value]), violation=None)
+            reached = Points(np.array(point)[:, None], score)
             state = self._call(self._arrive, state, reached)
         return self._call(self._end, block, state, self._acceptance, place.step)

@@ -9,7 +9,6 @@ import pickle
 import sys
 import types
 from collections.abc import Iterator
-from typing import Any
 
 
 def is_file() -> bool:
@@ -37,14 +36,18 @@ def _names_in(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def _is_data(value: Any) -> bool:
+def _is_data(value: object) -> bool:
     return not isinstance(value, types.ModuleType | types.FunctionType | type)
 
 
 def pickled_globals() -> dict[str, bytes]:
     """The data that the script's functions name, as far as it can be pickled."""
+    if not is_file():
+        return {}
     names = vars(sys.modules["__main__"])
-    used = set().union(*(_names_in(function.__code__) for function in _functions())) if is_file() else set()
+    used: set[str] = set()
+    for function in _functions():
+        used |= _names_in(function.__code__)
     pickled = {}
     for name in used & names.keys():
         if _is_data(names[name]) and not name.startswith("__"):
@@ -54,7 +57,10 @@ def pickled_globals() -> dict[str, bytes]:
 
 
 def restore_globals(pickled: dict[str, bytes]) -> None:
-    """In a worker, whose `__main__` module holds only a copy of the names that the functions read."""
+    """Set the script's globals in a worker.
+
+    They are reached through a function, since a worker's `__main__` module holds only a copy of them.
+    """
     function = next(_functions(), None)
     if function is None:
         return

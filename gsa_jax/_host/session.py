@@ -21,7 +21,7 @@ from gsa_jax._settings import current_settings, driving_settings
 
 
 class Session:
-    """It runs until it needs outputs, and goes on when they are given."""
+    """A run that goes on until it needs outputs, and waits with a `request` until they are given."""
 
     def __init__(
         self,
@@ -31,9 +31,11 @@ class Session:
         stage_seconds: float = STAGE_SECONDS,
         can_probe: bool = True,
     ) -> None:
-        """`state` is one whose blocks have been gathered.
+        """Run until the first request.
 
-        Unless it `can_probe`, a checkpoint is taken on trust.
+        Args:
+            state: One to go on from, with its blocks gathered.
+            can_probe: Whether to check a checkpoint by asking for its points again, or take it on trust.
         """
         self.job = job
         self.request: Request | None = None
@@ -68,12 +70,15 @@ class Session:
         engine = self.engine
         state = yield from self._resume(can_probe)
         if given is not None:
-            state = given._replace(run=given.run._replace(blocks=engine.scatter(lambda _: given.run.blocks)))
-        self._driver = driver = self.job.driver(engine, state)
+            blocks = engine.scatter(lambda _: given.run.blocks)
+            state = given._replace(run=given.run._replace(blocks=blocks))
+        driver = self.job.driver(engine, state)
+        self._driver = driver
         driver.stage_seconds = stage_seconds
         with driver:
             while not (stage := driver.next_stage()).is_stop:
-                driver.record(stage, (yield from engine.advance(stage, driver.run.blocks)))
+                outcome = yield from engine.advance(stage, driver.run.blocks)
+                driver.record(stage, outcome)
         return driver.finished()
 
     def answer(self, table: np.ndarray | None) -> None:
@@ -92,7 +97,7 @@ class Session:
 
     @property
     def points(self) -> np.ndarray:
-        """Those asked for, (n, D), in the user's units."""
+        """The points asked for, (n, D), in the user's units."""
         assert self.request is not None
         return self.job.task.decode(self.request.position).T.copy()
 
@@ -101,37 +106,51 @@ class Session:
         driver = self._driver
         return driver is not None and (driver.halted is not None or time.monotonic() >= driver.deadline)
 
-    def _evaluate(self, function: Function | HostCall, values: np.ndarray) -> np.ndarray:
+    def _evaluate(self, function: Function | HostCall, points: np.ndarray) -> np.ndarray:
         """One function's outputs at points (n, D), or at the first few if the run is halted."""
-        n_outputs = math.prod(function.output.shape)
         if isinstance(function, Function):
-            # One point at a time, since batches come in many sizes and each would compile.
-            with driving_settings(self._x64), jax.default_device(self.job.hardware.devices[0]):
-                answers = [jitted(Function.__call__, function, point) for point in values]
-                return np.array(answers).reshape(len(values), n_outputs)
-        rows = [np.zeros((0, n_outputs))]
-        if not len(values) or self._is_over:
-            return rows[0]
+            return self._evaluate_compiled(function, points)
+        return self._evaluate_on_host(function, points)
+
+    def _evaluate_compiled(self, function: Function, points: np.ndarray) -> np.ndarray:
+        n_outputs = math.prod(function.output.shape)
+        # One point at a time, since batches come in many sizes and each would compile.
+        with driving_settings(self._x64), jax.default_device(self.job.hardware.devices[0]):
+            answers = [jitted(Function.__call__, function, point) for point in points]
+            return np.array(answers).reshape(len(points), n_outputs)
+
+    def _evaluate_on_host(self, function: HostCall, points: np.ndarray) -> np.ndarray:
+        no_rows = np.zeros((0, math.prod(function.output.shape)))
+        if not len(points) or self._is_over:
+            return no_rows
+        rows = []
         try:
-            for answer in function.answers(values):
+            for answer in function.answers(points):
                 rows.append(answer)
                 if self._is_over:
                     break
         except KeyboardInterrupt:
-            if self._driver is None or (len(rows) == 1 and not self.engine.requester.n_evaluated):
+            has_any_value = bool(rows) or self.engine.requester.n_evaluated > 0
+            if self._driver is None or not has_any_value:
                 raise
             self._driver.halted = Status.INTERRUPTED
-        return np.concatenate(rows)
+        return np.concatenate([no_rows, *rows])
 
     def outputs(self, values: np.ndarray, objective: np.ndarray | None = None) -> np.ndarray:
-        """A row for each point that every function reached. The objective is last, as only it is counted."""
+        """A row for each point that every function reached. `objective` is its rows, if they are known.
+
+        The objective is evaluated last, since only its evaluations are counted.
+        """
         fun, *constraints = self.job.task.functions
-        columns = []
+        points = values  # Narrowed to those that every constraint so far has reached.
+        constraint_rows = []
         for function in constraints:
-            columns.append(self._evaluate(function, values))
-            values = values[: len(columns[-1])]
-        columns.insert(0, self._evaluate(fun, values) if objective is None else objective[: len(values)])
-        return np.hstack([column[: len(columns[0])] for column in columns])
+            rows = self._evaluate(function, points)
+            constraint_rows.append(rows)
+            points = points[: len(rows)]
+        objective_rows = self._evaluate(fun, points) if objective is None else objective[: len(points)]
+        n_reached = len(objective_rows)
+        return np.hstack([rows[:n_reached] for rows in (objective_rows, *constraint_rows)])
 
 
 def run_on_host(job: Job) -> Run:

@@ -1,6 +1,7 @@
 """The searches' own steps, cut wherever they need a value from the host.
 
-Each stepper's programs see only outputs, so they serve every function of the same shape.
+Each stepper's programs see only outputs, so they serve every function of the same shape. The outputs come
+as a table, with a row for each point: the objective's numbers, then the constraints'.
 """
 
 import abc
@@ -55,7 +56,7 @@ class Requester:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.n_evaluated = 0
-        self.is_cut = False  # The caller has left one out, and the rest are NaN.
+        self.is_cut = False  # The caller has left a point out, so all later outputs are NaN.
 
     def blank(self, count: int) -> np.ndarray:
         problem = self._problem
@@ -81,7 +82,7 @@ class Setting(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Of a step in its stage."""
+    """Where a step stands in its stage."""
 
     step: np.int32
     is_first: np.bool
@@ -115,21 +116,24 @@ class Stepper(abc.ABC):
         self._is_last_polish = bool(stage.is_last_polish)
         self._stage = jax.device_put(FlatTree.of(stage), self._plan.hardware.devices[0])
 
-    def _compile(self, function: Callable[..., Any], *arguments: PyTree, **static: Hashable) -> Program:
+    def _compile(self, function: Callable[..., PyTree], *arguments: PyTree, **static: Hashable) -> Program:
+        """Begin to compile `function(setting, *arguments, **static)`, to be called through `_call`."""
+
         def opened(fixed: FlatTree, stage: FlatTree, *given: PyTree) -> PyTree:
             given = tuple(item.open() if isinstance(item, FlatTree) else item for item in given)
             solver, search = fixed.open()
             return function(Setting(solver, search, stage.open()), *given, **static)
 
-        arguments = self._fixed, self._stage, *arguments
+        arguments = (self._fixed, self._stage, *arguments)
 
         def build() -> Program:
             return Program(jax.jit(opened), arguments, self._plan, self._solver.problem, Width.POINT)
 
-        self._programs.append(program_for((self._plan, function, *static.items()), arguments, build))
-        return self._programs[-1]
+        program = program_for((self._plan, function, *static.items()), arguments, build)
+        self._programs.append(program)
+        return program
 
-    def _call(self, program: Program, *arguments: PyTree) -> Any:
+    def _call(self, program: Program, *arguments: PyTree) -> PyTree:
         return program(self._fixed, self._stage, *arguments)
 
     @property
@@ -155,6 +159,13 @@ class _Walking(NamedTuple):
     step: jax.Array
 
 
+class _Proposed(NamedTuple):
+    """A walk whose latest trial is waiting for its outputs."""
+
+    progress: Progress
+    move: jax.Array  # The index of that trial's move.
+
+
 def _begin_walk(
     setting: Setting, block: Block, step: jax.Array, is_first: jax.Array
 ) -> tuple[FlatTree, FlatTree, jax.Array, jax.Array]:
@@ -164,35 +175,40 @@ def _begin_walk(
     block = walk.begin_stage(solver, block, stage)
     drawn = walk.begin_step(solver, block, stage, step)
     moves = drawn.moves
-    index = jnp.int32(0)
-    progress, trial = moves.propose(solver.problem, moves.begin(solver.problem, block.chains), index)
-    return FlatTree.of(_Walking(block, drawn, step)), FlatTree.of((progress, index)), trial, moves.n_made
+    move = jnp.int32(0)
+    progress = moves.begin(solver.problem, block.chains)
+    progress, trial = moves.propose(solver.problem, progress, move)
+    walking = FlatTree.of(_Walking(block, drawn, step))
+    proposed = FlatTree.of(_Proposed(progress, move))
+    return walking, proposed, trial, moves.n_made
 
 
-def _judged(problem: Problem, moves: CoordinateMoves, proposed: tuple, table: jax.Array) -> Progress:
-    progress, index = proposed
-    return moves.judge(problem, progress, index, as_score(problem, table))
+def _judged(problem: Problem, moves: CoordinateMoves, proposed: _Proposed, table: jax.Array) -> Progress:
+    return moves.judge(problem, proposed.progress, proposed.move, as_score(problem, table))
 
 
 def _move(
-    setting: Setting, walking: _Walking, proposed: tuple, table: jax.Array
+    setting: Setting, walking: _Walking, proposed: _Proposed, table: jax.Array
 ) -> tuple[FlatTree, jax.Array]:
     """Judge one move, and propose the next."""
     problem = setting.solver.problem
     moves = walking.drawn.moves
-    index = proposed[1] + 1
-    progress, trial = moves.propose(problem, _judged(problem, moves, proposed, table), index)
-    return FlatTree.of((progress, index)), trial
+    next_move = proposed.move + 1
+    progress = _judged(problem, moves, proposed, table)
+    progress, trial = moves.propose(problem, progress, next_move)
+    return FlatTree.of(_Proposed(progress, next_move)), trial
 
 
 def _end_walk(
-    setting: Setting, walking: _Walking, proposed: tuple, table: jax.Array, *, has_history: bool
+    setting: Setting, walking: _Walking, proposed: _Proposed, table: jax.Array, *, has_history: bool
 ) -> Closed:
     """Judge the last move, and learn."""
     solver, walk, stage = setting
     block, drawn, step = walking
-    walked = drawn.moves.end(block.chains, _judged(solver.problem, drawn.moves, proposed, table))
-    return closed(setting, block, walk.end_step(solver, block, walked, drawn, stage, step), step, has_history)
+    progress = _judged(solver.problem, drawn.moves, proposed, table)
+    walked = drawn.moves.end(block.chains, progress)
+    stepped = walk.end_step(solver, block, walked, drawn, stage, step)
+    return closed(setting, block, stepped, step, has_history)
 
 
 class WalkStepper(Stepper):

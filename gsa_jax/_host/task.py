@@ -26,6 +26,9 @@ from gsa_jax._result.check import claims, describe, total_of
 
 # On a thin feasible set, descents do most of the work.
 _CONSTRAINED_SHARES = Shares(leading=0.85, trailing=0.75, level=0.8)
+_ISLAND_STEPS_PER_DIMENSION = 128  # By default, counting two more dimensions than there are.
+_MOST_ISLAND_STEPS = 2048  # By default.
+
 _WORKERS_ADVICE = (
     "Workers import your modules afresh, so they miss what was changed in them at run time. "
     "Pass such values in args."
@@ -51,7 +54,9 @@ def _prepare(source: Source, space: Space) -> PreparedSource:
         raise ValueError(f"{source.name} is a host_function, so it cannot run inside jit, vmap or scan.")
 
     call = HostCall(source.name, host, source.arguments, space.layout.unflatten, space.box.dtype)
-    call.convert = functools.partial(_numbers, source._replace(fun=None, arguments=()), int(host.vectorized))
+    bare_source = source._replace(fun=None, arguments=())  # It may be pickled for a worker.
+    n_leading = 1 if host.vectorized else 0
+    call.convert = functools.partial(_numbers, bare_source, n_leading)
     if source.loss.fixed_shape is not None:
         return PreparedSource(source, call)
     box = space.box
@@ -73,7 +78,8 @@ class HostTask(Task):
 
     @property
     def n_early_evals(self) -> int:
-        return int(isinstance(self.functions[0], HostCall) and self.objective.loss.fixed_shape is None)
+        has_learned_shape = not self.is_compiled and self.objective.loss.fixed_shape is None
+        return 1 if has_learned_shape else 0
 
     @property
     def is_compiled(self) -> bool:
@@ -90,9 +96,10 @@ class HostTask(Task):
                 continue
             own = functools.partial(_called_here, source, call)
             outputs = own(x)
-            verdict = Comparison(own, self.space, self.problem.eps).verdict(x, outputs, claim(outputs))
-            if verdict is Verdict.DIFFERS:
-                return f"{describe(source.name, outputs, claim(outputs))} {_WORKERS_ADVICE}"
+            claimed = claim(outputs)
+            comparison = Comparison(own, self.space, self.problem.eps)
+            if comparison.verdict(x, outputs, claimed) is Verdict.DIFFERS:
+                return f"{describe(source.name, outputs, claimed)} {_WORKERS_ADVICE}"
         return None
 
     def tuned(self, tuning: Tuning) -> Tuning:
@@ -100,7 +107,7 @@ class HostTask(Task):
         return dataclasses.replace(
             tuning,
             descents=HostDescents,
-            island_steps=min(128 * (self.space.box.dim + 2), 2048),
+            island_steps=min(_ISLAND_STEPS_PER_DIMENSION * (self.space.box.dim + 2), _MOST_ISLAND_STEPS),
             review_gap=16,
             serial_shares=tuning.serial_shares if self.problem.limits is None else _CONSTRAINED_SHARES,
             patience=4,
@@ -113,7 +120,7 @@ class HostTask(Task):
 
     @contextlib.contextmanager
     def with_workers(self) -> Iterator[None]:
-        """They start before the run's clock does."""
+        """The workers start here, so that the run's clock does not count their start."""
         with contextlib.ExitStack() as stack:
             for call in self._calls:
                 if (count := count_workers(call.host.workers)) > 1:

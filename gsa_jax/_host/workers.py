@@ -12,6 +12,7 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from multiprocessing.connection import Connection
 from multiprocessing.pool import ThreadPool
 from typing import Any, NamedTuple
 
@@ -21,8 +22,11 @@ from gsa_jax._settings import Settings, applied, current_settings
 
 Task = Callable[[Any], Any]
 Map = Callable[[Task, Iterable[Any]], Iterable[Any]]
+Wait = Callable[[], Any]  # Waits for the answer at one point, and returns it.
 
-_worker: dict[str, Any] = {}  # In a worker process: its task and settings.
+_PENDING_PER_WORKER = 2  # Points under way or queued. Few, so that a stopped run wastes little.
+
+_worker: dict[str, Any] = {}  # In a worker process: the "barrier" that all share, and the task to "run".
 
 
 class _Failure(NamedTuple):
@@ -59,7 +63,7 @@ def _run(settings: Settings, task: Task, point: Any) -> Any:
         return task(point)
 
 
-def _begin_worker(lifeline: Any, everyone: Any) -> None:
+def _begin_worker(lifeline: Connection, barrier: threading.Barrier) -> None:
     def end_with_the_run() -> None:
         with contextlib.suppress(EOFError, OSError):
             lifeline.recv()  # Returns when the caller closes its end, or dies.
@@ -67,7 +71,7 @@ def _begin_worker(lifeline: Any, everyone: Any) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the caller to handle.
     threading.Thread(target=end_with_the_run, daemon=True).start()
-    _worker["everyone"] = everyone
+    _worker["barrier"] = barrier
 
 
 def _load(pickled: bytes, script_globals: dict[str, bytes], settings: Settings) -> bool:
@@ -75,7 +79,7 @@ def _load(pickled: bytes, script_globals: dict[str, bytes], settings: Settings) 
     with contextlib.suppress(AttributeError, ImportError), applied(settings):
         script.restore_globals(script_globals)
         _worker["run"] = functools.partial(_run, settings, pickle.loads(pickled))
-    _worker["everyone"].wait()
+    _worker["barrier"].wait()
     return "run" in _worker
 
 
@@ -96,41 +100,46 @@ def _pickled(task: Task) -> bytes | None:
     return pickled if is_importable and script.can_be_spawned() else None
 
 
-def _in_order(
-    submit: Callable[[Any], Callable[[], Any]], count: int, _: Task, points: Iterable[Any]
-) -> Iterator[Any]:
-    """Keeps few points waiting, so that little is begun that a stopped run would not count."""
-    pending: collections.deque[Callable[[], Any]] = collections.deque()
+def _in_order(submit: Callable[[Any], Wait], count: int, _: Task, points: Iterable[Any]) -> Iterator[Any]:
+    """A `Map` over `count` workers, once `submit` and `count` are bound. They already have the task."""
+    pending: collections.deque[Wait] = collections.deque()
     for point in points:
         pending.append(submit(point))
-        if len(pending) == 2 * count:
-            yield pending.popleft()()
+        if len(pending) == _PENDING_PER_WORKER * count:
+            wait = pending.popleft()
+            yield wait()
     yield from (wait() for wait in pending)
 
 
-def _outcome(future: Any) -> Any:
+def _outcome(future: Future) -> Any:
     answer = future.result()
     if isinstance(answer, _Failure):
         raise answer.rebuilt()
     return answer
 
 
+def _load_all(pool: ProcessPoolExecutor, count: int, pickled: bytes, settings: Settings) -> bool:
+    """Whether every worker could read the task."""
+    try:
+        loads = [pool.submit(_load, pickled, script.pickled_globals(), settings) for _ in range(count)]
+        are_loaded = [load.result() for load in loads]  # Waits for all, even after one has failed.
+    except BrokenProcessPool as error:
+        error.add_note('No worker started. In a script, call minimize under `if __name__ == "__main__":`.')
+        raise
+    return all(are_loaded)
+
+
 @contextlib.contextmanager
 def _processes(count: int, pickled: bytes, settings: Settings) -> Iterator[Map | None]:
+    """Gives None if the workers cannot read the task."""
     context = multiprocessing.get_context("spawn")  # Forking is unsafe beside JAX's threads.
     lifeline, our_end = context.Pipe(duplex=False)
-    pool = ProcessPoolExecutor(count, context, _begin_worker, (lifeline, context.Barrier(count)))
+    barrier = context.Barrier(count)
+    pool = ProcessPoolExecutor(count, context, initializer=_begin_worker, initargs=(lifeline, barrier))
     try:
-        try:
-            loads = [pool.submit(_load, pickled, script.pickled_globals(), settings) for _ in range(count)]
-            is_loaded = all([load.result() for load in loads])  # noqa: C419  Each must have ended.
-        except BrokenProcessPool as error:
-            error.add_note(
-                'No worker started. In a script, call minimize under `if __name__ == "__main__":`.'
-            )
-            raise
+        is_loaded = _load_all(pool, count, pickled, settings)
 
-        def submit(point: Any) -> Callable[[], Any]:
+        def submit(point: Any) -> Wait:
             return functools.partial(_outcome, pool.submit(_work, point))
 
         yield functools.partial(_in_order, submit, count) if is_loaded else None
@@ -141,11 +150,13 @@ def _processes(count: int, pickled: bytes, settings: Settings) -> Iterator[Map |
 
 
 def count_workers(workers: int | Map) -> int:
-    return 1 if callable(workers) else available_cores() if workers == -1 else workers
+    if callable(workers):
+        return 1
+    return available_cores() if workers == -1 else workers
 
 
 def _fill(future: Future, work: Callable[[], Any]) -> None:
-    """A pool would lose the thread, and never answer, at an exception such as `sys.exit` raises."""
+    """Catches even SystemExit, at which a `ThreadPool` would lose the thread and never answer."""
     try:
         future.set_result(work())
     except BaseException as error:
@@ -157,7 +168,7 @@ def _threads(count: int, task: Task, settings: Settings) -> Iterator[Map]:
     # These are daemon threads, so a long evaluation does not hold up the interpreter's exit.
     with ThreadPool(count) as pool:
 
-        def submit(point: Any) -> Callable[[], Any]:
+        def submit(point: Any) -> Wait:
             future: Future = Future()
             pool.apply_async(_fill, (future, functools.partial(_run, settings, task, point)))
             return future.result

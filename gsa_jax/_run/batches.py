@@ -24,6 +24,7 @@ _LARGEST_PART = 32  # Problems in one call. Small parts keep the cores equally b
 def _in_parts(
     mapped: Callable[..., PyTree], name: Hashable, plan: Plan, size: int, is_batched: PyTree, arguments: tuple
 ) -> PyTree:
+    """`mapped(*arguments)` for a batch of `size` problems, in parts of one size that threads share."""
     n_threads = available_cores()
     part_size = min(power_of_two_below(size / n_threads), _LARGEST_PART)
     arguments = jax.tree.map(
@@ -31,6 +32,7 @@ def _in_parts(
     )
 
     def part(first: int) -> tuple:
+        # Copies of the last problem fill the last part, so that one program serves all.
         rows = np.minimum(np.arange(first, first + part_size), size - 1)
         return jax.tree.map(lambda has_axis, leaf: leaf[rows] if has_axis else leaf, is_batched, arguments)
 
@@ -47,12 +49,16 @@ def _in_parts(
     with contextlib.closing(Threads(n_threads)) as threads:
         calls = threads.start(solve, range(0, size, part_size))
         wait_for(calls)
-    joined = jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *(call.result() for call in calls))
+    outputs = [call.result() for call in calls]
+    joined = jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *outputs)
     return jax.device_put(joined)
 
 
 def on_all_cores(search: Callable[..., PyTree], name: Hashable, plan: Plan) -> Callable[..., PyTree]:
-    """`search` takes a solver first, and `name` stands for all that it closes over."""
+    """`search`, with a rule for `vmap` that uses threads.
+
+    It must take a solver first. `name` is the key of its compiled program, so must cover all it closes over.
+    """
     batchable = jax.custom_batching.custom_vmap(search)
 
     @batchable.def_vmap

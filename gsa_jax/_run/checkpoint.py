@@ -19,11 +19,14 @@ from gsa_jax._run.engine import Engine
 from gsa_jax._run.identity import SHOWN, ConstraintSamples
 from gsa_jax._settings import warn
 
-_SHORTEST_INTERVAL = 1.0  # Seconds.
-_INTERVAL_PER_WRITE = 50  # So that writing takes at most 2% of the run.
-_N_PROBES = 3
-_STORED = "blocks", "evals", "grads", "turn", "history"
-_RELATIVE_SLACK, _ABSOLUTE_SLACK = 1024, 64  # In roundings. Another program, on other hardware, may differ.
+_SHORTEST_INTERVAL = 1.0  # Seconds between writes.
+_INTERVAL_PER_WRITE = 50  # The interval over the time of a write, so that writing takes at most 2% of a run.
+_N_PROBES = 3  # Early points that are saved, to recognize the objective by.
+# Another program, on other hardware, may give a probe a slightly different score.
+_RELATIVE_SLACK = 1024  # In roundings of that score.
+_ABSOLUTE_SLACK = 64  # In roundings of the probes' median score.
+
+_STORED = ("blocks", "evals", "grads", "turn", "history")  # Fields of `Run`.
 
 
 class OtherCallError(ValueError):
@@ -36,15 +39,17 @@ class Resumed(NamedTuple):
 
 
 class Checkpoint:
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: object) -> None:
         self.path = storage.writable_path("checkpoint", path)
         self.layout: ChainLayout | None = None  # The saved run's, which outranks today's defaults.
         self.version: int | None = None
-        self.identity: dict[str, Any] = {}  # The caller fills this in,
-        self.old_identity: dict[str, list[Any]] = {}  # and what version 1 described otherwise,
-        self.samples: ConstraintSamples | None = None  # and this.
 
-        self._due = 0.0
+        # The caller fills in these three, which describe the present call.
+        self.identity: dict[str, Any] = {}
+        self.old_identity: dict[str, list[Any]] = {}  # Entries as version 1 would have written them.
+        self.samples: ConstraintSamples | None = None
+
+        self._due_at = 0.0
         self._has_warned = False
         self._probes: Points | None = None
         self._saved = self._read() if self.path.exists() else None
@@ -52,7 +57,8 @@ class Checkpoint:
     def _read(self) -> upgrade.Contents:
         try:
             header, arrays = upgrade.to_latest(*storage.read(self.path, "checkpoint"))
-            self.layout = ChainLayout(header["identity"]["n_chains"], arrays["blocks/best_step"].shape[1])
+            n_chains = header["identity"]["n_chains"]
+            self.layout = ChainLayout(n_chains, width=arrays["blocks/best_step"].shape[1])
         except KeyError as error:
             raise ValueError(f"{self.path} is damaged: it lacks {error}.") from None
         self.version = header["version"]
@@ -60,7 +66,7 @@ class Checkpoint:
 
     @property
     def is_due(self) -> bool:
-        return time.monotonic() >= self._due
+        return time.monotonic() >= self._due_at
 
     def save(self, engine: Engine, run: Run) -> None:
         began = time.monotonic()
@@ -68,23 +74,30 @@ class Checkpoint:
         if self._probes is None:
             # Early points lie far apart, so their values tell one objective from another.
             self._probes = jax.tree.map(lambda field: field[0, ..., :_N_PROBES], run.blocks.chains.best)
+        arrays = self._named_arrays(run)
+        if engine.is_first_host:
+            self._write_or_warn({"identity": self.identity, "step": int(run.step)}, arrays)
+        ended = time.monotonic()
+        self._due_at = ended + max(_SHORTEST_INTERVAL, _INTERVAL_PER_WRITE * (ended - began))
+
+    def _named_arrays(self, run: Run) -> storage.Arrays:
         arrays = storage.named_leaves("probes", self._probes)
-        arrays |= {} if self.samples is None else self.samples.arrays
+        if self.samples is not None:
+            arrays |= self.samples.arrays
         for name in _STORED:
             arrays |= storage.named_leaves(name, getattr(run, name))
+        return arrays
+
+    def _write_or_warn(self, header: storage.Header, arrays: storage.Arrays) -> None:
+        """Failures in a row give one warning."""
         try:
-            if engine.is_first_host:
-                storage.write(
-                    self.path, "checkpoint", {"identity": self.identity, "step": int(run.step)}, arrays
-                )
+            storage.write(self.path, "checkpoint", header, arrays)
             self._has_warned = False
         except OSError as error:
             if not self._has_warned:
                 message = f"Could not write {self.path}: {error}. The run goes on; any older file stands."
                 warn(message, RuntimeWarning)
             self._has_warned = True
-        ended = time.monotonic()
-        self._due = ended + max(_SHORTEST_INTERVAL, _INTERVAL_PER_WRITE * (ended - began))
 
     def refusal(self, cause: str) -> ValueError:
         return OtherCallError(
@@ -101,7 +114,7 @@ class Checkpoint:
                 details = f" ({saved.get(name)}, not {values[0]})" if name in SHOWN else ""
                 raise self.refusal(f"was written with other {name}{details}")
 
-    def _restore(self, arrays: dict[str, np.ndarray], prefix: str, fresh: PyTree) -> PyTree:
+    def _restore(self, arrays: storage.Arrays, prefix: str, fresh: PyTree) -> PyTree:
         """What an older version did not hold, or held in another shape, is taken from `fresh`."""
         leaves = []
         for name, leaf in storage.named_leaves(prefix, fresh).items():
@@ -116,7 +129,7 @@ class Checkpoint:
                 raise ValueError(f"{self.path} is damaged: it lacks {name}.")
         return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
-    def _fresh_blocks(self, solver: Solver, starts: AnyArray | None, arrays: dict[str, np.ndarray]) -> Block:
+    def _fresh_blocks(self, solver: Solver, starts: AnyArray | None, arrays: storage.Arrays) -> Block:
         """A search that an older version lacked begins at the saved chains."""
         blocks = solver.first_blocks(starts, np.arange(solver.n_blocks, dtype=np.int32))
         position = self._restore(arrays, "blocks/chains", blocks.chains).current.position
@@ -125,9 +138,24 @@ class Checkpoint:
             memory = solver.method.first_memory(solver.problem, position, known)
         return blocks._replace(memory=memory, minima=upgrade.with_old_minima(blocks.minima, arrays))
 
+    def _restore_run(
+        self, engine: Engine, rules: Rules, starts: AnyArray | None, arrays: storage.Arrays, step: int
+    ) -> Run:
+        solver = engine.solver
+        blocks = self._fresh_blocks(solver, starts, arrays)
+        fresh = solver.first_run(blocks, history_length=0 if engine.has_history else None)
+        stored = {name: self._restore(arrays, name, getattr(fresh, name)) for name in _STORED}
+        run = fresh._replace(**stored)
+        report = solver.report(run.blocks)
+        run = run._replace(step=np.int32(step), incumbent=Incumbent.of(report))
+        if "turn/search" not in arrays:  # Older versions had no turns.
+            run = run._replace(turn=loop.reviewed(solver, rules, run, report))
+        return run
+
     def resume(self, engine: Engine, rules: Rules, starts: AnyArray | None) -> Resumed | None:
         """The saved run, if there is a file."""
-        if all(engine.agree(self._saved is not None, self._saved is None)):
+        some_see_it, some_miss_it = engine.agree(self._saved is not None, self._saved is None)
+        if some_see_it and some_miss_it:
             raise ValueError(
                 f"checkpoint: only some hosts can see {self.path}. Put it on a shared file system."
             )
@@ -139,16 +167,9 @@ class Checkpoint:
         if self.samples is not None and (changed := self.samples.first_changed(arrays)):
             raise self.refusal(f"was written when {changed} gave other values")
 
-        solver = engine.solver
-        run = solver.first_run(self._fresh_blocks(solver, starts, arrays), 0 if engine.has_history else None)
-        run = run._replace(**{name: self._restore(arrays, name, getattr(run, name)) for name in _STORED})
+        run = self._restore_run(engine, rules, starts, arrays, header["step"])
         blocks = run.blocks
-        report = solver.report(blocks)
-        run = run._replace(step=np.int32(header["step"]), incumbent=Incumbent.of(report))
-        if "turn/search" not in arrays:
-            run = run._replace(turn=loop.reviewed(solver, rules, run, report))
-
-        number, lane = divmod(int(run.incumbent.chain), solver.width)
+        number, lane = divmod(int(run.incumbent.chain), engine.solver.width)
         best = jax.tree.map(lambda field: field[number, ..., lane, None], blocks.chains.best)
         self._probes = self._restore(arrays, "probes", best)
         probes = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self._probes, best)
@@ -161,7 +182,9 @@ def disagreement(saved: Score, fresh: Score, eps: float) -> str | None:
     pairs = [(saved.value, fresh.value)]
     if saved.violation is not None and fresh.violation is not None:
         # A descent can find the best point feasible where a plain evaluation does not.
-        is_doubtful = (saved.violation == 0) & (np.arange(len(saved.value)) == len(saved.value) - 1)
+        n_probes = len(saved.value)
+        is_best = np.arange(n_probes) == n_probes - 1
+        is_doubtful = (saved.violation == 0) & is_best
         pairs.append((saved.violation, np.where(is_doubtful, 0, fresh.violation)))
     for old, new in pairs:
         scale = np.median(np.abs(np.where(np.isfinite(old), old, 0)))

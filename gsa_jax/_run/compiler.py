@@ -15,6 +15,7 @@ from gsa_jax._run.threads import wait_for
 
 
 def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """Compile, leaving out any option that XLA rejects."""
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
@@ -28,8 +29,11 @@ def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.st
 
 
 class Program:
-    def __init__(self, function: Any, arguments: PyTree, plan: Plan, problem: Problem, width: Width) -> None:
-        """`function` is jitted."""
+    """A jitted function, traced now and compiled in the background. A call waits for the compiler."""
+
+    def __init__(
+        self, function: jax.stages.Wrapped, arguments: PyTree, plan: Plan, problem: Problem, width: Width
+    ) -> None:
         options = plan.hardware.compiler_options(
             n_calls=plan.n_calls,
             footprint=problem.traits.footprint,
@@ -40,7 +44,7 @@ class Program:
         lowered = function.lower(*arguments)
         self.output_types = lowered.out_info
         self.step_seconds = math.inf  # As last measured, to size the first stage of the next run.
-        pool = concurrent.futures.ThreadPoolExecutor(1)
+        pool = concurrent.futures.ThreadPoolExecutor(max_workers=1)
         self._compiled = pool.submit(compile_with, lowered, options)
         pool.shutdown(wait=False)
 
@@ -51,5 +55,5 @@ class Program:
     def wait(self) -> None:
         wait_for([self._compiled])
 
-    def __call__(self, *arguments: PyTree) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self._compiled.result()(*arguments)

@@ -9,12 +9,12 @@ import math
 import time
 from collections.abc import Callable
 from types import TracebackType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray
+from gsa_jax._arrays import AnyArray, PyTree
 from gsa_jax._core import loop
 from gsa_jax._core.limits import Limits
 from gsa_jax._core.records import Record, merge_records
@@ -26,13 +26,16 @@ from gsa_jax._run.checkpoint import Checkpoint
 from gsa_jax._run.engine import Engine, Prepared
 from gsa_jax._run.watch import Bar, Snapshot
 
-STAGE_SECONDS = 0.2
+STAGE_SECONDS = 0.2  # The longest that a stage should take, by default.
 _POLISH_TIME = 0.1  # The share of max_time by which the last polish may overrun it.
-_MOST_PIECES = 1024  # Of history, before they are joined.
+_MOST_PIECES = 1024  # Pieces of history that are kept apart before they are joined.
+# Floors on times that are divided by.
+_LEAST_SECONDS = 1e-9
+_LEAST_EVALUATION_SECONDS = 1e-15
 
 
 class Watchers(NamedTuple):
-    callback: Callable[[Snapshot], Any] | None
+    callback: Callable[[Snapshot], object] | None
     progress: bool | None
     checkpoint: Checkpoint | None
 
@@ -72,9 +75,8 @@ class Driver:
         self.state = state
         self.stage_seconds = STAGE_SECONDS  # The longest that a stage should take.
         self.began = time.monotonic()  # Moved on by the time spent compiling.
-        # On the same clock. An engine that can stop within a stage should do so then.
-        self.deadline = math.inf
-        self.halted: Status | None = None  # Why it left evaluations out, if not for the deadline.
+        self.deadline = math.inf  # The `time.monotonic()` at which to cut a stage short, if the engine can.
+        self.halted: Status | None = None  # Why evaluations were left out, if not for the deadline.
 
         self._engine = engine
         self._solver = engine.solver
@@ -90,8 +92,9 @@ class Driver:
         self._seconds = 0.0  # Since the start, as last agreed among the hosts.
         self._stage_began = self.began
         self._prepared: Prepared | None = None  # The search of the present stage.
-        self._evaluation_seconds = 0.0  # For each one of a block's, in the last stage of annealing.
-        self._last_step = math.nan, math.nan  # Its temperature and acceptance rate.
+        self._evaluation_seconds = 0.0  # The latest annealing stage's time, over one block's evaluations.
+        self._last_temperature = math.nan
+        self._last_acceptance = math.nan
         self._resumable: State | None = None  # The last state from which the run would go on unchanged.
 
     @property
@@ -125,13 +128,14 @@ class Driver:
         return run._replace(blocks=self._engine.gather(run.blocks, Findings.of))
 
     def next_stage(self) -> Stage:
-        """The loop's, compiled and cut to the time that is left."""
+        """The loop's next stage, with its search compiled and its steps cut to the time that is left."""
         stage = loop.next_stage(self._solver, self._rules, self.run)
         if not stage.is_last_polish and (self._seconds >= self._max_time or self._engine.is_cut):
             self.state = self.state.with_status(Status.MAX_TIME)
             stage = loop.next_stage(self._solver, self._rules, self.run)
         if not stage.is_stop:
-            stage = self._timed(stage, self._prepare(stage))
+            prepared = self._prepare(stage)
+            stage = self._timed(stage, prepared)
         if stage.is_stop:
             self.state = self.state.with_status(stage.status)
         self._engine.is_cut = False
@@ -141,13 +145,10 @@ class Driver:
     def _prepare(self, stage: Stage) -> Prepared:
         """Searches that are sure to be needed compile side by side at the start, and others on demand."""
         began = time.monotonic()
-        method = self._solver.method
         prepared = self._engine.prepare(int(stage.search), self.run.blocks, stage)
-        if self._prepared is None:
-            sure = [method.polish_search] if self._limits.may_end_early else range(len(method.searches))
-            others = [
-                self._engine.prepare(index, self.run.blocks, stage) for index in sure if index is not None
-            ]
+        is_first_stage = self._prepared is None
+        if is_first_stage:
+            others = [self._engine.prepare(index, self.run.blocks, stage) for index in self._sure_searches()]
             if not prepared.is_ready:
                 self._while_compiling()
             for other in others:
@@ -156,11 +157,19 @@ class Driver:
         self.began += time.monotonic() - began
         return prepared
 
+    def _sure_searches(self) -> list[int]:
+        method = self._solver.method
+        if not self._limits.may_end_early:
+            return list(range(len(method.searches)))
+        return [] if method.polish_search is None else [method.polish_search]
+
     def _timed(self, stage: Stage, prepared: Prepared) -> Stage:
+        """The stage, cut to the time that it may take. Also sets the deadline."""
         allowed = self._max_time * (1 + _POLISH_TIME) if stage.is_last_polish else self._max_time
         seconds_left = max(allowed - self._seconds, 0)
-        # A resumed run would otherwise be cut at the same place in every call.
-        if self._prepared is not None or self.run.step < 0:
+        # The first stage of a resumed run has no deadline, or every call might be cut at the same place.
+        is_just_resumed = self._prepared is None and self.run.step >= 0
+        if not is_just_resumed:
             self.deadline = self.began + allowed
         self._prepared = prepared
 
@@ -178,10 +187,12 @@ class Driver:
 
     def _polish_within(self, stage: Stage, seconds: float) -> Stage:
         search = self._solver.method.searches[stage.search]
-        evaluation_seconds = max(self._evaluation_seconds * search.polish_slowdown(self._solver), 1e-15)
+        slowdown = search.polish_slowdown(self._solver)
+        evaluation_seconds = max(self._evaluation_seconds * slowdown, _LEAST_EVALUATION_SECONDS)
         budget = min(int(seconds / evaluation_seconds), int(stage.budget))
         is_affordable = budget * self._solver.n_blocks >= search.step_cost(self._solver)
-        return stage._replace(budget=np.int32(budget), n_steps=stage.n_steps * is_affordable)
+        n_steps = stage.n_steps if is_affordable else np.int32(0)
+        return stage._replace(budget=np.int32(budget), n_steps=n_steps)
 
     def record(self, stage: Stage, outcome: Outcome) -> None:
         """Take over what a stage did, and attend to the watchers."""
@@ -190,64 +201,74 @@ class Driver:
         pieces = self.state.pieces
         has_stepped = bool(stage.is_counted and run.step >= max(stage.first_step, 1))
         if has_stepped:
-            records = outcome.records and merge_records(outcome.records)
-            pieces += (records,) if records else ()
+            records = None
+            if outcome.records is not None:
+                records = merge_records(outcome.records)
+                pieces += (records,)
             self._note_last_step(outcome, records)
         state = State(run, pieces)
         self.state = state.joined() if len(pieces) > _MOST_PIECES else state
         if not (self._engine.is_cut or stage.is_last_polish):
             self._resumable = self.state
-        self._review(stage, outcome, stage_seconds, has_stepped)
+        self._attend_to_watchers(stage, outcome, stage_seconds, has_stepped)
 
     def _note_last_step(self, outcome: Outcome, records: Record | None) -> None:
         if records is None:
-            self._last_step = (
-                float(outcome.report.temperature.mean()),
-                float(outcome.report.acceptance.mean()),
-            )
+            self._last_temperature = float(outcome.report.temperature.mean())
+            self._last_acceptance = float(outcome.report.acceptance.mean())
         else:
-            self._last_step = float(records.temperature[-1]), float(records.acceptance[-1])
+            self._last_temperature = float(records.temperature[-1])
+            self._last_acceptance = float(records.acceptance[-1])
 
-    def _review(self, stage: Stage, outcome: Outcome, stage_seconds: float, has_stepped: bool) -> None:
+    def _note_speed(self, stage: Stage, outcome: Outcome, stage_seconds: float) -> None:
+        if stage.is_counted and stage.first_step == 0:  # Evaluating the starts may be quicker than a step.
+            return
+        if self._prepared is not None:
+            self._prepared.step_seconds = stage_seconds / max(int(outcome.n_steps), 1)
+        if not stage.is_last_polish:
+            first_block_evals = int(outcome.spent[0, :, 0].sum())
+            self._evaluation_seconds = stage_seconds / max(first_block_evals, 1)
+
+    def _attend_to_watchers(
+        self, stage: Stage, outcome: Outcome, stage_seconds: float, has_stepped: bool
+    ) -> None:
         engine = self._engine
         checkpoint = self._watchers.checkpoint
+        # All that may differ between hosts is settled in one exchange.
         is_interrupted, is_stopped, is_save_due, self._seconds, stage_seconds = engine.agree(
             engine.is_interrupted or self.halted == Status.INTERRUPTED,
             has_stepped and self._callback_stops(),
             checkpoint is not None and checkpoint.is_due,
             time.monotonic() - self.began,
-            max(stage_seconds, 1e-9),
+            max(stage_seconds, _LEAST_SECONDS),
         )
-        is_start = stage.is_counted and stage.first_step == 0  # It may be quicker than a step.
-        if self._prepared is not None and not is_start:
-            self._prepared.step_seconds = stage_seconds / max(int(outcome.n_steps), 1)
-        if not stage.is_last_polish and not is_start:
-            self._evaluation_seconds = stage_seconds / max(int(outcome.spent[0, :, 0].sum()), 1)
-        if is_interrupted or is_stopped:
-            self.state = self.state.with_status(Status.INTERRUPTED if is_interrupted else Status.CALLBACK)
+        self._note_speed(stage, outcome, stage_seconds)
+        if is_interrupted:
+            self.state = self.state.with_status(Status.INTERRUPTED)
+        elif is_stopped:
+            self.state = self.state.with_status(Status.CALLBACK)
         elif engine.is_cut and stage.is_last_polish:
             self.state = self.state._replace(run=self.run._replace(polish_steps_left=np.int32(0)))
         self._show(is_last=False)
         if is_save_due:
             self._save()
 
+    def _best_point(self) -> PyTree:
+        """In the user's units and structure."""
+        number, lane = divmod(int(self.run.incumbent.chain), self._solver.width)
+        positions = self._engine.gather(self.run.blocks, lambda block: block.chains.best.position)
+        column = self._solver.problem.box.decode(positions[number, :, lane, None])
+        return self._layout.unflatten(column[:, 0])
+
     def _snapshot(self, *, with_point: bool) -> Snapshot:
         run = self.run
-        x = None
-        if with_point:
-            number, lane = divmod(int(run.incumbent.chain), self._solver.width)
-            positions = self._engine.gather(run.blocks, lambda block: block.chains.best.position)
-            x = self._layout.unflatten(
-                self._solver.problem.box.decode(positions[number, :, lane, None])[:, 0]
-            )
-        temperature, acceptance = self._last_step
         return Snapshot(
             step=int(run.step),
-            x=x,
+            x=self._best_point() if with_point else None,
             fun=float(run.incumbent.score.value),
             violation=float(run.incumbent.score.violation or 0),
-            temperature=temperature,
-            acceptance_rate=acceptance,
+            temperature=self._last_temperature,
+            acceptance_rate=self._last_acceptance,
             nfev=run.evals.exact(),
             njev=run.grads.exact(),
             seconds=time.monotonic() - self.began,
@@ -261,11 +282,10 @@ class Driver:
             snapshot.step / self._rules.n_steps,
             snapshot.nfev / (self._limits.max_evals or math.inf),
             snapshot.seconds / self._max_time,
-            is_last,
+            1.0 if is_last else 0.0,
         )
-        self._bar.show(
-            snapshot, fraction, rate=(snapshot.nfev - self._first_evals) / max(snapshot.seconds, 1e-9)
-        )
+        rate = (snapshot.nfev - self._first_evals) / max(snapshot.seconds, _LEAST_SECONDS)
+        self._bar.show(snapshot, fraction, rate)
 
     def _callback_stops(self) -> bool:
         callback = self._watchers.callback

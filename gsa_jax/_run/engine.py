@@ -4,7 +4,7 @@ import abc
 import concurrent.futures
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from gsa_jax._problem.score import Score
 from gsa_jax._programs import jitted, program_for
 from gsa_jax._run.compiler import Program
 from gsa_jax._run.plan import Plan
-from gsa_jax._run.threads import Threads, wait_for
+from gsa_jax._run.threads import Item, Output, Threads, wait_for
 
 _GRACE_SECONDS = 0.7  # After Ctrl-C, for a call under way to end.
 
@@ -52,7 +52,7 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def scatter(self, take: Callable[[np.ndarray], Block]) -> PyTree:
-        """The blocks, from a function of their numbers."""
+        """All blocks, in the form that this engine holds. `take` gives those with the given numbers."""
 
     @property
     def is_first_host(self) -> bool:
@@ -64,18 +64,19 @@ class Engine(abc.ABC):
             return list(values)
         from jax.experimental import multihost_utils
 
-        return np.max(multihost_utils.process_allgather(np.array(values, np.float32)), axis=0).tolist()
+        by_host = multihost_utils.process_allgather(np.array(values, np.float32))
+        return np.max(by_host, axis=0).tolist()
 
     def close(self) -> None:  # noqa: B027
         """Let go of any threads."""
 
 
 class ScanEngine(Engine):
-    """It holds a list of the blocks of each call."""
+    """Takes a stage as compiled scans. It holds the blocks as a list, with an entry for each call."""
 
     def __init__(self, plan: Plan, solver: Solver, has_history: bool) -> None:
         super().__init__(plan, solver, has_history)
-        self._placed = self._place(solver, split=False)
+        self._placed_solver = self._place(solver, split=False)
         self._programs: dict[int, Program] = {}
         self._threads = Threads(min(plan.n_calls, plan.hardware.n_threads))
 
@@ -90,7 +91,7 @@ class ScanEngine(Engine):
 
     def prepare(self, search: int, blocks: list[Block], stage: Stage) -> Program:
         plan = self.plan
-        arguments = self._placed, blocks[0], stage
+        arguments = (self._placed_solver, blocks[0], stage)
         chosen = self.solver.method.searches[search]
         has_history = self.has_history and chosen.has_records
 
@@ -110,7 +111,7 @@ class ScanEngine(Engine):
             self._programs[search] = program_for((plan, search, has_history), arguments, build)
         return self._programs[search]
 
-    def _share_out(self, task: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    def _share_out(self, task: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
         calls = self._threads.start(task, items)
         try:
             wait_for(calls)
@@ -129,19 +130,21 @@ class ScanEngine(Engine):
         program = self._programs[int(stage.search)]
 
         def call(part: Block) -> tuple[Block, PyTree]:
-            part, *outputs = program(self._placed, part, stage)
+            part, *outputs = program(self._placed_solver, part, stage)
             # Waiting first makes a failed allocation raise. Reading the outputs would hang.
             return part, jax.tree.map(np.asarray, jax.block_until_ready(outputs))
 
         called = self._share_out(call, blocks)
+        advanced = [part for part, _ in called]
         report, accounts = self._join([outputs for _, outputs in called])
         spent, records = jax.tree.map(lambda field: field[:, : stage.n_steps], accounts)
-        return Outcome([part for part, _ in called], report, spent, records, stage.n_steps)
+        return Outcome(advanced, report, spent, records, stage.n_steps)
 
     def evaluate(self, position: AnyArray) -> Score:
         """Scores outside the search, which are not counted."""
-        arguments = jax.device_put((self.solver.problem, position), self.plan.hardware.local_devices[0])
-        return jax.device_get(jitted(type(self.solver.problem).evaluate, *arguments))
+        device = self.plan.hardware.local_devices[0]
+        problem, position = jax.device_put((self.solver.problem, position), device)
+        return jax.device_get(jitted(type(problem).evaluate, problem, position))
 
     def gather(self, blocks: list[Block], pick: Callable[[Block], PyTree] = lambda block: block) -> PyTree:
         parts = [pick(part) for part in blocks]

@@ -12,23 +12,33 @@ import numpy as np
 from gsa_jax._arrays import PyTree, from_pandas, is_array
 from gsa_jax._core.limits import Limits
 from gsa_jax._core.solver import Solver
+from gsa_jax._problem.constraints import ConstraintLimits
+from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.task import Task
 
-SHOWN = {"dtype", "method", "n_chains", "polish", "history", "loss", *Limits._fields}  # The rest are digests.
+# The entries of an identity whose values an error may show. The rest are digests.
+SHOWN = {"dtype", "method", "n_chains", "polish", "history", "loss", *Limits._fields}
+
+_DIGEST_LENGTH = 16  # Hexadecimal digits.
+_TOLERANCE_POWER = 0.75  # A constraint is unchanged if this share of its outputs' digits is.
+
+
+def _as_bytes(leaf: Any) -> bytes:
+    if is_array(leaf):
+        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+        return f"{array.dtype}{array.shape}".encode() + array.tobytes()
+    if isinstance(leaf, int | float | complex | str | bytes):
+        return f"{leaf!r};".encode()
+    return type(leaf).__name__.encode()
 
 
 def digest(tree: PyTree) -> str:
-    """Of the arrays, numbers and text in a tree. Other leaves count only by their type."""
+    """A hash of the arrays, numbers and text in a tree. Other leaves count only by their type."""
     total = hashlib.sha256()
     for leaf in jax.tree.leaves(from_pandas(tree)):
-        if is_array(leaf):
-            is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-            array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
-            total.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-        else:
-            is_plain = isinstance(leaf, int | float | complex | str | bytes)
-            total.update(f"{leaf!r};".encode() if is_plain else type(leaf).__name__.encode())
-    return total.hexdigest()[:16]
+        total.update(_as_bytes(leaf))
+    return total.hexdigest()[:_DIGEST_LENGTH]
 
 
 def _method_fields(method: Any) -> dict[str, Any]:
@@ -50,16 +60,17 @@ class ConstraintSamples:
     def arrays(self) -> dict[str, np.ndarray]:
         return {f"samples/{index}": self._evaluate(index) for index in range(1, len(self._task.functions))}
 
+    def _is_same(self, old: np.ndarray, fresh: np.ndarray) -> bool:
+        if old.shape != fresh.shape:
+            return False
+        tolerance = self._task.problem.eps**_TOLERANCE_POWER
+        scale = np.abs(np.where(np.isfinite(fresh), fresh, 0)).max(axis=0)
+        return bool(np.isclose(old, fresh, rtol=0, atol=tolerance * scale, equal_nan=True).all())
+
     def first_changed(self, saved: dict[str, np.ndarray]) -> str | None:
         """The name of a constraint that gave other outputs when these arrays were saved."""
-        tolerance = self._task.problem.eps**0.75
         for index, (name, fresh) in enumerate(self.arrays.items(), start=1):
-            old = saved.get(name, fresh)
-            scale = np.abs(np.where(np.isfinite(fresh), fresh, 0)).max(axis=0)
-            if (
-                old.shape == fresh.shape
-                and np.isclose(old, fresh, 0, tolerance * scale, equal_nan=True).all()
-            ):
+            if self._is_same(saved.get(name, fresh), fresh):
                 continue
             is_noisy = not np.array_equal(self._evaluate(index), fresh, equal_nan=True)
             if not is_noisy:
@@ -67,15 +78,24 @@ class ConstraintSamples:
         return None
 
 
+def _bounds_digest(problem: Problem) -> str:
+    box = problem.box
+    coded = None if box.coding is None else (box.coding.integer, box.coding.log)
+    return digest((box.lower, box.upper, coded, box.periodic))
+
+
+def _constraints_digest(limits: ConstraintLimits | None) -> str:
+    return digest(None if limits is None else (limits.lower, limits.upper, limits.below, limits.above))
+
+
 def identity(
-    solver: Solver, task: Task, limits: Limits, *, settings: Any, polish: Any, has_history: bool
+    solver: Solver, task: Task, limits: Limits, *, settings: object, polish: object, has_history: bool
 ) -> dict[str, Any]:
     """JSON values, by the name that an error gives each."""
     problem = solver.problem
-    box = problem.box
     return {
-        "dtype": f"{box.dtype}, {problem.value_dtype}",
-        "bounds": digest((box.lower, box.upper, box.coding and box.coding[:2], box.periodic)),
+        "dtype": f"{problem.box.dtype}, {problem.value_dtype}",
+        "bounds": _bounds_digest(problem),
         "method": _method_fields(settings),
         **limits.identity,
         "polish": bool(polish) if isinstance(polish, bool | np.bool) else "optax",
@@ -84,6 +104,6 @@ def identity(
         "n_chains": solver.layout.n_chains,
         "x0 or starts": digest(task.space.starts),
         "key": digest(solver.seed),
-        "constraints": digest(problem.limits and problem.limits[:4]),
+        "constraints": _constraints_digest(problem.limits),
         "args": digest(task.data),
     }

@@ -24,7 +24,7 @@ from gsa_jax._run.sizing import check_history_fits
 class Job(NamedTuple):
     solver: Solver
     task: Task
-    limits: Limits  # `max_evals` is less what is kept back to describe the answer.
+    limits: Limits  # Its `max_evals` leaves out the evaluations kept back to describe the answer.
     hardware: Hardware
     are_devices_given: bool
     has_history: bool
@@ -72,7 +72,8 @@ def run_plain(job: Job) -> Run:
         if cause := disagreement(resumed.probes.score, fresh, job.solver.problem.eps):
             raise job.watchers.checkpoint.refusal(cause)
 
-    with job.driver(engine, resumed and State(resumed.run)) as driver:
+    state = None if resumed is None else State(resumed.run)
+    with job.driver(engine, state) as driver:
         while not (stage := driver.next_stage()).is_stop:
             driver.record(stage, engine.advance(stage, driver.run.blocks))
     return driver.finished()
@@ -80,8 +81,10 @@ def run_plain(job: Job) -> Run:
 
 def run_traced(job: Job) -> Run:
     """As part of the user's program."""
-    solver, limits = job.solver, job.limits
-    for name, value in (job.watchers._asdict() | {"max_time": limits.max_time}).items():
+    solver = job.solver
+    limits = job.limits
+    host_options = job.watchers._asdict() | {"max_time": limits.max_time}
+    for name, value in host_options.items():
         if value is not None and value is not False:
             raise ValueError(f"{name} needs the host, so it cannot be used inside jit, vmap, scan or grad.")
     n_steps = count_steps(solver, limits)

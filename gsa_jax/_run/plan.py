@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,11 +16,14 @@ from gsa_jax._hardware import Hardware
 
 _AXIS = "blocks"
 
+Advanced = tuple[Block, Report, Account]
+Advance = Callable[[Solver, Block, Stage], Advanced]
+
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
     hardware: Hardware
-    n_calls: int  # Which threads share out.
+    n_calls: int  # Calls of the compiled scan in each stage. Threads share them out.
     blocks_per_call: int
     scan_length: int  # The most steps in one call.
 
@@ -37,17 +39,16 @@ class Plan:
         return make(self.hardware.devices[0])
 
     def block_numbers(self, solver: Solver) -> np.ndarray:
-        """Those of each call. Copies of the last block fill any gap, and are dropped from results."""
+        """A row for each call. Copies of the last block fill any gap, and are dropped from results."""
         numbers = np.arange(self.n_calls * self.blocks_per_call, dtype=np.int32)
         return np.minimum(numbers, solver.n_blocks - 1).reshape(self.n_calls, -1)
 
     def _with_control_flow(self, solver: Solver) -> Solver:
         control_flow = self.hardware.control_flow(solver.problem.traits.footprint, self.blocks_per_call)
-        return dataclasses.replace(
-            solver, problem=dataclasses.replace(solver.problem, control_flow=control_flow)
-        )
+        problem = dataclasses.replace(solver.problem, control_flow=control_flow)
+        return dataclasses.replace(solver, problem=problem)
 
-    def _over_devices(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def _over_devices(self, function: Advance) -> Advance:
         if len(self.hardware.devices) == 1:
             return function
         ambient = jax.sharding.get_abstract_mesh()
@@ -68,19 +69,20 @@ class Plan:
         length: int,
         is_whole: bool,
         has_history: bool,
-    ) -> tuple[Block, Report, Account]:
+    ) -> Advanced:
         """One stage of one search, on the blocks of one call."""
 
-        def on_device(solver: Solver, blocks: Block, stage: Stage) -> tuple[Block, Report, Account]:
-            def one(block: Block) -> tuple[Block, Report, Account]:
+        def on_device(solver: Solver, blocks: Block, stage: Stage) -> Advanced:
+            def advance_block(block: Block) -> Advanced:
                 block, accounts = solver.method.searches[search].advance(
                     solver, block, stage, length=length, is_whole=is_whole, has_history=has_history
                 )
                 return block, solver.report(block), accounts
 
             if len(blocks.number) > 1:
-                return solver.problem.control_flow.map_blocks(one, blocks)
-            outputs = one(jax.tree.map(lambda field: jax.lax.squeeze(field, [0]), blocks))
+                return solver.problem.control_flow.map_blocks(advance_block, blocks)
+            only_block = jax.tree.map(lambda field: jax.lax.squeeze(field, [0]), blocks)
+            outputs = advance_block(only_block)
             return jax.tree.map(lambda field: jax.lax.expand_dims(field, [0]), outputs)
 
         return self._over_devices(on_device)(self._with_control_flow(solver), blocks, stage)

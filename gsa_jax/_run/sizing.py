@@ -8,9 +8,9 @@ from gsa_jax._limits import MOST_CHAINS, check_memory, check_size
 from gsa_jax._problem.problem import Problem
 
 _COPIES = 6  # Of the positions: current and best, before and after a call, and the result.
-_BYTES_BESIDE_POSITION = 16
-_NUMBERS_PER_RECORD = 14
-_FEWEST_STEPS = 3  # That a budget should pay for, before it pays for a method's fewest chains.
+_BYTES_BESIDE_POSITION = 16  # In each of those copies, for a chain's score and the like.
+_NUMBERS_PER_RECORD = 14  # In the history of one step.
+_FEWEST_STEPS = 3  # A budget pays for this many steps before it pays for a method's fewest chains.
 
 
 def default_chains(sizes: Sizes, problem: Problem, hardware: Hardware) -> int:
@@ -35,11 +35,12 @@ def lay_out(sizes: Sizes, n_chains: int) -> ChainLayout:
     """In blocks of a width near the method's own that divides the chains evenly, if there is one."""
     if sizes.chains_multiple is not None:
         return ChainLayout(n_chains, width=n_chains)
-    to_hold_all = -(-n_chains // sizes.block_width)
-    to_share = min(n_chains // min(sizes.narrowest_block, sizes.block_width), sizes.fewest_blocks)
-    fewest = max(to_hold_all, to_share)
-    # An even number of blocks keeps more cores equally busy.
-    counts = sorted(range(fewest, 2 * fewest + 1), key=lambda count: count > 1 and count % 2)
+    blocks_to_hold_all = -(-n_chains // sizes.block_width)
+    narrowest = min(sizes.narrowest_block, sizes.block_width)
+    blocks_to_share = min(n_chains // narrowest, sizes.fewest_blocks)
+    fewest = max(blocks_to_hold_all, blocks_to_share)
+    # Odd numbers of blocks come last, since an even number keeps more cores equally busy.
+    counts = sorted(range(fewest, 2 * fewest + 1), key=lambda count: count > 1 and count % 2 == 1)
     n_blocks = next((count for count in counts if n_chains % count == 0), counts[0])
     return ChainLayout(n_chains, width=-(-n_chains // n_blocks))
 
@@ -51,14 +52,11 @@ def check_chains_fit(
     if not hardware.local_devices:
         raise ValueError("devices must include one of this process's own.")
     box = problem.box
-    each = (
-        _COPIES * (box.dim * box.dtype.itemsize + _BYTES_BESIDE_POSITION)
-        + numbers_beside * box.dtype.itemsize
-    )
+    bytes_per_copy = box.dim * box.dtype.itemsize + _BYTES_BESIDE_POSITION
+    bytes_per_chain = _COPIES * bytes_per_copy + numbers_beside * box.dtype.itemsize
     local_share = len(hardware.local_devices) / len(hardware.devices)
-    check_memory(
-        f"n_chains={n_chains} in {box.dim} dimensions", n_chains * each * local_share, hardware.local_memory
-    )
+    needed = n_chains * bytes_per_chain * local_share
+    check_memory(f"n_chains={n_chains} in {box.dim} dimensions", needed, hardware.local_memory)
     check_size("chains", n_chains, MOST_CHAINS)
 
 

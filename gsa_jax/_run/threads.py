@@ -18,11 +18,11 @@ def wait_for(futures: list[concurrent.futures.Future]) -> None:
 
 
 class Threads:
-    """JAX's settings belong to a thread, so these are handed those of the one that makes them."""
+    """A pool whose tasks run under the JAX settings of the thread that made it. Settings are per thread."""
 
     def __init__(self, count: int) -> None:
         self._settings = current_settings()
-        self._pool = concurrent.futures.ThreadPoolExecutor(count, "gsa_jax")
+        self._pool = concurrent.futures.ThreadPoolExecutor(count, thread_name_prefix="gsa_jax")
 
     def start(
         self, task: Callable[[Item], Output], items: Iterable[Item]

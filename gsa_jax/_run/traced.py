@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from gsa_jax._run.plan import Plan
 
 
 def _as_constant(program: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Nothing is ever differentiated through a search."""
+    """Call the program with gradients stopped, since nothing is ever differentiated through a search."""
     if jax.sharding.get_abstract_mesh().explicit_axes:  # The blocks' placement is the plan's business.
         program = jax.sharding.auto_axes(program, out_sharding=jax.sharding.PartitionSpec())
     constants = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, arguments)
@@ -59,10 +60,9 @@ def _with_records(history: Record | None, stage: Stage, records: Record | None) 
     indices = np.arange(records.mean.shape[1], dtype=np.int32)
     steps = stage.first_step + indices
     is_entry = stage.is_counted & (indices < stage.n_steps) & (steps > 0)
-    rows = jnp.where(is_entry, steps - 1, MOST_STEPS)
-    return jax.tree.map(
-        lambda old, new: jnp.asarray(old).at[rows].set(new, mode="drop"), history, merge_records(records)
-    )
+    rows = jnp.where(is_entry, steps - 1, MOST_STEPS)  # A write past the end is dropped.
+    merged = merge_records(records)
+    return jax.tree.map(lambda old, new: jnp.asarray(old).at[rows].set(new, mode="drop"), history, merged)
 
 
 def _after(solver: Solver, rules: Rules, run: Run, stage: Stage, outcome: Outcome) -> Run:
@@ -70,10 +70,15 @@ def _after(solver: Solver, rules: Rules, run: Run, stage: Stage, outcome: Outcom
     return run._replace(history=_with_records(run.history, stage, outcome.records))
 
 
-def until_stop(plan: Plan, solver: Solver, rules: Rules, run: Run, searches: tuple[int, ...]) -> Run:
-    """The loop, for a run that has only these searches ahead of it."""
+class _Carry(NamedTuple):
+    run: Run
+    stage: Stage  # The next one.
 
-    def take(carry: tuple[Run, Stage]) -> tuple[Run, Stage]:
+
+def until_stop(plan: Plan, solver: Solver, rules: Rules, run: Run, searches: tuple[int, ...]) -> Run:
+    """The loop, for a run that has only these searches ahead of it. Their indices are consecutive."""
+
+    def take_stage(carry: _Carry) -> _Carry:
         run, stage = carry
         stage = stage._replace(n_steps=jnp.minimum(stage.n_steps, plan.scan_length))
         branches = [
@@ -82,24 +87,25 @@ def until_stop(plan: Plan, solver: Solver, rules: Rules, run: Run, searches: tup
             )
             for index in searches
         ]
-        run = _after(solver, rules, run, stage, jax.lax.switch(stage.search - searches[0], branches))
-        return run, loop.next_stage(solver, rules, run)
+        outcome = jax.lax.switch(stage.search - searches[0], branches)
+        run = _after(solver, rules, run, stage, outcome)
+        return _Carry(run, loop.next_stage(solver, rules, run))
 
-    first = run, loop.next_stage(solver, rules, run)
-    run, stage = jax.lax.while_loop(lambda carry: ~carry[1].is_stop, take, first)
+    first = _Carry(run, loop.next_stage(solver, rules, run))
+    run, stage = jax.lax.while_loop(lambda carry: ~carry.stage.is_stop, take_stage, first)
     return run._replace(status=stage.status)
 
 
 def _in_fixed_steps(plan: Plan, solver: Solver, rules: Rules, run: Run, n_steps: int) -> Run:
-    """A scan, which may need a review after any step."""
+    """The starts and all steps in one stage, or in a stage each if the method may review any of them."""
     length = 1 if solver.method.is_reviewed else 1 + n_steps
 
-    def take(run: Run, _: None) -> tuple[Run, None]:
+    def take_stage(run: Run, _: None) -> tuple[Run, None]:
         stage = loop.turn_stage(solver, rules, run)._replace(n_steps=np.int32(length))
         outcome = advance(plan, solver, run, stage, search=0, length=length, is_whole=True)
         return _after(solver, rules, run, stage, outcome), None
 
-    run, _ = jax.lax.scan(take, run, length=(1 + n_steps) // length)
+    run, _ = jax.lax.scan(take_stage, run, length=(1 + n_steps) // length)
     return run._replace(status=loop.next_stage(solver, rules, run).status)
 
 
@@ -120,7 +126,8 @@ def _drive(
     def whole(solver: Solver, starts: AnyArray | None, rules: Rules) -> Run:
         run = solver.first_run(first_blocks(plan, solver, starts), history_length)
         if fixed_steps is None:
-            run = until_stop(plan, solver, rules, run, tuple(range(len(solver.method.searches))))
+            all_searches = tuple(range(len(solver.method.searches)))
+            run = until_stop(plan, solver, rules, run, all_searches)
         else:
             run = _in_fixed_steps(plan, solver, rules, run, fixed_steps)
         return with_findings(solver, run)

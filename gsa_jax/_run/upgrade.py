@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from gsa_jax._core.chains import Points
+from gsa_jax._run.storage import Arrays, Header
 
-Arrays = dict[str, np.ndarray]
-Contents = tuple[dict[str, Any], Arrays]  # With the header.
+Contents = tuple[Header, Arrays]
 
+# Old prefixes of names, with the new ones. The first that matches applies.
 _RENAMED_IN_2 = {
     "blocks/chains/position": "blocks/chains/current/position",
     "blocks/chains/score/": "blocks/chains/current/score/",
@@ -30,10 +31,11 @@ _WINDOW = 32  # Version 1 counted a sequential sweep of `GSA` in windows of up t
 
 
 def old_seed(key: Any) -> jax.Array:
-    is_number = np.ndim(key) == 0 and not jax.dtypes.issubdtype(
-        jax.numpy.result_type(key), jax.dtypes.prng_key
-    )
-    return jax.random.bits(jax.random.key(int(key)) if is_number else key, (2,), np.uint32)
+    """The seed that version 1 drew from the user's key."""
+    is_scalar = np.ndim(key) == 0
+    if is_scalar and not jax.dtypes.issubdtype(jax.numpy.result_type(key), jax.dtypes.prng_key):
+        key = jax.random.key(int(key))
+    return jax.random.bits(key, (2,), np.uint32)
 
 
 def _renamed(arrays: Arrays, prefixes: dict[str, str]) -> Arrays:
@@ -44,33 +46,43 @@ def _renamed(arrays: Arrays, prefixes: dict[str, str]) -> Arrays:
     return {new_name(name): array for name, array in arrays.items()}
 
 
-def _from_version_1(header: dict[str, Any], old: Arrays) -> Contents:
+def _from_version_1(header: Header, old: Arrays) -> Contents:
     arrays = _renamed(old, _RENAMED_IN_2)
-    for name in [name for name in arrays if name.endswith("/violation")]:
+    violations = [name for name in arrays if name.endswith("/violation")]
+    for name in violations:
         arrays[name.removesuffix("violation") + "total"] = arrays[name]
-    is_sequential = header["identity"]["method"].get("move") == "sequential"
-    windows = -(-arrays["blocks/chains/current/position"].shape[1] // _WINDOW) if is_sequential else 1
-    step = header["tick"] // windows
-    arrays["blocks/best_step"] = np.minimum(-(-old["blocks/best_tick"] // windows), step).astype(np.int32)
+
+    ticks_per_step = 1
+    if header["identity"]["method"].get("move") == "sequential":
+        dim = arrays["blocks/chains/current/position"].shape[1]
+        ticks_per_step = -(-dim // _WINDOW)
+    step = header["tick"] // ticks_per_step
+    best_step = -(-old["blocks/best_tick"] // ticks_per_step)
+    arrays["blocks/best_step"] = np.minimum(best_step, step).astype(np.int32)
     return header | {"step": step}, arrays
 
 
-def _from_version_2(header: dict[str, Any], old: Arrays) -> Contents:
-    if "blocks/memory/course/shape/centre" not in old:
+def _from_version_2(header: Header, old: Arrays) -> Contents:
+    has_islands = "blocks/memory/course/shape/centre" in old
+    if not has_islands:
         return header, old
     arrays = _renamed(old, _ISLAND_RENAMED_IN_3)
-    arrays["blocks/memory/island/age"] = np.full(len(old["blocks/best_step"]), header["step"] + 1, np.int32)
+    n_blocks = len(old["blocks/best_step"])
+    arrays["blocks/memory/island/age"] = np.full(n_blocks, header["step"] + 1, np.int32)
     return header, arrays
 
 
-def to_latest(header: dict[str, Any], arrays: Arrays) -> Contents:
-    for convert in (_from_version_1, _from_version_2)[header["version"] - 1 :]:
-        header, arrays = convert(header, arrays)
+def to_latest(header: Header, arrays: Arrays) -> Contents:
+    """The header keeps the version that the file was written in."""
+    if header["version"] <= 1:
+        header, arrays = _from_version_1(header, arrays)
+    if header["version"] <= 2:
+        header, arrays = _from_version_2(header, arrays)
     return header, arrays
 
 
 def with_old_minima(minima: Points, arrays: Arrays) -> Points:
-    """Version 2 listed each block's beside the blocks, best first."""
+    """Version 2 stored the blocks' minima apart from the blocks, best first."""
     if "minima/position" not in arrays:
         return minima
 

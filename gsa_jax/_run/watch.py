@@ -11,8 +11,12 @@ from typing import Any
 
 from gsa_jax._arrays import PyTree
 
-_QUIET_SECONDS = 2.0
-_FRAME_SECONDS = 0.1
+_QUIET_SECONDS = 2.0  # Before a bar that was not asked for appears.
+_FRAME_SECONDS = 0.1  # Between drawings of a bar.
+# The gap between lines in a log is the run's age, within these limits.
+_SHORTEST_LOG_SECONDS = 5
+_LONGEST_LOG_SECONDS = 60
+_TEXT_WIDTH = 60  # The text is padded to this, so that the bar keeps its width.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Snapshot:
     seconds: float
 
 
-def check_callback(callback: Any) -> None:
+def check_callback(callback: object) -> None:
     form = "It is called as callback(state), where state has x, fun, step and more."
     if not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}.")
@@ -64,6 +68,16 @@ def _is_terminal() -> bool:
         return False
 
 
+def _describe(snapshot: Snapshot, rate: float) -> str:
+    tqdm = _load_tqdm()
+    parts = [f"step {snapshot.step}", f"best {snapshot.fun:.8g}"]
+    if math.isfinite(snapshot.temperature):
+        parts.append(f"T {snapshot.temperature:.2g}")
+    parts.append(f"{tqdm.format_sizeof(rate)} evals/s")
+    parts.append(tqdm.format_interval(snapshot.seconds))
+    return ", ".join(parts)
+
+
 class Bar:
     """Progress that appears at once if asked for, and by default only on a long, watched run.
 
@@ -72,7 +86,12 @@ class Bar:
 
     def __init__(self, progress: bool | None) -> None:
         self._is_live = _in_notebook() or _is_terminal()
-        self._due_at = 0.0 if progress else _QUIET_SECONDS if progress is None and self._is_live else math.inf
+        if progress:
+            self._due_at = 0.0
+        elif progress is None and self._is_live:
+            self._due_at = _QUIET_SECONDS
+        else:
+            self._due_at = math.inf
         self._bar: Any = None
         self._has_shown = False
 
@@ -80,29 +99,29 @@ class Bar:
         return seconds >= self._due_at or (is_last and self._has_shown)
 
     def show(self, snapshot: Snapshot, fraction: float, rate: float) -> None:
-        tqdm, done = _load_tqdm(), min(max(fraction, 0.0), 1.0)
-        parts = [f"step {snapshot.step}", f"best {snapshot.fun:.8g}"]
-        parts += [f"T {snapshot.temperature:.2g}"] * math.isfinite(snapshot.temperature)
-        text = ", ".join(
-            [*parts, f"{tqdm.format_sizeof(rate)} evals/s", tqdm.format_interval(snapshot.seconds)]
-        )
-        pause = _FRAME_SECONDS if self._is_live else min(max(snapshot.seconds, 5), 60)
-        self._due_at, self._has_shown = snapshot.seconds + pause, True
+        done = min(max(fraction, 0.0), 1.0)
+        text = _describe(snapshot, rate)
+        if self._is_live:
+            pause = _FRAME_SECONDS
+        else:
+            pause = min(max(snapshot.seconds, _SHORTEST_LOG_SECONDS), _LONGEST_LOG_SECONDS)
+        self._due_at = snapshot.seconds + pause
+        self._has_shown = True
         try:
             if self._is_live:
-                self._draw(text.ljust(60), done)  # Padded, so that the bar keeps its width.
+                self._draw(text.ljust(_TEXT_WIDTH), done)
             else:
                 sys.stderr.write(f"{done:4.0%} {text}\n")
                 sys.stderr.flush()
         except Exception:
-            self._due_at, self._has_shown = math.inf, False
+            self._due_at = math.inf
+            self._has_shown = False
 
     def _draw(self, text: str, done: float) -> None:
         if self._bar is None:
+            tqdm = _load_tqdm()
             layout = "{percentage:3.0f}%|{bar}| {desc}"
-            self._bar = _load_tqdm()(
-                desc=text, total=1.0, initial=done, bar_format=layout, dynamic_ncols=True
-            )
+            self._bar = tqdm(desc=text, total=1.0, initial=done, bar_format=layout, dynamic_ncols=True)
         self._bar.n = done
         self._bar.set_description_str(text, refresh=False)
         self._bar.refresh(nolock=True)  # tqdm would keep its lock after a failed write.
