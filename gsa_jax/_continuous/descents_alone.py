@@ -26,9 +26,10 @@ from gsa_jax._tsallis.stream import Stream
 class Quorum:
     """What it takes to converge."""
 
-    n_descents: float  # Begun by each chain after its first, on average.
-    n_agreeing: int | None = None  # Rounds. By default it follows the number of chains.
-    steps_per_vote: int = MOST_STEPS  # One more must agree after each of these: slow agreement is weak.
+    n_descents: float  # The descents that each chain must have begun after its first, on average.
+    n_agreeing: int | None = None  # The rounds that must agree. By default it follows the number of chains.
+    # After each run of this many steps one more round must agree, since slow agreement is weak.
+    steps_per_vote: int = MOST_STEPS
 
     def is_met(self, solver: Solver, run: Run, agreement: Agreement, n_descents: AnyArray) -> AnyArray:
         is_decisive = agreement.is_decisive
@@ -41,8 +42,8 @@ class Quorum:
 @dataclasses.dataclass(frozen=True)
 class DescentsAlone(Method):
     descents: Descents
-    own_polish: Polish | None  # The user's optimizer. Without one, the descents finish what they are doing,
-    has_polish: bool = static_field()  # unless this is false.
+    own_polish: Polish | None  # The user's optimizer. Without one, the descents finish what they are doing.
+    has_polish: bool = static_field()  # If not, the run ends with no polish of either kind.
     quorum: Quorum = static_field()
 
     @property
@@ -67,9 +68,8 @@ class DescentsAlone(Method):
         return Pair(descents=self.descents.summarize(block))
 
     def first_turn(self, solver: Solver) -> Turn:
-        return Turn(
-            search=np.int32(0), n_steps=np.int32(1), notes=Pair(descents=first_advice(solver.problem))
-        )
+        notes = Pair(descents=first_advice(solver.problem))
+        return Turn(search=np.int32(0), n_steps=np.int32(1), notes=notes)
 
     def next_turn(self, solver: Solver, rules: Rules, run: Run, summary: Pair) -> Turn:
         agreement = weigh(solver.problem, run, summary.descents)

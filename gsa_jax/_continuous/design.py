@@ -11,7 +11,8 @@ from gsa_jax._continuous.descents.augmented import with_constraints
 from gsa_jax._continuous.descents.descent import Optimizer
 from gsa_jax._continuous.descents.slopes import has_slopes, require_slopes
 from gsa_jax._continuous.gsa import GSA, design_gsa
-from gsa_jax._continuous.population import Population, design_population
+from gsa_jax._continuous.population import Population
+from gsa_jax._continuous.population_design import design_population
 from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._core.method import Design
 from gsa_jax._problem.box import Box
@@ -43,6 +44,7 @@ def _is_all_integer(box: Box) -> bool:
 
 
 def _optimizer(polish: Any, problem: Problem, tuning: Tuning) -> Optimizer | None:
+    """The local optimizer that the `polish` option asks for, if any."""
     if isinstance(polish, bool | np.bool):
         is_useful = polish and has_slopes(problem) and not _is_all_integer(problem.box)
         return with_constraints(problem, tuning.optimizer) if is_useful else None

@@ -21,8 +21,8 @@ from gsa_jax._core.state import Block, Stage
 from gsa_jax._problem.problem import Problem
 
 _N_HELPERS = 2  # The first chains of the descents, which take the island's requests.
-_PAST_ROUND = OWN - 1
-_IN_PLACE = 3e-3  # Of the longest distance that a descent moved a coordinate.
+_PAST_ROUND = OWN - 1  # The source of a request whose start was found in an earlier round.
+_IN_PLACE = 3e-3  # A coordinate stayed in place if it moved less than this share of the longest move.
 
 
 def _joined(*batches: Points) -> Points:
@@ -50,6 +50,7 @@ def _news(problem: Problem, island: Island, descents: Memory) -> Points:
 
 
 def _is_separable(problem: Problem, descents: Memory, answer: Points) -> jax.Array:
+    """Whether the descent from the leader moved some coordinates and left another in place."""
     requests = descents.requests
     moved = jnp.abs(answer.position - requests.points.position[:, :1]) * problem.box.inverse_length
     is_answered = ~requests.is_waiting[0] & (answer.score.value[0] < jnp.inf)
@@ -57,9 +58,9 @@ def _is_separable(problem: Problem, descents: Memory, answer: Points) -> jax.Arr
 
 
 def _requests(problem: Problem, chains: Chains, island: Island, descents: Memory) -> Requests:
-    """For the helpers.
+    """The helpers' next starts: the leader, and the centre of the shape.
 
-    The first is the block's best point if no descent has left from it, else the leader.
+    The block's best point takes the leader's place if no descent has left from it.
     """
     best = chains.best.leader()
     tolerance = island.tolerance(problem, best.score.value)
@@ -69,10 +70,11 @@ def _requests(problem: Problem, chains: Chains, island: Island, descents: Memory
     is_of_past_round = leader.score.beats(island.round.record)
 
     centre = Points(problem.box.reflect(island.adaptation.shape.centre), problem.worst(1))
-    round = island.votes.n_rounds[None]
+    this_round = island.votes.n_rounds[None]
+    leader_source = jnp.where(is_of_past_round, _PAST_ROUND, this_round)
     return Requests(
         points=_joined(leader, centre),
-        source=jnp.concatenate([jnp.where(is_of_past_round, _PAST_ROUND, round), round]),
+        source=jnp.concatenate([leader_source, this_round]),
         is_waiting=jnp.concatenate([is_leader_new, np.ones(1, bool)]),
     )
 
@@ -90,7 +92,8 @@ class PartneredIslands(Islands):
         )
         answers = _answers(island, descents)
         news = _news(problem, island, descents)
-        offers = _joined(answers.or_better(news) if len(answers.score.value) == 1 else answers, news)
+        has_one_helper = len(answers.score.value) == 1
+        offers = _joined(answers.or_better(news) if has_one_helper else answers, news)
         current = block.chains.current.or_better(tiled(offers, solver.width))
 
         ended = answers.score.lowest()
@@ -99,19 +102,21 @@ class PartneredIslands(Islands):
             round=island.round._replace(polished=polished),
             is_separable=island.is_separable | _is_separable(problem, descents, answers.at(slice(1))),
         )
-        current, island = select(
-            stage.begins_turn, (current, island), (block.chains.current, block.memory.island)
-        )
-        return block._replace(
-            chains=block.chains._replace(current=current), memory=block.memory._replace(island=island)
-        )
+
+        # A later stage of the same turn takes nothing, so that it does not matter where a turn is cut.
+        current = select(stage.begins_turn, current, block.chains.current)
+        island = select(stage.begins_turn, island, block.memory.island)
+        chains = block.chains._replace(current=current)
+        return block._replace(chains=chains, memory=block.memory._replace(island=island))
 
     def end_stage(self, solver: Solver, block: Block) -> Block:
         descents, island = block.memory
-        count = min(len(descents.surface), _N_HELPERS)
-        requests = jax.tree.map(
-            lambda old, new: jnp.concatenate([new[..., :count], old[..., count:]], axis=-1),
-            descents.requests,
-            _requests(solver.problem, block.chains, island, descents),
-        )
-        return block._replace(memory=block.memory._replace(descents=descents._replace(requests=requests)))
+        n_helpers = min(len(descents.surface), _N_HELPERS)
+
+        def with_helpers_replaced(old: jax.Array, new: jax.Array) -> jax.Array:
+            return jnp.concatenate([new[..., :n_helpers], old[..., n_helpers:]], axis=-1)
+
+        new_requests = _requests(solver.problem, block.chains, island, descents)
+        requests = jax.tree.map(with_helpers_replaced, descents.requests, new_requests)
+        descents = descents._replace(requests=requests)
+        return block._replace(memory=block.memory._replace(descents=descents))

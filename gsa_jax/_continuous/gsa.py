@@ -25,8 +25,14 @@ from gsa_jax._tsallis.visiting import Law, Sampler, isotropic_jumps, scalar_jump
 
 MoveName = Literal["sequential", "isotropic"]
 _BLOCK_ELEMENTS = 2**16  # Coordinates in one block: about what a core's cache holds.
-_NARROWEST_BLOCK, _WIDEST_BLOCK = 64, 512
+_NARROWEST_BLOCK = 64  # Chains.
+_WIDEST_BLOCK = 512
 _FEWEST_BLOCKS = 4
+
+
+def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, got {value!r}.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,9 +62,8 @@ class GSA:
 
     def __post_init__(self) -> None:
         check_numbers(self)
-        for name, choices in ("sampler", get_args(Sampler)), ("move", get_args(MoveName)):
-            if getattr(self, name) not in choices:
-                raise ValueError(f"{name} must be one of {choices}, got {getattr(self, name)!r}.")
+        _check_choice("sampler", self.sampler, get_args(Sampler))
+        _check_choice("move", self.move, get_args(MoveName))
 
     @classmethod
     def classical(cls, initial_temp: Any = 100.0, **options: Any) -> "GSA":

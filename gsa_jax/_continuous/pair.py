@@ -6,7 +6,7 @@ from gsa_jax._arrays import PyTree
 
 
 class Pair(NamedTuple):
-    """Of a block's memory, its summary, or a turn's notes. A search that the method lacks has None."""
+    """A block's memory, its summary, or a turn's notes, by search. One that the method lacks has None."""
 
     descents: PyTree = None
     island: PyTree = None

@@ -29,28 +29,32 @@ from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
 
-DESCENTS, ISLANDS = np.int32(0), np.int32(1)
+DESCENTS = np.int32(0)
+ISLANDS = np.int32(1)
 
 # Most descents end in the widest basin, which need not be the lowest. So their agreement counts only after a
-# floor of work,
-_CONFIRMING = 1.5  # and after this many times the work that it took to find the best value.
-# The descents run alone up to the floor,
-_FEWEST_DESCENTS = 12  # and until each chain has made this many.
-# With no limit set they go on while they look likely to settle the problem, up to
-_LONGEST_OPENING = 2e9  # this many operations, which is about what compiling the islands takes.
-_OPENING_STEPS = 1 / 8  # They never take more than this share of a limit in steps,
-_OPENING_EVALS = 1 / 4  # nor this share of one in evaluations.
+# floor of work, and after this many times the work that it took to find the best value.
+_CONFIRMING = 1.5
+
+# In the opening, the descents run alone. It lasts up to the floor, and with no limit set it goes on while
+# they look likely to settle the problem.
+_FEWEST_DESCENTS = 12  # It also lasts until each chain has made this many.
+_LONGEST_OPENING = 2e9  # The operations up to which it goes on: about what compiling the islands takes.
+_OPENING_STEPS = 1 / 8  # The most that it takes of a limit in steps.
+_OPENING_EVALS = 1 / 4  # The most that it takes of a limit in evaluations.
+_TURN_GROWTH = 1 / 4  # A turn's share of the steps so far. Below half the floor, the share is 1.
+
 _RECENT = 2.0  # A record is recent until the run has done this many times the work that it took to find.
 _HEAD_START = 64  # Iterations of the descents, before they have to keep to their share.
-_TURN_GROWTH = 1 / 4  # A turn of the opening is this share of the steps so far, or below the floor as many.
+_EVALS_PER_RESERVED = 20  # The last polish reserves at most one in this many of `max_evals`.
 
 
 class Shares(NamedTuple):
-    """Of the work, for the descents."""
+    """The descents' share of the work."""
 
     leading: float  # While the record is theirs and recent, or no point is feasible.
-    level: float  # While it is theirs, and old.
-    trailing: float  # While it is the islands'.
+    level: float  # While the record is theirs, and old.
+    trailing: float  # While the record is the islands'.
 
 
 class Ledger(NamedTuple):
@@ -63,6 +67,10 @@ class Ledger(NamedTuple):
     balance: AnyArray  # What the descents are owed.
     is_opening: AnyArray
     is_polished: AnyArray  # The run has converged on a finished descent.
+
+    @property
+    def is_record_recent(self) -> AnyArray:
+        return self.work < _RECENT * self.work_at_record
 
 
 class Notes(NamedTuple):
@@ -105,13 +113,12 @@ class Sharing(Method):
         return self.islands.summarize(block)._replace(descents=self.descents.summarize(block))
 
     def _iteration_evals(self, problem: Problem) -> int:
-        """Of one block."""
+        """The evaluations in one iteration of one block's descents."""
         return self.descents.n_chains * self.descents.optimizer.cost(problem)
 
     def polish_reserve(self, solver: Solver, max_evals: int) -> int:
-        return min(
-            POLISH_ITERATIONS * self._iteration_evals(solver.problem) * solver.n_blocks, max_evals // 20
-        )
+        wanted = POLISH_ITERATIONS * self._iteration_evals(solver.problem) * solver.n_blocks
+        return min(wanted, max_evals // _EVALS_PER_RESERVED)
 
     def needs_polish(self, turn: Turn) -> AnyArray:
         return ~turn.notes.ledger.is_polished
@@ -120,22 +127,27 @@ class Sharing(Method):
         return summary.descents.is_finished.all()
 
     def first_turn(self, solver: Solver) -> Turn:
+        head_start = _HEAD_START * self._iteration_evals(solver.problem) * self.operations.descents
         ledger = Ledger(
             evals=Count.of(0),
             work=np.float32(0),
             work_at_record=np.float32(0),
             is_descents_record=np.False_,
-            balance=np.float32(
-                _HEAD_START * self._iteration_evals(solver.problem) * self.operations.descents
-            ),
+            balance=np.float32(head_start),
             is_opening=self.opens_with_descents,
             is_polished=np.False_,
         )
         notes = Notes(first_advice(solver.problem), Orders.first(solver.problem), ledger)
         return Turn(select(self.opens_with_descents, DESCENTS, ISLANDS), n_steps=np.int32(1), notes=notes)
 
+    def _descents_share(self, run: Run, ledger: Ledger) -> AnyArray:
+        xp = namespace(run.step)
+        share = xp.where(ledger.is_record_recent, self.shares.leading, self.shares.level)
+        share = xp.where(ledger.is_descents_record, share, self.shares.trailing)
+        return xp.where(run.incumbent.score.is_feasible, share, self.shares.leading)
+
     def _booked(self, solver: Solver, run: Run, agreement: Agreement) -> Ledger:
-        """With the turn that has just ended."""
+        """The ledger, with the work and the gains of the turn that has just ended."""
         xp = namespace(run.step)
         notes = run.turn.notes
         ledger = notes.ledger
@@ -146,20 +158,16 @@ class Sharing(Method):
         work = ledger.work + spent
 
         is_new_record = agreement.advice.record < notes.descents.record - agreement.advice.tolerance
-        work_at_record = xp.where(is_new_record, work, ledger.work_at_record)
-        is_descents_record = xp.where(is_new_record, agreement.n_agreeing > 0, ledger.is_descents_record)
-
-        share = xp.where(work < _RECENT * work_at_record, self.shares.leading, self.shares.level)
-        share = xp.where(is_descents_record, share, self.shares.trailing)
-        share = xp.where(run.incumbent.score.is_feasible, share, self.shares.leading)
-        balance = ledger.balance + xp.where(is_descents_turn, -spent, spent * share / (1 - share))
-        return ledger._replace(
+        ledger = ledger._replace(
             evals=run.evals,
             work=work,
-            work_at_record=work_at_record,
-            is_descents_record=is_descents_record,
-            balance=xp.where(ledger.is_opening, xp.maximum(balance, 0), balance),
+            work_at_record=xp.where(is_new_record, work, ledger.work_at_record),
+            is_descents_record=xp.where(is_new_record, agreement.n_agreeing > 0, ledger.is_descents_record),
         )
+
+        share = self._descents_share(run, ledger)
+        balance = ledger.balance + xp.where(is_descents_turn, -spent, spent * share / (1 - share))
+        return ledger._replace(balance=xp.where(ledger.is_opening, xp.maximum(balance, 0), balance))
 
     def _opening_steps_left(self, solver: Solver, rules: Rules, run: Run) -> AnyArray:
         xp = namespace(run.step)
@@ -175,41 +183,58 @@ class Sharing(Method):
         self, rules: Rules, ledger: Ledger, agreement: Agreement, n_descents: AnyArray
     ) -> AnyArray:
         """Whether the descents may yet settle the problem alone."""
-        is_gaining = (ledger.work < _RECENT * ledger.work_at_record) | (agreement.n_agreeing > 1)
+        is_gaining = ledger.is_record_recent | (agreement.n_agreeing > 1)
         is_early = ~self._is_past_floor(ledger, n_descents) | (n_descents.mean() < _FEWEST_DESCENTS)
         return is_early | (rules.may_converge & is_gaining & (ledger.work < _LONGEST_OPENING))
 
+    def _have_settled(
+        self, ledger: Ledger, agreement: Agreement, n_descents: AnyArray, *, is_floor_waived: AnyArray
+    ) -> AnyArray:
+        """Whether the descents agree, and after enough work for that to count."""
+        is_past_floor = self._is_past_floor(ledger, n_descents) | is_floor_waived
+        is_confirmed = is_past_floor & (ledger.work >= _CONFIRMING * ledger.work_at_record)
+        return agreement.is_decisive & is_confirmed & self.opens_with_descents
+
+    def _count_descents_steps(
+        self, solver: Solver, rules: Rules, run: Run, ledger: Ledger, opening_steps_left: AnyArray
+    ) -> AnyArray:
+        """The steps that the descents take next. If this is not positive, the turn is the islands'."""
+        xp = namespace(run.step)
+        longest = solver.sizes.longest_gap
+
+        step_evals = self.descents.n_iterations * self._iteration_evals(solver.problem)
+        step_work = step_evals * self.operations.descents
+        n_owed = xp.ceil(xp.minimum(ledger.balance / step_work, longest)).astype(np.int32)
+
+        growth = xp.where(2 * ledger.work < self.floor, 1, _TURN_GROWTH)
+        n_opening = xp.minimum(1 + (run.step * growth).astype(np.int32), opening_steps_left)
+
+        n_affordable = affordable_steps(solver, run, DESCENTS, rules.annealing_evals)
+        n_wanted = xp.where(ledger.is_opening, xp.minimum(n_opening, longest), n_owed)
+        return xp.minimum(n_wanted, n_affordable)
+
     def next_turn(self, solver: Solver, rules: Rules, run: Run, summary: Pair) -> Turn:
         xp = namespace(run.step)
+        n_descents = summary.descents.n_descents
         agreement = weigh(solver.problem, run, summary.descents)
         islands_turn = self.islands.review(solver, run, summary)
         ledger = self._booked(solver, run, agreement)
 
+        # Decide whether the opening goes on.
         opening_steps_left = self._opening_steps_left(solver, rules, run)
-        is_past_floor = self._is_past_floor(ledger, summary.descents.n_descents) | (
-            rules.may_converge & (opening_steps_left <= 0)
-        )
-        is_confirmed = is_past_floor & (ledger.work >= _CONFIRMING * ledger.work_at_record)
-        have_settled = agreement.is_decisive & is_confirmed & self.opens_with_descents
-        is_promising = self._is_promising(rules, ledger, agreement, summary.descents.n_descents)
-        is_opening = ledger.is_opening & (opening_steps_left > 0) & ~have_settled & is_promising
+        is_floor_waived = rules.may_converge & (opening_steps_left <= 0)
+        have_settled = self._have_settled(ledger, agreement, n_descents, is_floor_waived=is_floor_waived)
+        is_promising = self._is_promising(rules, ledger, agreement, n_descents)
         ledger = ledger._replace(
-            is_opening=is_opening, is_polished=rules.may_converge & have_settled & agreement.is_polished
+            is_opening=ledger.is_opening & (opening_steps_left > 0) & ~have_settled & is_promising,
+            is_polished=rules.may_converge & have_settled & agreement.is_polished,
         )
 
-        longest = solver.sizes.longest_gap
-        step_evals = self.descents.n_iterations * self._iteration_evals(solver.problem)
-        step_work = step_evals * self.operations.descents
-        n_owed = xp.ceil(xp.minimum(ledger.balance / step_work, longest)).astype(np.int32)
-        growth = xp.where(2 * ledger.work < self.floor, 1, _TURN_GROWTH)
-        n_opening = xp.minimum(1 + (run.step * growth).astype(np.int32), opening_steps_left)
-        n_affordable = affordable_steps(solver, run, DESCENTS, rules.annealing_evals)
-        n_wanted = xp.where(is_opening, xp.minimum(n_opening, longest), n_owed)
-        n_descents_steps = xp.minimum(n_wanted, n_affordable)
-
+        # Choose the search. After the opening, only the islands' steps count towards `n_steps`.
+        n_descents_steps = self._count_descents_steps(solver, rules, run, ledger, opening_steps_left)
         search, n_steps, is_counted = select(
             n_descents_steps > 0,
-            (DESCENTS, n_descents_steps, is_opening),
+            (DESCENTS, n_descents_steps, ledger.is_opening),
             (ISLANDS, islands_turn.n_steps, np.True_),
         )
         return Turn(

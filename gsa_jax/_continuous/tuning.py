@@ -19,12 +19,13 @@ class Tuning:
     descents: type[Descents] = Descents
 
     island_width: int = 128  # Chains, if the objective is cheap.
-    island_steps: int = 4096  # The default, like the other counts of steps and chains.
+    island_steps: int = 4096  # The default `n_steps`.
     review_gap: int = 64  # The most steps of the islands in one turn.
     shares: Shares = Shares(leading=0.6, level=0.35, trailing=0.25)  # noqa: RUF009
-    serial_shares: Shares = Shares(leading=0.4, level=0.15, trailing=0.15)  # noqa: RUF009  See `n_workers`.
+    # The shares if `n_workers` is set.
+    serial_shares: Shares = Shares(leading=0.4, level=0.15, trailing=0.15)  # noqa: RUF009
     floor: float = 1e8  # Operations on each block, before which the descents' agreement does not count.
-    fewest_descents: int = 0  # Likewise, by each chain, unless they are very costly.
+    fewest_descents: int = 0  # By each chain, before their agreement counts. Waived if they are very costly.
     grouping: Alone = Alone()  # noqa: RUF009
     # With `n_workers`, the floor in iterations. If it is not set, the islands open the run and end it.
     serial_floor: int | None = None
@@ -32,6 +33,7 @@ class Tuning:
     coldest: float = 0.0  # An island's round ends when Eq. 14 has fallen to this fraction of its start.
     hints: np.ndarray | None = None  # Values that a coordinate with an infinite bound may well have.
 
+    # The default `n_chains` and `n_steps` of `GSA`, and of `relax=True`.
     paper_chains: int = 4096
     paper_steps: int = 1000
     relaxing_chains: int = 8

@@ -1,11 +1,11 @@
 """The walk on real vectors: a sweep of the coordinates, a jump of the whole point, or both."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from gsa_jax._arrays import row_at, rows_from, select
+from gsa_jax._arrays import AnyArray, row_at, rows_from, select
 from gsa_jax._core.chains import Chains, Points, Walked, accepts, offer
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
@@ -14,7 +14,7 @@ from gsa_jax._problem.score import Score
 class Sweep(NamedTuple):
     """A new value to try for each of some consecutive coordinates."""
 
-    first: Any
+    first: AnyArray  # The index of the first coordinate.
     start: jax.Array  # Their values before the sweep.
     trials: jax.Array
 
@@ -36,8 +36,8 @@ class CoordinateMoves(NamedTuple):
     sweep: Sweep | None
     jump: jax.Array | None
     rises: jax.Array  # How far uphill each chain may go on each move.
-    is_whole: Any  # If not, only move 0 is made.
-    slack: jax.Array | None = None
+    is_whole: AnyArray  # If not, only move 0 is made.
+    slack: jax.Array | None = None  # Violations up to this are ignored.
 
     @property
     def n_jumps(self) -> int:
@@ -53,12 +53,16 @@ class CoordinateMoves(NamedTuple):
         )
         return Progress(chains.current, unknown, jnp.zeros(self.rises.shape[1], jnp.float32))
 
-    def _rows(self, index: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+    def _rows(self, index: jax.Array) -> tuple[AnyArray, jax.Array, jax.Array]:
         """The coordinate that a move changes, and its old and new values. For the jump they are the same."""
         assert self.sweep is not None
         row = index if self.jump is None else jnp.maximum(index - 1, 0)
-        old, new = row_at(self.sweep.start, row), row_at(self.sweep.trials, row)
-        return self.sweep.first + row, old, new if self.jump is None else jnp.where(index == 0, old, new)
+        old = row_at(self.sweep.start, row)
+        new = row_at(self.sweep.trials, row)
+        coordinate = self.sweep.first + row
+        if self.jump is not None:
+            new = jnp.where(index == 0, old, new)
+        return coordinate, old, new
 
     def propose(self, problem: Problem, progress: Progress, index: jax.Array) -> tuple[Progress, jax.Array]:
         """Write a move's coordinate in place. Also returns the points to evaluate."""
@@ -78,23 +82,26 @@ class CoordinateMoves(NamedTuple):
         )
         if self.sweep is None:
             return progress._replace(scores=scores)
-        (position, score), (coordinate, old, new) = progress.current, self._rows(index)
+        position, score = progress.current
+        coordinate, old, new = self._rows(index)
         accepted = accepts(found, score, row_at(self.rises, index), self.slack)
         accepted &= index >= self.n_jumps
         position = problem.control_flow.put_row(position, coordinate, jnp.where(accepted, new, old))
-        return Progress(
-            Points(position, select(accepted, found, score)), scores, progress.n_accepted + accepted
-        )
+        current = Points(position, select(accepted, found, score))
+        return Progress(current, scores, progress.n_accepted + accepted)
 
     def _best_of_sweep(self, final: jax.Array, scores: Score) -> Points:
         """Each chain's best trial, rebuilt from its index so that the walk need not copy it."""
         assert self.sweep is not None
         first, start, trials = self.sweep
-        ahead = jnp.arange(len(start), dtype=jnp.int32)[:, None] - scores.argmin()
-        rows = jnp.where(ahead < 0, rows_from(final, first, len(start)), jnp.where(ahead == 0, trials, start))
-        position = (
-            rows if len(rows) == len(final) else jax.lax.dynamic_update_slice_in_dim(final, rows, first, 0)
-        )
+        # At that trial, the earlier coordinates had their final values and the later ones their first.
+        past_best = jnp.arange(len(start), dtype=jnp.int32)[:, None] - scores.argmin()
+        earlier = rows_from(final, first, len(start))
+        rows = jnp.where(past_best < 0, earlier, jnp.where(past_best == 0, trials, start))
+        if len(rows) == len(final):
+            position = rows
+        else:
+            position = jax.lax.dynamic_update_slice_in_dim(final, rows, first, axis=0)
         return Points(position, scores.lowest(axis=0))
 
     def end(self, chains: Chains, progress: Progress) -> Walked:
@@ -115,6 +122,5 @@ class CoordinateMoves(NamedTuple):
             return self.judge(problem, proposed, index, problem.evaluate(trial))
 
         first = self.begin(problem, chains)
-        return self.end(
-            chains, problem.control_flow.first_or_all(move, first, len(self.rises), self.is_whole)
-        )
+        last = problem.control_flow.first_or_all(move, first, len(self.rises), self.is_whole)
+        return self.end(chains, last)

@@ -9,8 +9,9 @@ from gsa_jax._arrays import matmul
 from gsa_jax._continuous.descents.slopes import with_jacobian
 from gsa_jax._problem.problem import Problem
 
-_ROUNDINGS = 16  # Within which a coordinate is at its bound, or a constraint at its limit.
+_ROUNDINGS = 16  # A coordinate this near its bound is at it, and so is a constraint this near its limit.
 _REACH = 0.1  # Times the root of eps, in units: how far short of a limit a descent may end.
+_NEAR = 2  # A constraint may be active within this many times its reach and tolerance together.
 
 
 def walls(problem: Problem) -> tuple[jax.Array, jax.Array]:
@@ -19,7 +20,9 @@ def walls(problem: Problem) -> tuple[jax.Array, jax.Array]:
     limits = box if box.coding is None else box.coding
     if box.periodic is None:
         return limits.lower, limits.upper
-    return jnp.where(box.periodic, -jnp.inf, limits.lower), jnp.where(box.periodic, jnp.inf, limits.upper)
+    lower = jnp.where(box.periodic, -jnp.inf, limits.lower)
+    upper = jnp.where(box.periodic, jnp.inf, limits.upper)
+    return lower, upper
 
 
 class ActiveSet(NamedTuple):
@@ -37,7 +40,7 @@ class ActiveSet(NamedTuple):
         return self.at_lower | self.at_upper
 
     def gaps(self, problem: Problem, x: jax.Array) -> jax.Array:
-        """Of each active constraint from its limit."""
+        """The signed distance of each active constraint from its limit."""
         if problem.limits is None:
             return jnp.zeros(0, x.dtype)
         lower = jnp.asarray(problem.limits.lower)[self.rows, 0]
@@ -48,7 +51,7 @@ class ActiveSet(NamedTuple):
 
     def normals(self, problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The gaps' slopes along the free coordinates, each scaled to 1, and the sizes that they had."""
-        slopes = jnp.where(self.is_free, jax.jacrev(self.gaps, 1)(problem, x) * self.unit, 0)
+        slopes = jnp.where(self.is_free, jax.jacrev(self.gaps, argnums=1)(problem, x) * self.unit, 0)
         sizes = jax.lax.stop_gradient(jnp.abs(slopes).max(axis=1))
         sizes = jnp.where(sizes > 0, sizes, 1)
         return slopes / sizes[:, None], sizes
@@ -57,14 +60,14 @@ class ActiveSet(NamedTuple):
         return problem.loss.total(problem.call(0, x)) + jnp.sum(multipliers * self.gaps(problem, x))
 
     def gradient(self, problem: Problem, x: jax.Array, multipliers: jax.Array) -> jax.Array:
-        return jax.grad(self.lagrangian, 1)(problem, x, multipliers)
+        return jax.grad(self.lagrangian, argnums=1)(problem, x, multipliers)
 
     def slope(self, problem: Problem, x: jax.Array, multipliers: jax.Array) -> jax.Array:
         """The Lagrangian's gradient along the free coordinates, per unit."""
         return jnp.where(self.is_free, self.gradient(problem, x, multipliers) * self.unit, 0)
 
     def overshoot(self, problem: Problem, x: jax.Array) -> jax.Array:
-        """Of each coordinate past the bound that holds it."""
+        """How far each coordinate lies past the bound that holds it."""
         lower, upper = walls(problem)
         return jnp.where(self.at_lower, x - lower, jnp.where(self.at_upper, x - upper, 0))
 
@@ -93,7 +96,7 @@ def _with_constraints(active: ActiveSet, problem: Problem, x: jax.Array) -> Acti
     from_lower = (outputs - limits.lower) / (reach + limits.below)
     from_upper = (limits.upper - outputs) / (reach + limits.above)
     distance = jnp.where(reach > 0, jnp.minimum(from_lower, from_upper), jnp.inf)
-    is_near = distance <= 2
+    is_near = distance <= _NEAR
     rows = jnp.argsort(distance)[: len(x)]
     active = active._replace(
         rows=rows,
@@ -105,8 +108,9 @@ def _with_constraints(active: ActiveSet, problem: Problem, x: jax.Array) -> Acti
     # In a wide box a limit can be near and yet play no part. On reaching it, it would pull and not push.
     gaps = active.gaps(problem, x)
     normals, sizes = active.normals(problem, x)
-    closed = jnp.clip(x - active.unit * matmul(jnp.linalg.pinv(normals), gaps / sizes), *walls(problem))
-    would_pull = active.side * active.multipliers(problem, closed) < 0
+    overstep = active.unit * matmul(jnp.linalg.pinv(normals), gaps / sizes)
+    on_limits = jnp.clip(x - overstep, *walls(problem))
+    would_pull = active.side * active.multipliers(problem, on_limits) < 0
     rounding = _ROUNDINGS * eps * jnp.abs(jacobian * x).sum(axis=1)
     is_apart = jnp.abs(gaps) > (rounding + jnp.maximum(limits.below, limits.above))[rows]
     return active._replace(side=jnp.where(would_pull & is_apart & ~active.is_equality, 0, active.side))

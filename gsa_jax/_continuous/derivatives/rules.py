@@ -1,7 +1,5 @@
 """The rules for the point and for its value. They are traced only when a derivative is asked for."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
@@ -13,21 +11,22 @@ from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.tangents import Perturbation
 from gsa_jax._settings import solver_settings
 
-_N_SCALINGS = 4
+_N_SCALINGS = 4  # Passes that bring a matrix's rows and columns to one size.
 _MOST_AMPLIFIED = 1e-2  # The most that inverting may make of a rounding error.
 
 
 def _scaled_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The inverse, and whether the matrix is regular once its rows and columns are of one size."""
 
-    def evening(largest: jax.Array) -> jax.Array:
+    def equalizer(largest: jax.Array) -> jax.Array:
         return jax.lax.rsqrt(jnp.where(largest > 0, largest, 1))
 
-    rows = columns = jnp.ones(len(matrix), matrix.dtype)
+    rows = jnp.ones(len(matrix), matrix.dtype)
+    columns = rows
     for _ in range(_N_SCALINGS):
         sizes = jax.lax.stop_gradient(jnp.abs(matrix) * rows[:, None] * columns)
-        rows = rows * evening(sizes.max(axis=1))
-        columns = columns * evening(sizes.max(axis=0))
+        rows = rows * equalizer(sizes.max(axis=1))
+        columns = columns * equalizer(sizes.max(axis=0))
     inverse = jnp.linalg.inv(matrix * rows[:, None] * columns)
     is_regular = jnp.abs(inverse).max() * jnp.finfo(matrix.dtype).eps < _MOST_AMPLIFIED
     return jnp.where(is_regular, inverse, 0) * columns[:, None] * rows, is_regular
@@ -39,7 +38,7 @@ def _movement(problem: Problem, x: jax.Array, perturbation: Perturbation) -> jax
     active = find_active_set(problem, x)
     multipliers = active.multipliers(problem, x)
     unknowns = jnp.concatenate([x, multipliers])
-    matrix_at = jax.jacrev(active.conditions, 1)
+    matrix_at = jax.jacrev(active.conditions, argnums=1)
     matrix = matrix_at(problem, unknowns)
     inverse, is_regular = _scaled_inverse(matrix)
 
@@ -47,7 +46,8 @@ def _movement(problem: Problem, x: jax.Array, perturbation: Perturbation) -> jax
     closer = unknowns - matmul(inverse, active.conditions(problem, unknowns))
     closer = closer.at[:dim].set(jnp.clip(closer[:dim], *walls(problem)))
     drift = matmul(inverse, matrix_at(problem, closer) - matrix)
-    is_sound = is_regular & (jnp.abs(jnp.sum(drift * drift.T)) < SETTLED**2) & ~active.is_crowded
+    is_settled = jnp.abs(jnp.sum(drift * drift.T)) < SETTLED**2
+    is_sound = is_regular & is_settled & ~active.is_crowded
     is_sound &= is_smooth_minimum(problem, active, x, multipliers)
     is_sound &= is_held_firmly(problem, active, x, multipliers, matrix)
 
@@ -63,7 +63,7 @@ def _refused(perturbation: Perturbation, x: jax.Array, cause: Exception) -> jax.
     def point(_: list[jax.Array]) -> jax.Array:
         return jnp.zeros(x.shape, x.dtype)
 
-    def backward(_: None, cotangent: Any) -> tuple[None]:
+    def backward(_: None, cotangent: jax.Array | SymbolicZero) -> tuple[None]:
         if isinstance(cotangent, SymbolicZero):
             return (None,)
         raise ValueError(
@@ -72,7 +72,8 @@ def _refused(perturbation: Perturbation, x: jax.Array, cause: Exception) -> jax.
         ) from cause
 
     point.defvjp(lambda _: (jnp.zeros(x.shape, x.dtype), None), backward, symbolic_zeros=True)
-    return jax.jvp(point, (perturbation.values,), (perturbation.tangents,))[1]
+    _, tangent = jax.jvp(point, (perturbation.values,), (perturbation.tangents,))
+    return tangent
 
 
 @jax.custom_jvp
@@ -81,9 +82,10 @@ def _point(problem: Problem, x: jax.Array) -> jax.Array:
 
 
 def _point_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    problem = primals[0]
-    x = _point(*primals)
-    perturbation = Perturbation.of(problem, tangents[0])
+    problem, x = primals
+    problem_tangent, _ = tangents
+    x = _point(problem, x)
+    perturbation = Perturbation.of(problem, problem_tangent)
     if not problem.traits.is_differentiable:
         return x, perturbation.unknown(x)
     with solver_settings():
@@ -100,10 +102,11 @@ def _value(problem: Problem, x: jax.Array, value: jax.Array) -> jax.Array:
 
 def _value_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     """The envelope theorem: at a minimum, the point's own movement does not change the Lagrangian."""
-    problem = primals[0]
-    x = _point(*primals[:2])
-    value = _value(*primals)
-    perturbation = Perturbation.of(problem, tangents[0])
+    problem, found_x, found_value = primals
+    problem_tangent, _, _ = tangents
+    x = _point(problem, found_x)
+    value = _value(problem, found_x, found_value)
+    perturbation = Perturbation.of(problem, problem_tangent)
     if not problem.traits.is_differentiable:
         return value, perturbation.unknown(value)
     with solver_settings():

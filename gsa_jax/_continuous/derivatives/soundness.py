@@ -10,13 +10,13 @@ from gsa_jax._continuous.derivatives.active import ActiveSet, walls
 from gsa_jax._problem.problem import Problem
 
 SETTLED = 0.1  # The most that a quantity may be, or change, in proportion, and still count as nothing.
-_PROBE = 1e-2  # In units. The longest of a series of probes,
-_SHRINKING = 16  # each this many times shorter than the last.
+_PROBE = 1e-2  # The longest of a series of probes, in units.
+_SHRINKING = 16  # Each probe is this many times shorter than the last.
 _CANCELLED = 1e-3  # What the multipliers may leave of the objective's own slope.
 
 
 def is_smooth_minimum(problem: Problem, active: ActiveSet, x: jax.Array, multipliers: jax.Array) -> jax.Array:
-    """There the slope is far less than it is nearby, and passes through 0 with no jump."""
+    """Whether the slope is far less here than it is nearby, and passes through 0 with no jump."""
     problem, x, multipliers = jax.lax.stop_gradient((problem, x, multipliers))
     eps = float(jnp.finfo(x.dtype).eps)
     slope = active.slope(problem, x, multipliers)
@@ -30,7 +30,8 @@ def is_smooth_minimum(problem: Problem, active: ActiveSet, x: jax.Array, multipl
 
     n_probes = 1 + math.ceil(math.log(_PROBE / eps, _SHRINKING))
     distances = (_PROBE / float(_SHRINKING) ** np.arange(n_probes)).astype(x.dtype)
-    ahead, behind = jnp.split(jax.lax.map(slope_at, np.concatenate([distances, -distances])), 2)
+    probed_slopes = jax.lax.map(slope_at, np.concatenate([distances, -distances]))
+    ahead, behind = jnp.split(probed_slopes, 2)
 
     own_slope = active.slope(problem, x, 0 * multipliers) if len(multipliers) else slope
     is_level = steepest <= SETTLED * jnp.abs(ahead[0]).max() + _CANCELLED * jnp.abs(own_slope).max()

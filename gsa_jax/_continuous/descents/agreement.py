@@ -10,9 +10,10 @@ from gsa_jax._continuous.placing import agreement_tolerance
 from gsa_jax._core.state import Run
 from gsa_jax._problem.problem import Problem
 
+# The rounds that must agree: one for every few chains, within limits.
+_CHAINS_PER_VOTE = 8
 _FEWEST_AGREEING = 6
 _MOST_AGREEING = 8
-_CHAINS_PER_VOTE = 8  # More chains need more votes, up to that.
 
 
 class Agreement(NamedTuple):

@@ -12,27 +12,28 @@ from gsa_jax._core.numbers import Numbers
 from gsa_jax._core.votes import Votes
 from gsa_jax._problem.problem import Problem
 
-OWN = -1  # In place of an island's round: the chain has taken no start from one.
+OWN = -1  # The source of a chain that has taken no start from an island.
 
 _HEAT = 6.0  # T(1), in spreads between neighbouring minima.
 _MINIMA_PER_TEMPERATURE = 100  # One step of Eq. 14.
-_SPREAD_RATE = 0.2  # Of its running mean,
-_SPREAD_LIMIT = 4.0  # in which no change counts as more than this many times the mean.
-_SAME_VALUE = 0.02  # Of the spread.
-_FIRST_SHAKE, _LONGEST_SHAKE = 0.045, 0.5  # In box lengths.
-_SHAKE_GROWTH = 1.05  # Up or down after each, so that half of them end no higher than they began.
+_SPREAD_RATE = 0.2  # The weight of a new change in the spread, which is a running mean.
+_SPREAD_LIMIT = 4.0  # No change counts as more than this many times the spread.
+_SAME_VALUE = 0.02  # Minima within this share of the spread count as equally low.
+_FIRST_SHAKE = 0.045  # In box lengths.
+_LONGEST_SHAKE = 0.5
+_SHAKE_GROWTH = 1.05  # Up or down after each shake, so that half of them end no higher than they began.
 
 
 class Annealing(NamedTuple):
-    """Of each chain. A round is its search from one fresh start until it gains no more."""
+    """The state of each chain. A round is its search from one fresh start until it gains no more."""
 
     current: Points  # The minimum that its jumps leave from.
     spread: AnyArray  # Of the changes in value from one minimum to the next.
     shake_size: AnyArray
     is_shaken: AnyArray  # The present descent began with a shake.
     round_best: AnyArray  # The lowest feasible value that the round has slid down to.
-    round_age: AnyArray  # These two are in descents.
-    round_idle: AnyArray
+    round_age: AnyArray  # In descents.
+    round_idle: AnyArray  # Descents since the round last made progress.
     source: AnyArray  # `OWN`, or the round of the island from which it took a start.
     votes: Votes
 
@@ -64,7 +65,8 @@ class Annealing(NamedTuple):
 
         A descent may have stopped as much as `shortfall` above the bottom.
         """
-        is_accepted = accepts(minimum.score, self.current.score, rise * self.temperature(numbers), slack=None)
+        allowed_rise = rise * self.temperature(numbers)
+        is_accepted = accepts(minimum.score, self.current.score, allowed_rise, slack=None)
         moves = computed_once(is_over & is_accepted)
 
         change = minimum.score.value - self.current.score.value
@@ -84,7 +86,7 @@ class Annealing(NamedTuple):
         )
 
     def reached(self, value: jax.Array) -> "Annealing":
-        """With a feasible value that a descent has slid down to."""
+        """Note a feasible value that a descent has slid down to."""
         is_progress = value < self.round_best - _SAME_VALUE * self.spread
         return self._replace(
             round_best=jnp.minimum(value, self.round_best),
@@ -93,7 +95,7 @@ class Annealing(NamedTuple):
 
     @property
     def own_best(self) -> AnyArray:
-        """The round's best value if it is evidence, which that of a start taken from an island is not."""
+        """The round's best value, or inf if it began from an island's start and so is no evidence."""
         xp = namespace(self.source)
         return xp.where(xp.asarray(self.source) == OWN, self.round_best, np.inf)
 

@@ -4,21 +4,24 @@ Every output is divided by its slope at the start, so that no weight depends on 
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, select
+from gsa_jax._arrays import AnyArray, PyTree, select
 from gsa_jax._continuous.descents.descent import Optimizer, Penalty
 from gsa_jax._continuous.descents.slopes import Slopes
 from gsa_jax._problem.problem import Problem
 
 _FIRST_STIFFNESS = 100.0
-_STIFFENING = 4.0  # When an update has not cut the error by as much.
+_STIFFENING = 4.0  # The stiffness grows by this factor when an update has cut the error by less.
 _MOST_STIFFNESS = 1e6
 _LONGEST_INNER_DESCENT = 40  # Iterations before the multipliers are updated anyway.
+_INSET_POWER = 0.8  # Of eps: how far inside a scaled inequality a descent aims.
+_SMALL_ERROR_POWER = 0.6  # Of eps: an error below this is final, once it falls only slowly.
+_ROUNDINGS = 4  # An error of this many eps is final in any case.
 
 
 class Lagrangian(NamedTuple):
@@ -32,12 +35,12 @@ class Lagrangian(NamedTuple):
     def forces(self, problem: Problem, constraints: jax.Array) -> jax.Array:
         """The derivative of the scaled penalty by each scaled constraint output."""
         assert problem.limits is not None
-        lower, upper = problem.limits.lower, problem.limits.upper
+        lower = problem.limits.lower
+        upper = problem.limits.upper
         dtype = self.scales.dtype
+        eps = float(jnp.finfo(dtype).eps)
         # The iterates close in from outside, so they aim a little inside an inequality.
-        inset = jnp.minimum(
-            float(jnp.finfo(dtype).eps) ** 0.8 * self.scales, (upper - lower).astype(dtype) / 2
-        )
+        inset = jnp.minimum(eps**_INSET_POWER * self.scales, (upper - lower).astype(dtype) / 2)
 
         def force(gap: jax.Array) -> jax.Array:
             return self.multipliers + self.stiffness * (gap / self.scales)
@@ -53,7 +56,8 @@ class Lagrangian(NamedTuple):
         forces = self.forces(problem, slopes.constraints)
         normals = slopes.jacobian / self.scales[:, None]
         value = slopes.value + self.at(problem, slopes.constraints)
-        gradient = slopes.gradient + self.weight * jnp.sum(jnp.nan_to_num(forces)[:, None] * normals, axis=0)
+        total_force = jnp.sum(jnp.nan_to_num(forces)[:, None] * normals, axis=0)
+        gradient = slopes.gradient + self.weight * total_force
         hessian = slopes.hessian
         if hessian is not None:
             active = normals * (forces != 0)[:, None]
@@ -63,9 +67,9 @@ class Lagrangian(NamedTuple):
 
 
 class State(NamedTuple):
-    inner: Any
+    inner: PyTree  # The inner optimizer's state.
     lagrangian: Lagrangian
-    constraints: AnyArray  # Their outputs at the inner optimizer's position.
+    constraints: AnyArray  # The constraints' outputs at the inner optimizer's position.
     last_error: AnyArray
     iterations: AnyArray
     is_done: AnyArray
@@ -126,9 +130,8 @@ class Augmented(Optimizer):
         return outer._replace(inner=self.inner.restart(problem, state.inner, is_chosen, position))
 
     def resume(self, state: State, is_chosen: jax.Array) -> State:
-        return state._replace(
-            inner=self.inner.resume(state.inner, is_chosen), is_done=state.is_done & ~is_chosen
-        )
+        inner = self.inner.resume(state.inner, is_chosen)
+        return state._replace(inner=inner, is_done=state.is_done & ~is_chosen)
 
     def _with_new_multipliers(self, problem: Problem, state: State, is_due: jax.Array) -> State:
         lagrangian = state.lagrangian
@@ -136,8 +139,8 @@ class Augmented(Optimizer):
         forces = jnp.nan_to_num(lagrangian.forces(problem, state.constraints))
         error = jnp.abs(forces - lagrangian.multipliers).max(axis=0) / lagrangian.stiffness
         is_slow = error > state.last_error / _STIFFENING
-        is_at_limit = (error <= eps**0.6) | (lagrangian.stiffness >= _MOST_STIFFNESS)
-        is_settled = (error <= 4 * eps) | (is_slow & is_at_limit)
+        is_at_limit = (error <= eps**_SMALL_ERROR_POWER) | (lagrangian.stiffness >= _MOST_STIFFNESS)
+        is_settled = (error <= _ROUNDINGS * eps) | (is_slow & is_at_limit)
         stiffer = jnp.minimum(_STIFFENING * lagrangian.stiffness, _MOST_STIFFNESS)
         return state._replace(
             inner=self.inner.resume(state.inner, is_due),

@@ -14,7 +14,7 @@ from gsa_jax._continuous.descents.slopes import Slopes
 
 _MOST_GROWTH = 16  # Of the whole estimate, in one step.
 _FIRST_BOLDNESS = 1000  # The first step shows the steepest direction, and the others are likely far flatter.
-_BLIND_GROWTH = 2  # After a step downhill that showed no curvature.
+_BLIND_GROWTH = 2  # Of the estimate, after a step downhill that showed no curvature.
 
 
 class Secant(NamedTuple):
@@ -47,8 +47,10 @@ class Dense(NamedTuple):
         return cls(np.zeros((dim, dim, count), dtype))
 
     def newton(self, secant: Secant) -> tuple["Dense", jax.Array]:
-        step, change = secant.step, secant.change
+        step = secant.step
+        change = secant.change
         image = dot(self.inverse, change)
+        # One reduction gives step . change, image . change and step . step.
         curvature, expected, square = dot(jnp.stack([step, image, step]), jnp.stack([change, change, step]))
         is_usable = (curvature > 0) & (curvature < jnp.inf)
         is_first = ~(expected > 0)
@@ -78,7 +80,7 @@ class Limited(NamedTuple):
     inverse_triangle: AnyArray  # (pairs, pairs, n)
     size: AnyArray  # Of the first estimate, which is a multiple of the identity.
     scale: AnyArray  # The first gradient's size, without which products could overflow.
-    oldest: AnyArray
+    oldest: AnyArray  # The index of the pair that is replaced next.
 
     @classmethod
     def blank(cls, dim: int, count: int, dtype: np.dtype, n_pairs: int) -> "Limited":
@@ -122,7 +124,6 @@ class Limited(NamedTuple):
         gradient = secant.origin.gradient / scale
         along_changes = dot(model.inverse_triangle, dot(model.steps, gradient))
         rest = model.size * (gradient - _combine(along_changes, model.changes))
-        along_steps = _combine(
-            model.curvatures * along_changes - dot(model.changes, rest), model.inverse_triangle
-        )
+        corrections = model.curvatures * along_changes - dot(model.changes, rest)
+        along_steps = _combine(corrections, model.inverse_triangle)
         return model, rest + _combine(along_steps, model.steps)

@@ -5,13 +5,13 @@ once.
 """
 
 import abc
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, select
+from gsa_jax._arrays import AnyArray, PyTree, select
 from gsa_jax._continuous.descents.slopes import Evaluation, Slopes, evals_per_slope, unit_at
 from gsa_jax._core.chains import Points
 from gsa_jax._problem.problem import Problem
@@ -33,37 +33,37 @@ class Optimizer(abc.ABC):
     """
 
     @abc.abstractmethod
-    def start(self, problem: Problem, position: AnyArray) -> Any:
+    def start(self, problem: Problem, position: AnyArray) -> PyTree:
         """The state whose trials are these positions. It runs on NumPy too."""
 
     @abc.abstractmethod
-    def restart(self, problem: Problem, state: Any, is_chosen: jax.Array, position: jax.Array) -> Any:
+    def restart(self, problem: Problem, state: PyTree, is_chosen: jax.Array, position: jax.Array) -> PyTree:
         """Begin the chosen descents anew."""
 
     @abc.abstractmethod
-    def resume(self, state: Any, is_chosen: jax.Array) -> Any:
+    def resume(self, state: PyTree, is_chosen: jax.Array) -> PyTree:
         """Let the chosen descents evaluate their position afresh and go on: the function has changed."""
 
     @abc.abstractmethod
     def update(
         self,
         problem: Problem,
-        state: Any,
+        state: PyTree,
         slopes: Slopes,
         unit: jax.Array,
         tolerance: AnyArray,
         penalty: Penalty | None = None,
-    ) -> Any:
+    ) -> PyTree:
         """Judge the trials from their slopes, and choose the next.
 
         A gain under `tolerance` counts as none.
         """
 
-    def used_slopes(self, state: Any) -> jax.Array:
+    def used_slopes(self, state: PyTree) -> jax.Array:
         """Whether the last update had a use for more than the value."""
         return jnp.ones_like(state.is_done)
 
-    def own_evals(self, state: Any) -> AnyArray:
+    def own_evals(self, state: PyTree) -> AnyArray:
         """How many evaluations the last update made itself, for each descent."""
         return 0
 
@@ -80,10 +80,10 @@ class Optimizer(abc.ABC):
 
 
 class Descent(NamedTuple):
-    """Between two iterations."""
+    """Some descents, between two iterations."""
 
-    state: Any  # The optimizer's.
-    unit: AnyArray
+    state: PyTree  # The optimizer's.
+    unit: AnyArray  # The length that counts as 1 along each coordinate.
     lowest: Points  # The best point that each has evaluated.
     age: AnyArray  # In iterations.
 
@@ -127,5 +127,5 @@ class Descent(NamedTuple):
         return self.state.is_done & self.state.has_slope
 
     def evals_made(self, problem: Problem, optimizer: Optimizer) -> AnyArray:
-        """By all of them in the last iteration."""
+        """The evaluations that all the descents made in the last iteration."""
         return len(self.age) * (evals_per_slope(problem) + optimizer.own_evals(self.state))

@@ -1,19 +1,18 @@
 """How the chains of a block's descents are grouped: each alone, or as one team."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, select
+from gsa_jax._arrays import AnyArray, PyTree, select
 from gsa_jax._core.chains import Points
 
 # Some landscapes favour jumps and some restarts, so each quarter of the chains has its own patience.
 _PATIENCES = 1, 2, 0, 1 / 8
-_THOROUGH_EVERY = 4
-_TEAM_PATIENCE = 2 / 3
+_THOROUGH_EVERY = 4  # One chain in this many goes to the bottom of every basin.
+_TEAM_PATIENCE = 2 / 3  # A team's share of the patience, for the mean of its chains' idle descents.
 _FOLLOWING = 0.5  # How often a chain looks to its neighbour. If it always did, the team could never climb.
 
 
@@ -35,14 +34,15 @@ class Alone:
     def is_spent(self, round_idle: jax.Array, patience: AnyArray, is_over: jax.Array) -> jax.Array:
         """Whether each chain's round ends now, given whether its descent does."""
         count = len(round_idle)
-        factors = np.array(_PATIENCES, np.float32)[np.arange(count) * len(_PATIENCES) // count]
+        quarters = np.arange(count) * len(_PATIENCES) // count
+        factors = np.array(_PATIENCES, np.float32)[quarters]
         return is_over & (round_idle >= patience * factors)
 
     def origins(self, current: Points, is_over: jax.Array, uniform: jax.Array) -> Points:
         """The minima that the next jumps leave from."""
         return current
 
-    def voters(self, tree: Any) -> Any:
+    def voters(self, tree: PyTree) -> PyTree:
         """The part of each field that stands for an independent round."""
         return tree
 
@@ -63,5 +63,5 @@ class Team(Alone):
         neighbours = jax.tree.map(lambda field: jnp.roll(field, 1, axis=-1), current)
         return select(is_over & (uniform < _FOLLOWING), current.or_better(neighbours), current)
 
-    def voters(self, tree: Any) -> Any:
+    def voters(self, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda field: field[..., :1], tree)

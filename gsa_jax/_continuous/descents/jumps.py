@@ -21,20 +21,22 @@ from gsa_jax._tsallis.stream import Stream, Use, to_uniform
 from gsa_jax._tsallis.visiting import Law, scalar_jumps, visiting_law
 
 _GAUSSIAN = visiting_law(1.0, "exact", np.dtype(np.float32))
-_LONGEST_LEAP, _SHORTEST_LEAP = 0.3, 0.03  # The range of its scale, in box lengths.
+_LONGEST_LEAP = 0.3  # The largest scale of a leap, in box lengths.
+_SHORTEST_LEAP = 0.03
 _FURTHEST = 2.0  # Box lengths, beyond which a jump lands anywhere.
+_NEARBY_SHARE = 0.5  # The share of jumps that keep to the scale of x0.
 
 
 class Chances(NamedTuple):
     """The uniform numbers of one jump, beside those of its coordinates."""
 
     acceptance: jax.Array
-    kind: jax.Array
+    kind: jax.Array  # Whether to shake or to leap.
     size: jax.Array
-    share: jax.Array  # Of the coordinates that leap,
-    coordinate: jax.Array  # and one that does in any case.
+    share: jax.Array  # How many of the coordinates leap.
+    coordinate: jax.Array  # Which coordinate leaps in any case.
     reach: jax.Array  # Whether to keep to the scale of x0.
-    mingling: jax.Array
+    mingling: jax.Array  # Whether a team's chain looks to its neighbour.
 
 
 class Jumps(NamedTuple):
@@ -42,16 +44,18 @@ class Jumps(NamedTuple):
 
     rise: jax.Array  # How far uphill the minimum that it leaves may lie, at a temperature of 1.
     is_shake: jax.Array
-    is_nearby: jax.Array
+    is_nearby: jax.Array  # It keeps to the scale of x0.
     offsets: jax.Array  # (D, n): a leap's in box lengths, and a shake's in the chain's own size of shake.
-    anywhere: jax.Array
+    anywhere: jax.Array  # Where a fresh start lands, or a jump that is too long.
     mingling: jax.Array  # Uniform, for a team.
 
     def with_hints(self, box: Box, stream: Stream, hints: jax.Array) -> "Jumps":
         """In half of the jumps, half of the coordinates that have an infinite bound land on one of these."""
         bits = stream.bits(box.dim, Use.PARTNER)
         values = hints[(bits >> 8) % len(hints)]
-        is_chosen = (bits & 1 == 1) & (bits[0] & 2 == 2)
+        is_chosen_coordinate = (bits & 1) == 1
+        is_chosen_jump = (bits[0] & 2) == 2
+        is_chosen = is_chosen_coordinate & is_chosen_jump
         is_hinted = is_chosen & ~box.is_finite & (box.clip(values) == values)
         return self._replace(
             offsets=jnp.where(is_hinted, jnp.inf, self.offsets),
@@ -74,8 +78,9 @@ def draw_jumps(
     uniform = stream.uniform(len(Chances._fields), jnp.float32, Use.ACCEPTANCE)
     chances = Chances(*computed_once(uniform))
     is_shake = chances.kind < shake_share
-    leap_scale = math.log(_LONGEST_LEAP) + chances.size * math.log(_SHORTEST_LEAP / _LONGEST_LEAP)
-    log_scale = jnp.where(is_shake, (chances.size - 0.5) / 2, leap_scale)
+    log_leap_scale = math.log(_LONGEST_LEAP) + chances.size * math.log(_SHORTEST_LEAP / _LONGEST_LEAP)
+    log_shake_scale = (chances.size - 0.5) / 2
+    log_scale = jnp.where(is_shake, log_shake_scale, log_leap_scale)
     offsets = scalar_jumps(stream, box.dim, "exact", select(is_shake, _GAUSSIAN, law), log_scale)
 
     certain = (chances.coordinate * box.dim).astype(jnp.int32)
@@ -83,7 +88,7 @@ def draw_jumps(
     n_others = box.dim**chances.share - 1  # As often one or two as a half or all of them.
     is_drawn = to_uniform(stream.bits(box.dim, Use.CHOICE)) < n_others / box.dim
 
-    is_nearby = chances.reach < 0.5
+    is_nearby = chances.reach < _NEARBY_SHARE
     places = to_uniform(stream.bits(box.dim, Use.PLACE)).astype(box.dtype)
     return Jumps(
         rise=numbers.rises_from(chances.acceptance, temp=np.float32(1)),

@@ -28,8 +28,8 @@ class Memory(NamedTuple):
     best: Points
     requests: Requests
     surface: AnyArray  # The first finite value that each saw.
-    n_descents: AnyArray
-    n_steps: AnyArray
+    n_descents: AnyArray  # Those that each has begun after its first.
+    n_steps: AnyArray  # The clock of the descents' random numbers.
     is_finished: AnyArray  # In the last polish: it has nothing more to do.
     known: AnyArray | None  # x0.
 

@@ -14,17 +14,17 @@ from gsa_jax._problem.box import Box
 
 _PLACES_PER_CHAIN = 8
 _FEWEST_PLACES = 32  # In a block.
-_MOST_PLACES = 256
-_FINENESS = 20.0  # The most that a move of one box length turns a chain's wheel of places.
+_MOST_PLACES = 256  # In a block.
+_FINENESS = 20.0  # The most times that a move of one box length cycles through a chain's places.
 
 
 def count_places(n_chains: int) -> int:
-    """For each chain."""
+    """The number of places that each chain has."""
     return max(min(_PLACES_PER_CHAIN, _MOST_PLACES // n_chains), _FEWEST_PLACES // n_chains, 1)
 
 
 def as_table(minima: Points, n_chains: int) -> Points:
-    """With positions (D, places, chains)."""
+    """The minima, with their positions as (D, places, chains)."""
     return jax.tree.map(lambda field: field.reshape(*field.shape[:-1], -1, n_chains), minima)
 
 
@@ -35,8 +35,9 @@ def as_list(table: Points) -> Points:
 def with_minimum(box: Box, table: Points, found: Points, is_minimum: jax.Array) -> Points:
     dim, n_places, n_chains = table.position.shape
     weights = np.random.default_rng(0).uniform(-_FINENESS, _FINENESS, (dim, n_chains)).astype(box.dtype)
-    turns = jnp.sum(weights * box.inverse_length * found.position, axis=0)
-    place = ((turns - jnp.floor(turns)) * n_places).astype(jnp.int32)
+    # The hash of a position is the fractional part of a random projection.
+    projection = jnp.sum(weights * box.inverse_length * found.position, axis=0)
+    place = ((projection - jnp.floor(projection)) * n_places).astype(jnp.int32)
     is_its_place = np.arange(n_places, dtype=np.int32)[:, None] == place
     is_kept = is_minimum & is_its_place & found.score.beats(table.score)
     return select(is_kept, found._replace(position=found.position[:, None]), table)

@@ -80,7 +80,7 @@ class OptaxSteps(Optimizer):
     """The optimizer sees the flat vector in the user's units. Each update is clipped to the box."""
 
     optimizer: optax.GradientTransformation = static_field()
-    most_trials: int = static_field()
+    most_trials: int = static_field()  # Of one line search.
 
     def cost(self, problem: Problem) -> int:
         return evals_per_slope(problem) + self.most_trials
@@ -103,9 +103,8 @@ class OptaxSteps(Optimizer):
 
     def restart(self, problem: Problem, state: State, is_chosen: jax.Array, position: jax.Array) -> State:
         state = self.resume(state, is_chosen)
-        return state._replace(
-            trial=jnp.where(is_chosen, position, state.trial), is_new=state.is_new | is_chosen
-        )
+        trial = jnp.where(is_chosen, position, state.trial)
+        return state._replace(trial=trial, is_new=state.is_new | is_chosen)
 
     def resume(self, state: State, is_chosen: jax.Array) -> State:
         return state._replace(stalls=jnp.where(is_chosen, 0, state.stalls))
@@ -129,7 +128,8 @@ class OptaxSteps(Optimizer):
 
         first = self.optimizer.init(position)
         before = _rebuilt(select(state.is_new, _plain_leaves(first), state.leaves), like=first)
-        change, after = optax.with_extra_args_support(self.optimizer).update(
+        optimizer = optax.with_extra_args_support(self.optimizer)
+        change, after = optimizer.update(
             gradient, before, position, value=value.astype(box.dtype), grad=gradient, value_fn=value_at
         )
         return state._replace(

@@ -1,8 +1,8 @@
 """The descents as a search. A step is a fixed number of iterations, so it never waits for the host.
 
 In each iteration every chain evaluates one trial. A beat is a few of them, after which each chain whose
-descent has ended is judged and jumps, so no chain waits for another. A block has fewer of these chains than
-of its own, and shares out what they find.
+descent has ended is judged and jumps, so no chain waits for another. A block has fewer descending chains
+than walking ones, and shares out what the descents find among the latter.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ from gsa_jax._continuous.descents.descent import Descent, Optimizer
 from gsa_jax._continuous.descents.grouping import Alone
 from gsa_jax._continuous.descents.jumps import Jumps, draw_jumps
 from gsa_jax._continuous.descents.memory import Advice, Memory, Requests, Summary, feasible_value
-from gsa_jax._continuous.descents.slopes import Evaluation, evaluate_with_slopes
+from gsa_jax._continuous.descents.slopes import Evaluation, evaluate_with_slopes, grads_per_eval
 from gsa_jax._core.chains import Points, tiled
 from gsa_jax._core.numbers import Numbers
 from gsa_jax._core.polish import POLISH_ITERATIONS
@@ -34,8 +34,8 @@ from gsa_jax._tsallis.visiting import Law
 
 _BEAT = 4  # Iterations between jumps. Judging and jumping cost as much as a cheap objective's iteration.
 _SHORTFALL = 30  # A descent that ends in haste may be this many of its last gains above the bottom.
-_LONGEST_DESCENT = 1000  # Iterations, for one that holds no record.
-_LONGEST_RECORD_DESCENT = 20_000
+_LONGEST_DESCENT = 1000  # Iterations, for a descent that holds no record.
+_LONGEST_RECORD_DESCENT = 20_000  # Iterations, for a descent that holds the record.
 
 
 class Iterate(NamedTuple):
@@ -62,6 +62,20 @@ class Progress(NamedTuple):
 
     iterate: Iterate
     tally: Tally
+
+
+class _Sliding(NamedTuple):
+    """A beat between two iterations."""
+
+    descent: Descent
+    tally: Tally
+
+
+class _Endings(NamedTuple):
+    """What ends at this beat, for each chain."""
+
+    is_over: jax.Array  # Its descent ends.
+    is_spent: jax.Array  # Its round ends.
 
 
 @jax.tree_util.register_dataclass
@@ -135,11 +149,12 @@ class Descents(Search):
         return tiled(energies, block.acceptance.shape[-1])
 
     def _height(self, memory: Memory, value: jax.Array, context: Context) -> jax.Array:
-        """Above the record, or 0 where that is not known."""
+        """How far a value lies above the record, or 0 where that is not known."""
         height = value - jnp.minimum(context.advice.record, feasible_value(memory.best))
         return jnp.where((height > 0) & (height < jnp.inf), height, 0)
 
     def _haste(self, context: Context) -> jax.Array:
+        """Each descent ends when it gains less than this share of its height."""
         is_thorough = self.grouping.is_thorough(self.n_chains)
         return jnp.where(is_thorough & ~context.is_last_polish, 0, self.grouping.haste)
 
@@ -149,7 +164,7 @@ class Descents(Search):
         return memory.descent.slide(problem, self.optimizer, evaluation, tolerance)
 
     def _noted(self, memory: Memory) -> Memory:
-        """With what the descents have reached so far."""
+        """The memory, with what the descents have reached so far."""
         descent = memory.descent
         reached = jnp.where(descent.state.has_slope, feasible_value(descent.lowest), jnp.inf)
         return memory._replace(
@@ -158,29 +173,24 @@ class Descents(Search):
             surface=jnp.where(memory.surface < jnp.inf, memory.surface, descent.lowest.score.value),
         )
 
-    def move_on(self, problem: Problem, iterate: Iterate, context: Context, jumps: Jumps) -> Iterate:
-        """Each chain whose descent has ended is judged at its minimum, and begins another."""
-        memory = self._noted(iterate.memory)
-        descent, requests = memory.descent, memory.requests
-
-        height = self._height(memory, descent.lowest.score.value, context)
+    def _endings(self, memory: Memory, height: jax.Array, context: Context) -> _Endings:
+        descent = memory.descent
+        requests = memory.requests
         is_record = (height == 0) & descent.lowest.score.is_feasible
         is_tired = descent.age >= jnp.where(is_record, _LONGEST_RECORD_DESCENT, _LONGEST_DESCENT)
         is_outdone = requests.is_waiting & requests.points.score.beats(descent.lowest.score)
         is_over = descent.state.is_done | is_tired | is_outdone
         is_spent = self.grouping.is_spent(memory.annealing.round_idle, self.patience, is_over)
         is_over = computed_once(is_over | (is_spent & ~context.is_last_polish))
+        return _Endings(is_over, is_spent)
 
-        least_gain = self._haste(context) * height
-        is_exact = least_gain <= context.advice.tolerance
-        is_minimum = descent.is_at_minimum & is_exact & descent.lowest.score.is_feasible
-        table = minima.with_minimum(problem.box, iterate.minima, descent.lowest, is_minimum)
-        annealing = memory.annealing.judged(
-            self.numbers, descent.lowest, jumps.rise, is_over=is_over, shortfall=_SHORTFALL * least_gain
-        )
-        annealing = annealing._replace(
-            current=self.grouping.origins(annealing.current, is_over, jumps.mingling)
-        )
+    def _restarted(
+        self, problem: Problem, memory: Memory, endings: _Endings, context: Context, jumps: Jumps
+    ) -> Memory:
+        """Each chain whose descent is over begins another: from an island's request, else after a jump."""
+        is_over, is_spent = endings
+        annealing = memory.annealing
+        requests = memory.requests
 
         takes_request = is_over & requests.is_waiting
         takes_jump = is_over & ~requests.is_waiting & ~context.is_last_polish
@@ -201,14 +211,35 @@ class Descents(Search):
         start = computed_once(jnp.where(takes_request, requests.points.position, landing))
         begins = computed_once(takes_jump | takes_request)
         is_shaken = jnp.where(begins, takes_jump & jumps.is_shake & ~is_fresh, annealing.is_shaken)
-        memory = memory._replace(
-            descent=descent.restart(problem, self.optimizer, begins, start),
+        return memory._replace(
+            descent=memory.descent.restart(problem, self.optimizer, begins, start),
             annealing=annealing._replace(is_shaken=is_shaken),
             requests=requests._replace(is_waiting=requests.is_waiting & ~takes_request),
             n_descents=memory.n_descents + begins,
             is_finished=is_over & ~begins,
         )
-        return Iterate(memory, table)
+
+    def move_on(self, problem: Problem, iterate: Iterate, context: Context, jumps: Jumps) -> Iterate:
+        """Each chain whose descent has ended is judged at its minimum, and begins another."""
+        memory = self._noted(iterate.memory)
+        lowest = memory.descent.lowest
+        height = self._height(memory, lowest.score.value, context)
+        endings = self._endings(memory, height, context)
+
+        # List the minima, except where haste may have stopped a descent short of the bottom.
+        least_gain = self._haste(context) * height
+        is_exact = least_gain <= context.advice.tolerance
+        is_minimum = memory.descent.is_at_minimum & is_exact & lowest.score.is_feasible
+        table = minima.with_minimum(problem.box, iterate.minima, lowest, is_minimum)
+
+        # Accept, by Eq. 5.
+        annealing = memory.annealing.judged(
+            self.numbers, lowest, jumps.rise, is_over=endings.is_over, shortfall=_SHORTFALL * least_gain
+        )
+        origins = self.grouping.origins(annealing.current, endings.is_over, jumps.mingling)
+        memory = memory._replace(annealing=annealing._replace(current=origins))
+
+        return Iterate(self._restarted(problem, memory, endings, context, jumps), table)
 
     def draw(self, solver: Solver, memory: Memory, lanes: AnyArray, clock: jax.Array) -> Jumps:
         """One jump for each lane. The descents keep a clock of their own, since not all their steps count."""
@@ -238,7 +269,7 @@ class Descents(Search):
         return Stepped(
             block=block,
             evals=evals,
-            grads=evals * solver.problem.traits.is_differentiable,
+            grads=evals * grads_per_eval(solver.problem),
             observation=Observation(
                 energies=self.energies(block),
                 temperature=memory.annealing.temperature(self.numbers).mean(),
@@ -250,19 +281,20 @@ class Descents(Search):
         """A few iterations, after which the chains that are done move on."""
         memory = progress.iterate.memory
 
-        def take(carry: tuple[Descent, Tally], _: None) -> tuple[tuple[Descent, Tally], None]:
-            descent, tally = carry
+        def take(sliding: _Sliding, _: None) -> tuple[_Sliding, None]:
+            descent, tally = sliding
             evaluation = evaluate_with_slopes(problem, descent.state.trial, descent.unit)
             slid = self.slide(problem, memory._replace(descent=descent), evaluation, context)
             tally = Tally(
                 evals=problem.control_flow.apart(tally.evals + slid.evals_made(problem, self.optimizer)),
                 n_lower=tally.n_lower + evaluation.lowest.score.beats(descent.lowest.score),
             )
-            return (slid, tally), None
+            return _Sliding(slid, tally), None
 
-        (descent, tally), _ = jax.lax.scan(take, (memory.descent, progress.tally), length=self.beat)
-        slid = progress.iterate._replace(memory=memory._replace(descent=descent))
-        return Progress(self.move_on(problem, slid, context, jumps), tally)
+        first = _Sliding(memory.descent, progress.tally)
+        last, _ = jax.lax.scan(take, first, length=self.beat)
+        iterate = progress.iterate._replace(memory=memory._replace(descent=last.descent))
+        return Progress(self.move_on(problem, iterate, context, jumps), last.tally)
 
     def step(self, solver: Solver, block: Block, stage: Stage, step: jax.Array) -> Stepped:
         problem = solver.problem
@@ -272,15 +304,15 @@ class Descents(Search):
         lanes = block.number * n_lanes + np.arange(n_lanes, dtype=np.int32)
         drawn = self.draw(solver, iterate.memory, lanes, clock=iterate.memory.n_steps[0])
 
-        def take(progress: Progress, index: AnyArray) -> tuple[Progress, None]:
-            jumps = jax.tree.map(lambda field: columns_from(field, index, self.n_chains), drawn)
+        def take(progress: Progress, first_lane: AnyArray) -> tuple[Progress, None]:
+            jumps = jax.tree.map(lambda field: columns_from(field, first_lane, self.n_chains), drawn)
             return self._beat(problem, context, progress, jumps), None
 
         first = Progress(iterate, Tally(evals=np.int32(0), n_lower=np.zeros(self.n_chains, np.float32)))
         first_lanes = self.n_chains * np.arange(n_beats, dtype=np.int32)
-        (iterate, tally), _ = jax.lax.scan(take, first, first_lanes)
-        acceptance = tally.n_lower / self.n_iterations
-        return self.end_step(solver, block, iterate, tally.evals, acceptance)
+        last, _ = jax.lax.scan(take, first, first_lanes)
+        acceptance = last.tally.n_lower / self.n_iterations
+        return self.end_step(solver, block, last.iterate, last.tally.evals, acceptance)
 
     def has_finished(self, block: Block, stage: Stage) -> AnyArray:
         return block.memory.descents.is_finished.all()

@@ -18,6 +18,12 @@ Vector = Callable[[jax.Array], jax.Array]
 
 _LONGEST_OPEN_UNIT = 1e6  # Along a coordinate with no bound, in lengths of the box.
 _FEWEST_ROWS_AT_ONCE = 64  # Of a Jacobian in reverse mode.
+_UNIT_PER_MAGNITUDE = 4  # A descent's unit, over the magnitude of its start.
+
+# The step of a finite difference is the root of eps times the coordinate's magnitude, within these limits.
+_LEAST_MAGNITUDE = 1 / 64  # In units.
+_MOST_MAGNITUDE = 16  # In units.
+_LEAST_OWN_SHARE = 1e-3  # The magnitude is never cut to less than this share of itself.
 
 
 class Slopes(NamedTuple):
@@ -26,8 +32,8 @@ class Slopes(NamedTuple):
     value: AnyArray  # (n,)
     gradient: AnyArray  # (D, n)
     hessian: AnyArray | None = None  # (D, D, n), if the loss gives an estimate.
-    constraints: AnyArray = None  # (M, n). This and the next are None if the problem has no constraints.
-    jacobian: AnyArray = None  # (M, D, n)
+    constraints: AnyArray = None  # (M, n), if the problem has constraints.
+    jacobian: AnyArray = None  # (M, D, n), if the problem has constraints.
 
 
 class Evaluation(NamedTuple):
@@ -53,15 +59,20 @@ def evals_per_slope(problem: Problem) -> int:
     return 1 if problem.traits.is_differentiable else problem.box.dim + 1
 
 
+def grads_per_eval(problem: Problem) -> int:
+    """The gradients to count for each evaluation of a descent. Finite differences count as none."""
+    return 1 if problem.traits.is_differentiable else 0
+
+
 def unit_at(box: Box, position: AnyArray) -> AnyArray:
     """The length that counts as 1 in a descent from here: the box's, unless `x0` shows it is far too wide."""
     xp = namespace(box, position)
     longest = xp.where(box.is_finite, box.length, _LONGEST_OPEN_UNIT * box.length)
-    return xp.minimum(xp.maximum(4 * xp.abs(position), box.scale), longest)
+    return xp.minimum(xp.maximum(_UNIT_PER_MAGNITUDE * xp.abs(position), box.scale), longest)
 
 
 def _assemble(problem: Problem, outputs: Outputs, derivatives: Outputs, unit: jax.Array) -> Slopes:
-    """At one point."""
+    """The slopes at one point, from the outputs there and their derivatives."""
 
     def usable(rows: jax.Array) -> jax.Array:
         rows = rows.astype(unit.dtype) * unit
@@ -141,8 +152,9 @@ def _by_autodiff(problem: Problem, trial: jax.Array, unit: jax.Array) -> Evaluat
 
 def probes_around(box: Box, trial: jax.Array, unit: jax.Array, *, both_sides: bool) -> jax.Array:
     """(D, probes, n): the trials, then each shifted along each coordinate, then to the other side."""
-    size = jnp.clip(jnp.abs(trial), unit / 64, 16 * unit)
-    offset = float(jnp.finfo(box.dtype).eps) ** 0.5 * jnp.maximum(size, 1e-3 * jnp.abs(trial))
+    magnitude = jnp.clip(jnp.abs(trial), _LEAST_MAGNITUDE * unit, _MOST_MAGNITUDE * unit)
+    magnitude = jnp.maximum(magnitude, _LEAST_OWN_SHARE * jnp.abs(trial))
+    offset = float(jnp.finfo(box.dtype).eps) ** 0.5 * magnitude
     offset = jnp.where(trial + offset <= box.upper, offset, -offset)
     sides = [trial + offset, trial - offset] if both_sides else [trial + offset]
     is_shifted = jnp.eye(box.dim, dtype=bool)[..., None]
@@ -151,10 +163,11 @@ def probes_around(box: Box, trial: jax.Array, unit: jax.Array, *, both_sides: bo
 
 
 def by_differences(problem: Problem, probes: jax.Array, flat: Outputs, unit: jax.Array) -> Evaluation:
-    """From the outputs at the probes, which are NaN for any left out."""
+    """The evaluation, from the outputs at the probes, which are NaN for any left out."""
     dim, n_probes, count = probes.shape
     ahead = slice(1, dim + 1)
-    behind = slice(dim + 1, None) if n_probes > dim + 1 else slice(1)
+    has_both_sides = n_probes > dim + 1
+    behind = slice(dim + 1, None) if has_both_sides else slice(1)
     span = (probes[:, ahead] - probes[:, :1]).sum(axis=0)
     whole_span = span - (probes[:, behind] - probes[:, :1]).sum(axis=0)
 

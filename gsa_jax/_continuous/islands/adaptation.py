@@ -16,31 +16,42 @@ from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
 from gsa_jax._tsallis.stream import Stream, Use
 
-_WIDE = 0.25  # The longest first jumps of a shape, in box lengths.
+# A new shape.
+_WIDE = 0.25  # Its longest first jumps, in box lengths.
 _WIDE_RANGE = 2.0  # The logarithm of how much shorter those of a wide shape may be.
-_NARROW_SHARE = 0.2  # Of new rounds.
-_NARROWEST = 0.02  # Of the longest.
-_NEARBY_SHARE = 0.25  # Of new rounds, which keep to the scale of x0.
-_SLOWING = 0.04  # How many times more slowly a new shape may learn: the growth in each step,
-_SLOWEST = 16  # and its limit.
-_CLOSING = 1e-4  # The size below which a shape has found its basin, and learns ever faster.
+_NARROW_SHARE = 0.2  # The share of new rounds that begin with a narrow shape.
+_NARROWEST = 0.02  # The shortest first jumps of a narrow shape, as a share of `_WIDE`.
+_NEARBY_SHARE = 0.25  # The share of new rounds that keep to the scale of x0.
+_SLOWEST = 16  # The most times more slowly that it may learn.
+_SLOWING = 0.04  # How much nearer that limit it may come with each step of the island's age.
+
 # Among ripples a shape can hover for good, so one that makes no progress is cooled. Some ripples hide a slope
 # that only a long hover finds, and others hide nothing. So some shapes are patient, and the rest hasty.
 _PATIENT_SHARE = 0.4
-_PATIENT_COOLING, _HASTY_COOLING = 0.02, 0.04  # In each step,
-_PATIENT_WAIT, _HASTY_WAIT = 1.0, 0.4  # after this many patiences without progress.
-_STALL = 5  # Patiences without progress, after which a shape is spent.
-_LEAST_PROGRESS = 0.01  # Of the spread of its jumps' values.
-_FUTILE = 1e-3  # Of the height above the best value, to which a shape closes in.
+_PATIENT_WAIT = 1.0  # Patiences without progress, after which a patient shape is cooled.
+_HASTY_WAIT = 0.4
+_PATIENT_COOLING = 0.02  # The fall in the logarithm of a patient shape's size, in each step.
+_HASTY_COOLING = 0.04
+
+# The end of a shape.
+_CLOSING = 1e-4  # The size below which it has found its basin, and learns ever faster.
+_STALL = 5  # Patiences without progress, after which it is spent.
+_LEAST_PROGRESS = 0.01  # The least gain that counts, as a share of the spread of its jumps' values.
+_FUTILE = 1e-3  # It is spent once that spread is this share of its height above the best value.
+
+
+def _patience(dim: int, width: int) -> float:
+    """The unit in which a wait for progress is measured, in steps at the full learning rate."""
+    return 10 + 30 * dim / width + dim / 2
 
 
 class RestartDraws(NamedTuple):
     """The uniform numbers from which a new shape is made."""
 
-    kind: jax.Array
+    kind: jax.Array  # Narrow if it is low, and near x0 if it is high. It also sizes a wide shape.
     narrowness: jax.Array
     slowness: jax.Array
-    temper: jax.Array
+    temper: jax.Array  # Patient if it is low, else hasty.
     centre: jax.Array
 
     @classmethod
@@ -58,8 +69,8 @@ class Adaptation(NamedTuple):
     learning_rate: AnyArray
     is_hasty: AnyArray
     record: Score  # Of its median trial.
-    idle: AnyArray  # Steps since that fell.
-    to_beat: Score  # The round's record when it was drawn.
+    idle: AnyArray  # Steps since the record fell.
+    to_beat: Score  # The round's record when the shape was drawn.
 
     @classmethod
     def blank(cls, problem: Problem) -> "Adaptation":
@@ -91,13 +102,15 @@ class Adaptation(NamedTuple):
         """A new round's shape is anywhere, and wide or narrow. Within a round it is narrow, at the leader."""
         box = problem.box
         is_first = age == 0
-        leader = jnp.where(lowest.beats(current.score), -jnp.inf, current.position).max(axis=1, keepdims=True)
+        is_behind = lowest.beats(current.score)
+        leader = jnp.where(is_behind, -jnp.inf, current.position).max(axis=1, keepdims=True)
         centre = jnp.where(is_new_round, box.spread(draws.centre, fallback=leader), leader)
 
         is_narrow = ~is_first & (~is_new_round | (draws.kind < _NARROW_SHARE))
-        narrow_size = math.log(_NARROWEST) * (draws.narrowness + (is_fine & ~is_new_round))
-        wide_size = jnp.where(is_first, 0, _WIDE_RANGE * (draws.kind - 1))
-        sizes = _WIDE * jnp.exp(jnp.where(is_narrow, narrow_size, wide_size))
+        is_finer = is_fine & ~is_new_round  # By one more factor of `_NARROWEST`.
+        log_narrow_size = math.log(_NARROWEST) * (draws.narrowness + is_finer)
+        log_wide_size = jnp.where(is_first, 0, _WIDE_RANGE * (draws.kind - 1))
+        sizes = _WIDE * jnp.exp(jnp.where(is_narrow, log_narrow_size, log_wide_size))
         if known is not None:  # The scale of x0 may be far below the box's.
             is_nearby = (box.scale < box.length) & (~is_new_round | (draws.kind > 1 - _NEARBY_SHARE))
             centre = jnp.where(is_nearby & is_new_round, known, centre)
@@ -128,10 +141,9 @@ class Adaptation(NamedTuple):
         dim, width = normal.shape
         lowest = energies.lowest_jump
         spread = energies.jump_spread
-        patience = 10 + 30 * dim / width + dim / 2
         speed_up = jnp.sqrt(_CLOSING / jnp.abs(self.shape.factor).max())
         rate = jnp.clip(self.learning_rate * speed_up, self.learning_rate, 1)
-        waited = self.idle * rate / patience
+        waited = self.idle * rate / _patience(dim, width)
         is_hovering = waited > jnp.where(self.is_hasty, _HASTY_WAIT, _PATIENT_WAIT)
         cooling = jnp.where(is_hovering, jnp.where(self.is_hasty, _HASTY_COOLING, _PATIENT_COOLING), 0)
         shape = self.shape.learn(
@@ -152,7 +164,7 @@ class Adaptation(NamedTuple):
             idle=jnp.where(is_progress, 0, self.idle + 1),
         )
 
-        futile = _FUTILE * (lowest.value - best)
-        has_closed = lowest.is_feasible & (spread > 0) & (spread <= jnp.maximum(rounding, futile))
+        futile_spread = _FUTILE * (lowest.value - best)
+        has_closed = lowest.is_feasible & (spread > 0) & (spread <= jnp.maximum(rounding, futile_spread))
         has_stalled = waited > jnp.where(spread > 0, _STALL, 1)
         return followed, has_closed | has_stalled

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from gsa_jax._core.chains import Walked
 from gsa_jax._problem.score import Score
 
-_SAMPLE = 16  # Chains, which stand for all.
+_SAMPLE = 16  # The chains from which a median or a quartile is estimated.
 
 
 def _spread(score: Score) -> jax.Array:
@@ -27,11 +27,11 @@ def violation_slack(score: Score) -> jax.Array | None:
 
 
 class Energies(NamedTuple):
-    lowest: Score  # These two are of the chains after the step.
-    spread: jax.Array
-    lowest_jump: Score  # These two are of the shaped jumps.
+    lowest: Score  # Of the chains after the step.
+    spread: jax.Array  # Of the chains after the step.
+    lowest_jump: Score  # Of the shaped jumps.
     jump_spread: jax.Array
-    lowest_swept: Score
+    lowest_swept: Score  # Of the sweep's trials.
 
 
 def summarize_energies(walked: Walked) -> Energies:

@@ -12,12 +12,12 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, computed_once, namespace, select
 from gsa_jax._continuous.islands.adaptation import Adaptation, RestartDraws
-from gsa_jax._continuous.islands.energies import summarize_energies, violation_slack
+from gsa_jax._continuous.islands.energies import Energies, summarize_energies, violation_slack
 from gsa_jax._continuous.islands.sweeps import Round, SweepTimes, Windows, are_fruitful
 from gsa_jax._continuous.pair import Pair
 from gsa_jax._continuous.placing import agreement_tolerance, depth, first_positions
 from gsa_jax._continuous.walk import CoordinateMoves
-from gsa_jax._core.chains import Walked
+from gsa_jax._core.chains import Chains, Walked
 from gsa_jax._core.numbers import Numbers
 from gsa_jax._core.rules import longest_gap
 from gsa_jax._core.solver import Solver
@@ -41,7 +41,7 @@ class Island(NamedTuple):
     surface: AnyArray  # The lowest value among the starts, from which depths are measured.
     temperature: AnyArray
     log_scale: AnyArray  # Of the coordinate jumps at that temperature.
-    slack: AnyArray | None
+    slack: AnyArray | None  # Violations up to this are ignored.
     is_separable: AnyArray  # A descent has moved some coordinates and left another in place.
     known: AnyArray | None  # x0.
 
@@ -68,7 +68,7 @@ class Orders(NamedTuple):
 
 
 class Draws(NamedTuple):
-    normal: jax.Array  # From which the shaped jumps were made.
+    normal: jax.Array  # The draws from which the shaped jumps were made.
     restart: RestartDraws
 
 
@@ -77,7 +77,8 @@ def review_gap(solver: Solver, step: AnyArray) -> AnyArray:
     xp = namespace(step)
     longest = longest_gap(solver)
     shortest = 1 if solver.sizes.has_slow_steps else max(longest // _REVIEW_RANGE, 1)
-    gaps = np.maximum(longest >> np.arange(longest.bit_length(), dtype=np.int32), shortest)
+    halvings = longest >> np.arange(longest.bit_length(), dtype=np.int32)
+    gaps = np.maximum(halvings, shortest)
     return xp.where(_REVIEW_DENSITY * gaps <= step, gaps, gaps[-1]).max()
 
 
@@ -122,29 +123,18 @@ class Islands(Walk):
 
         # Accept, by Eq. 5.
         rises = self.numbers.rises(stream, 1 + len(sweep.trials), island.temperature)
-        moves = CoordinateMoves(sweep, jump, rises, is_sweep_due, island.slack)
+        moves = CoordinateMoves(sweep, jump, rises, is_whole=is_sweep_due, slack=island.slack)
         return Drawn(moves, island.temperature, Draws(normal, RestartDraws.draw(stream, box)))
 
-    def _cooling(self, round: Round, dim: int, width: int) -> jax.Array:
+    def _cooling(self, n_sweeps: jax.Array, dim: int, width: int) -> jax.Array:
         """Eq. 14, with a tick for each sweep."""
         tempo = min(width / _FULL_TEMPO, 1) / Windows.of(dim).count
-        return self.numbers.cooling(1 + tempo * round.n_sweeps)
+        return self.numbers.cooling(1 + tempo * n_sweeps)
 
-    def learn(
-        self, problem: Problem, block: Block, walked: Walked, drawn: Drawn, stage: Stage, step: jax.Array
-    ) -> Block:
-        draws = drawn.extras
-        dim, width = draws.normal.shape
-        current = walked.chains.current
-        energies = summarize_energies(walked)
-        island = block.memory.island
-        island = island._replace(
-            surface=jnp.where(island.surface < jnp.inf, island.surface, energies.lowest.value)
-        )
-
-        # Review the sweep, and fit the shape.
+    def _reviewed_round(self, problem: Problem, island: Island, energies: Energies, drawn: Drawn) -> Round:
+        dim, width = drawn.extras.normal.shape
         lowest = jnp.minimum(energies.lowest.value, island.round.record.value)
-        round = island.round.reviewed(
+        return island.round.reviewed(
             dim,
             width,
             energies,
@@ -152,44 +142,77 @@ class Islands(Walk):
             depth=depth(island.surface, lowest),
             tolerance=island.tolerance(problem, lowest),
         )
-        adaptation, is_spent = island.adaptation.followed(
-            problem,
-            energies,
-            draws.normal,
-            walked.trials.at(0),
-            depth=depth(island.surface, energies.lowest_jump.value),
-            best=jnp.minimum(stage.notes.island.record, island.round.record.value),
-        )
 
-        # Restart, when neither the shape nor the sweeps gain any more.
-        cooling = self._cooling(round, dim, width)
-        tolerance = island.tolerance(problem, round.record.value)
-        has_gained = round.record.beats(adaptation.to_beat.lowered(tolerance))
-        is_over = (is_spent & ~has_gained & (round.credit < 0)) | (cooling < self.coldest)
+    def _restarted(
+        self,
+        problem: Problem,
+        island: Island,
+        chains: Chains,
+        energies: Energies,
+        draws: RestartDraws,
+        *,
+        is_spent: jax.Array,
+        cooling: jax.Array,
+    ) -> tuple[Island, Chains]:
+        """A shape that `is_spent` is replaced. So is the round, if neither shape nor sweeps gain any more."""
+        record = island.round.record
+        tolerance = island.tolerance(problem, record.value)
+        has_gained = record.beats(island.adaptation.to_beat.lowered(tolerance))
+        is_stuck = is_spent & ~has_gained & (island.round.credit < 0)
+        is_over = is_stuck | (cooling < self.coldest)
         is_spent, is_over = computed_once(jnp.stack([is_spent, is_over]))
+
         fresh = Adaptation.new(
             problem,
-            current,
+            chains.current,
             energies.lowest,
-            draws.restart,
+            draws,
             known=island.known,
             is_new_round=is_over,
             is_fine=self.is_unpolished,
             age=island.age,
         )
-        outcome = jnp.where(round.record.is_feasible, round.record.value, jnp.inf)
+        outcome = jnp.where(record.is_feasible, record.value, jnp.inf)
+        island = island._replace(
+            round=select(is_over, Round.new(problem), island.round),
+            adaptation=select(is_spent | is_over | (island.age == 0), fresh, island.adaptation),
+            votes=island.votes.cast(outcome, tolerance, is_over),
+        )
+        # A new round's chains move, since a sweep from their old place would depend on the last round.
+        return island, chains.released(is_over, problem.box.clip(fresh.shape.centre))
+
+    def learn(
+        self, problem: Problem, block: Block, walked: Walked, drawn: Drawn, stage: Stage, step: jax.Array
+    ) -> Block:
+        draws = drawn.extras
+        dim, width = draws.normal.shape
+        energies = summarize_energies(walked)
+        island = block.memory.island
+        surface = jnp.where(island.surface < jnp.inf, island.surface, energies.lowest.value)
+        island = island._replace(surface=surface)
+
+        # Review the sweep, and fit the shape. Both start from the round as it was before the step.
+        reviewed = self._reviewed_round(problem, island, energies, drawn)
+        adaptation, is_spent = island.adaptation.followed(
+            problem,
+            energies,
+            draws.normal,
+            jumps=walked.trials.at(0),
+            depth=depth(surface, energies.lowest_jump.value),
+            best=jnp.minimum(stage.notes.island.record, island.round.record.value),
+        )
+        island = island._replace(round=reviewed, adaptation=adaptation)
+
+        cooling = self._cooling(reviewed.n_sweeps, dim, width)
+        island, chains = self._restarted(
+            problem, island, walked.chains, energies, draws.restart, is_spent=is_spent, cooling=cooling
+        )
         island = island._replace(
             age=island.age + 1,
-            round=select(is_over, Round.new(problem), round),
-            adaptation=select(is_spent | is_over | (island.age == 0), fresh, adaptation),
-            votes=island.votes.cast(outcome, tolerance, is_over),
             temperature=(self.numbers.initial_temp * cooling).astype(problem.value_dtype) * energies.spread,
             log_scale=self.law.log_scale_at(cooling.astype(jnp.float32)),
-            slack=violation_slack(current.score),
+            slack=violation_slack(walked.chains.current.score),
         )
-        # A new round's chains leave their place, since a sweep from there would not be independent of the
-        # last.
-        chains = walked.chains.released(is_over, problem.box.clip(fresh.shape.centre))
         return block._replace(chains=chains, memory=block.memory._replace(island=island))
 
     def summarize(self, block: Block) -> Pair:
@@ -208,14 +231,18 @@ class Islands(Walk):
             solver.problem.box.dim, solver.width, run.step, islands.round, islands.is_separable
         )
         times = select(has_begun, times, SweepTimes.never())
-        longest = review_gap(solver, run.step)
-        n_steps = longest - run.step % longest
-        n_steps = xp.where(are_fruitful(islands.round), xp.minimum(times.last - run.step, longest), n_steps)
+
+        gap = review_gap(solver, run.step)
+        until_review = gap - run.step % gap
+        until_last_sweep = xp.minimum(times.last - run.step, gap)
+        n_steps = xp.where(are_fruitful(islands.round), until_last_sweep, until_review)
+
         best = run.incumbent.score
+        record = xp.where(best.is_feasible, best.value, np.inf)
         return Turn(
             search=np.int32(0),
             n_steps=xp.where(has_begun, n_steps, 1),
             n_agreeing=islands.votes.count_at(best.value),
             has_converged=islands.votes.are_decisive(best.value),
-            notes=Pair(island=Orders(times, xp.where(best.is_feasible, best.value, np.inf))),
+            notes=Pair(island=Orders(times, record)),
         )

@@ -23,10 +23,11 @@ _COORDINATE_JUMP = 0.3  # At T(1), in box lengths.
 _BORROWING = 0.5  # The share of jumps that leave from a partner's value.
 _GAIN = 1e-3  # The share of the depth that a sweep must gain to count as fruitful.
 _FIRST_CREDIT = 2  # Sweeps, for a new round.
-_BONUS = 8  # Sweeps that a fruitful one earns,
-_MOST_BONUSES = 4  # up to this many times over.
+_BONUS = 8  # The fewest sweeps that a fruitful one earns.
+_BONUS_TRIALS = 64  # A small island earns enough sweeps for this many trials of each coordinate.
+_MOST_BONUSES = 4  # The most credit, in bonuses.
 _IDLE_GAP = 8  # Steps between sweeps that have no credit, for each coordinate.
-_SHAPE_TRIALS = 32  # That the shape gets between sweeps that have credit, for each coordinate.
+_SHAPE_TRIALS = 32  # The shape's trials between sweeps that have credit, for each coordinate.
 
 
 class Windows(NamedTuple):
@@ -41,6 +42,14 @@ class Windows(NamedTuple):
         return cls(count, length=-(-dim // count))
 
 
+def _rotated(rows: jax.Array, stream: Stream) -> jax.Array:
+    """Each chain's partner's values. One rotation of all the chains is much cheaper than a gather."""
+    width = rows.shape[1]
+    shift = 1 + stream.first(1).below(1, width - 1, Use.PARTNER)[0, 0]
+    twice = computed_once(jnp.tile(rows, 2))
+    return jax.lax.dynamic_slice_in_dim(twice, shift, width, axis=1, allow_negative_indices=False)
+
+
 class Round(NamedTuple):
     """An island's search from one fresh start until nothing improves it."""
 
@@ -51,7 +60,12 @@ class Round(NamedTuple):
 
     @classmethod
     def new(cls, problem: Problem) -> "Round":
-        return cls(problem.worst(), problem.worst(), n_sweeps=np.int32(0), credit=np.int32(_FIRST_CREDIT))
+        return cls(
+            record=problem.worst(),
+            polished=problem.worst(),
+            n_sweeps=np.int32(0),
+            credit=np.int32(_FIRST_CREDIT),
+        )
 
     def draw_sweep(
         self,
@@ -63,7 +77,7 @@ class Round(NamedTuple):
         is_due: AnyArray,
     ) -> Sweep:
         """Jumps along each coordinate by Eq. 21, from the chain's own value or from a partner's."""
-        dim, width = position.shape
+        dim = len(position)
         windows = Windows.of(dim)
         first: AnyArray = 0
         if windows.count > 1:
@@ -73,12 +87,10 @@ class Round(NamedTuple):
 
         def trials() -> jax.Array:
             jumps = scalar_jumps(stream, windows.length, "exact", law, log_scale).astype(box.dtype)
-            # One rotation of all the chains is much cheaper than a gather.
-            shift = 1 + stream.first(1).below(1, width - 1, Use.PARTNER)[0, 0]
-            twice = computed_once(jnp.tile(start, 2))
-            partner = jax.lax.dynamic_slice_in_dim(twice, shift, width, 1, allow_negative_indices=False)
+            partner = _rotated(start, stream)
             bits = stream.bits(windows.length, Use.PLACE)
-            origin = jnp.where(bits & 255 < int(_BORROWING * 256), partner, start)
+            is_borrowed = (bits & 255) < int(_BORROWING * 256)
+            origin = jnp.where(is_borrowed, partner, start)
             landing = origin + _COORDINATE_JUMP * box.length * jumps
             return box.wrap(landing, to_uniform(bits).astype(box.dtype))
 
@@ -96,7 +108,7 @@ class Round(NamedTuple):
     ) -> "Round":
         """Sweeps that lower the round's record earn more of them."""
         is_fruitful = energies.lowest_swept.beats(self.record.lowered(_GAIN * depth + tolerance))
-        bonus = max(64 // width, _BONUS) * Windows.of(dim).count
+        bonus = max(_BONUS_TRIALS // width, _BONUS) * Windows.of(dim).count
         earned = jnp.minimum(jnp.maximum(self.credit, 0) + bonus, _MOST_BONUSES * bonus)
         return self._replace(
             record=select(energies.lowest.beats(self.record), energies.lowest, self.record),
@@ -111,12 +123,13 @@ class SweepTimes(NamedTuple):
     first: AnyArray
     gap: AnyArray
     last: AnyArray
-    previous: AnyArray  # The last one before the first.
+    previous: AnyArray  # The step of the last sweep before `first`.
 
     @classmethod
     def never(cls) -> "SweepTimes":
         latest = np.int32(2**31 - 1)
-        return cls(first=latest, gap=np.int32(1), last=latest, previous=np.int32(-(2**20)))
+        long_ago = np.int32(-(2**20))
+        return cls(first=latest, gap=np.int32(1), last=latest, previous=long_ago)
 
     def is_due(self, step: AnyArray) -> AnyArray:
         return (step >= self.first) & (step <= self.last) & ((step - self.first) % self.gap == 0)
@@ -124,11 +137,10 @@ class SweepTimes(NamedTuple):
     def replanned(
         self, dim: int, width: int, step: AnyArray, rounds: Round, is_separable: AnyArray
     ) -> "SweepTimes":
-        """After this step, for the rounds of all islands. They make as many as the richest has credit for."""
+        """The times after this step. All islands sweep as many times as the one with most credit may."""
         xp = namespace(step, rounds)
         length = Windows.of(dim).length
-        # A small island's shape needs many steps, which it gets unless the coordinates can be mended one by
-        # one.
+        # A small island's shape needs many steps. It gets them unless coordinates can be mended one by one.
         busy_gap = xp.where(is_separable, 1, 1 + _SHAPE_TRIALS * length // width)
         wanted_gaps = xp.where(rounds.credit > 0, busy_gap, 1 + _IDLE_GAP * length)
         gap = xp.round(1 / xp.mean(1 / wanted_gaps.astype(np.float32))).astype(np.int32)
