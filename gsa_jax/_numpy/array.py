@@ -12,11 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gsa_jax._arrays import AnyArray, is_traced, is_tracer
 from gsa_jax._numpy.calls import DESCRIBING, METHODS, REARRANGING, map_nested, name_of
 from gsa_jax._numpy.counterparts import Function, as_array, canonical, counterpart
-from gsa_jax._numpy.recording import count, refuse
+from gsa_jax._numpy.recording import record_value, refuse
 from gsa_jax._numpy.storage import Storage
 
 
@@ -32,6 +33,7 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
         raise NotImplementedError
 
     def _known(self, construct: str) -> np.ndarray:
+        """The content, which must not depend on x. If it does, the refusal names `construct`."""
         if is_tracer(self.content):
             refuse(f"{construct} a value that depends on x")
         return self.content
@@ -69,13 +71,12 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
         return apply(ufunc if method == "__call__" else getattr(ufunc, method), *inputs, **keywords)
 
-    def __array_function__(self, function: Function, types: Any, args: tuple, keywords: dict) -> Any:
+    def __array_function__(self, function: Function, types: object, args: tuple, keywords: dict) -> Any:
         return apply(function, *args, **keywords)
 
     def __getattr__(self, name: str) -> Any:
-        is_ufunc = isinstance(
-            vars(np).get(name), np.ufunc
-        )  # On an array of objects, np.exp calls item.exp().
+        # On an array of objects, np.exp calls item.exp().
+        is_ufunc = isinstance(vars(np).get(name), np.ufunc)
         if name in METHODS or (is_ufunc and not self.shape):
             return functools.partial(apply, getattr(np, name), self)
         if name.startswith("_") or not hasattr(np.ndarray, name):
@@ -100,25 +101,27 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
 
     @property
     def real(self) -> Any:
-        return self._part(self.content.real) if self.dtype.kind == "c" else self
+        return self._complex_part(self.content.real) if self.dtype.kind == "c" else self
 
     @property
     def imag(self) -> Any:
-        return self._part(self.content.imag)
+        return self._complex_part(self.content.imag)
 
-    def _part(self, content: AnyArray) -> Any:
+    def _complex_part(self, content: AnyArray) -> Any:
         return wrap(content)
 
-    def reshape(self, *shape: Any, order: Any = "C") -> Any:
+    def reshape(self, *shape: Any, order: str = "C") -> Any:
         return apply(np.reshape, self, shape[0] if len(shape) == 1 else shape, order=order)
 
     def transpose(self, *axes: Any) -> Any:
-        return apply(np.transpose, self, axes[0] if len(axes) == 1 else axes or None)
+        if len(axes) == 1:
+            return apply(np.transpose, self, axes[0])
+        return apply(np.transpose, self, axes or None)
 
-    def flatten(self, order: Any = "C") -> Any:
+    def flatten(self, order: str = "C") -> Any:
         return self.ravel(order).copy()
 
-    def copy(self, order: Any = "C") -> Any:
+    def copy(self, order: str = "C") -> Any:
         return wrap(self.content if is_tracer(self.content) else self.content.copy())
 
     def __copy__(self) -> Any:
@@ -127,7 +130,7 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
     def __deepcopy__(self, memo: dict) -> Any:
         return self.copy()
 
-    def astype(self, dtype: Any, *, copy: bool | None = True) -> Any:
+    def astype(self, dtype: DTypeLike, *, copy: bool | None = True) -> Any:
         content = self.content
         wanted = canonical(dtype) if is_tracer(content) else np.dtype(dtype)
         return self if wanted == content.dtype and not copy else wrap(content.astype(wanted))
@@ -135,7 +138,9 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
     def item(self, *index: int) -> Any:
         if not is_tracer(self.content):
             return self.content.item(*index)
-        return self[index] if len(index) > 1 else self.ravel()[index] if index else self.reshape(())
+        if not index:
+            return self.reshape(())
+        return self[index] if len(index) > 1 else self.ravel()[index]
 
     def tolist(self) -> Any:
         return self
@@ -160,7 +165,7 @@ class Scalar(Value):
 
 class Array(Value):
     def __init__(self, storage: Storage, content: AnyArray | None, cells: np.ndarray | None = None) -> None:
-        """The whole of a new storage, or the view of these cells, whose content may be left to be read."""
+        """All of a new storage, or a view of its `cells`. A `content` of None is read on first use."""
         self._storage = storage
         self._content: AnyArray = content
         self._version = None if content is None else storage.version
@@ -183,22 +188,24 @@ class Array(Value):
         return self._content
 
     def _at_cells(self, cells: np.ndarray, content: AnyArray | None) -> Any:
+        """A view if NumPy made `cells` as a view of this array's cells, and otherwise a copy."""
         if cells.ndim and np.may_share_memory(cells, self._cells):
             view = Array(self._storage, content, cells)
             if is_tracer(content):
-                count(view)
+                record_value(view)
             return view
         if content is None:
             content = self._storage.read(cells)
         return wrap(content if is_tracer(content) else np.array(content)[()])
 
     def rearranged(self, in_numpy: Callable[[np.ndarray], Any], in_jax: Callable[[jax.Array], Any]) -> Any:
-        """Entries of this array, as one function written twice picks them."""
+        """The entries that a function picks from this array. It is given in a NumPy and a JAX version."""
         cells = in_numpy(self._cells)
         if isinstance(cells, list):
-            return [self._at_cells(part, None) for part in cells]
+            return [self._at_cells(part, content=None) for part in cells]
         if self._version != self._storage.version:
-            return self._at_cells(np.asarray(cells), None)  # Reading all of it each time would be quadratic.
+            # Reading the whole array after each write would make a loop quadratic.
+            return self._at_cells(np.asarray(cells), content=None)
         pick = in_jax if is_tracer(self._content) else in_numpy
         return self._at_cells(np.asarray(cells), pick(self._content))
 
@@ -206,7 +213,7 @@ class Array(Value):
         index = as_index(index)
         if not is_traced(index):
             return self.rearranged(lambda array: array[index], lambda array: array[index])
-        if any(is_tracer(part) and part.dtype == bool for part in index):
+        if _has_traced_mask(index):
             refuse("selects by a mask that depends on x, so the size of the result is unknown. Use np.where")
         # Where NumPy would raise an IndexError, the point is undefined.
         return wrap(jnp.asarray(self.content).at[index].get(mode="fill"))
@@ -237,11 +244,11 @@ class Array(Value):
     def __iter__(self) -> Iterator[Any]:
         return (self[index] for index in range(len(self)))
 
-    def __contains__(self, value: Any) -> bool:
+    def __contains__(self, value: object) -> bool:
         return bool((self == value).any())
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        """For code that is beyond the reach of dispatch. An array of traced numbers carries on."""
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        """For code that is beyond the reach of dispatch. Traced entries go in an array of objects."""
         if not is_tracer(self.content):
             return np.array(unwrap(self), dtype, copy=copy)
         items = np.empty(self.shape, object)
@@ -250,24 +257,24 @@ class Array(Value):
         items.flags.writeable = bool(copy)
         return items
 
-    def _part(self, content: AnyArray) -> Any:
-        """NumPy's is a view, and this is not. So neither it nor the whole may change."""
+    def _complex_part(self, content: AnyArray) -> Any:
+        """In NumPy `real` and `imag` are views. Here they are copies, so both sides become read-only."""
         self._storage.is_writable = False
         return wrap(content, is_writable=False)
 
     @property
     def flat(self) -> "Array":
-        return Array(self._storage, None, self._cells.ravel())
+        return Array(self._storage, content=None, cells=self._cells.ravel())
 
     def tolist(self) -> list:
         if not is_tracer(self.content):
             return self.content.tolist()
         return [item.tolist() for item in self]
 
-    def fill(self, value: Any) -> None:
+    def fill(self, value: object) -> None:
         self[...] = value
 
-    def sort(self, axis: int = -1, kind: Any = None) -> None:
+    def sort(self, axis: int = -1, kind: str | None = None) -> None:
         self[...] = apply(np.sort, self, axis)
 
 
@@ -278,14 +285,19 @@ def as_index(index: Any) -> tuple:
     )
 
 
+def _has_traced_mask(index: tuple) -> bool:
+    return any(is_tracer(part) and part.dtype == bool for part in index)
+
+
 def _with_entries(array: jax.Array, index: tuple, new: AnyArray) -> jax.Array:
     """The array after a write at a traced index."""
-    if not any(is_tracer(part) and part.dtype == bool for part in index):
+    if not _has_traced_mask(index):
         return array.at[index].set(new.astype(array.dtype))
     mask = index[0]
     if len(index) > 1 or new.ndim > array.ndim - mask.ndim:
         refuse("writes several values by a mask that depends on x. Use np.where")
-    return jnp.where(mask.reshape(mask.shape + (1,) * (array.ndim - mask.ndim)), new, array)
+    padded_shape = mask.shape + (1,) * (array.ndim - mask.ndim)
+    return jnp.where(mask.reshape(padded_shape), new, array)
 
 
 def wrap(given: Any, *, is_writable: bool = True) -> Any:
@@ -294,7 +306,7 @@ def wrap(given: Any, *, is_writable: bool = True) -> Any:
     def wrapped(leaf: Any) -> Any:
         if is_tracer(leaf):
             value = Array(Storage(leaf, is_writable=is_writable), leaf) if leaf.ndim else Scalar(leaf)
-            count(value)
+            record_value(value)
             return value
         if type(leaf) is np.ndarray and leaf.ndim and leaf.dtype.kind in "biufc":
             return Array(Storage(leaf, is_writable=is_writable and leaf.flags.writeable), leaf)
@@ -309,7 +321,7 @@ def _unwrapped(leaf: Any) -> Any:
         if is_tracer(content):
             return content
         view = np.asarray(content).view()
-        view.flags.writeable = False  # A write by NumPy would pass the storage by.
+        view.flags.writeable = False  # A write by NumPy would bypass the storage.
         return view
     if type(leaf) is not np.ndarray:
         return leaf
@@ -319,7 +331,7 @@ def _unwrapped(leaf: Any) -> Any:
 
 
 def unwrap(given: Any) -> Any:
-    """The same with tracers and NumPy arrays for its values."""
+    """`given`, with a tracer or a NumPy array in place of each `Value`."""
     return map_nested(_unwrapped, given)
 
 
@@ -369,7 +381,8 @@ def apply(function: Function, *args: Any, **keywords: Any) -> Any:
         return _computed(function, np.zeros(first.shape, first.dtype), *args[1:], **keywords)
     others, options = unwrap((args[1:], keywords))
     may_be_view = function in REARRANGING and isinstance(first, Array) and not is_traced(others)
-    if may_be_view and (function is not np.diag or first.ndim == 2):
+    builds_matrix = function is np.diag and first.ndim != 2
+    if may_be_view and not builds_matrix:
         return first.rearranged(
             lambda array: function(array, *others, **options),
             lambda array: counterpart(function)(array, *others, **options),  # type: ignore[misc]

@@ -31,7 +31,7 @@ METHODS = {
 
 
 def map_nested(function: Callable[[Any], Any], given: Any) -> Any:
-    """Over lists, tuples and dicts. Unlike JAX's `tree.map`, it keeps a dict's order."""
+    """Map over nested lists, tuples and dicts. Unlike JAX's `tree.map`, it keeps a dict's order."""
     if type(given) in (list, tuple):
         return type(given)(map_nested(function, item) for item in given)
     if isinstance(given, tuple) and hasattr(given, "_make"):

@@ -9,12 +9,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gsa_jax._arrays import AnyArray, is_tracer
 from gsa_jax._numpy.recording import refuse
 
 Function = Callable[..., Any]
 
+# The JAX module that mirrors each one, or None where only functions in `_ADAPTED` have counterparts.
 _MODULES = {
     "numpy": "jax.numpy",
     "numpy.fft": "jax.numpy.fft",
@@ -28,13 +30,13 @@ _MODULES = {
     "scipy.spatial.distance": None,
     "scipy.special": "jax.scipy.special",
 }
-# Their first argument is a list of arrays, and not one array written out.
+# Functions whose first argument is a list of arrays, and not one array written out.
 _TAKE_A_LIST = {"column_stack", "concat", "concatenate", "dstack", "hstack", "multi_dot", "stack", "vstack"}
-# JAX's has the name but not the meaning, or writes nothing in place.
+# JAX has functions of these names, but they mean something else or write nothing in place.
 _FALSE_FRIENDS = {"numpy.place", "numpy.put", "numpy.put_along_axis", "numpy.save", "numpy.savez"}
 
 
-def canonical(dtype: Any) -> np.dtype:
+def canonical(dtype: DTypeLike) -> np.dtype:
     """The nearest dtype that JAX has under its present settings."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.dtype(dtype)))
 
@@ -143,7 +145,7 @@ _ADAPTED: dict[str, Function] = {
     "scipy.spatial.distance.pdist": _pdist,
     "scipy.special.psi": jax.lax.digamma,
 }
-# These take their arguments as they come.
+# Counterparts whose arguments are lists, which must not be turned into arrays.
 _ON_LISTS: dict[str, Function] = {"numpy.block": _block, "numpy.select": _select}
 
 
@@ -153,10 +155,10 @@ def _by_name(function: Function) -> Function | None:
     if type(owner).__module__.startswith("scipy.stats"):
         distribution = getattr(importlib.import_module("jax.scipy.stats"), getattr(owner, "name", ""), None)
         return getattr(distribution, name, None)
-    for theirs, ours in _MODULES.items():
-        full_name = f"{theirs}.{name}"
-        if getattr(sys.modules.get(theirs), name, None) is function and full_name not in _FALSE_FRIENDS:
-            in_jax = None if ours is None else getattr(importlib.import_module(ours), name, None)
+    for module, jax_module in _MODULES.items():
+        full_name = f"{module}.{name}"
+        if getattr(sys.modules.get(module), name, None) is function and full_name not in _FALSE_FRIENDS:
+            in_jax = None if jax_module is None else getattr(importlib.import_module(jax_module), name, None)
             return _ON_LISTS.get(full_name) or _ADAPTED.get(full_name) or in_jax
     return None
 
@@ -170,45 +172,51 @@ def _with_operands(function: Function, *args: Any, **keywords: Any) -> Any:
     return function(*map(as_operand, args), **operands)
 
 
-def _in_numpys_dtypes(ufunc: np.ufunc, inputs: tuple, dtype: Any) -> list[Any]:
-    """JAX promotes otherwise: to it, the ratio of two 32-bit integers is a 32-bit float."""
+def _in_numpys_dtypes(ufunc: np.ufunc, inputs: tuple, dtype: DTypeLike | None) -> list[AnyArray]:
+    """The inputs, promoted as by NumPy. To JAX, the ratio of two 32-bit integers is a 32-bit float."""
     operands = [given if type(given) in (int, float, complex) else as_array(given) for given in inputs]
     kinds = [getattr(operand, "dtype", type(operand)) for operand in operands]
-    loop = ufunc.resolve_dtypes((*kinds, *[None] * ufunc.nout)) if dtype is None else [dtype] * ufunc.nin
+    if dtype is None:
+        unknown_outputs = (None,) * ufunc.nout
+        promoted: tuple = ufunc.resolve_dtypes((*kinds, *unknown_outputs))
+    else:
+        promoted = (dtype,) * ufunc.nin
     cast = [
         operand.astype(canonical(kind)) if is_tracer(operand) else np.asarray(operand, canonical(kind))
-        for operand, kind in zip(operands, loop, strict=False)
+        for operand, kind in zip(operands, promoted, strict=False)
     ]
-    if (
-        ufunc is np.power
-        and not is_tracer(cast[1])
-        and cast[1].ndim == 0
-        and np.result_type(kinds[1]).kind == "i"
-    ):
-        cast[1] = int(operands[1])  # Repeated products are quicker, and have a slope at a negative base.
+    if ufunc is np.power:
+        base, exponent = cast
+        is_known_scalar = not is_tracer(exponent) and exponent.ndim == 0
+        if is_known_scalar and np.result_type(kinds[1]).kind == "i":
+            # Repeated products are quicker, and have a slope at a negative base.
+            return [base, int(operands[1])]
     return cast
 
 
-def _elementwise(ufunc: np.ufunc, function: Function, *inputs: Any, dtype: Any = None) -> Any:
+def _elementwise(ufunc: np.ufunc, function: Function, *inputs: Any, dtype: DTypeLike | None = None) -> Any:
     return function(*_in_numpys_dtypes(ufunc, inputs, dtype))
 
 
 def _outer(function: Function, first: Any, second: Any) -> Any:
-    first, second = as_array(first), as_array(second)
+    first = as_array(first)
+    second = as_array(second)
     return function(first.reshape(first.shape + (1,) * second.ndim), second)
 
 
 def _of_method(ufunc: np.ufunc, method: str) -> Function | None:
     if method == "outer":
         function = counterpart(ufunc)
-        return function and functools.partial(_outer, function)
-    function = getattr(_by_name(ufunc), method, None) if method in ("reduce", "accumulate") else None
-    return function and functools.partial(_with_operands, function)
+        return None if function is None else functools.partial(_outer, function)
+    if method in ("reduce", "accumulate"):
+        function = getattr(_by_name(ufunc), method, None)
+        return None if function is None else functools.partial(_with_operands, function)
+    return None
 
 
 @functools.lru_cache(maxsize=1024)
 def counterpart(function: Function) -> Function | None:
-    """It takes NumPy's arguments, with JAX's tracers among them. None if there is no such function."""
+    """The JAX version of a function, which takes NumPy's arguments with tracers among them, or None."""
     owner = getattr(function, "__self__", None)
     if isinstance(owner, np.ufunc):
         return _of_method(owner, function.__name__)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jax.tree_util import PyTreeDef
 
 from gsa_jax._arrays import PyTree, is_traced, is_tracer
 from gsa_jax._numpy.array import unwrap, wrap
@@ -34,8 +36,8 @@ class NumPyError(UntraceableError):
 
 
 class _Trace(NamedTuple):
-    program: Any  # A closed jaxpr with no inputs.
-    structure: Any  # Of the packed output.
+    program: ClosedJaxpr  # It has no inputs: the arguments are among its constants.
+    structure: PyTreeDef  # Of the packed output.
     recording: Recording
 
 
@@ -45,12 +47,11 @@ def _traced_input(leaf: jax.Array) -> Any:
 
 
 def _trace(sandbox: Sandbox, function: Callable[..., Any], args: tuple, keywords: dict[str, Any]) -> _Trace:
+    def leaf_as_input(leaf: Any) -> Any:
+        return _traced_input(leaf) if is_tracer(leaf) else sandbox.copy(leaf)
+
     def as_input(given: PyTree) -> PyTree:
-        if not is_traced(given):
-            return sandbox.copy(given)
-        return jax.tree.map(
-            lambda leaf: _traced_input(leaf) if is_tracer(leaf) else sandbox.copy(leaf), given
-        )
+        return jax.tree.map(leaf_as_input, given) if is_traced(given) else sandbox.copy(given)
 
     def call() -> PyTree:
         named = {name: as_input(value) for name, value in keywords.items()}
@@ -68,7 +69,7 @@ def _check_repeats(first: _Trace, second: _Trace) -> None:
     if first.structure != second.structure or fingerprint(first.program) != fingerprint(second.program):
         raise Refusal("changes from call to call, as with random numbers or a value kept from the last call.")
     if first.recording.has_survivors:
-        gc.collect()
+        gc.collect()  # The values may be held only by a reference cycle.
     if first.recording.has_survivors:
         raise Refusal("keeps a log of its points or values, which a compiled program cannot add to.")
 

@@ -1,15 +1,17 @@
 """The functions of NumPy, SciPy, JAX and Python, as the user's function sees them while it is traced.
 
-NumPy's protocols are not asked about `np.zeros(3)`, `np.array([a, b])` or `np.sum([a, b])`. These are.
+NumPy's protocols are not asked about `np.zeros(3)`, `np.array([a, b])` or `np.sum([a, b])`, so the sandbox
+sends such calls here.
 """
 
 import builtins
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gsa_jax._arrays import is_traced
 from gsa_jax._numpy.array import Array, Scalar, Value, apply, as_index, unwrap, wrap
@@ -18,24 +20,33 @@ from gsa_jax._numpy.counterparts import Function, as_array, counterpart
 
 
 def _array(
-    given: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: int = 0, order: Any = None
+    given: Any,
+    dtype: DTypeLike | None = None,
+    *,
+    copy: bool | None = True,
+    ndmin: int = 0,
+    order: str | None = None,
 ) -> Any:
     if not isinstance(given, Value):
         content = unwrap(given)
         if not is_traced(content):
-            return wrap(
-                np.array(content, dtype, ndmin=ndmin), is_writable=copy or not isinstance(given, np.ndarray)
-            )
+            # Where NumPy would return the given array itself, a write to our copy would not reach it.
+            is_writable = copy or not isinstance(given, np.ndarray)
+            return wrap(np.array(content, dtype, ndmin=ndmin), is_writable=is_writable)
         given = wrap(as_array(content))
     array = given.astype(given.dtype if dtype in (None, object) else dtype, copy=copy)
-    return array.reshape((1,) * (ndmin - array.ndim) + array.shape) if array.ndim < ndmin else array
+    if array.ndim < ndmin:
+        return array.reshape((1,) * (ndmin - array.ndim) + array.shape)
+    return array
 
 
-def _asarray(given: Any, dtype: Any = None, order: Any = None, *, copy: bool | None = None) -> Any:
+def _asarray(
+    given: Any, dtype: DTypeLike | None = None, order: str | None = None, *, copy: bool | None = None
+) -> Any:
     return _array(given, dtype, copy=copy)
 
 
-def _fromiter(items: Any, dtype: Any, count: int = -1) -> Any:
+def _fromiter(items: Iterable[Any], dtype: DTypeLike, count: int = -1) -> Any:
     listed = [item for item, _ in zip(items, range(count), strict=False)] if count >= 0 else list(items)
     return _array(listed, dtype)
 
@@ -63,7 +74,8 @@ def _piecewise(x: Any, condlist: Any, funclist: Any, *args: Any, **keywords: Any
     x = _asarray(x)
     conditions = list(condlist) if isinstance(condlist, list | tuple) else [condlist]
     pieces = [piece(x, *args, **keywords) if callable(piece) else piece for piece in funclist]
-    result = pieces.pop() if len(pieces) == len(conditions) + 1 else 0
+    has_default = len(pieces) == len(conditions) + 1
+    result = pieces.pop() if has_default else 0
     for condition, piece in zip(conditions, pieces, strict=True):
         result = apply(np.where, condition, piece, result)
     return _array(result, x.dtype)
@@ -75,7 +87,9 @@ def _apply_along_axis(function: Function, axis: int, array: Any, *args: Any, **k
     results = results.reshape(rows.shape[:-1] + results.shape[1:])
     n_new = results.ndim - (rows.ndim - 1)
     first = axis % rows.ndim
-    return apply(np.moveaxis, results, tuple(range(-n_new, 0)), tuple(range(first, first + n_new)))
+    new_axes = tuple(range(-n_new, 0))
+    destinations = tuple(range(first, first + n_new))
+    return apply(np.moveaxis, results, new_axes, destinations)
 
 
 _REPLACED: dict[Function, Function] = {
@@ -129,7 +143,7 @@ def _extreme(builtin: Function, beats: Callable[[Any, Any], Any]) -> Function:
     return extreme
 
 
-def _isinstance(given: Any, kinds: Any) -> bool:
+def _isinstance(given: object, kinds: Any) -> bool:
     if isinstance(given, Array):
         return issubclass(np.ndarray, kinds)
     if isinstance(given, Scalar):

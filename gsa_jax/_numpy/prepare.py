@@ -1,5 +1,7 @@
 """Tracing a user's function: as JAX code if it is, and else as NumPy code, which is then checked."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,21 +17,21 @@ from gsa_jax._programs import jitted_with_barriers
 from gsa_jax._settings import X64_ADVICE, solver_settings, warn
 
 
+def _rows(function: Function, point: jax.Array) -> jax.Array:
+    return function(point).ravel().astype(float)
+
+
 def _with_slopes(function: Function, points: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The outputs at each point, and whether their slopes are numbers, in the mode that a descent uses."""
 
     def at(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def rows(x: jax.Array, function: Function = function) -> jax.Array:
-            return function(x).ravel().astype(float)
-
         if not function.traits.is_differentiable or point.dtype.kind != "f":
-            return rows(point), jnp.bool(True)
+            return _rows(function, point), jnp.bool(True)
         if function.output.size > point.size:
-            outputs, slopes = jax.jvp(
-                lambda x: rows(x, function.guarded()), (point,), (jnp.ones_like(point),)
-            )
+            guarded_rows = functools.partial(_rows, function.guarded())
+            outputs, slopes = jax.jvp(guarded_rows, (point,), (jnp.ones_like(point),))
         else:
-            outputs, pull_back = jax.vjp(rows, point)
+            outputs, pull_back = jax.vjp(functools.partial(_rows, function), point)
             (slopes,) = pull_back(jnp.ones_like(outputs))
         return outputs, ~jnp.isnan(slopes).any()
 
@@ -37,7 +39,7 @@ def _with_slopes(function: Function, points: jax.Array) -> tuple[jax.Array, jax.
 
 
 def _own_outputs(source: Source, space: Space, points: np.ndarray) -> dict[int, np.ndarray]:
-    """By the point's index. If the function raises at every point, the mistake is its own."""
+    """The outputs of plain calls, by the point's index. If every call raises, so does this."""
     outputs = {}
     errors = []
     for index, point in enumerate(points):
@@ -54,7 +56,8 @@ def _check_values(source: Source, space: Space, traced: np.ndarray, eps: float) 
     """`traced` has the compiled outputs at the space's samples."""
     points = space.samples()
     comparison = Comparison(lambda point: source.rows(call_plainly(source, space, point)), space, eps)
-    advice = f" If that is rounding: {X64_ADVICE}" if eps > np.finfo(float).eps else ""
+    is_low_precision = eps > np.finfo(float).eps
+    advice = f" If that is rounding: {X64_ADVICE}" if is_low_precision else ""
     huge = np.finfo(traced.dtype).max ** 0.5  # Too large to matter to a search for a minimum.
 
     has_overflowed = []
@@ -69,7 +72,7 @@ def _check_values(source: Source, space: Space, traced: np.ndarray, eps: float) 
             values = f"{own[row]:.9g} when it is called and {compiled[row]:.9g} when it is compiled"
             raise NumPyError(source.name, f"gives {values}, at x = {points[index]}.{advice}")
 
-    if all(has_overflowed) or (any(has_overflowed) and not advice):
+    if all(has_overflowed) or (any(has_overflowed) and not is_low_precision):
         raise NumPyError(source.name, f"is finite when it is called, but not when it is compiled.{advice}")
     if any(has_overflowed):
         message = f"{source.name} overflows in float32 in part of the box, which is then lost. {X64_ADVICE}"
@@ -81,13 +84,14 @@ def _checked(source: Source, space: Space, function: Function) -> Function:
         traced, has_slopes = jax.device_get(jitted_with_barriers(_with_slopes, function, space.samples()))
     _check_values(source, space, traced, function.traits.eps)
 
-    # NumPy code is not written with slopes in mind. The root of a zero that is discarded spoils them all.
+    # NumPy code is not written with slopes in mind. Even a discarded sqrt(0) makes them all NaN.
     is_defined = np.isfinite(traced).all(axis=1)
     is_spoiled = is_defined.any() and not has_slopes[is_defined].any()
     return function.without_slopes() if is_spoiled else function
 
 
 def _as_numpy(source: Source, space: Space, first_error: Exception | None) -> PreparedSource:
+    """`first_error` is what tracing the function as JAX code raised, if that was tried."""
     source = source._replace(fun=from_numpy(source.fun), is_numpy=True)
     can_call = not (is_traced(space, source.arguments) or is_under_trace())
     try:
@@ -100,14 +104,14 @@ def _as_numpy(source: Source, space: Space, first_error: Exception | None) -> Pr
 
     if not failure.is_certain:
         # It may be JAX code with a mistake, or NumPy code that fails on any input.
-        was_jax_code = first_error is not None and not isinstance(first_error, UntraceableError)
-        try:
-            if can_call:
+        jax_mistake = None if isinstance(first_error, UntraceableError) else first_error
+        if can_call:
+            try:
                 _own_outputs(source, space, space.samples())
-            elif was_jax_code:
-                raise failure
-        except Exception as own_error:
-            raise (first_error if first_error and was_jax_code else own_error) from None
+            except Exception as own_error:
+                raise (jax_mistake or own_error) from None
+        elif jax_mistake is not None:
+            raise jax_mistake from None
     raise NumPyError(source.name, failure.reason) from failure.__cause__
 
 

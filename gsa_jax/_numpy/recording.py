@@ -26,10 +26,13 @@ class Refusal(TypeError):
 class Recording:
     n_operations: int = 0
     refusal: Refusal | None = None  # Kept here, since the function may catch it and go on.
-    values: list[weakref.ref] = dataclasses.field(default_factory=list)  # All that depend on the input.
+    values: list[weakref.ref] = dataclasses.field(
+        default_factory=list
+    )  # Each value that depends on the input.
 
     @property
     def has_survivors(self) -> bool:
+        """Whether anything still holds a traced value."""
         return any(value() is not None for value in self.values)
 
 
@@ -55,21 +58,22 @@ def _users_line(frames: Iterable[tuple[FrameType, int]]) -> str:
 
 
 def refusal_for(error: Exception) -> Refusal:
-    """For an error that the function raised while it was traced."""
+    """The refusal that reports an error that the function raised while it was traced."""
     frames = reversed(list(traceback.walk_tb(error.__traceback__)))
     summary = str(error).strip().partition("\n")[0]
     return Refusal(f"fails on traced values, with {type(error).__name__}: {summary}{_users_line(frames)}")
 
 
 def refuse(construct: str) -> NoReturn:
-    refusal = Refusal(f"{construct}.{_users_line(traceback.walk_stack(sys._getframe()))}")
+    line = _users_line(traceback.walk_stack(sys._getframe()))
+    refusal = Refusal(f"{construct}.{line}")
     recording = _active.get()
     if recording is not None and recording.refusal is None:
         recording.refusal = refusal
     raise refusal
 
 
-def count(value: object) -> None:
+def record_value(value: object) -> None:
     """Note a new value that depends on the input."""
     recording = _active.get()
     if recording is None:
@@ -85,7 +89,7 @@ def count(value: object) -> None:
 
 @contextlib.contextmanager
 def recorded() -> Iterator[Recording]:
-    """A refusal is raised at the end, whatever the function made of it."""
+    """Record one call. Its first refusal is raised at the end, even if the function caught it."""
     recording = Recording()
     token = _active.set(recording)
     try:

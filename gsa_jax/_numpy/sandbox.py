@@ -17,16 +17,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import is_tracer
+from gsa_jax._arrays import AnyArray, is_tracer
 from gsa_jax._numpy.array import Array, Scalar, wrap
 from gsa_jax._numpy.library import BUILTINS, call_jax, call_numpy
 from gsa_jax._numpy.recording import JAX_PACKAGES, NUMPY_PACKAGES, is_library, package_of
 from gsa_jax._numpy.storage import Storage
 
-_HEAP_TYPE = 1 << 9  # In a type's flags.
+_HEAP_TYPE = 1 << 9  # The bit of a type's `__flags__` that a class defined in Python has.
 # Python's own bases that hold no state.
 _PLAIN_BASES = {"object", "ABC", "Generic", "Protocol", "SimpleNamespace", "Namespace"}
-# A stand-in has its own.
+# Special methods that a stand-in does not take from the class of its original.
 _OWN_METHODS = {"__init__", "__new__", "__del__", "__getattr__", "__getattribute__", "__setattr__"}
 
 
@@ -45,9 +45,9 @@ class _Globals(dict):
 
 
 class _StandIn:
-    """For a module or an object. Its attributes are copied when they are first read."""
+    """Takes the place of a module or an object. Its attributes are copied when they are first read."""
 
-    def __init__(self, sandbox: "Sandbox", original: Any) -> None:
+    def __init__(self, sandbox: "Sandbox", original: object) -> None:
         vars(self).update(_StandIn__sandbox=sandbox, _StandIn__original=original)
 
     @property  # type: ignore[misc]
@@ -56,7 +56,8 @@ class _StandIn:
         return type(self.__original)
 
     def __getattr__(self, name: str) -> Any:
-        sandbox, original = self.__sandbox, self.__original
+        sandbox = self.__sandbox
+        original = self.__original
         in_class = inspect.getattr_static(type(original), name, None)
         if isinstance(in_class, property) and not is_library(type(original).__module__):
             return sandbox.copy(in_class.fget)(self)
@@ -72,7 +73,7 @@ class _StandIn:
 
 
 class _LibraryFunction(_StandIn):
-    """It has attributes too, as `np.add.reduce` and `scipy.stats.norm.pdf` show."""
+    """A library's callable. It may have attributes, as in `np.add.reduce` and `scipy.stats.norm.pdf`."""
 
     def __init__(self, sandbox: "Sandbox", original: Any, call: Callable[..., Any]) -> None:
         super().__init__(sandbox, original)
@@ -82,7 +83,7 @@ class _LibraryFunction(_StandIn):
         return self._call(*args, **keywords)
 
 
-def _module_of(given: Any) -> str:
+def _module_of(given: object) -> str:
     """Where a function, or the class of any other object, was defined."""
     if isinstance(given, types.FunctionType):
         return given.__globals__.get("__name__", "")
@@ -93,19 +94,20 @@ def _module_of(given: Any) -> str:
     return type(given).__module__
 
 
-def _is_users_object(given: Any) -> bool:
+def _is_plain_class(base: type) -> bool:
+    is_users_class = bool(base.__flags__ & _HEAP_TYPE) and not is_library(base.__module__)
+    return base.__name__ in _PLAIN_BASES or is_users_class
+
+
+def _is_users_object(given: object) -> bool:
     """Whether all that it holds is in attributes, and all that it does is written in Python."""
-    return (
-        not isinstance(given, type | enum.Enum)
-        and all(
-            base.__name__ in _PLAIN_BASES or (base.__flags__ & _HEAP_TYPE and not is_library(base.__module__))
-            for base in type(given).__mro__
-        )
-        and type(given) is not object
-    )
+    if isinstance(given, type | enum.Enum) or type(given) is object:
+        return False
+    return all(map(_is_plain_class, type(given).__mro__))
 
 
-def _outside_array(array: Any) -> Any:
+def _outside_array(array: AnyArray) -> Any:
+    """An array that the function did not make, and so may not write into."""
     if is_tracer(array):
         return Array(Storage(array, is_writable=False), array) if array.ndim else Scalar(array)
     if isinstance(array, jax.Array) and not jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
@@ -116,13 +118,15 @@ def _outside_array(array: Any) -> Any:
 class Sandbox:
     def __init__(self) -> None:
         self.builtins = BUILTINS | {"__import__": self._import}
-        self._copies: dict[int, tuple[Any, Any]] = {}  # With the original, so that its id stays its own.
+        self._copies: dict[int, Any] = {}  # By the id of the original.
+        self._originals: list[object] = []  # Kept alive, so that no other object can take their ids.
 
     def _import(self, *args: Any, **keywords: Any) -> Any:
         return self.copy(builtins.__import__(*args, **keywords))
 
-    def _keep(self, original: Any, copy: Any) -> Any:
-        self._copies[id(original)] = original, copy
+    def _keep(self, original: object, copy: Any) -> Any:
+        self._originals.append(original)
+        self._copies[id(original)] = copy
         return copy
 
     def copy(self, given: Any) -> Any:
@@ -131,7 +135,7 @@ class Sandbox:
             return given
         if id(given) not in self._copies:
             self._keep(given, self._new_copy(given))
-        return self._copies[id(given)][1]
+        return self._copies[id(given)]
 
     def _new_copy(self, given: Any) -> Any:
         if isinstance(given, np.ndarray | jax.Array):
@@ -139,9 +143,8 @@ class Sandbox:
         if isinstance(given, list | tuple | dict):
             return self._container(given)
         if isinstance(given, functools.partial):
-            return functools.partial(
-                self.copy(given.func), *self.copy(given.args), **self.copy(given.keywords)
-            )
+            function = self.copy(given.func)
+            return functools.partial(function, *self.copy(given.args), **self.copy(given.keywords))
         if isinstance(given, types.ModuleType):
             return _StandIn(self, given)
 
@@ -175,21 +178,21 @@ class Sandbox:
             copy = self._keep(cell, types.CellType())
             with contextlib.suppress(ValueError):  # It may be empty.
                 copy.cell_contents = self.copy(cell.cell_contents)
-        return self._copies[id(cell)][1]
+        return self._copies[id(cell)]
 
     def _function(self, function: types.FunctionType) -> types.FunctionType:
         names = function.__globals__
         if id(names) not in self._copies:
             self._keep(names, _Globals(self, names))
         closure = tuple(map(self._cell, function.__closure__ or ()))
-        copy = types.FunctionType(function.__code__, self._copies[id(names)][1], closure=closure)
+        copy = types.FunctionType(function.__code__, self._copies[id(names)], closure=closure)
         self._keep(function, copy)
         copy.__defaults__ = self.copy(function.__defaults__)
         copy.__kwdefaults__ = self.copy(function.__kwdefaults__)
         vars(copy).update(self.copy(vars(function)))
         return copy
 
-    def _object(self, given: Any) -> _StandIn:
+    def _object(self, given: object) -> _StandIn:
         """Python looks for special methods on the type, so the stand-in gets a type of its own."""
         special = {
             name: self.copy(method)
@@ -197,4 +200,5 @@ class Sandbox:
             for name, method in vars(base).items()
             if name.startswith("__") and name not in _OWN_METHODS and isinstance(method, types.FunctionType)
         }
-        return type(type(given).__name__, (_StandIn,), special)(self, given)
+        stand_in_type = type(type(given).__name__, (_StandIn,), special)
+        return stand_in_type(self, given)

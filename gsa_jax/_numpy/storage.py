@@ -20,7 +20,7 @@ def _take(flat: AnyArray, indices: np.ndarray) -> AnyArray:
 
 
 def _joined(pieces: list[AnyArray]) -> AnyArray:
-    """Their entries in one vector. The known pieces come first."""
+    """The entries of all the pieces in one vector. The known pieces come first."""
     known = [piece.ravel() for piece in pieces if not is_tracer(piece)]
     traced = [piece.ravel() for piece in pieces if is_tracer(piece)]
     if len(known) > 1:
@@ -56,6 +56,7 @@ class Storage:
             return np.zeros(cells.shape, self.dtype)
         owners, ranks = np.unique(self._owners[cells], return_inverse=True)
         pieces = [self._pieces[owner] for owner in owners]
+        # Where each piece starts in `_joined(pieces)`, which puts the known ones first.
         order = np.argsort([is_tracer(piece) for piece in pieces], kind="stable")
         sizes = np.array([piece.size for piece in pieces])[order]
         starts = np.empty_like(sizes)

@@ -1,7 +1,7 @@
 """Keeping XLA from fusing an unrolled Python loop into one kernel.
 
-It would copy the whole chain into each of its readers in the gradient. Fifty turns of a short loop then take
-half a minute to compile, and a hundred take many minutes.
+In the gradient, XLA would copy the whole expression into each of its readers. Fifty iterations of a short
+loop then take half a minute to compile, and a hundred take many minutes.
 """
 
 import jax
@@ -10,7 +10,7 @@ from jax.extend.core import Jaxpr, Var
 from gsa_jax._problem.rewriting import followed_by
 
 _FEWEST_EQUATIONS = 128  # A shorter function is left whole.
-_LARGEST_EXPRESSION = 64  # Operations, with each counted as often as it is used.
+_LARGEST_EXPRESSION = 64  # Operations between barriers, each counted as often as it is used.
 
 
 def with_barriers(jaxpr: Jaxpr) -> Jaxpr:

@@ -2,13 +2,16 @@
 
 import dataclasses
 import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from gsa_jax._arrays import PyTree, from_pandas, is_traced, namespace
+from gsa_jax._arrays import AnyArray, PyTree, from_pandas, is_traced, namespace
 from gsa_jax._limits import MOST_COORDINATES, check_coordinates
+
+_ACCEPTED_FORMS = "bounds must be one (low, high) pair per coordinate, a (D, 2) array or a Bounds"
 
 
 @jax.tree_util.register_dataclass
@@ -37,6 +40,32 @@ class Bounds:
     periodic: PyTree = False
 
 
+def _from_table(table: AnyArray) -> Bounds:
+    if len(table.shape) != 2 or table.shape[1] != 2:
+        raise ValueError(f"{_ACCEPTED_FORMS}, got shape {table.shape}. A starting point goes in x0=.")
+    table = namespace(table).asarray(table)
+    return Bounds(table[:, 0], table[:, 1])
+
+
+def _is_pair_of_scalars(pair: Any) -> bool:
+    if not np.iterable(pair) or len(list(pair)) != 2:
+        return False
+    return not any(getattr(limit, "ndim", np.iterable(limit)) for limit in pair)
+
+
+def _from_pairs(given: Iterable[Any]) -> Bounds:
+    pairs = list(itertools.islice(given, MOST_COORDINATES + 1))  # An iterator may never end.
+    check_coordinates(len(pairs))
+    for index, pair in enumerate(pairs):
+        if not _is_pair_of_scalars(pair):
+            raise ValueError(f"{_ACCEPTED_FORMS}, but coordinate {index} has {pair!r}.")
+    lower = [-np.inf if low is None else low for low, _ in pairs]
+    upper = [np.inf if high is None else high for _, high in pairs]
+    if is_traced(pairs):
+        return Bounds(jax.numpy.asarray(lower), jax.numpy.asarray(upper))
+    return Bounds(lower, upper)
+
+
 def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
     """Any accepted form as `Bounds`, and whether its arrays may broadcast against `x0`."""
     if bounds is None:
@@ -47,29 +76,12 @@ def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
         # SciPy stores every limit in double precision, so its dtype is no choice of the user's.
         return Bounds(np.asarray(bounds.lb).tolist(), np.asarray(bounds.ub).tolist()), True
 
-    bounds = from_pandas(bounds) if hasattr(bounds, "to_numpy") else bounds
-    advice = "bounds must be one (low, high) pair per coordinate, a (D, 2) array or a Bounds"
+    if hasattr(bounds, "to_numpy"):
+        bounds = from_pandas(bounds)
     if isinstance(bounds, str | dict) or not hasattr(bounds, "__iter__"):
         raise TypeError(
-            f"{advice}, got {type(bounds).__name__}. For a pytree use gsa_jax.Bounds(lower, upper)."
+            f"{_ACCEPTED_FORMS}, got {type(bounds).__name__}. For a pytree use gsa_jax.Bounds(lower, upper)."
         )
     if hasattr(bounds, "shape"):
-        if len(bounds.shape) != 2 or bounds.shape[1] != 2:
-            raise ValueError(f"{advice}, got shape {bounds.shape}. A starting point goes in x0=.")
-        table = namespace(bounds).asarray(bounds)
-        return Bounds(table[:, 0], table[:, 1]), False
-
-    pairs = list(itertools.islice(bounds, MOST_COORDINATES + 1))
-    check_coordinates(len(pairs))
-    for index, pair in enumerate(pairs):
-        if (
-            not np.iterable(pair)
-            or len(list(pair)) != 2
-            or any(getattr(limit, "ndim", np.iterable(limit)) for limit in pair)
-        ):
-            raise ValueError(f"{advice}, but coordinate {index} has {pair!r}.")
-    lower = [-np.inf if low is None else low for low, _ in pairs]
-    upper = [np.inf if high is None else high for _, high in pairs]
-    if is_traced(pairs):
-        return Bounds(jax.numpy.asarray(lower), jax.numpy.asarray(upper)), False
-    return Bounds(lower, upper), False
+        return _from_table(bounds), False
+    return _from_pairs(bounds), False

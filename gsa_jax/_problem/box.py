@@ -14,6 +14,12 @@ from gsa_jax._arrays import AnyArray, is_traced, namespace, rows_from
 
 # Wrapping a jump of more box widths than this leaves too few bits to land between lattice points.
 _LONGEST_WRAP = 256
+_LENGTH_PER_SIZE = 4  # An unbounded coordinate's length, as a multiple of the size of its starting points.
+_EXPONENT_MARGIN = 1e-4  # Below the log of the largest float, so that exp cannot overflow.
+
+
+def _may_have_any(flags: AnyArray) -> bool:
+    return is_traced(flags) or bool(flags.any())
 
 
 class Coding(NamedTuple):
@@ -31,7 +37,7 @@ class Box(NamedTuple):
     lower: AnyArray
     upper: AnyArray
     length: AnyArray  # The width, or where that is infinite the size of the starting points.
-    inverse_length: AnyArray  # In a step, a division is a kernel of its own.
+    inverse_length: AnyArray  # Stored, since in a step a division is a kernel of its own.
     scale: AnyArray  # The length, or the size of the starting points where that is smaller.
     coding: Coding | None
     periodic: AnyArray | None
@@ -56,8 +62,8 @@ class Box(NamedTuple):
 
     @property
     def has_integers(self) -> bool:
-        """Or may have, if that is traced."""
-        return self.coding is not None and (is_traced(self.coding.integer) or bool(self.coding.integer.any()))
+        """Whether any coordinate is an integer. Traced flags count as true."""
+        return self.coding is not None and _may_have_any(self.coding.integer)
 
     def rows(self, first: jax.Array | int, count: int) -> "Box":
         return jax.tree.map(lambda column: rows_from(column, first, count), self)
@@ -68,8 +74,10 @@ class Box(NamedTuple):
         return jax.tree.map(jnp.ravel, self)
 
     def clip(self, position: AnyArray) -> AnyArray:
-        xp, largest = namespace(self, position), float(np.finfo(self.dtype).max)
-        lower, upper = xp.maximum(self.lower, -largest), xp.minimum(self.upper, largest)
+        xp = namespace(self, position)
+        largest = float(np.finfo(self.dtype).max)
+        lower = xp.maximum(self.lower, -largest)
+        upper = xp.minimum(self.upper, largest)
         return xp.minimum(xp.maximum(position, lower), upper)
 
     @property
@@ -77,7 +85,9 @@ class Box(NamedTuple):
         """The limits that stop a descent. A periodic coordinate has none."""
         if self.periodic is None:
             return self.lower, self.upper
-        return jnp.where(self.periodic, -jnp.inf, self.lower), jnp.where(self.periodic, jnp.inf, self.upper)
+        lower = jnp.where(self.periodic, -jnp.inf, self.lower)
+        upper = jnp.where(self.periodic, jnp.inf, self.upper)
+        return lower, upper
 
     def project(self, position: jax.Array) -> jax.Array:
         """The nearest positions in the box, which along a periodic coordinate lie across the seam."""
@@ -87,18 +97,21 @@ class Box(NamedTuple):
 
     def spread(self, uniform: AnyArray, fallback: AnyArray) -> AnyArray:
         """Uniform points of the box, and `fallback` along infinite coordinates."""
-        # One inexact product: given two, XLA may fuse either with the sum, and bits would vary.
-        inside = (self.lower / 2 + self.upper / 2) + (self.upper / 2 - self.lower / 2) * (2 * uniform - 1)
+        centre = self.lower / 2 + self.upper / 2
+        half_width = self.upper / 2 - self.lower / 2
+        # Only one product is inexact. Given two, XLA may fuse either with the sum, and bits would vary.
+        inside = centre + half_width * (2 * uniform - 1)
         return self.clip(namespace(self, uniform).where(self.is_finite, inside, fallback))
 
     def samples(self, rng: np.random.Generator, count: int, start: np.ndarray | None) -> np.ndarray:
         """Random positions. Along an infinite coordinate they lie around the start."""
         uniform = rng.random((self.dim, count)).astype(self.dtype)
         with np.errstate(invalid="ignore"):
-            return self.spread(uniform, self.lower if start is None else start + (uniform - 0.5) * self.scale)
+            fallback = self.lower if start is None else start + (uniform - 0.5) * self.scale
+            return self.spread(uniform, fallback)
 
     def around(self, point: np.ndarray, count: int, distance: float) -> np.ndarray:
-        """Points (n, D) in the user's units, at about this relative distance from one, on either side."""
+        """Points (n, D) in the user's units, at about this relative distance from `point`, on either side."""
         box = jax.tree.map(np.ravel, self)
         limits = box if box.coding is None else box.coding
         size = np.abs(point) + (distance * box.scale if box.coding is None else 0)
@@ -135,16 +148,16 @@ class Box(NamedTuple):
         if self.periodic is not None:
             distance = jnp.where(self.periodic, jnp.minimum(distance, 1 - distance), distance)
         if self.coding is not None:  # Whole values are distinct however wide their range.
-            distance = jnp.where(
-                self.coding.integer, jnp.abs(jnp.round(position) - jnp.round(other)), distance
-            )
+            whole_distance = jnp.abs(jnp.round(position) - jnp.round(other))
+            distance = jnp.where(self.coding.integer, whole_distance, distance)
         return distance.max(axis=0)
 
     @property
     def metric(self) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
-        """What a result needs to tell minima apart: each coordinate's length, and its three flags."""
-        plain = np.zeros((self.dim, 1), bool)
-        integer, log = (plain, plain) if self.coding is None else (self.coding.integer, self.coding.log)
+        """What a result needs to tell minima apart: `length`, `integer`, `log` and `periodic`, each (D,)."""
+        all_false = np.zeros((self.dim, 1), bool)
+        integer = all_false if self.coding is None else self.coding.integer
+        log = all_false if self.coding is None else self.coding.log
         return jax.tree.map(lambda column: column[:, 0], (self.length, integer, log, self.periodic))
 
     def decode(self, position: AnyArray) -> AnyArray:
@@ -153,15 +166,17 @@ class Box(NamedTuple):
         if coding is None:
             return position
         xp = namespace(position, coding)
-        highest = float(np.log(np.finfo(self.dtype).max)) - 1e-4  # With no upper bound, exp could overflow.
+        highest = float(np.log(np.finfo(self.dtype).max)) - _EXPONENT_MARGIN
         exponent = xp.where(coding.log, xp.minimum(position, highest), 0)
         values = xp.where(coding.log, xp.exp(exponent), position)
-        values = xp.where(coding.integer, xp.round(values) + 0, values)
+        values = xp.where(coding.integer, xp.round(values) + 0, values)  # Adding 0 turns -0.0 into 0.0.
         exact = xp.where(position == coding.coded_anchor, coding.anchor, values)
         exact = xp.where((position <= self.lower) | (exact < coding.lower), coding.lower, exact)
         exact = xp.where((position >= self.upper) | (exact > coding.upper), coding.upper, exact)
+        if xp is np:
+            return exact
         # Gradients flow as if no value had been replaced, so polish can leave a bound again.
-        return exact if xp is np else jax.lax.stop_gradient(exact) + (values - jax.lax.stop_gradient(values))
+        return jax.lax.stop_gradient(exact) + (values - jax.lax.stop_gradient(values))
 
 
 def encode(values: AnyArray, log: AnyArray) -> AnyArray:
@@ -181,21 +196,33 @@ def build_box(
     xp = namespace(lower, upper, integer, log, starts)
     # Each whole value owns the half unit on either side, so the end values come up as often as the rest.
     margin = xp.where(integer, 0.5, 0).astype(lower.dtype)
-    low, high = encode(lower - margin, log), encode(upper + margin, log)
+    low = encode(lower - margin, log)
+    high = encode(upper + margin, log)
     positions = None if starts is None else xp.clip(encode(starts, log), low, high)
 
     size = xp.ones_like(low) if positions is None else xp.abs(positions).max(axis=1, keepdims=True)
     # Only a plain coordinate has a size: an angle or a logarithm has no natural zero.
     has_size = (size > 0) & ~(integer | log | periodic) & (positions is not None)
-    size = xp.where(size > 0, size, xp.where(size.max() > 0, size.max(), 1))
-    length = xp.where(xp.isfinite(low) & xp.isfinite(high) & (low < high), high - low, 4 * size)
-    length = xp.minimum(length, float(np.finfo(lower.dtype).max) / 4)
+    default_size = xp.where(size.max() > 0, size.max(), 1)
+    size = xp.where(size > 0, size, default_size)
 
-    scale = xp.where(has_size, xp.minimum(4 * size, length), length)
+    has_width = xp.isfinite(low) & xp.isfinite(high) & (low < high)
+    length = xp.where(has_width, high - low, _LENGTH_PER_SIZE * size)
+    length = xp.minimum(length, float(np.finfo(lower.dtype).max) / 4)
+    scale = xp.where(has_size, xp.minimum(_LENGTH_PER_SIZE * size, length), length)
 
     coding = None
-    if namespace(integer, log) is jnp or integer.any() or log.any():
-        anchors = (lower, low) if starts is None or positions is None else (starts[:, :1], positions[:, :1])
-        coding = Coding(integer, log, lower, upper, *anchors)
-    has_seam = namespace(periodic) is jnp or periodic.any()
-    return Box(low, high, length, 1 / length, scale, coding, periodic if has_seam else None), positions
+    if _may_have_any(integer) or _may_have_any(log):
+        anchor = lower if starts is None else starts[:, :1]
+        coded_anchor = low if positions is None else positions[:, :1]
+        coding = Coding(integer, log, lower, upper, anchor, coded_anchor)
+    box = Box(
+        lower=low,
+        upper=high,
+        length=length,
+        inverse_length=1 / length,
+        scale=scale,
+        coding=coding,
+        periodic=periodic if _may_have_any(periodic) else None,
+    )
+    return box, positions

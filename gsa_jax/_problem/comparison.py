@@ -13,11 +13,11 @@ from gsa_jax._problem.source import Source
 from gsa_jax._problem.space import Space
 from gsa_jax._settings import solver_settings
 
-_N_NUDGES = 6
-_NUDGE = 256  # In roundings of a coordinate.
-_MARGIN = 4  # Times the most that a nudge changes the value.
+_N_NUDGES = 6  # Nearby points at which a function is called, to learn its rounding.
+_NUDGE = 256  # The distance to a nearby point, in roundings of a coordinate.
+_MARGIN = 4  # The error allowed, as a multiple of the most that a nudge changes the value.
 
-Outputs = Callable[[np.ndarray], np.ndarray]  # Of a flat point, in the user's units.
+Outputs = Callable[[np.ndarray], np.ndarray]  # A function of a flat point in the user's units.
 
 
 def _copied(leaf: np.ndarray) -> np.ndarray:
@@ -25,8 +25,9 @@ def _copied(leaf: np.ndarray) -> np.ndarray:
 
 
 def _widened(leaf: np.ndarray) -> np.ndarray:
-    """What NumPy code is written for."""
-    return leaf.astype({"f": float, "i": int}.get(leaf.dtype.kind, leaf.dtype))[()]
+    """In the default dtypes that NumPy code is written for, and as a scalar if it has no axes."""
+    dtype = {"f": float, "i": int}.get(leaf.dtype.kind, leaf.dtype)
+    return leaf.astype(dtype)[()]
 
 
 def _converted(convert: Callable[[np.ndarray], object], tree: PyTree) -> PyTree:
@@ -60,7 +61,7 @@ class Comparison:
         self._eps = eps
 
     def _at(self, points: np.ndarray) -> list[np.ndarray]:
-        """The function need not be defined everywhere."""
+        """The outputs at those points where the function does not raise."""
         outputs = []
         for point in points:
             with contextlib.suppress(Exception):
@@ -72,25 +73,25 @@ class Comparison:
         return self._at(self._space.samples())
 
     def _nearby(self, point: np.ndarray) -> list[np.ndarray]:
-        return self._at(self._space.box.around(point, _N_NUDGES, _NUDGE * self._eps))
+        return self._at(self._space.box.around(point, count=_N_NUDGES, distance=_NUDGE * self._eps))
 
     def _is_rounding(self, point: np.ndarray, own: np.ndarray, error: np.ndarray) -> bool:
         # Rounding follows the size of the terms, which near a root is far above that of their sum.
-        allowed = self._eps**0.5 * (_finite(np.abs(own)) + _least_change(self._elsewhere, own))
+        allowed = self._eps**0.5 * (_finite_or_zero(np.abs(own)) + _least_change(self._elsewhere, own))
         if (error <= allowed).all():
             return True
 
-        # It also moves a point across a step, or out of the function's domain.
+        # Rounding can also move a point across a discontinuity, or out of the function's domain.
         nearby = np.reshape(self._nearby(point), (-1, *own.shape))
-        allowed += _MARGIN * _finite(np.abs(nearby - own)).max(axis=0, initial=0)
+        allowed += _MARGIN * _finite_or_zero(np.abs(nearby - own)).max(axis=0, initial=0)
         is_at_edge = (np.isfinite(nearby) != np.isfinite(own)).any(axis=0)
         return bool(((error <= allowed) | is_at_edge).all())
 
     @np.errstate(all="ignore")
     def verdict(self, point: np.ndarray, own: np.ndarray, claimed: np.ndarray) -> Verdict:
-        """`own` is what the function gave at the point. Any last call of it is at the point too."""
+        """`own` is what the function gave at the point. If it is called again, the last call is there."""
         error = _errors(own, claimed)
-        if (error <= self._eps**0.5 * _finite(np.abs(own))).all():
+        if (error <= self._eps**0.5 * _finite_or_zero(np.abs(own))).all():
             return Verdict.AGREES
         is_rounding = self._is_rounding(point, own, error)
         if not np.array_equal(self._own(point), own, equal_nan=True):
@@ -108,7 +109,7 @@ def worst_row(own: np.ndarray, claimed: np.ndarray) -> int:
     return int(_errors(own, claimed).argmax())
 
 
-def _finite(values: np.ndarray) -> np.ndarray:
+def _finite_or_zero(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0)
 
 
@@ -116,4 +117,4 @@ def _least_change(outputs: list[np.ndarray], own: np.ndarray) -> np.ndarray:
     """For each output, the least by which it differs at another point."""
     with np.errstate(all="ignore"):
         changes = np.abs(np.reshape(outputs, (-1, *own.shape)) - own)
-    return _finite(np.where(changes > 0, changes, np.inf).min(axis=0, initial=np.inf))
+    return _finite_or_zero(np.where(changes > 0, changes, np.inf).min(axis=0, initial=np.inf))

@@ -8,17 +8,18 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 # These hold their rules as thunks that are new in every trace. The gradient's own trace stands for them.
 CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
-_DEEPEST_CLOSURE = 8
+_DEEPEST_CLOSURE = 8  # Values nested more deeply are compared as they are.
+_MOST_UNHASHED_BYTES = 64  # A larger constant is replaced by its digest.
 
 
 class _Same:
     """Equal for the same object, which it keeps alive so that no other can take its address."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -28,20 +29,23 @@ class _Same:
         return isinstance(other, _Same) and self.value is other.value
 
 
-def _of_numbers(value: Any) -> Hashable:
+def _of_numbers(value: object) -> Hashable:
     array = np.asarray(value)
     content = array.tobytes()
-    return array.dtype, array.shape, content if len(content) <= 64 else hashlib.sha256(content).digest()
+    if len(content) > _MOST_UNHASHED_BYTES:
+        content = hashlib.sha256(content).digest()
+    return array.dtype, array.shape, content
 
 
 def _of_closure(function: types.FunctionType, depth: int) -> Hashable:
     """A callback that is defined anew in each trace is the same if its code and what it holds are."""
     try:
         held = [cell.cell_contents for cell in function.__closure__ or ()]
-    except ValueError:
+    except ValueError:  # A cell is empty.
         return function
-    held += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-    # A list is no value here: the callback may append to it.
+    held.extend(function.__defaults__ or ())
+    held.extend((function.__kwdefaults__ or {}).values())
+    # Lists and arrays are compared by identity, since the callback may change them.
     parts = (
         _Same(item) if isinstance(item, list | np.ndarray) else _of_value(item, depth + 1) for item in held
     )
@@ -72,13 +76,13 @@ def _of_value(value: Any, depth: int = 0) -> Any:
     return type(value), value
 
 
-def fingerprint(traced: Any) -> Hashable:
-    """Of a jaxpr: its equations, with variables numbered in order, and every constant that it holds."""
-    jaxpr = getattr(traced, "jaxpr", traced)
+def fingerprint(traced: Jaxpr | ClosedJaxpr) -> Hashable:
+    """The equations, with variables numbered in order, and every constant that they hold."""
+    jaxpr: Any = getattr(traced, "jaxpr", traced)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {variable: index for index, variable in enumerate(inputs)}
 
-    def of_atom(atom: Any) -> Hashable:
+    def of_atom(atom: Var | Literal) -> Hashable:
         return (atom.aval, _of_numbers(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
     parts: list[Hashable] = [variable.aval for variable in inputs]
@@ -90,4 +94,6 @@ def fingerprint(traced: Any) -> Hashable:
         parts.append((equation.primitive, settings, *map(of_atom, equation.invars)))
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
-    return *parts, tuple(map(of_atom, jaxpr.outvars)), _of_value(tuple(getattr(traced, "consts", ())))
+    outputs = tuple(map(of_atom, jaxpr.outvars))
+    constants = _of_value(tuple(getattr(traced, "consts", ())))
+    return *parts, outputs, constants

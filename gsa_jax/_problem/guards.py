@@ -16,7 +16,7 @@ from gsa_jax._problem.rewriting import followed_by
 from gsa_jax._problem.traits import equations_of
 
 _SINGULAR = {"acos", "acosh", "asin", "atan2", "cbrt", "log", "pow", "sqrt"}
-_GUARDED = {*_SINGULAR, "div", "exp"}  # These two turn an infinite term back into a finite one.
+_GUARDED = {*_SINGULAR, "div", "exp"}  # Division and exp turn an infinite term back into a finite one.
 
 
 @jax.custom_jvp
@@ -27,17 +27,20 @@ def _guard(value: jax.Array) -> jax.Array:
 @_guard.defjvp
 def _guard_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     """This is not linear in the tangent, so it has no reverse mode."""
+    (value,) = primals
     (tangent,) = tangents
-    return primals[0], jnp.where(jnp.isnan(tangent), 0, tangent)
+    return value, jnp.where(jnp.isnan(tangent), 0, tangent)
 
 
 def _may_be_singular(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
-    divisor: Any = equation.invars[-1].aval if name == "div" else None
-    return name in _SINGULAR or (divisor is not None and divisor.size > 1)
+    if name == "div":
+        divisor: Any = equation.invars[-1].aval
+        return divisor.size > 1
+    return name in _SINGULAR
 
 
-def _with_inner_guards(parameter: Any) -> Any:
+def _with_inner_guards(parameter: object) -> object:
     if isinstance(parameter, Jaxpr):
         return _with_guards(parameter)
     if isinstance(parameter, ClosedJaxpr):
@@ -62,15 +65,18 @@ def _with_guards(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def guarded(jaxpr: Jaxpr) -> Jaxpr:
-    """The same values, for forward mode only."""
+    """A jaxpr with the same values, in which a singular term has a slope of 0. It has no reverse mode."""
     is_needed = any(_may_be_singular(equation) for equation, _ in equations_of(jaxpr))
     return _with_guards(jaxpr) if is_needed else jaxpr
 
 
 def guarded_function(function: Callable[[jax.Array], PyTree], x: AnyArray) -> Callable[[jax.Array], PyTree]:
-    """Likewise, for inputs like x."""
+    """The function with a `guarded` jaxpr, for inputs of the shape and dtype of x."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     jaxpr = guarded(closed.jaxpr)
-    return lambda x: jax.tree.unflatten(
-        jax.tree.structure(shapes), jax.core.eval_jaxpr(jaxpr, closed.consts, x)
-    )
+
+    def evaluate(point: jax.Array) -> PyTree:
+        outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, point)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return evaluate

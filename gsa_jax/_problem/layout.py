@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from gsa_jax._arrays import AnyArray, PyTree, namespace
 from gsa_jax._problem.packing import Packed, static_field
@@ -30,7 +30,7 @@ class Slot:
 class Layout:
     unsearched: Packed  # The list of the point's leaves, with None for each one that is searched.
     slots: tuple[Slot, ...] = static_field()
-    structure: Any = static_field()
+    structure: PyTreeDef = static_field()
 
     def unflatten(self, flat: AnyArray) -> PyTree:
         """The point for a flat vector. Leading axes of `flat` lead each searched leaf."""
@@ -46,8 +46,11 @@ class Layout:
 
     def flatten(self, point: PyTree) -> AnyArray:
         """The searched coordinates of a point, or of a batch of points, along the last axis."""
-        leaves, xp = jax.tree.leaves(point), namespace(point)
-        parts = [(xp.asarray(leaves[slot.leaf]), len(slot.shape)) for slot in self.slots]
-        return xp.concatenate(
-            [leaf.reshape(*leaf.shape[: leaf.ndim - rank], -1) for leaf, rank in parts], axis=-1
-        )
+        xp = namespace(point)
+        leaves = jax.tree.leaves(point)
+        parts = []
+        for slot in self.slots:
+            leaf = xp.asarray(leaves[slot.leaf])
+            batch_shape = leaf.shape[: leaf.ndim - len(slot.shape)]
+            parts.append(leaf.reshape(*batch_shape, -1))
+        return xp.concatenate(parts, axis=-1)

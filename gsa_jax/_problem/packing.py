@@ -1,12 +1,13 @@
 """Any pytree as an argument of a compiled program: arrays are traced, other leaves are static."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+from jax.tree_util import PyTreeDef
 
-from gsa_jax._arrays import PyTree, is_array
+from gsa_jax._arrays import AnyArray, PyTree, is_array
 
 
 def static_field(**options: Any) -> Any:
@@ -17,10 +18,10 @@ def static_field(**options: Any) -> Any:
 class _Static:
     """Lets any value stand in a tree's structure. One that cannot be hashed equals only itself."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
         try:
-            self._key: Any = hash(value), type(value), value
+            self._key: Hashable = hash(value), type(value), value
         except TypeError:
             self._key = id(value)
 
@@ -34,16 +35,17 @@ class _Static:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packed:
-    arrays: list[Any]
-    statics: tuple[_Static | None, ...] = static_field()
-    structure: Any = static_field()
+    arrays: list[AnyArray]
+    statics: tuple[_Static | None, ...] = static_field()  # For each leaf. None stands for an array.
+    structure: PyTreeDef = static_field()
 
     def unpack(self) -> PyTree:
         arrays = iter(self.arrays)
-        return self.structure.unflatten(next(arrays) if s is None else s.value for s in self.statics)
+        leaves = [next(arrays) if static is None else static.value for static in self.statics]
+        return self.structure.unflatten(leaves)
 
 
-def pack(tree: PyTree, is_also_traced: Callable[[Any], bool] = lambda _: False) -> Packed:
+def pack(tree: PyTree, is_also_traced: Callable[[object], bool] = lambda _: False) -> Packed:
     leaves, structure = jax.tree.flatten(tree)
     statics = tuple(None if is_array(leaf) or is_also_traced(leaf) else _Static(leaf) for leaf in leaves)
     arrays = [leaf for leaf, static in zip(leaves, statics, strict=True) if static is None]

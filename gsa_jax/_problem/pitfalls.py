@@ -27,10 +27,10 @@ _NOTES = {
         "Lineax, and return NaN or inf where the solution's result is not successful."
     ),
 }
-_FEWEST_READINGS = 4  # In an array that looks like data.
-_LEAST_OFFSET = 2.0**16
-_COARSEST_SPACING = 1e-3  # Of an array's range.
-_LARGEST_EXACT_INTEGER = 2.0**24  # In float32.
+_FEWEST_READINGS = 4  # A smaller array is not taken for data.
+_LEAST_OFFSET = 2.0**16  # Data nearer to zero draws no warning of rounding.
+_COARSEST_SPACING = 1e-3  # The widest gap between floats that draws no warning, relative to the data's range.
+_LARGEST_EXACT_INTEGER = 2.0**24  # Up to here float32 holds every integer.
 
 
 class UntraceableError(TypeError):
@@ -65,8 +65,11 @@ def explained_trace(name: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def restored_attributes(*callables: Any) -> Iterator[list[str]]:
-    """Takes back the tracers that a trace leaves on these or on their objects. Afterwards it lists where."""
+def restored_attributes(*callables: object) -> Iterator[list[str]]:
+    """Undo any assignment of a tracer to an attribute of these callables, or of a method's object.
+
+    On exit, the list that it yields holds the names of those attributes.
+    """
     owners = [getattr(item, "__self__", item) for item in callables if callable(item)]
     tables = [vars(owner) for owner in owners if type(getattr(owner, "__dict__", None)) is dict]
     originals = [dict(table) for table in tables]
@@ -79,16 +82,18 @@ def restored_attributes(*callables: Any) -> Iterator[list[str]]:
                 if value is not original.get(name) and is_traced(value):
                     restored.append(name)
                     del table[name]
-                    table.update({name: original[name]} if name in original else {})
+                    if name in original:
+                        table[name] = original[name]
 
 
-def _is_integer_literal(atom: Any) -> bool:
+def _is_integer_literal(atom: Var | Literal) -> bool:
     return isinstance(atom, Literal) and np.ndim(atom.val) == 0 and np.asarray(atom.val).dtype.kind == "i"
 
 
 def check_indices(name: str, jaxpr: Jaxpr, dim: int) -> None:
     """JAX reads the last entry for a constant index past the end, which would hide a missing bound."""
     equations: list[Any] = [equation for equation, _ in equations_of(jaxpr)]
+    # JAX passes an index through a `select_n`, which wraps it if it is negative.
     constants = {
         equation.outvars[0]: int(equation.invars[1].val)
         for equation in equations
@@ -104,7 +109,7 @@ def check_indices(name: str, jaxpr: Jaxpr, dim: int) -> None:
                 )
 
 
-def refuse_refs(name: str, constants: list[Any]) -> None:
+def refuse_refs(name: str, constants: list[AnyArray]) -> None:
     if any(isinstance(constant, jax.Ref) for constant in constants):
         raise TypeError(
             f"{name} uses a jax.new_ref, which many chains cannot share. Read it before the call, and pass "
@@ -127,7 +132,10 @@ def warn_of_rounding(name: str, operands: list[AnyArray]) -> None:
     for operand in operands:
         is_data = operand.dtype == np.float32 and operand.size >= _FEWEST_READINGS
         is_readable = not is_tracer(operand) and getattr(operand, "is_fully_addressable", True)
-        if is_data and is_readable and _is_coarse(values := np.asarray(operand)):
+        if not (is_data and is_readable):
+            continue
+        values = np.asarray(operand)
+        if _is_coarse(values):
             warn(
                 f"{name} reads data near {values.mean():.3g}, which float32 rounds to multiples of "
                 f"{np.spacing(np.abs(values).max()):g} within a range of {np.ptp(values):g}. The answer may "

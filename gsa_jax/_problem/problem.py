@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray
+from gsa_jax._arrays import AnyArray, PyTree
 from gsa_jax._hardware import ControlFlow
 from gsa_jax._problem.constraints import ConstraintLimits
 from gsa_jax._problem.packing import static_field
@@ -29,23 +29,23 @@ class Outputs(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Loss:
-    """From what the objective returns to the value that is minimized. Here they are the same one number."""
+    """Turns what the objective returns into the value that is minimized. This base class takes a scalar."""
 
-    def numbers(self, output: Any, n_leading: int = 0) -> Any:
-        """Those in what the objective returned, which may have leading axes of points."""
+    def numbers(self, output: PyTree, n_leading: int = 0) -> AnyArray:
+        """The numbers in the objective's output, whose first `n_leading` axes run over points."""
         return output
 
     @property
     def fixed_shape(self) -> tuple[int, ...] | None:
-        """Their shape at one point, if that is known without a call."""
+        """The shape of the output at one point, if that is known without a call."""
         return ()
 
-    def rows(self, name: str, output: Any) -> jax.Array:
+    def rows(self, name: str, output: PyTree) -> jax.Array:
         """What a traced function returned, checked."""
         return as_scalar(name, output)
 
     def total(self, rows: AnyArray) -> AnyArray:
-        """Along the first axis."""
+        """The value to minimize, from rows that lie along the first axis."""
         return rows[0]
 
     def slopes(self, rows: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array | None]:
@@ -54,7 +54,7 @@ class Loss:
 
     @property
     def identity(self) -> Any:
-        """What a checkpoint records of it, in JSON."""
+        """What a checkpoint records of the loss, in JSON."""
         return None
 
 
@@ -62,11 +62,11 @@ class Loss:
 @dataclasses.dataclass(frozen=True)
 class Problem:
     box: Any  # A `Box`, or whatever else positions lie in.
-    functions: list[Function]  # Of a flat vector: the objective, then each constraint.
+    functions: list[Function]  # The objective, then each constraint. They take a flat vector.
     limits: ConstraintLimits | None
     loss: Loss
     value_dtype: np.dtype = static_field()
-    n_rows: int = static_field()  # Of the objective's output.
+    n_rows: int = static_field()  # How many numbers the objective returns.
     traits: Traits = static_field()
     control_flow: ControlFlow = static_field(default=ControlFlow())
 
@@ -89,7 +89,7 @@ class Problem:
         return Outputs(fun, jnp.concatenate(constraints) if constraints else None)
 
     def over_points(self, function: Callable[..., Tree], *columns: jax.Array) -> Tree:
-        """Map a function over arrays (D, n), in batches that divide n: a rest would compile again."""
+        """Map a function over arrays (D, n), in batches that divide n: a remainder would compile again."""
         dim, count = columns[0].shape
         if count <= self.control_flow.batch:
             return function(*columns)
@@ -105,7 +105,7 @@ class Problem:
         return jax.vmap(self.outputs_at, in_axes=1, out_axes=1)(self.box.decode(position))
 
     def value(self, fun: jax.Array) -> jax.Array:
-        """NaN counts as +inf."""
+        """The loss of the objective's rows. NaN counts as +inf."""
         value = self.loss.total(fun)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
@@ -119,7 +119,8 @@ class Problem:
         total = excess.sum(axis=0)
         # A feasible point with no value must not trap a chain by beating all its neighbours.
         is_void = (largest == 0) & (value == jnp.inf)
-        return Score(value, jnp.where(is_void, jnp.inf, largest), jnp.where(is_void, jnp.inf, total))
+        violation = jnp.where(is_void, jnp.inf, largest)
+        return Score(value, violation, total=jnp.where(is_void, jnp.inf, total))
 
     def evaluate(self, position: jax.Array) -> Score:
         return self.over_points(lambda columns: self.score(self.outputs(columns)), position)

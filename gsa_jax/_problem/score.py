@@ -16,7 +16,7 @@ class Score(NamedTuple):
     violation: AnyArray | None  # 0 if feasible. None without constraints, which then cost nothing.
     total: AnyArray | None = None  # The sum of the violations, of which `violation` is the largest.
 
-    def beats(self, other: "Score", margin: Any = None) -> AnyArray:
+    def beats(self, other: "Score", margin: AnyArray | None = None) -> AnyArray:
         """Whether this score is better, or with a `margin`, has a value less than that much worse."""
         if margin is None:
             by_value = self.value < other.value
@@ -33,9 +33,8 @@ class Score(NamedTuple):
         """
         if self.total is None:
             return self
-        return Score(
-            self.value, self.total if slack is None else jnp.where(self.total <= slack, 0, self.total)
-        )
+        violation = self.total if slack is None else jnp.where(self.total <= slack, 0, self.total)
+        return Score(self.value, violation)
 
     def lowest(self, axis: int = -1) -> "Score":
         """The best score along an axis."""
@@ -52,9 +51,12 @@ class Score(NamedTuple):
 
     def argmin(self) -> AnyArray:
         """The first index of the best score along the first axis. XLA's own argmin is not vectorized."""
-        xp, count = namespace(self), len(self.value)
-        indices = xp.arange(count, dtype=np.int32).reshape(-1, *[1] * (self.value.ndim - 1))
-        return xp.where(self.lowest(0).beats(self), count, indices).min(0)
+        xp = namespace(self)
+        count = len(self.value)
+        column_shape = (count,) + (1,) * (self.value.ndim - 1)
+        indices = xp.arange(count, dtype=np.int32).reshape(column_shape)
+        is_beaten = self.lowest(axis=0).beats(self)
+        return xp.where(is_beaten, count, indices).min(axis=0)
 
     def at(self, index: Any) -> "Score":
         return jax.tree.map(lambda field: field[index], self)

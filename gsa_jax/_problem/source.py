@@ -35,17 +35,18 @@ class _AnyShape(Loss):
     def fixed_shape(self) -> None:
         return None
 
-    def rows(self, name: str, output: Any) -> jax.Array:
+    def rows(self, name: str, output: PyTree) -> jax.Array:
         return as_real(name, output)
 
     def total(self, rows: AnyArray) -> AnyArray:
         return rows
 
 
-def split_aux(output: Any) -> tuple[Any, PyTree]:
+def split_aux(output: PyTree) -> tuple[PyTree, PyTree]:
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise TypeError(f"With has_aux=True, fun must return a pair (value, aux), but returned {output!r}.")
-    return output[0], output[1]
+    value, aux = output
+    return value, aux
 
 
 class Source(NamedTuple):
@@ -55,21 +56,24 @@ class Source(NamedTuple):
     has_aux: bool = False
     loss: Loss = _AnyShape()
     is_numpy: bool = False  # `fun` is from `from_numpy`.
-    output_types: PyTree = None  # Once it has been traced: of what it returns, less any `aux`.
+    output_types: PyTree = None  # The types of what it returns, less any `aux`. None until it is traced.
     keeps_inputs: bool = False  # It stores values on itself, or on the object whose method it is.
 
     @classmethod
     def of(cls, objective: Objective, constraints: list[Constraint]) -> list["Source"]:
-        return [
-            cls("fun", objective.fun, objective.arguments, objective.has_aux, objective.loss),
-            *(cls(f"constraints[{i}]", given.fun, given.arguments) for i, given in enumerate(constraints)),
-        ]
+        sources = [cls("fun", objective.fun, objective.arguments, objective.has_aux, objective.loss)]
+        for index, constraint in enumerate(constraints):
+            sources.append(cls(f"constraints[{index}]", constraint.fun, constraint.arguments))
+        return sources
 
-    def without_aux(self, output: Any) -> Any:
-        return split_aux(output)[0] if self.has_aux else output
+    def without_aux(self, output: PyTree) -> PyTree:
+        if not self.has_aux:
+            return output
+        value, _ = split_aux(output)
+        return value
 
-    def trace_whole(self, space: Space, pick: Callable[[Any], PyTree]) -> tuple[Function, PyTree]:
-        """What `pick` makes of its output, and the shapes of that."""
+    def trace_whole(self, space: Space, pick: Callable[[PyTree], PyTree]) -> tuple[Function, PyTree]:
+        """Trace `pick(fun(x, *arguments))` as a function of a flat point. Also gives its output's shapes."""
 
         def call(data: tuple, x: PyTree) -> PyTree:
             fun, arguments = data or (self.fun, self.arguments)
@@ -81,7 +85,7 @@ class Source(NamedTuple):
         return trace(self.name, call, data, space.layout, point)
 
     def trace(self, space: Space) -> "PreparedSource":
-        """As a function of a flat point that returns the loss's rows."""
+        """Trace it as a function of a flat point that returns the loss's rows."""
         types = []
 
         def rows(output: PyTree) -> jax.Array:
@@ -92,13 +96,14 @@ class Source(NamedTuple):
 
         with restored_attributes(self.fun, *self.arguments) as restored:
             function, _ = self.trace_whole(space, rows)
-        return PreparedSource(self._replace(output_types=types[-1], keeps_inputs=bool(restored)), function)
+        source = self._replace(output_types=types[-1], keeps_inputs=bool(restored))
+        return PreparedSource(source, function)
 
-    def rows(self, output: Any) -> np.ndarray:
+    def rows(self, output: PyTree) -> np.ndarray:
         """The numbers in what a plain call returned."""
         return np.asarray(self.loss.numbers(self.without_aux(output)), float).ravel()
 
 
 class PreparedSource(NamedTuple):
-    source: Source  # In the form that could be used.
+    source: Source  # NumPy code is wrapped by `from_numpy` here.
     function: Any  # An `Evaluator`.

@@ -18,7 +18,7 @@ class Perturbation(NamedTuple):
 
     values: list[jax.Array]
     tangents: list[jax.Array]
-    tree_with: Callable[[list[jax.Array]], PyTree]  # The whole tree, with other values for them.
+    tree_with: Callable[[list[jax.Array]], PyTree]  # The whole tree, with these leaves replaced.
 
     @classmethod
     def of(cls, tree: PyTree, tangent: PyTree) -> "Perturbation":
@@ -30,19 +30,20 @@ class Perturbation(NamedTuple):
         }
 
         def tree_with(values: list[jax.Array]) -> PyTree:
-            others = dict(zip(moving, values, strict=True))
-            return jax.tree.unflatten(
-                structure, [others.get(index, leaf) for index, leaf in enumerate(leaves)]
-            )
+            replacements = dict(zip(moving, values, strict=True))
+            new_leaves = [replacements.get(index, leaf) for index, leaf in enumerate(leaves)]
+            return jax.tree.unflatten(structure, new_leaves)
 
-        return cls([jnp.asarray(leaves[index]) for index in moving], list(moving.values()), tree_with)
+        values = [jnp.asarray(leaves[index]) for index in moving]
+        return cls(values, list(moving.values()), tree_with)
 
     def change(self, function: Callable[[PyTree], jax.Array]) -> jax.Array:
-        """In a function of the tree, by forward mode."""
-        return jax.jvp(lambda values: function(self.tree_with(values)), (self.values,), (self.tangents,))[1]
+        """The first-order change in a function of the tree, by forward mode."""
+        _, change = jax.jvp(lambda values: function(self.tree_with(values)), (self.values,), (self.tangents,))
+        return change
 
     def scalar_change(self, function: Callable[[PyTree], jax.Array]) -> jax.Array:
-        """Likewise by reverse mode, which is all that some functions have."""
+        """Like `change` for a scalar function, by reverse mode, which is all that some functions have."""
         value, slopes = jax.value_and_grad(lambda values: function(self.tree_with(values)))(self.values)
         terms = [jnp.sum(slope * tangent).real for slope, tangent in zip(slopes, self.tangents, strict=True)]
         return sum(terms, jnp.zeros_like(value)).astype(value.dtype)
@@ -61,7 +62,8 @@ def without_derivative(inputs: PyTree, value: jax.Array) -> jax.Array:
 
 def _unknown_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     inputs, value = primals
-    return without_derivative(inputs, value), Perturbation.of(inputs, tangents[0]).unknown(value)
+    input_tangents, _ = tangents
+    return without_derivative(inputs, value), Perturbation.of(inputs, input_tangents).unknown(value)
 
 
 without_derivative.defjvp(_unknown_slope, symbolic_zeros=True)

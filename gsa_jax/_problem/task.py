@@ -40,10 +40,10 @@ class Task:
     space: Space
     objective: Objective
     sources: list[Source]  # The objective, then each constraint.
-    functions: list[Any]  # An `Evaluator` for each.
-    data: PyTree  # Their arguments.
+    functions: list[Any]  # An `Evaluator` for each source.
+    data: PyTree  # The arguments of each source.
 
-    has_exact_values: ClassVar[bool] = False  # Those of `reported` are not rounded as the search's are.
+    has_exact_values: ClassVar[bool] = False  # `reported` gives values free of the search's rounding.
     never_finite_advice: ClassVar[str | None] = None
 
     @property
@@ -53,7 +53,7 @@ class Task:
 
     @property
     def is_compiled(self) -> bool:
-        """Whether the objective is."""
+        """Whether the objective runs inside the compiled program."""
         return True
 
     def own_fault(self, x: np.ndarray, fun: float) -> str | None:

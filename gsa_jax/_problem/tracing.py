@@ -11,9 +11,9 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from gsa_jax._arrays import AnyArray, PyTree, is_array
 from gsa_jax._problem import pitfalls
@@ -21,22 +21,27 @@ from gsa_jax._problem.barriers import with_barriers
 from gsa_jax._problem.fingerprint import CUSTOM_RULES, fingerprint
 from gsa_jax._problem.guards import guarded
 from gsa_jax._problem.layout import Layout
-from gsa_jax._problem.packing import pack, static_field
+from gsa_jax._problem.packing import Packed, pack, static_field
 from gsa_jax._problem.traits import Traits, has_loops, inspect, primitives_of, trace_gradient
 from gsa_jax._programs import RecentCache, jitted_with_barriers
 from gsa_jax._settings import solver_settings
 
 _MOST_FLOATS = 256  # More than this are a table written out, and as operands would slow every call.
-_SAFE_IN_FLOAT32 = 1e-6, 1e6  # Sizes whose products neither overflow nor swallow a 1.
+# Between these sizes, products in float32 neither overflow nor swallow a 1.
+_SMALLEST_SAFE_FLOAT = 1e-6
+_LARGEST_SAFE_FLOAT = 1e6
+_QUICK_EXPONENTS = (2, 3, 0.5, -1)  # XLA has much quicker forms of these powers, if it sees the constant.
+
+_programs = RecentCache(capacity=64)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
     """Equal traces share one `Program`, so it is compared by identity."""
 
-    jaxpr: Any  # Of the operands, then the flat point.
+    jaxpr: Jaxpr  # Its inputs are the operands, then the flat point.
     traits: Traits
-    as_traced: Any  # The jaxpr with nothing added.
+    as_traced: Jaxpr  # Without barriers or guards.
 
     @functools.cached_property
     def without_slopes(self) -> "Program":
@@ -50,7 +55,7 @@ class Program:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Function:
-    operands: list[Any]
+    operands: list[AnyArray]
     program: Program = static_field()
 
     def outputs(self, *inputs: jax.Array) -> list[jax.Array]:
@@ -91,7 +96,8 @@ def _is_same_array(first: AnyArray, second: AnyArray) -> bool:
     if first is second:
         return True
     if jnp.issubdtype(first.dtype, jax.dtypes.prng_key):
-        first, second = jax.random.key_data(first), jax.random.key_data(second)
+        first = jax.random.key_data(first)
+        second = jax.random.key_data(second)
     return np.asarray(first).tobytes() == np.asarray(second).tobytes()
 
 
@@ -100,39 +106,47 @@ def _at_points(function: Function, points: jax.Array) -> jax.Array:
     return outputs.astype(points.dtype if points.dtype.kind == "f" else float)
 
 
-_programs = RecentCache(64)
-
-
-def _is_operand(equation: Any, place: int) -> bool:
+def _should_lift(equation: JaxprEqn, place: int) -> bool:
+    """Whether this input of the equation is a literal array or float that should become an operand."""
     atom = equation.invars[place]
-    if not isinstance(atom, jax.extend.core.Literal):
+    if not isinstance(atom, Literal):
         return False
-    kind: Any = atom.aval
-    if equation.primitive.name == "pow" and place == 1 and not kind.shape:
-        return float(atom.val) not in (2, 3, 0.5, -1)  # XLA has much quicker forms of these.
-    return bool(kind.shape) or jnp.issubdtype(kind.dtype, jnp.inexact)
+    aval: Any = atom.aval
+    is_scalar_exponent = equation.primitive.name == "pow" and place == 1 and not aval.shape
+    if is_scalar_exponent:
+        return float(atom.val) not in _QUICK_EXPONENTS
+    return bool(aval.shape) or jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
-def _lift_constants(closed: Any) -> tuple[Any, list[Any]]:
+def _lift_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list[AnyArray]]:
     """The jaxpr with its constants as leading inputs, and their values."""
     jaxpr = closed.jaxpr
-    variables, values, equations = list(jaxpr.constvars), list(closed.consts), list(jaxpr.eqns)
-    places = [
-        (row, i) for row, eqn in enumerate(equations) for i in range(len(eqn.invars)) if _is_operand(eqn, i)
+    variables = list(jaxpr.constvars)
+    values = list(closed.consts)
+    equations = list(jaxpr.eqns)
+    literals = [
+        (row, place)
+        for row, equation in enumerate(equations)
+        for place in range(len(equation.invars))
+        if _should_lift(equation, place)
     ]
-    for row, place in places if len(places) <= _MOST_FLOATS else []:
-        atoms = list(equations[row].invars)
-        values.append(np.asarray(atoms[place].val, atoms[place].aval.dtype))
-        variables.append(jax.extend.core.Var(atoms[place].aval))
-        atoms[place] = variables[-1]
-        equations[row] = equations[row].replace(invars=atoms)
+    if len(literals) <= _MOST_FLOATS:
+        for row, place in literals:
+            atoms = list(equations[row].invars)
+            literal: Any = atoms[place]
+            variable = Var(literal.aval)
+            values.append(np.asarray(literal.val, literal.aval.dtype))
+            variables.append(variable)
+            atoms[place] = variable
+            equations[row] = equations[row].replace(invars=atoms)
     return jaxpr.replace(constvars=[], invars=[*variables, *jaxpr.invars], eqns=equations), values
 
 
-def _find_program(name: str, jaxpr: Any) -> Program:
+def _find_program(name: str, jaxpr: Jaxpr) -> Program:
     def build() -> Program:
-        pitfalls.check_indices(name, jaxpr, dim=jaxpr.invars[-1].aval.size)
-        return Program(with_barriers(jaxpr), inspect(jaxpr), jaxpr)
+        point: Any = jaxpr.invars[-1].aval
+        pitfalls.check_indices(name, jaxpr, dim=point.size)
+        return Program(with_barriers(jaxpr), inspect(jaxpr), as_traced=jaxpr)
 
     own = fingerprint(jaxpr)
     key: Hashable = own
@@ -142,15 +156,16 @@ def _find_program(name: str, jaxpr: Any) -> Program:
     program = _programs.get(key, build)
     # A callback is called and not traced, so what its closure holds may have changed since it was kept.
     if program.traits.calls_host and program.as_traced is not jaxpr and fingerprint(program.as_traced) != own:
-        program = _programs.entries[key] = build()
+        program = build()
+        _programs.entries[key] = program
     return program
 
 
-def _can_be_traced(leaf: Any) -> bool:
+def _can_be_traced(leaf: object) -> bool:
     if type(leaf) is not float:
         return False
-    smallest, largest = _SAFE_IN_FLOAT32
-    return jax.config.values["jax_enable_x64"] or leaf == 0 or smallest < abs(leaf) < largest
+    is_safe_in_float32 = leaf == 0 or _SMALLEST_SAFE_FLOAT < abs(leaf) < _LARGEST_SAFE_FLOAT
+    return jax.config.values["jax_enable_x64"] or is_safe_in_float32
 
 
 def trace(
@@ -166,22 +181,27 @@ def trace(
         *others, point = inputs
         return call(packed.unpack(), *others, layout.unflatten(point))
 
-    def traced(given: tuple) -> tuple[Any, PyTree, tuple]:
+    def trace_with(packed: Packed) -> tuple[ClosedJaxpr, PyTree]:
         with jax.disable_jit(False):
-            return *jax.make_jaxpr(flat_call, return_shape=True)(given, *inputs), given
+            return jax.make_jaxpr(flat_call, return_shape=True)((packed, layout), *inputs)
 
     with pitfalls.explained_trace(name):
-        closed, shapes, given = traced((pack(data), layout))
+        packed = pack(data)
+        closed, shapes = trace_with(packed)
     # A float cannot be lifted out of a loop's body. So there it is traced, if the function can take that.
     if any(map(_can_be_traced, jax.tree.leaves(data))) and has_loops(closed.jaxpr):
         with contextlib.suppress(Exception):
-            closed, shapes, given = traced((pack(data, is_also_traced=_can_be_traced), layout))
+            with_floats = pack(data, is_also_traced=_can_be_traced)
+            closed, shapes = trace_with(with_floats)
+            packed = with_floats
 
     pitfalls.refuse_refs(name, closed.consts)
     jaxpr, constants = _lift_constants(closed)
+    values = [*constants, *jax.tree.leaves((packed, layout))]
+    avals: list[Any] = [variable.aval for variable in jaxpr.invars]
     operands = [
-        value if isinstance(value, jax.Array) else np.asarray(value, variable.aval.dtype)
-        for value, variable in zip([*constants, *jax.tree.leaves(given)], jaxpr.invars, strict=False)
+        value if isinstance(value, jax.Array) else np.asarray(value, aval.dtype)
+        for value, aval in zip(values, avals, strict=False)
     ]
     return Function(operands, _find_program(name, jaxpr)), shapes
 
@@ -200,7 +220,7 @@ def as_real(name: str, output: Any) -> jax.Array:
 
 
 def as_scalar(name: str, output: Any) -> jax.Array:
-    """Likewise, checked to be one number."""
+    """What a traced function returned, checked to be one real number."""
     if isinstance(output, list | tuple):
         hint = " To return more than the value, pass has_aux=True." if isinstance(output, tuple) else ""
         raise TypeError(f"{name} must return a real number, but returned {output!r}.{hint}")

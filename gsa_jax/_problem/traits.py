@@ -1,14 +1,14 @@
 """What a traced program's equations say of it: its size, its precision, and whether it has a gradient."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from gsa_jax._limits import MOST_UNROLLED
 from gsa_jax._settings import solver_settings
@@ -18,11 +18,10 @@ _ARITHMETIC = {
     *("broadcast_in_dim", "concatenate", "convert_element_type", "jit", "reshape", "slice", "squeeze"),
 }
 _LOOPS = {"scan", "while"}
-_TURNS_OF_A_WHILE_LOOP = 32  # A guess.
+_WHILE_ITERATIONS = 32  # A guess at how often the body of a while loop runs.
 _MOST_DIFFERENCED = 32  # Coordinates, up to which differences can stand in for a huge gradient.
-# Outside a program JAX compiles each distinct operation. A small function has at most this many,
-_MOST_SMALL_KERNELS = 24
-_MOST_SMALL_EQUATIONS = 200  # and this many equations at any depth.
+_MOST_SMALL_KERNELS = 24  # Distinct operations in a small function. A plain call compiles each by itself.
+_MOST_SMALL_EQUATIONS = 200  # Equations in a small function, at any depth.
 
 
 class Traits(NamedTuple):
@@ -39,7 +38,7 @@ class Traits(NamedTuple):
     calls_host: bool = False
 
     def joined(self, other: "Traits") -> "Traits":
-        """Those of two functions that are evaluated together."""
+        """The traits of two functions that are evaluated together."""
         return Traits(
             footprint=max(self.footprint, other.footprint),
             cost=self.cost + other.cost,
@@ -53,13 +52,19 @@ class Traits(NamedTuple):
         )
 
 
+def _iterations(equation: JaxprEqn) -> int:
+    """How often the equation runs the jaxprs inside it."""
+    if equation.primitive.name == "scan":
+        return equation.params.get("length", 1)
+    return _WHILE_ITERATIONS if equation.primitive.name == "while" else 1
+
+
 def equations_of(jaxpr: Jaxpr, repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
     """Each equation, at any depth, and how often it runs."""
     for equation in jaxpr.eqns:
         yield equation, repeats
-        turns = {"scan": equation.params.get("length", 1), "while": _TURNS_OF_A_WHILE_LOOP}
         for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from equations_of(inner, repeats * turns.get(equation.primitive.name, 1))
+            yield from equations_of(inner, repeats * _iterations(equation))
 
 
 def primitives_of(jaxpr: Jaxpr) -> set[str]:
@@ -70,14 +75,14 @@ def has_loops(jaxpr: Jaxpr) -> bool:
     return not _LOOPS.isdisjoint(primitives_of(jaxpr))
 
 
-def _types(atoms: Any) -> list[Any]:
-    """The shapes and dtypes of those that are arrays."""
+def _types(atoms: Iterable[Var | Literal]) -> list[Any]:
+    """The shapes and dtypes of the atoms that are arrays."""
     return [atom.aval for atom in atoms if hasattr(atom.aval, "dtype")]
 
 
-def trace_gradient(jaxpr: Jaxpr) -> Any:
-    """None if reverse mode fails in the last input: a `while_loop` or a callback has no such rule."""
-    inputs = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in _types(jaxpr.invars)]
+def trace_gradient(jaxpr: Jaxpr) -> ClosedJaxpr | None:
+    """The gradient by the last input, or None if reverse mode fails, as in a `while_loop` or a callback."""
+    inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in _types(jaxpr.invars)]
     if len(jaxpr.eqns) > MOST_UNROLLED and inputs[-1].size <= _MOST_DIFFERENCED:
         return None  # XLA would take many minutes over it.
 
@@ -86,13 +91,13 @@ def trace_gradient(jaxpr: Jaxpr) -> Any:
 
     try:
         with solver_settings():
-            return jax.make_jaxpr(jax.grad(total, len(inputs) - 1))(*inputs)
+            return jax.make_jaxpr(jax.grad(total, argnums=len(inputs) - 1))(*inputs)
     except (ValueError, TypeError, NotImplementedError):
         return None
 
 
 def _operations(equation: JaxprEqn) -> int:
-    sizes = [kind.size for kind in _types([*equation.invars, *equation.outvars])]
+    sizes = [aval.size for aval in _types([*equation.invars, *equation.outvars])]
     if equation.primitive.name == "dot_general":
         return math.isqrt(math.prod(sizes))
     is_lookup = equation.primitive.name in ("gather", "dynamic_slice", "slice")
@@ -101,18 +106,18 @@ def _operations(equation: JaxprEqn) -> int:
 
 def _count_kernels(jaxpr: Jaxpr) -> int:
     kernels = {
-        (equation.primitive, equation.params.get("name"), *(kind.shape for kind in _types(equation.invars)))
+        (equation.primitive, equation.params.get("name"), *(aval.shape for aval in _types(equation.invars)))
         for equation in jaxpr.eqns
     }
     return len(kernels)
 
 
 def inspect(jaxpr: Jaxpr) -> Traits:
-    """Its last input is the point."""
+    """The traits of a jaxpr whose last input is the point."""
     counted = list(equations_of(jaxpr))
     names = primitives_of(jaxpr)
     point = _types(jaxpr.invars)[-1]
-    arrays = [kind for equation, _ in counted for kind in _types(equation.outvars)]
+    arrays = [aval for equation, _ in counted for aval in _types(equation.outvars)]
     footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
     inexact = {array.dtype for array in (point, *arrays) if jnp.issubdtype(array.dtype, jnp.inexact)}
 
