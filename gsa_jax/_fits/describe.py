@@ -1,7 +1,6 @@
 """The errors and intervals of a fit: on NumPy after a plain call, or as one program under a trace."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,18 +14,24 @@ from gsa_jax._fits.ranges import Ranges
 from gsa_jax._fits.uncertainty import estimate
 from gsa_jax._problem.constraints import ConstraintLimits
 from gsa_jax._problem.tangents import without_derivative
+from gsa_jax._problem.task import Evaluator
 from gsa_jax._result.parts import Fit
 
-_UNSEEN_STRIDE = 1e-3  # Of its scale, for a parameter that has no error to go by.
+_UNSEEN_STRIDE = 1e-3  # Of a parameter's scale: its half-width where it has no error to go by.
 
 
 class Model(NamedTuple):
     """What was fitted."""
 
-    functions: list[Any]  # An `Evaluator` for the residuals, then one for each constraint.
+    functions: list[Evaluator]  # The residuals, then each constraint.
     loss: Squares
     ranges: Ranges
     limits: ConstraintLimits | None
+
+    @property
+    def function(self) -> Evaluator:
+        """The one that gives the residuals."""
+        return self.functions[0]
 
 
 class Request(NamedTuple):
@@ -35,10 +40,11 @@ class Request(NamedTuple):
     is_absolute: bool  # The residuals are known to have a variance of 1.
     level: float | None  # Of the intervals.
     n_step_sizes: int  # To try, for differences.
-    n_iterations: int  # The most, for the intervals.
+    n_iterations: int  # The most that the intervals may take.
 
 
 def _joined(parts: list[Linearized]) -> Linearized:
+    """As the outputs of one function."""
     axis = parts[0].rows.ndim - 1
     return jax.tree.map(lambda *fields: namespace(fields).concatenate(fields, axis=axis), *parts)
 
@@ -68,6 +74,17 @@ def _penalty(limits: ConstraintLimits, firmness: AnyArray, outputs: Linearized) 
     return Linearized(firmness * excess, (firmness * is_active)[..., None] * outputs.jacobian)
 
 
+def _firmness(
+    ranges: Ranges, x: AnyArray, noise: Noise, residuals: Linearized, constraints: Linearized
+) -> AnyArray:
+    """Of each row of the penalty: it gives way by only a small share of what the data alone would allow."""
+    xp = namespace(ranges, x, noise, residuals, constraints)
+    effects = xp.linalg.norm(residuals.jacobian * xp.sqrt(noise.weights)[:, None], axis=0)
+    leeway = xp.where(ranges.is_free & (effects > 0), constraints.jacobian / effects, 0)
+    give = float(np.finfo(x.dtype).eps) ** 0.25 * xp.linalg.norm(leeway, axis=1)
+    return xp.where(give > 0, 1 / give, 0)
+
+
 def _intervals(
     model: Model,
     x: AnyArray,
@@ -76,6 +93,7 @@ def _intervals(
     slopes: list[tuple[Differentiator, Linearized]],
     request: Request,
 ) -> tuple[AnyArray, AnyArray]:
+    """Their ends, (2, D), and the iterations that they took."""
     xp = namespace(model.ranges, x, fit)
     differentiators = [differentiator for differentiator, _ in slopes]
     residuals, *constraints = [at_answer for _, at_answer in slopes]
@@ -84,14 +102,7 @@ def _intervals(
     errors = xp.linalg.norm(fit.spread, axis=0)
     is_unseen = (errors == 0) & (noise.variance > 0)
     half_widths = xp.where(is_unseen, _UNSEEN_STRIDE * model.ranges.scale, quantile * errors)
-
-    firmness = None
-    if constraints:
-        # So firm that a constraint gives way by a small share of what the data alone would allow.
-        effects = xp.linalg.norm(residuals.jacobian * xp.sqrt(noise.weights)[:, None], axis=0)
-        leeway = xp.where(model.ranges.is_free & (effects > 0), _joined(constraints).jacobian / effects, 0)
-        give = float(np.finfo(x.dtype).eps) ** 0.25 * xp.linalg.norm(leeway, axis=1)
-        firmness = xp.where(give > 0, 1 / give, 0)
+    firmness = _firmness(model.ranges, x, noise, residuals, _joined(constraints)) if constraints else None
 
     def evaluate(points: AnyArray) -> Quadratic:
         rows, *outputs = (differentiate(model.ranges.wrap(points)) for differentiate in differentiators)
@@ -103,23 +114,21 @@ def _intervals(
     return profile(goal, evaluate, request.n_iterations)
 
 
-def _slopes(model: Model, x: AnyArray, request: Request) -> list[tuple[Differentiator, Linearized]]:
-    at_answer = functools.partial(
-        Differentiator.at_answer, ranges=model.ranges, x=x, n_step_sizes=request.n_step_sizes
-    )
-    return [at_answer(function) for function in model.functions]
+def _normals(limits: ConstraintLimits, constraints: Linearized) -> AnyArray:
+    """The slopes of the equalities, with a row of 0 for each inequality."""
+    xp = namespace(limits, constraints.jacobian)
+    return xp.where(limits.lower == limits.upper, constraints.jacobian, 0)
 
 
 def describe(model: Model, x: AnyArray, *, request: Request) -> tuple[Fit, AnyArray, AnyArray]:
     """The fit with flat residuals, their Jacobian, and the iterations that its intervals took."""
-    slopes = _slopes(model, x, request)
-    (differentiator, residuals), *constraints = slopes
-    normals = None
-    if model.limits is not None:
-        jacobian = _joined([outputs for _, outputs in constraints]).jacobian
-        normals = namespace(model.limits, jacobian).where(
-            model.limits.lower == model.limits.upper, jacobian, 0
-        )
+    slopes = [
+        Differentiator.at_answer(function, model.ranges, x, request.n_step_sizes)
+        for function in model.functions
+    ]
+    differentiator, residuals = slopes[0]
+    constraints = [outputs for _, outputs in slopes[1:]]
+    normals = None if model.limits is None else _normals(model.limits, _joined(constraints))
     fit, noise = estimate(
         model.ranges,
         model.loss,
@@ -132,11 +141,12 @@ def describe(model: Model, x: AnyArray, *, request: Request) -> tuple[Fit, AnyAr
     if request.level is None:
         return fit, residuals.jacobian, np.int32(0)
 
-    given = model, x, fit, noise, slopes
+    given = (model, x, fit, noise, slopes)
     with np.errstate(all="ignore"):
-        if not is_traced(x):
-            ends, n_iterations = _intervals(*given, request)
-        else:
+        if is_traced(x):
             ends, n_iterations = _intervals(*jax.lax.stop_gradient(given), request)
             ends = without_derivative((model, x), ends)
-    return fit._replace(intervals=ends, level=np.float32(request.level)), residuals.jacobian, n_iterations
+        else:
+            ends, n_iterations = _intervals(*given, request)
+    fit = fit._replace(intervals=ends, level=np.float32(request.level))
+    return fit, residuals.jacobian, n_iterations

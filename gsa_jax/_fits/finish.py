@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,21 +14,46 @@ from gsa_jax._fits.loss import Poisson
 from gsa_jax._fits.quadratic import Quadratic, least_damping, next_damping
 from gsa_jax._result.table import SIGNIFICANT
 
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # In one descent.
 _MOST_FAILURES = 8  # In a row.
 _ROUNDINGS = 16  # Of the value. A step that promises less is not tried.
-_AT_MINIMUM = 1e-6  # Of the value: the most that a step may still promise.
+_AT_MINIMUM = 1e-6  # Of the value: the most that a step may still promise at a minimum.
 
 
-class Local(NamedTuple):
+class LocalFit(NamedTuple):
+    """Where a local fit has got to."""
+
     x: np.ndarray
     value: np.floating
     residuals: np.ndarray
-    is_at_minimum: bool
+    is_at_minimum: bool = False
 
 
-class _Spent(Exception):
+class _StopScipy(Exception):
     """No evaluations are left, or SciPy has stepped to a point that is not finite."""
+
+
+def _run_scipy(model: Model, guess: np.ndarray, evaluate: Callable[..., Linearized]) -> None:
+    """The local fit that SciPy's `curve_fit` would run. `evaluate` takes the parameters as its arguments."""
+    from scipy.optimize import least_squares, leastsq  # Slow to import, and only needed here.
+
+    loss = model.loss
+    bounds = (model.ranges.lower, model.ranges.upper)
+    # SciPy squares other residuals for a Poisson loss, to which the Jacobian does not belong.
+    has_jacobian = model.function.traits.is_differentiable and not isinstance(loss, Poisson)
+
+    def residuals(parameters: np.ndarray) -> np.ndarray:
+        return loss.for_scipy(evaluate(*parameters).rows).copy()
+
+    def jacobian(parameters: np.ndarray) -> np.ndarray:
+        return evaluate(*parameters).jacobian.copy()
+
+    with contextlib.suppress(_StopScipy, ValueError, TypeError):
+        if np.isinf(bounds).all() and not loss.scipy_options:
+            leastsq(residuals, guess, Dfun=jacobian if has_jacobian else None, full_output=True)
+        else:
+            jac = jacobian if has_jacobian else "2-point"
+            least_squares(residuals, guess, jac, bounds, **loss.scipy_options)
 
 
 @dataclasses.dataclass
@@ -39,103 +65,101 @@ class Finisher:
     budget: float
     n_evals: int = 0
 
-    def _spend(self, count: int) -> None:
+    def _try_to_spend(self, count: int) -> bool:
+        """Count these evaluations, if the budget has room for them."""
         if self.n_evals + count > self.budget:
-            raise _Spent
+            return False
         self.n_evals += count
+        return True
 
     @np.errstate(all="ignore")
-    def descend(self, x: np.ndarray) -> Local | None:
-        """Levenberg and Marquardt's steps, with all the digits that the Jacobian has."""
-        function = self.model.functions[0]
+    def descend(self, x: np.ndarray) -> LocalFit | None:
+        """Levenberg and Marquardt's steps, with all the digits that the Jacobian has.
+
+        Returns None if the budget does not cover the first Jacobian.
+        """
+        function = self.model.function
         ranges = self.model.ranges
+        if not self._try_to_spend(evals_per_jacobian(function, len(x), self.n_step_sizes)):
+            return None
+        differentiate, first = Differentiator.at_answer(function, ranges, x, self.n_step_sizes)
+        here = Quadratic.of(self.model.loss, Linearized(first.rows[None], first.jacobian[None]))
+        best = LocalFit(x, here.value[0], first.rows)
+
         eps = np.finfo(x.dtype).eps
-        local = None
-        with contextlib.suppress(_Spent):
-            self._spend(evals_per_jacobian(function, len(x), self.n_step_sizes))
-            differentiate, first = Differentiator.at_answer(function, ranges, x, self.n_step_sizes)
-            here = Quadratic.of(self.model.loss, Linearized(first.rows[None], first.jacobian[None]))
-            local = Local(x, here.value[0], first.rows, is_at_minimum=False)
-            damping = least = least_damping(x.dtype)
-            n_failures = 0
-            for _ in range(_MOST_STEPS):
-                can_move = ranges.can_move(local.x, here.gradient)
-                promise = here.step(can_move, least)[1][0]
-                has_stalled = n_failures == _MOST_FAILURES
-                local = local._replace(is_at_minimum=has_stalled or promise <= _AT_MINIMUM * local.value)
-                if has_stalled or not promise > _ROUNDINGS * eps * local.value:
-                    break
-                trial = ranges.clip(local.x + here.step(can_move, damping)[0])
-                self._spend(evals_per_jacobian(function, len(x)))
-                outputs = differentiate(trial)
-                found = Quadratic.of(self.model.loss, outputs)
-                is_lower = found.value[0] < local.value
-                if is_lower:
-                    here = found
-                    local = Local(trial[0], found.value[0], outputs.rows[0], is_at_minimum=False)
-                n_failures = 0 if is_lower else n_failures + 1
-                damping = next_damping(damping, is_lower)
-        return local
+        least = least_damping(x.dtype)
+        damping = least
+        n_failures = 0
+        for _ in range(_MOST_STEPS):
+            can_move = ranges.can_move(best.x, here.gradient)
+            promise = here.step(can_move, least).promise[0]
+            has_stalled = n_failures == _MOST_FAILURES
+            is_worth_trying = promise > _ROUNDINGS * eps * best.value
+            best = best._replace(is_at_minimum=has_stalled or promise <= _AT_MINIMUM * best.value)
+            if has_stalled or not is_worth_trying:
+                break
+
+            trial = ranges.clip(best.x + here.step(can_move, damping).offset)
+            if not self._try_to_spend(evals_per_jacobian(function, len(x))):
+                break
+            outputs = differentiate(trial)
+            found = Quadratic.of(self.model.loss, outputs)
+            is_lower = found.value[0] < best.value
+            if is_lower:
+                here = found
+                best = LocalFit(trial[0], found.value[0], outputs.rows[0])
+                n_failures = 0
+            else:
+                n_failures += 1
+            damping = next_damping(damping, is_lower)
+        return best
 
     @np.errstate(all="ignore")
-    def from_guess(self, guess: np.ndarray) -> Local | None:
+    def from_guess(self, guess: np.ndarray) -> LocalFit | None:
         """The best point on the way of SciPy's own fit, and from there to the bottom."""
-        from scipy.optimize import least_squares, leastsq  # Slow to import, and only needed here.
-
-        function = self.model.functions[0]
-        loss = self.model.loss
-        bounds = self.model.ranges.lower, self.model.ranges.upper
+        function = self.model.function
         exact = Differentiator(function, self.model.ranges, steps=None, error=0)
-        is_exact = function.traits.is_differentiable
-        best = Local(guess, np.float64(np.inf), np.zeros(0), is_at_minimum=False)
+        best = LocalFit(guess, value=np.float64(np.inf), residuals=np.zeros(0))
 
-        @functools.lru_cache(maxsize=1)
+        @functools.lru_cache(maxsize=1)  # SciPy asks for the residuals and the Jacobian in separate calls.
         def evaluate(*parameters: float) -> Linearized:
             nonlocal best
             point = np.array([parameters])
-            if not np.isfinite(point).all():
-                raise _Spent
-            self._spend(1)
-            outputs = exact(point).at(0) if is_exact else Linearized(np.ravel(function.at(point)), None)
-            value = loss.total(outputs.rows)
+            if not np.isfinite(point).all() or not self._try_to_spend(1):
+                raise _StopScipy
+            if function.traits.is_differentiable:
+                outputs = exact(point).at(0)
+            else:
+                outputs = Linearized(np.ravel(function.at(point)), jacobian=None)
+            value = self.model.loss.total(outputs.rows)
             if value < best.value:
-                best = Local(point[0], value, outputs.rows, is_at_minimum=False)
+                best = LocalFit(point[0], value, outputs.rows)
             return outputs
 
-        def residuals(parameters: np.ndarray) -> np.ndarray:
-            return loss.for_scipy(evaluate(*parameters).rows).copy()
-
-        def jacobian(parameters: np.ndarray) -> np.ndarray:
-            return evaluate(*parameters).jacobian.copy()
-
-        has_jacobian = is_exact and not isinstance(loss, Poisson)
-        with contextlib.suppress(_Spent, ValueError, TypeError):
-            if np.isinf(bounds).all() and not loss.scipy_options:
-                leastsq(residuals, guess, Dfun=jacobian if has_jacobian else None, full_output=True)
-            else:
-                jac = jacobian if has_jacobian else "2-point"
-                least_squares(residuals, guess, jac, bounds, **loss.scipy_options)
+        _run_scipy(self.model, guess, evaluate)
         if best.value == np.inf:
             return None
         return self.descend(best.x) or best
 
-    def preferred(self, guessed: Local | None, found: Local | None, *, is_absolute: bool) -> Local | None:
+    def preferred(self, guessed: LocalFit | None, found: LocalFit, *, is_absolute: bool) -> LocalFit:
         """The fit that the guess leads to, unless the search has found one that is significantly lower."""
-        if guessed is None or found is None or guessed.value <= found.value:
-            return guessed or found
+        if guessed is None:
+            return found
+        if guessed.value <= found.value:
+            return guessed
         dof = len(found.residuals) - self.model.ranges.is_free.sum()
         with np.errstate(all="ignore"):
             rise = self.model.loss.noise(found.residuals, dof, is_absolute=is_absolute).rise
         # Noise-free data has no variance to measure by, so there the guess's fit must be exact too.
-        margin = SIGNIFICANT * np.nan_to_num(rise, posinf=0) + self._rounding(guessed)
-        return guessed if guessed.is_at_minimum and guessed.value <= found.value + margin else found
+        margin = SIGNIFICANT * np.nan_to_num(rise, posinf=0) + self._rounding(guessed.x)
+        is_as_good = guessed.is_at_minimum and guessed.value <= found.value + margin
+        return guessed if is_as_good else found
 
-    def _rounding(self, local: Local) -> float:
-        """What rounding the parameters may add to the value."""
-        function = self.model.functions[0]
-        with contextlib.suppress(_Spent):
-            self._spend(evals_per_jacobian(function, len(local.x)))
-            _, outputs = Differentiator.at_answer(function, self.model.ranges, local.x, n_step_sizes=1)
-            terms = np.abs(outputs.jacobian * local.x).sum(axis=1)
-            return np.sum((_ROUNDINGS * np.finfo(local.x.dtype).eps * terms) ** 2)
-        return 0.0
+    def _rounding(self, x: np.ndarray) -> float:
+        """What rounding these parameters may add to the value."""
+        function = self.model.function
+        if not self._try_to_spend(evals_per_jacobian(function, len(x))):
+            return 0.0
+        _, outputs = Differentiator.at_answer(function, self.model.ranges, x, n_step_sizes=1)
+        terms = np.abs(outputs.jacobian * x).sum(axis=1)
+        return np.sum((_ROUNDINGS * np.finfo(x.dtype).eps * terms) ** 2)

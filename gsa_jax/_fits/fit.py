@@ -11,7 +11,7 @@ from gsa_jax._continuous.descents.grouping import Alone
 from gsa_jax._continuous.sharing import Shares
 from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._fits.describe import Model, Request, describe
-from gsa_jax._fits.finish import Finisher
+from gsa_jax._fits.finish import Finisher, LocalFit
 from gsa_jax._fits.jacobian import N_STEP_SIZES, Differentiator, evals_per_jacobian
 from gsa_jax._fits.levenberg import LevenbergMarquardt
 from gsa_jax._fits.loss import Squares, unflat_residuals
@@ -39,9 +39,9 @@ FIT_TUNING = Tuning(
     serial_shares=Shares(leading=0.85, trailing=0.75, level=0.8),
 )
 BATCH_TUNING = dataclasses.replace(FIT_TUNING, batch_quorum=BATCH_QUORUM)
-_DIFFERENCES_SHARE = 1 / 10  # The most of max_evals that goes to choosing their steps,
-_INTERVALS_SHARE = 1 / 4  # and to the intervals.
-_WORTH_MOVING = 64  # Roundings of the value.
+_DIFFERENCES_SHARE = 1 / 10  # The most of max_evals that goes to choosing the steps of differences.
+_INTERVALS_SHARE = 1 / 4  # The most of max_evals that goes to the intervals.
+_WORTH_MOVING = 64  # Roundings of the value. For a smaller gain, the search's answer stays as it is.
 
 
 def read_level(intervals: object) -> float | None:
@@ -59,9 +59,9 @@ class FitDescription(Description):
 
     level: float | None = None  # Of the intervals.
     has_absolute_errors: bool = False  # The residuals are known to have a variance of 1.
-    guess: np.ndarray | None = None  # Whose own fit is preferred.
-    bounds: tuple[np.ndarray, np.ndarray] | None = None  # If the search was given narrower ones.
-    on_jacobian: Callable[[AnyArray], None] = lambda _: None  # Is given that at the answer.
+    guess: np.ndarray | None = None  # The local fit from here is preferred to any that is no better.
+    bounds: tuple[np.ndarray, np.ndarray] | None = None  # The user's, if the search was given narrower ones.
+    on_jacobian: Callable[[AnyArray], None] = lambda _: None  # Called with the Jacobian at the answer.
     max_evals: float = np.inf
 
     def within(self, max_evals: int | None) -> "FitDescription":
@@ -71,10 +71,11 @@ class FitDescription(Description):
         return task.objective.has_aux or not task.is_compiled
 
     def _spent(self, task: Task, n_evals: AnyArray) -> Spent:
-        return Spent(n_evals, n_evals * task.functions[0].traits.is_differentiable)
+        has_gradients = task.functions[0].traits.is_differentiable
+        return Spent(evals=n_evals, grads=n_evals if has_gradients else 0)
 
     def _evals_per_iteration(self, task: Task) -> int:
-        """Of the intervals."""
+        """An iteration of the intervals takes a Jacobian for each end of each."""
         dim = task.space.box.dim
         return 2 * dim * evals_per_jacobian(task.functions[0], dim)
 
@@ -88,47 +89,57 @@ class FitDescription(Description):
             n_iterations=0 if self.level is None else int(min(n_affordable, MOST_ITERATIONS)),
         )
 
-    def _n_evals(self, task: Task, n_iterations: AnyArray) -> AnyArray:
+    def _evals_for_extras(self, task: Task, n_iterations: AnyArray) -> AnyArray:
         n_step_sizes = self._request(task).n_step_sizes
         for_errors = evals_per_jacobian(task.functions[0], task.space.box.dim, n_step_sizes)
         return for_errors + n_iterations * self._evals_per_iteration(task)
 
     def reserve(self, task: Task) -> int:
-        return self.n_evals(task) + self._n_evals(task, self._request(task).n_iterations)
+        return self.n_evals(task) + self._evals_for_extras(task, self._request(task).n_iterations)
 
     def _model(self, task: Task) -> Model:
         loss = task.problem.loss
         assert isinstance(loss, Squares)
         ranges = Ranges.of(task.space.box)
         if self.bounds is not None:
-            ranges = ranges._replace(lower=self.bounds[0], upper=self.bounds[1])
+            lower, upper = self.bounds
+            ranges = ranges._replace(lower=lower, upper=upper)
         return Model(task.functions, loss, ranges, task.problem.limits)
 
     def rehearse(self, task: Task) -> None:
         model = self._model(task)
-        traits = task.functions[0].traits
+        traits = model.function.traits
         if traits.is_differentiable and not traits.calls_host:
-            Differentiator.at_answer(task.functions[0], model.ranges, task.space.samples()[0], n_step_sizes=1)
+            Differentiator.at_answer(model.function, model.ranges, task.space.samples()[0], n_step_sizes=1)
 
     def finish(
         self, task: Task, x: np.ndarray, fun: np.floating, budget: float, *, may_polish: bool
     ) -> Finished:
         model = self._model(task)
-        is_worthwhile = may_polish and (task.functions[0].traits.is_differentiable or self.guess is not None)
-        finisher = Finisher(model, self._request(task).n_step_sizes, budget)
         if model.limits is not None or model.ranges.is_integer.any():
             return Finished(x, fun)
 
-        guessed = None if self.guess is None else finisher.from_guess(self.guess)
-        found = finisher.descend(x) if is_worthwhile and np.isfinite(fun) else None
-        is_lower = found is not None and found.value < fun * (1 - _WORTH_MOVING * np.finfo(x.dtype).eps)
-        if found is None and guessed is not None and guessed.value > fun:
-            guessed = None
-        chosen = finisher.preferred(guessed, found, is_absolute=self.has_absolute_errors)
+        finisher = Finisher(model, self._request(task).n_step_sizes, budget)
+        is_worthwhile = model.function.traits.is_differentiable or self.guess is not None
+        better = self._better_fit(finisher, x, fun, should_polish=may_polish and is_worthwhile)
         spent = self._spent(task, finisher.n_evals)
-        if chosen is None or (chosen is found and not is_lower):
+        if better is None:
             return Finished(x, fun, spent)
-        return Finished(chosen.x, fun.dtype.type(chosen.value), spent)
+        return Finished(better.x, fun.dtype.type(better.value), spent)
+
+    def _better_fit(
+        self, finisher: Finisher, x: np.ndarray, fun: np.floating, *, should_polish: bool
+    ) -> LocalFit | None:
+        """The local fit, from the guess or from the search's answer, that should replace that answer."""
+        guessed = None if self.guess is None else finisher.from_guess(self.guess)
+        polished = finisher.descend(x) if should_polish and np.isfinite(fun) else None
+        if polished is None:
+            is_worse = guessed is not None and guessed.value > fun
+            return None if is_worse else guessed
+
+        has_gained = polished.value < fun * (1 - _WORTH_MOVING * np.finfo(x.dtype).eps)
+        chosen = finisher.preferred(guessed, polished, is_absolute=self.has_absolute_errors)
+        return None if chosen is polished and not has_gained else chosen
 
     def extras(self, task: Task, x: AnyArray, output: Callable[[], PyTree]) -> Extras:
         model = self._model(task)
@@ -140,7 +151,7 @@ class FitDescription(Description):
             fit, jacobian, n_iterations = describe(model, jax.device_get(x), request=request)
         self.on_jacobian(jacobian)
         n_iterations = 0 if self.level is None else n_iterations
-        spent = self._spent(task, self._n_evals(task, n_iterations))
+        spent = self._spent(task, self._evals_for_extras(task, n_iterations))
         types = task.sources[0].output_types
         residuals = unflat_residuals(fit.residuals, types) if task.is_compiled else output()
         return Extras(fit=fit._replace(residuals=pack(residuals)), spent=spent)

@@ -1,6 +1,6 @@
 """A function's outputs and Jacobian near the answer: JAX's where it has one, and else by differences."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,16 +13,16 @@ from gsa_jax._problem.tracing import Function
 from gsa_jax._programs import jitted_with_barriers
 from gsa_jax._settings import solver_settings
 
-N_STEP_SIZES = 8
-_LONGEST_STEP = 0.1  # Of a parameter's size,
-_LEAST_SIZE = 1e-2  # which counts as at least this share of its scale,
-_MOST_RAISED = 1e4  # but is raised by no more than this factor.
-_NEGLIGIBLE = 1e-9  # Of its scale. A smaller parameter counts as 0.
+N_STEP_SIZES = 8  # To try for each parameter's differences.
+_LONGEST_STEP = 0.1  # Of a parameter's size.
+_LEAST_SIZE = 1e-2  # Of a parameter's scale. For the longest step, a smaller size is raised to this.
+_MOST_RAISED = 1e4  # The largest factor by which a size is raised towards `_LEAST_SIZE`.
+_NEGLIGIBLE = 1e-9  # Of a parameter's scale. A smaller parameter counts as 0.
 _MOST_ERROR = 1e-3  # A column of differences that is less sure says nothing of the others.
 
 
 class Linearized(NamedTuple):
-    """At each of n points. A slope that is not finite is 0."""
+    """A function's outputs and Jacobian at each of n points. A slope that is not finite is 0."""
 
     rows: AnyArray  # (n, outputs)
     jacobian: AnyArray  # (n, outputs, D)
@@ -50,7 +50,7 @@ def _exactly(function: Function, points: jax.Array) -> Linearized:
 
 
 def _differences(function: Evaluator, ranges: Ranges, points: AnyArray, steps: AnyArray) -> AnyArray:
-    """Central ones inside the bounds, (n, outputs, D), at points (n, D) with steps (n, D)."""
+    """Central differences inside the bounds, (n, outputs, D), at points (n, D) with steps (n, D)."""
     xp = namespace(ranges, points, steps)
     count, dim = points.shape
     offsets = xp.where(ranges.is_free, steps, 0)[:, None] * np.eye(dim, dtype=points.dtype)
@@ -58,8 +58,10 @@ def _differences(function: Evaluator, ranges: Ranges, points: AnyArray, steps: A
     behind = ranges.clip(points[:, None] - offsets)
     outputs = _evaluate(function, xp.concatenate([ahead, behind]).reshape(-1, dim))
     outputs = outputs.reshape(2, count, dim, -1)
+    changes = outputs[0] - outputs[1]
     spans = xp.diagonal(ahead - behind, axis1=1, axis2=2)
-    return ((outputs[0] - outputs[1]) / xp.where(spans > 0, spans, 1)[..., None]).swapaxes(1, 2)
+    slopes = changes / xp.where(spans > 0, spans, 1)[..., None]
+    return slopes.swapaxes(1, 2)
 
 
 def _evaluate(function: Evaluator, points: AnyArray) -> AnyArray:
@@ -80,20 +82,38 @@ def _step_sizes(ranges: Ranges, x: AnyArray, count: int) -> AnyArray:
     return longest * (shortest / longest) ** np.linspace(0, 1, count, dtype=x.dtype)[:, None]
 
 
+def _steadiest(slopes: AnyArray, steps: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Each parameter's step whose differences agree best with those of the next shorter one.
+
+    From slopes (count, outputs, D) and steps (count, D): the steps, their Jacobian, and its relative error.
+    """
+    xp = namespace(slopes, steps)
+    errors = xp.linalg.norm(slopes[:-1] - slopes[1:], axis=1) / xp.linalg.norm(slopes[1:], axis=1)
+    errors = xp.where(xp.isnan(errors), np.inf, errors)
+    best = errors.argmin(axis=0)
+    least_errors = errors.min(axis=0)
+    error = xp.where(least_errors < _MOST_ERROR, least_errors, 0).max()
+    columns = np.arange(steps.shape[1])
+    return xp.asarray(steps)[best, columns], slopes[best, :, columns].T, error
+
+
 class Differentiator(NamedTuple):
-    function: Any  # An `Evaluator`.
+    """Called with points (n, D), it linearizes the function at each."""
+
+    function: Evaluator
     ranges: Ranges
-    steps: AnyArray | None  # For differences.
-    error: AnyArray  # Of the Jacobian, in proportion.
+    steps: AnyArray | None  # For differences. None if JAX gives the Jacobian.
+    error: AnyArray  # The Jacobian's relative error.
 
     @classmethod
     @np.errstate(all="ignore")
     def at_answer(
         cls, function: Evaluator, ranges: Ranges, x: AnyArray, n_step_sizes: int
     ) -> tuple["Differentiator", Linearized]:
-        """Each parameter gets the step whose differences agree best with those of the next shorter one.
+        """A differentiator for points near `x`, and the function linearized at `x`.
 
-        So the step follows the parameter's effect, and not its size, which for a time stamp says nothing.
+        Steps for differences are chosen by trial. So they follow a parameter's effect, and not its size,
+        which for a time stamp says nothing.
         """
         if function.traits.is_differentiable:
             exact = cls(function, ranges, steps=None, error=x.dtype.type(0))
@@ -103,17 +123,12 @@ class Differentiator(NamedTuple):
         slopes = _differences(function, ranges, namespace(x).tile(x, (n_step_sizes, 1)), steps)
         rows = _evaluate(function, x[None])[0]
         if n_step_sizes == 1:
+            chosen = steps[0]
+            jacobian = slopes[0]
             error = x.dtype.type(np.finfo(x.dtype).eps ** 0.5)
-            return cls(function, ranges, steps[0], error), Linearized(rows, _finite(slopes[0]))
-
-        xp = namespace(slopes, steps)
-        errors = xp.linalg.norm(slopes[:-1] - slopes[1:], axis=1) / xp.linalg.norm(slopes[1:], axis=1)
-        errors = xp.where(xp.isnan(errors), np.inf, errors)
-        best = errors.argmin(axis=0)
-        columns = np.arange(len(x))
-        error = xp.where(errors.min(axis=0) < _MOST_ERROR, errors.min(axis=0), 0).max()
-        jacobian = _finite(slopes[best, :, columns].T)
-        return cls(function, ranges, xp.asarray(steps)[best, columns], error), Linearized(rows, jacobian)
+        else:
+            chosen, jacobian, error = _steadiest(slopes, steps)
+        return cls(function, ranges, chosen, error), Linearized(rows, _finite(jacobian))
 
     @np.errstate(all="ignore")
     def __call__(self, points: AnyArray) -> Linearized:

@@ -14,8 +14,10 @@ from gsa_jax._continuous.descents.quasi_newton import QuasiNewton, State
 from gsa_jax._continuous.descents.slopes import Slopes
 from gsa_jax._problem.problem import Problem
 
-_FIRST_DAMPING = 1e-2
-_EASING, _STIFFENING = 1 / 3, 4.0  # Of the damping, after an accepted and a rejected step.
+_FIRST_DAMPING = 1e-2  # At the start of a descent.
+_EASING = 1 / 3  # Multiplies the damping after an accepted step.
+_STIFFENING = 4.0  # Multiplies the damping after a rejected step.
+_ROUNDINGS = 4  # Of the Hessian's diagonal, added so that rounding leaves it positive definite.
 _FORGETTING = 0.5  # Of the diagonal, in each step.
 _MOST_ELIMINATED = 16  # Parameters, beyond which a library's factorization is quicker.
 
@@ -38,7 +40,8 @@ def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
         return jnp.where(is_pivot, pivot_row, rows - column * pivot_row), None
 
     augmented = jnp.concatenate([matrix, vector[:, None]], axis=1)
-    return jax.lax.scan(eliminate, augmented, np.arange(dim, dtype=np.int32))[0][:, -1]
+    reduced, _ = jax.lax.scan(eliminate, augmented, np.arange(dim, dtype=np.int32))
+    return reduced[:, -1]
 
 
 class Damping(NamedTuple):
@@ -53,12 +56,13 @@ class Damping(NamedTuple):
         identity = np.eye(len(hessian), dtype=hessian.dtype)[..., None]
 
         factor = jnp.where(secant.is_new, _FIRST_DAMPING, self.factor)
-        factor = jnp.clip(factor * jnp.where(secant.is_accepted, _EASING, _STIFFENING), eps**2, 1 / eps)
+        factor = factor * jnp.where(secant.is_accepted, _EASING, _STIFFENING)
+        factor = jnp.clip(factor, eps**2, 1 / eps)
         own = jnp.diagonal(hessian).T
         diagonal = jnp.maximum(jnp.where(secant.is_new, 0, _FORGETTING * self.diagonal), own)
 
         is_free = secant.is_free & (diagonal > 0)
-        stiffened = hessian + identity * (factor * diagonal + 4 * eps * own)
+        stiffened = hessian + identity * (factor * diagonal + _ROUNDINGS * eps * own)
         matrix = jnp.where(is_free & is_free[:, None], stiffened, identity)
         direction = _solve(matrix, secant.origin.gradient)
         return self._replace(factor=factor, diagonal=diagonal), direction
@@ -69,7 +73,9 @@ class Damping(NamedTuple):
 class LevenbergMarquardt(QuasiNewton):
     def blank_curvature(self, dim: int, count: int, dtype: np.dtype) -> Damping:
         return Damping(
-            np.zeros(count, dtype), np.zeros((dim, count), dtype), is_correcting=np.zeros(count, bool)
+            factor=np.zeros(count, dtype),
+            diagonal=np.zeros((dim, count), dtype),
+            is_correcting=np.zeros(count, bool),
         )
 
     def operations(self, problem: Problem) -> int:

@@ -13,18 +13,31 @@ from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Loss
 from gsa_jax._problem.tracing import as_real
 
-# SciPy's rho(z) and its slope, for z the square of a residual over f_scale.
-_ROBUST: dict[str, Callable[[Any, AnyArray], tuple[AnyArray, AnyArray]]] = {
-    "soft_l1": lambda xp, z: (2 * z / (xp.sqrt(1 + z) + 1), 1 / xp.sqrt(1 + z)),
-    "huber": lambda xp, z: (
-        xp.where(z <= 1, z, 2 * xp.sqrt(xp.maximum(z, 1)) - 1),
-        1 / xp.sqrt(xp.maximum(z, 1)),
-    ),
-    "cauchy": lambda xp, z: (xp.log1p(z), 1 / (1 + z)),
-    "arctan": lambda xp, z: (xp.arctan(z), 1 / (1 + z**2)),
-}
 _NUDGE = 1e-2  # Of f_scale, for the slope of a robust loss's pull.
 _LEAST_COUNT = 0.1  # Of the mean count or of 1. An empty bin is never stiffer than one that expects this.
+
+
+def _soft_l1(z: AnyArray) -> tuple[AnyArray, AnyArray]:
+    root = namespace(z).sqrt(1 + z)
+    return 2 * z / (root + 1), 1 / root
+
+
+def _huber(z: AnyArray) -> tuple[AnyArray, AnyArray]:
+    xp = namespace(z)
+    root = xp.sqrt(xp.maximum(z, 1))
+    return xp.where(z <= 1, z, 2 * root - 1), 1 / root
+
+
+def _cauchy(z: AnyArray) -> tuple[AnyArray, AnyArray]:
+    return namespace(z).log1p(z), 1 / (1 + z)
+
+
+def _arctan(z: AnyArray) -> tuple[AnyArray, AnyArray]:
+    return namespace(z).arctan(z), 1 / (1 + z**2)
+
+
+# Each gives SciPy's rho(z) and its slope, for z the square of a residual over f_scale.
+_ROBUST = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _arctan}
 
 
 class Noise(NamedTuple):
@@ -36,9 +49,8 @@ class Noise(NamedTuple):
 
 
 def _variance(sum_of_squares: AnyArray, dof: AnyArray) -> AnyArray:
-    return namespace(sum_of_squares, dof).where(
-        dof > 0, sum_of_squares / dof.astype(sum_of_squares.dtype), np.inf
-    )
+    xp = namespace(sum_of_squares, dof)
+    return xp.where(dof > 0, sum_of_squares / dof.astype(sum_of_squares.dtype), np.inf)
 
 
 @jax.tree_util.register_dataclass
@@ -50,10 +62,10 @@ class Squares(Loss):
 
     knows_its_noise: ClassVar[bool] = False
 
-    def numbers(self, output: Any, n_leading: int = 0) -> AnyArray:
+    def numbers(self, output: PyTree, n_leading: int = 0) -> AnyArray:
         return flat_residuals(output, n_leading)
 
-    def rows(self, name: str, output: Any) -> jax.Array:
+    def rows(self, name: str, output: PyTree) -> jax.Array:
         return as_real(name, self.numbers(output))
 
     @property
@@ -61,14 +73,14 @@ class Squares(Loss):
         return None
 
     @property
-    def identity(self) -> list:
+    def identity(self) -> list[str | float]:
         return ["linear", float(self.scale)]
 
     def total(self, residuals: AnyArray) -> AnyArray:
         return (residuals**2).sum(axis=0)
 
     def weights(self, residuals: AnyArray) -> AnyArray:
-        """Those of the sum of squares that has the same gradient here."""
+        """The weights of a sum of squares that has the same gradient as this loss, at these residuals."""
         return namespace(residuals).ones_like(residuals)
 
     def stiffness(self, residuals: AnyArray) -> AnyArray:
@@ -91,30 +103,35 @@ class Squares(Loss):
         return residuals
 
     @property
-    def scipy_options(self) -> dict[str, Any]:
+    def scipy_options(self) -> dict[str, object]:
         return {}
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Robust(Squares):
-    kind: Any = static_field()  # A name, or a function that gives rho and its two derivatives.
+    """SciPy's robust losses: the sum of rho(z), which grows more slowly than the squares z."""
+
+    # A name in `_ROBUST`, or a function that gives rho and its two derivatives.
+    kind: str | Callable[[AnyArray], AnyArray] = static_field()
 
     @property
-    def identity(self) -> list:
+    def identity(self) -> list[str | float]:
         return [self.kind if isinstance(self.kind, str) else "function", float(self.scale)]
 
-    def _at(self, residuals: AnyArray) -> Any:
+    def _rho(self, residuals: AnyArray) -> AnyArray:
+        """As in SciPy, entry k is the k-th derivative of rho."""
         z = (residuals / self.scale.astype(residuals.dtype)) ** 2
-        return self.kind(z) if callable(self.kind) else _ROBUST[self.kind](namespace(z), z)
+        return self.kind(z) if callable(self.kind) else _ROBUST[self.kind](z)
 
     def total(self, residuals: AnyArray) -> AnyArray:
-        return self.scale.astype(residuals.dtype) ** 2 * self._at(residuals)[0].sum(axis=0)
+        return self.scale.astype(residuals.dtype) ** 2 * self._rho(residuals)[0].sum(axis=0)
 
     def weights(self, residuals: AnyArray) -> AnyArray:
-        return self._at(residuals)[1]
+        return self._rho(residuals)[1]
 
     def _pull(self, residuals: AnyArray) -> AnyArray:
+        """Huber's psi: half the slope of the loss in each residual."""
         return self.weights(residuals) * residuals
 
     def noise(self, residuals: AnyArray, dof: AnyArray, *, is_absolute: bool) -> Noise:
@@ -130,7 +147,7 @@ class Robust(Squares):
         return Noise(variance, weights / weights.mean(), rise=variance * xp.abs(firmness))
 
     @property
-    def scipy_options(self) -> dict[str, Any]:
+    def scipy_options(self) -> dict[str, object]:
         return {"loss": self.kind, "f_scale": float(self.scale)}
 
 
@@ -144,12 +161,13 @@ class Poisson(Squares):
     knows_its_noise: ClassVar[bool] = True
 
     @property
-    def identity(self) -> list:
+    def identity(self) -> list[str | float]:
         return ["poisson", 1.0]
 
     def _deviances(self, residuals: AnyArray) -> AnyArray:
         xp = namespace(self, residuals)
-        counts = self.counts.reshape(-1, *[1] * (residuals.ndim - 1))
+        other_axes = (1,) * (residuals.ndim - 1)
+        counts = self.counts.reshape(-1, *other_axes)
         excess = counts * xp.log1p(residuals / xp.where(counts > 0, counts, 1))
         return xp.where(residuals + counts >= 0, 2 * xp.maximum(residuals - excess, 0), np.nan)
 
@@ -174,7 +192,7 @@ class Poisson(Squares):
 
 
 def read_loss(loss: Any, f_scale: Any, counts: np.ndarray | None = None) -> Squares:
-    names = "linear", *_ROBUST, "poisson"
+    names = ("linear", *_ROBUST, "poisson")
     if not callable(loss) and not (isinstance(loss, str) and loss in names):
         raise ValueError(f"loss must be one of {', '.join(names)} or a function, got {loss!r}.")
     check_scalar("f_scale", f_scale, 0, np.inf)
@@ -199,12 +217,15 @@ def flat_residuals(tree: PyTree, n_leading: int = 0) -> AnyArray:
 
 
 def unflat_residuals(flat: AnyArray, types: PyTree) -> PyTree:
-    """The inverse, for a tree of these shapes and dtypes."""
-    kinds, structure = jax.tree.flatten(types)
+    """The inverse of `flat_residuals`, for a tree of these shapes and dtypes."""
+    leaf_types, structure = jax.tree.flatten(types)
     leaves = []
-    for kind in kinds:
-        leaf, flat = flat[: kind.size], flat[kind.size :]
-        if kind.dtype.kind == "c":
-            leaf, flat = leaf + 1j * flat[: kind.size], flat[kind.size :]
-        leaves.append(leaf.reshape(kind.shape).astype(kind.dtype))
+    for leaf_type in leaf_types:
+        size = leaf_type.size
+        leaf = flat[:size]
+        flat = flat[size:]
+        if leaf_type.dtype.kind == "c":
+            leaf = leaf + 1j * flat[:size]
+            flat = flat[size:]
+        leaves.append(leaf.reshape(leaf_type.shape).astype(leaf_type.dtype))
     return jax.tree.unflatten(structure, leaves)

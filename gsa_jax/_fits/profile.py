@@ -16,19 +16,20 @@ from gsa_jax._fits.quadratic import Quadratic, least_damping, next_damping
 from gsa_jax._fits.ranges import Ranges
 
 MOST_ITERATIONS = 600
-_SETTLED = 1e-4  # Of the allowed rise. A descent that can gain no more than this has ended,
-_MOST_IDLE = 7  # and so has one whose last few trials have not.
-_ON_TARGET = 1e-3  # In the root of the rise over the allowed rise.
+_SETTLED = 1e-4  # Of the allowed rise. A descent that can gain no more than this has ended.
+_MOST_IDLE = 7  # Trials in a row that gain less than `_SETTLED`, after which a descent has ended.
+_ON_TARGET = 1e-3  # A distance whose height is this close to 1 is the end of the interval.
 _FIRST_STRIDE = 0.7  # Of the half-width that the covariance gives.
 _GROWTH = 3  # The most by which the distance grows at once.
 _CLOSED = 1e-4  # Of the distance: the gap between inside and outside at which they meet.
 _FURTHEST = 1e8  # First strides. A parameter that is not ruled out there has no limit.
+_ROUNDINGS = 4  # Of a parameter: the least distance that can be told from 0.
 
 
 class Goal(NamedTuple):
-    x: AnyArray  # The answer,
-    value: AnyArray  # its value,
-    rise: AnyArray  # and how far above that a fit is ruled out.
+    x: AnyArray  # The answer.
+    value: AnyArray  # At the answer.
+    rise: AnyArray  # A fit that lies this far above the answer's value is ruled out.
     half_widths: AnyArray  # Estimates, for the first stride.
     ranges: Ranges
 
@@ -53,7 +54,7 @@ class Goal(NamedTuple):
     @property
     def resolution(self) -> AnyArray:
         """The least distance that rounding leaves."""
-        rounding = 4 * np.finfo(self.x.dtype).eps * abs(self.x)
+        rounding = _ROUNDINGS * np.finfo(self.x.dtype).eps * abs(self.x)
         return self.for_chains(rounding, rounding)
 
 
@@ -67,12 +68,28 @@ class _Descent(NamedTuple):
 
 class _Bracket(NamedTuple):
     distance: AnyArray  # That of the present descent.
-    inside: AnyArray  # The furthest distance that is not ruled out,
-    anchor: AnyArray  # the best fit there,
-    tangent: AnyArray  # and how that moves with the distance.
-    outside: AnyArray
+    inside: AnyArray  # The furthest distance that is not ruled out.
+    anchor: AnyArray  # The best fit at the distance `inside`.
+    tangent: AnyArray  # How the anchor moves with the distance.
+    outside: AnyArray  # The nearest distance that is ruled out.
     has_met: AnyArray  # Inside and outside have met once before.
-    end: AnyArray  # NaN until it is known.
+    end: AnyArray  # The distance to the end of the interval. NaN until it is known.
+
+    @property
+    def is_running(self) -> AnyArray:
+        return namespace(self.end).isnan(self.end)
+
+
+class _Sample(NamedTuple):
+    """The profile at the distance where a descent has settled."""
+
+    height: AnyArray  # The root of the rise over the allowed rise. The interval ends where it is 1.
+    slope: AnyArray  # Of the height, with the distance.
+    newton: AnyArray  # The distance at which Newton's method expects a height of 1.
+
+    @property
+    def is_inside(self) -> AnyArray:
+        return self.height < 1
 
 
 class _Chains(NamedTuple):
@@ -84,23 +101,30 @@ class _Chains(NamedTuple):
 def _where(condition: AnyArray, these: PyTree, those: PyTree) -> PyTree:
     """For trees with the chains along the first axis."""
     xp = namespace(condition, these, those)
-    return jax.tree.map(
-        lambda this, that: xp.where(condition.reshape(-1, *[1] * (this.ndim - 1)), this, that), these, those
-    )
+
+    def choose(this: AnyArray, that: AnyArray) -> AnyArray:
+        other_axes = (1,) * (this.ndim - 1)
+        return xp.where(condition.reshape(-1, *other_axes), this, that)
+
+    return jax.tree.map(choose, these, those)
 
 
 def _new_descent(starts: AnyArray) -> _Descent:
     count, dim = starts.shape
     dtype = starts.dtype
     unknown = Quadratic(
-        np.full(count, np.inf, dtype), np.zeros((count, dim, dim), dtype), np.zeros((count, dim), dtype)
+        value=np.full(count, np.inf, dtype),
+        factor=np.zeros((count, dim, dim), dtype),
+        misfit=np.zeros((count, dim), dtype),
     )
     damping = np.full(count, least_damping(dtype))
-    return _Descent(starts, starts, unknown, damping, n_idle=np.zeros(count, np.int32))
+    return _Descent(
+        trial=starts, position=starts, here=unknown, damping=damping, n_idle=np.zeros(count, np.int32)
+    )
 
 
 def _descend(goal: Goal, descent: _Descent, found: Quadratic) -> tuple[_Descent, AnyArray, AnyArray]:
-    """Also returns whether each has settled, and which of its parameters can move."""
+    """The descents after their trials, whether each has settled, and which of its parameters can move."""
     xp = namespace(goal, descent, found)
     is_lower = found.value < descent.here.value
     has_gained = found.value < descent.here.value - _SETTLED * goal.rise
@@ -109,68 +133,120 @@ def _descend(goal: Goal, descent: _Descent, found: Quadratic) -> tuple[_Descent,
     n_idle = xp.where(has_gained, 0, descent.n_idle + 1)
 
     can_move = goal.ranges.can_move(position, here.gradient) & (goal.headings == 0)
-    step, _ = here.step(can_move, damping)
-    _, promise = here.step(can_move, least_damping(damping.dtype))
+    trial = goal.ranges.clip(position + here.step(can_move, damping).offset)
+    promise = here.step(can_move, least_damping(damping.dtype)).promise
     has_settled = (promise <= _SETTLED * goal.rise) | (n_idle >= _MOST_IDLE)
-    return _Descent(goal.ranges.clip(position + step), position, here, damping, n_idle), has_settled, can_move
+    return _Descent(trial, position, here, damping, n_idle), has_settled, can_move
 
 
-def _narrowed(goal: Goal, bracket: _Bracket, descent: _Descent, can_move: AnyArray) -> _Bracket:
-    """With the outcome of a settled descent, and the next distance."""
-    xp = namespace(goal, bracket, descent)
-    here = descent.here
-    distance = bracket.distance
+def _sample(goal: Goal, here: Quadratic, distance: AnyArray) -> _Sample:
+    xp = namespace(goal, here, distance)
     height = xp.sqrt(xp.maximum(here.value - goal.value, 0) / goal.rise)
     slope = (here.gradient * goal.headings).sum(axis=1) / (2 * goal.rise * height)
-    newton = distance + (1 - height) / slope
+    return _Sample(height, slope, newton=distance + (1 - height) / slope)
 
+
+def _tangent(goal: Goal, here: Quadratic, can_move: AnyArray) -> AnyArray:
+    """A unit move of each chain's own parameter, with the move of the others that best makes up for it."""
     push = (here.factor * goal.headings[:, None]).sum(axis=2)
-    tangent = goal.headings + here._replace(misfit=push).step(can_move, least_damping(push.dtype))[0]
-    further = bracket._replace(inside=distance, anchor=descent.position, tangent=tangent)
-    is_inside = height < 1
-    bracket = _where(is_inside, further, bracket._replace(outside=distance))
+    response = here._replace(misfit=push).step(can_move, least_damping(push.dtype))
+    return goal.headings + response.offset
 
-    # A long stride may have been ruled out only because its descent went astray. So it is tried again.
-    meets = bracket.outside - bracket.inside <= _CLOSED * bracket.inside + goal.resolution
-    is_unlimited = is_inside & ((distance >= goal.room) | (distance > _FURTHEST * goal.first_stride))
+
+def _narrowed(bracket: _Bracket, sample: _Sample, position: AnyArray, tangent: AnyArray) -> _Bracket:
+    """With the present distance as its new inside or its new outside."""
+    if_inside = bracket._replace(inside=bracket.distance, anchor=position, tangent=tangent)
+    if_outside = bracket._replace(outside=bracket.distance)
+    return _where(sample.is_inside, if_inside, if_outside)
+
+
+def _end(goal: Goal, bracket: _Bracket, sample: _Sample, meets: AnyArray) -> AnyArray:
+    """The distance to the end of the interval, or NaN if the search must go on."""
+    xp = namespace(goal, bracket, sample)
+    is_furthest = (bracket.distance >= goal.room) | (bracket.distance > _FURTHEST * goal.first_stride)
+    is_on_target = (xp.abs(sample.height - 1) < _ON_TARGET) & (sample.slope > 0)
     end = xp.where(meets & bracket.has_met, bracket.inside, np.nan)
-    end = xp.where(is_unlimited, goal.room, end)
-    is_on_target = (xp.abs(height - 1) < _ON_TARGET) & (slope > 0)
-    end = xp.where(is_on_target, xp.clip(newton, bracket.inside, bracket.outside), end)
+    end = xp.where(sample.is_inside & is_furthest, goal.room, end)
+    end = xp.where(is_on_target, xp.clip(sample.newton, bracket.inside, bracket.outside), end)
+    return xp.minimum(end, goal.room)
 
-    is_usable = (slope > 0) & (newton > bracket.inside) & (newton < bracket.outside) & (distance > 0)
-    wanted = xp.where(is_usable, newton, (bracket.inside + bracket.outside) / 2)
-    wanted = xp.where(meets, bracket.outside * (1 + _CLOSED / 4), wanted)
+
+def _next_distance(goal: Goal, bracket: _Bracket, sample: _Sample, meets: AnyArray) -> AnyArray:
+    """By Newton's method where that stays in the bracket, and else by bisection."""
+    xp = namespace(goal, bracket, sample)
+    is_bracketed = (sample.newton > bracket.inside) & (sample.newton < bracket.outside)
+    is_usable = is_bracketed & (sample.slope > 0) & (bracket.distance > 0)
+    wanted = xp.where(is_usable, sample.newton, (bracket.inside + bracket.outside) / 2)
+    just_outside = bracket.outside * (1 + _CLOSED / 4)
+    wanted = xp.where(meets, just_outside, wanted)
     longest = xp.minimum(xp.maximum(_GROWTH * bracket.inside, goal.first_stride), goal.room)
+    return xp.minimum(wanted, longest)
+
+
+def _next_bracket(goal: Goal, bracket: _Bracket, descent: _Descent, can_move: AnyArray) -> _Bracket:
+    """With the outcome of a settled descent, and the next distance."""
+    xp = namespace(goal, bracket, descent)
+    sample = _sample(goal, descent.here, bracket.distance)
+    tangent = _tangent(goal, descent.here, can_move)
+    bracket = _narrowed(bracket, sample, descent.position, tangent)
+
+    # A long stride may have been ruled out only because its descent went astray. So when inside and outside
+    # first meet, the outside is forgotten and tried again.
+    meets = bracket.outside - bracket.inside <= _CLOSED * bracket.inside + goal.resolution
     return bracket._replace(
-        distance=xp.minimum(wanted, longest),
+        distance=_next_distance(goal, bracket, sample, meets),
         outside=xp.where(meets, np.inf, bracket.outside),
         has_met=meets,
-        end=xp.minimum(end, goal.room),
+        end=_end(goal, bracket, sample, meets),
     )
+
+
+def _starts(goal: Goal, bracket: _Bracket) -> AnyArray:
+    """For the descents at the brackets' distances: along the tangent from the anchor."""
+    stride = bracket.distance - bracket.inside
+    starts = goal.ranges.clip(bracket.anchor + stride[:, None] * bracket.tangent)
+    xp = namespace(starts)
+    return xp.where(xp.isfinite(starts), starts, bracket.anchor)
 
 
 def _iterate(goal: Goal, chains: _Chains, found: Quadratic) -> _Chains:
     descent, has_settled, can_move = _descend(goal, chains.descent, found)
-    is_running = chains.bracket.end != chains.bracket.end
-    moves_on = has_settled & is_running
-    bracket = _where(moves_on, _narrowed(goal, chains.bracket, descent, can_move), chains.bracket)
-    stride = bracket.distance - bracket.inside
-    starts = goal.ranges.clip(bracket.anchor + stride[:, None] * bracket.tangent)
-    starts = namespace(starts).where(abs(starts) < np.inf, starts, bracket.anchor)
-    return _Chains(_where(moves_on, _new_descent(starts), descent), bracket, chains.n_iterations + 1)
+    moves_on = has_settled & chains.bracket.is_running
+    bracket = _where(moves_on, _next_bracket(goal, chains.bracket, descent, can_move), chains.bracket)
+    descent = _where(moves_on, _new_descent(_starts(goal, bracket)), descent)
+    return _Chains(descent, bracket, chains.n_iterations + 1)
 
 
 def _first_chains(goal: Goal) -> _Chains:
     xp = namespace(goal)
     count = 2 * len(goal.x)
+    dtype = goal.x.dtype
     starts = xp.tile(goal.x, (count, 1))
-    zeros = np.zeros(count, goal.x.dtype)
     is_free = goal.for_chains(goal.ranges.is_free, goal.ranges.is_free)
     is_pinned = ~is_free | (goal.room <= 0) | (goal.rise <= 0) | (goal.first_stride <= goal.resolution)
-    end = xp.where(is_pinned, 0, xp.where(goal.rise < np.inf, np.nan, goal.room)).astype(goal.x.dtype)
-    bracket = _Bracket(zeros, zeros, starts, goal.headings, zeros + np.inf, np.zeros(count, bool), end)
+    end = xp.where(goal.rise < np.inf, np.nan, goal.room)  # An infinite rise rules nothing out.
+    bracket = _Bracket(
+        distance=np.zeros(count, dtype),
+        inside=np.zeros(count, dtype),
+        anchor=starts,
+        tangent=goal.headings,
+        outside=np.full(count, np.inf, dtype),
+        has_met=np.zeros(count, bool),
+        end=xp.where(is_pinned, 0, end).astype(dtype),
+    )
     return _Chains(_new_descent(starts), bracket, n_iterations=np.int32(0))
+
+
+def _as_parameters(goal: Goal, distances: AnyArray) -> AnyArray:
+    """The lower and upper ends, (2, D), from each chain's distance. An end at a bound equals it exactly."""
+    xp = namespace(goal, distances)
+    ranges = goal.ranges
+    below, above = distances.reshape(2, -1)
+    has_reached = (distances >= goal.room).reshape(2, -1)
+    bounds = xp.stack([ranges.lower, ranges.upper])
+    ends = xp.where(has_reached, bounds, xp.stack([goal.x - below, goal.x + above]))
+    is_unknown = ranges.is_integer & (ranges.lower < ranges.upper)
+    return xp.where(is_unknown | ~(goal.value < np.inf), np.nan, ends)
 
 
 @np.errstate(all="ignore")
@@ -180,7 +256,7 @@ def profile(
     """The lower and upper ends, (2, D), and the iterations taken. An end that was not found is NaN."""
 
     def goes_on(chains: _Chains) -> AnyArray:
-        return (chains.bracket.end != chains.bracket.end).any() & (chains.n_iterations < most_iterations)
+        return chains.bracket.is_running.any() & (chains.n_iterations < most_iterations)
 
     def iterate(chains: _Chains) -> _Chains:
         return _iterate(goal, chains, evaluate(chains.descent.trial))
@@ -191,13 +267,4 @@ def profile(
     else:
         while goes_on(chains):
             chains = iterate(chains)
-
-    xp = namespace(goal, chains)
-    ranges = goal.ranges
-    below, above = chains.bracket.end.reshape(2, -1)
-    has_reached = (chains.bracket.end >= goal.room).reshape(2, -1)
-    ends = xp.where(
-        has_reached, xp.stack([ranges.lower, ranges.upper]), xp.stack([goal.x - below, goal.x + above])
-    )
-    is_unknown = ranges.is_integer & (ranges.lower < ranges.upper)
-    return xp.where(is_unknown | ~(goal.value < np.inf), np.nan, ends), chains.n_iterations
+    return _as_parameters(goal, chains.bracket.end), chains.n_iterations

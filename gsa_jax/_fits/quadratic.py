@@ -13,7 +13,7 @@ from gsa_jax._fits.jacobian import Linearized
 from gsa_jax._fits.loss import Squares
 
 _FIRST_DAMPING = 1e-4  # After a step fails.
-_DAMPING_FACTOR = 10
+_DAMPING_FACTOR = 10  # By which the damping falls after a gain, and rises after a failure.
 
 
 def triangle_of(matrix: AnyArray) -> AnyArray:
@@ -31,7 +31,13 @@ def least_damping(dtype: np.dtype) -> AnyArray:
 def next_damping(damping: AnyArray, has_gained: AnyArray) -> AnyArray:
     xp = namespace(damping, has_gained)
     eased = xp.maximum(damping / _DAMPING_FACTOR, least_damping(damping.dtype))
-    return xp.where(has_gained, eased, xp.maximum(damping * _DAMPING_FACTOR, _FIRST_DAMPING))
+    stiffened = xp.maximum(damping * _DAMPING_FACTOR, _FIRST_DAMPING)
+    return xp.where(has_gained, eased, stiffened)
+
+
+class Step(NamedTuple):
+    offset: AnyArray  # (n, D)
+    promise: AnyArray  # (n,). The gain in value that the model predicts.
 
 
 class Quadratic(NamedTuple):
@@ -43,7 +49,7 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def of(cls, loss: Squares, residuals: Linearized, penalty: Linearized | None = None) -> "Quadratic":
-        """The squares of the penalty's rows are added."""
+        """The model of the loss of these residuals, plus the squares of any penalty's rows."""
         xp = namespace(loss, residuals, penalty)
         rows = residuals.rows
         value = loss.total(rows.T)
@@ -55,14 +61,15 @@ class Quadratic(NamedTuple):
             added = xp.concatenate([penalty.jacobian, penalty.rows[..., None]], axis=-1)
             table = xp.concatenate([table, added], axis=1)
         triangle = triangle_of(xp.where(xp.isfinite(table), table, 0))
-        return cls(xp.where(xp.isnan(value), np.inf, value), triangle[:, :-1, :-1], triangle[:, :-1, -1])
+        value = xp.where(xp.isnan(value), np.inf, value)
+        return cls(value, factor=triangle[:, :-1, :-1], misfit=triangle[:, :-1, -1])
 
     @property
     def gradient(self) -> AnyArray:
         return 2 * (self.factor * self.misfit[..., None]).sum(axis=1)
 
-    def step(self, can_move: AnyArray, damping: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Levenberg and Marquardt's, and the gain that it promises."""
+    def step(self, can_move: AnyArray, damping: AnyArray) -> Step:
+        """Levenberg and Marquardt's step in the parameters that can move."""
         xp = namespace(self, can_move, damping)
         dim = self.misfit.shape[1]
         norms = xp.linalg.norm(self.factor, axis=1)
@@ -74,5 +81,6 @@ class Quadratic(NamedTuple):
         lower = restraint[..., None] * np.eye(dim, dim + 1, dtype=scaled.dtype)
         triangle = triangle_of(xp.concatenate([upper, lower], axis=1))
         removed = triangle[:, :-1, -1]
-        step = -xp.linalg.solve(triangle[:, :-1, :-1], removed[..., None])[..., 0] / norms
-        return xp.where(can_move & xp.isfinite(step), step, 0), (removed**2).sum(axis=1)
+        offset = -xp.linalg.solve(triangle[:, :-1, :-1], removed[..., None])[..., 0] / norms
+        offset = xp.where(can_move & xp.isfinite(offset), offset, 0)
+        return Step(offset, promise=(removed**2).sum(axis=1))

@@ -18,7 +18,7 @@ from gsa_jax._core.state import Run
 from gsa_jax._fits.loss import Squares
 from gsa_jax._problem.problem import Problem
 
-_LAGS = 1, 2  # A wave of any frequency has a correlation of at least a half at one of these.
+_LAGS = (1, 2)  # A wave of any frequency has a correlation of at least a half at one of these.
 _SIGNIFICANT = 3.0  # Standard deviations of the correlation of white noise.
 
 

@@ -22,13 +22,13 @@ class Ranges(NamedTuple):
     def of(cls, box: Box) -> "Ranges":
         box = jax.tree.map(lambda column: column[:, 0], box)
         limits = box if box.coding is None else box.coding
-        plain = np.zeros(box.dim, bool)
-        is_log = plain if box.coding is None else box.coding.log
+        nowhere = np.zeros(box.dim, bool)
+        is_log = nowhere if box.coding is None else box.coding.log
         return cls(
             lower=limits.lower,
             upper=limits.upper,
-            is_integer=plain if box.coding is None else box.coding.integer,
-            is_periodic=plain if box.periodic is None else box.periodic,
+            is_integer=nowhere if box.coding is None else box.coding.integer,
+            is_periodic=nowhere if box.periodic is None else box.periodic,
             scale=namespace(box).where(is_log, limits.lower, box.scale),
         )
 
@@ -55,6 +55,6 @@ class Ranges(NamedTuple):
         )
 
     def wrap(self, points: AnyArray) -> AnyArray:
-        """Points of `around`, brought back."""
+        """Points in the ranges of `around`, with each periodic parameter brought back into its own."""
         wrapped = self.lower + (points - self.lower) % (self.upper - self.lower)
         return self.clip(namespace(self, points).where(self.is_periodic, wrapped, points))

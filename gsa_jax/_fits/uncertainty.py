@@ -15,36 +15,36 @@ _SAFETY = 10  # Times the error of differences, below which a direction counts a
 
 
 class _Directions(NamedTuple):
-    """As rows, in the parameters' units."""
+    """Directions as rows, in the parameters' units."""
 
     spread: AnyArray  # Those that the data fixes, each as long as its error for a variance of 1.
-    blind: AnyArray  # The others.
-    is_blind: AnyArray  # For each parameter: it has a part in one of those.
+    blind: AnyArray  # Those along which the data says nothing.
+    is_blind: AnyArray  # For each parameter: it has a part in a blind direction.
 
 
-def _unit_columns(matrix: AnyArray) -> AnyArray:
-    """The size of each column, or 1."""
+def _column_sizes(matrix: AnyArray) -> AnyArray:
+    """The largest magnitude in each column, or 1 for a column of zeros."""
     xp = namespace(matrix)
     sizes = xp.abs(matrix).max(axis=0)
     return xp.where(sizes > 0, sizes, 1)
 
 
 def _row_space(matrix: AnyArray, tolerance: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Its singular values, their directions, and which of them it sees."""
+    """The singular values, their directions, and which exceed this share of the largest."""
     _, values, directions = namespace(matrix).linalg.svd(triangle_of(matrix), full_matrices=False)
     return values, directions, values > tolerance * values[0]
 
 
 def _forbidden(normals: AnyArray, eps: float) -> AnyArray:
     """Orthonormal rows, and rows of 0, that span the equalities' normals."""
-    _, directions, is_seen = _row_space(normals / _unit_columns(normals.T)[:, None], eps**0.5)
+    _, directions, is_seen = _row_space(normals / _column_sizes(normals.T)[:, None], eps**0.5)
     return namespace(normals).where(is_seen[:, None], directions, 0)
 
 
 def _directions(jacobian: AnyArray, normals: AnyArray | None, tolerance: AnyArray) -> _Directions:
     xp = namespace(jacobian, normals, tolerance)
     eps = float(np.finfo(jacobian.dtype).eps)
-    sizes = _unit_columns(jacobian)
+    sizes = _column_sizes(jacobian)
     scaled = jacobian / sizes
     allowed = np.eye(len(sizes), dtype=jacobian.dtype)
     if normals is not None:
@@ -61,6 +61,13 @@ def _directions(jacobian: AnyArray, normals: AnyArray | None, tolerance: AnyArra
         blind=xp.where(is_blind, blind / sizes, 0),
         is_blind=is_blind,
     )
+
+
+def _is_at_bound(ranges: Ranges, x: AnyArray) -> AnyArray:
+    eps = float(np.finfo(x.dtype).eps)
+    slack = eps**0.75 * abs(x)
+    is_near = (x - ranges.lower <= slack) | (ranges.upper - x <= slack)
+    return ranges.is_free & ~ranges.is_periodic & is_near
 
 
 @np.errstate(all="ignore")
@@ -84,7 +91,8 @@ def estimate(
     dof = len(residuals.rows) - is_free.sum(dtype=np.int32)
     if normals is not None:
         normals = xp.where(is_free, normals, 0)
-        dof += _forbidden(normals / _unit_columns(normals), eps).any(axis=1).sum(dtype=np.int32)
+        forbidden = _forbidden(normals / _column_sizes(normals), eps)
+        dof += forbidden.any(axis=1).sum(dtype=np.int32)  # One for each independent equality.
 
     noise = loss.noise(residuals.rows, dof, is_absolute=is_absolute)
     weighted = residuals.jacobian * xp.sqrt(noise.weights)[:, None]
@@ -93,14 +101,13 @@ def estimate(
     covariance = noise.variance * matmul(directions.spread.T, directions.spread)
     errors = xp.sqrt(xp.diagonal(covariance))
 
-    slack = eps**0.75 * xp.abs(x)
-    at_bound = is_free & ~ranges.is_periodic & ((x - ranges.lower <= slack) | (ranges.upper - x <= slack))
+    at_bound = _is_at_bound(ranges, x)
     is_void = at_bound | directions.is_blind | ~xp.isfinite(errors)
     covariance = xp.where(is_void | is_void[:, None], np.inf, covariance)
-    held = xp.diag(xp.where(ranges.lower < ranges.upper, np.nan, 0))
+    if_held = xp.diag(xp.where(ranges.lower < ranges.upper, np.nan, 0))
     fit = Fit(
         residuals=residuals.rows,
-        covariance=xp.where(is_free & is_free[:, None], covariance, held).astype(x.dtype),
+        covariance=xp.where(is_free & is_free[:, None], covariance, if_held).astype(x.dtype),
         variance=noise.variance,
         at_bound=at_bound,
         is_undetermined=is_free & (directions.is_blind | ~(errors < ranges.upper - ranges.lower)),

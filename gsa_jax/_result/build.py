@@ -25,9 +25,14 @@ from gsa_jax._result.parts import Candidates, ChainBests, Found, History
 from gsa_jax._result.result import Result
 from gsa_jax._settings import solver_settings
 
-Check = Callable[
-    [np.ndarray, float], str | None
-]  # From a flat point and its value to what is wrong with them.
+# From a flat point and its value to what is wrong with them.
+Check = Callable[[np.ndarray, float], str | None]
+
+
+class _Ending(NamedTuple):
+    is_success: AnyArray
+    status: AnyArray
+    notes: tuple[str, ...] = ()  # For the message.
 
 
 def _at_once(function: Callable[..., Any], *arguments: PyTree, **static: Hashable) -> Any:
@@ -53,30 +58,33 @@ def _pick(chains: Found, leader: AnyArray) -> Found:
     return jax.tree.map(lambda field: namespace(field, leader).asarray(field)[leader], chains)
 
 
-def _verdict(rules: Rules, status: AnyArray, score: Score, is_valid: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Whether it is a success, and the status."""
-    return rules.is_success(score, is_valid), rules.final_status(status, score, is_valid)
+def _verdict(rules: Rules, status: AnyArray, score: Score, is_valid: AnyArray) -> _Ending:
+    return _Ending(rules.is_success(score, is_valid), rules.final_status(status, score, is_valid))
+
+
+def _with_minimum(candidates: Candidates, point: Found) -> Candidates:
+    minima = jax.tree.map(lambda old, new: np.concatenate([old, [new]]), candidates.minima, point)
+    return candidates._replace(minima=minima)
 
 
 def _counts(evals: Count, grads: Count, *others: Spent) -> tuple[Count, Count]:
-    more_evals, more_grads = (
-        namespace(others).asarray(sum(counts), np.int32) for counts in zip(*others, strict=True)
-    )
+    xp = namespace(others)
+    more_evals = xp.asarray(sum(spent.evals for spent in others), np.int32)
+    more_grads = xp.asarray(sum(spent.grads for spent in others), np.int32)
     return evals.plus(more_evals), grads.plus(more_grads)
 
 
 def _on_device(tree: PyTree) -> PyTree:
     """JAX arrays, but for any that JAX would round because x64 is off."""
 
-    def fits(leaf: AnyArray) -> bool:
-        return (
-            isinstance(leaf, np.ndarray | np.generic)
-            and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
-        )
+    def can_place(leaf: object) -> bool:
+        if not isinstance(leaf, np.ndarray | np.generic):
+            return False
+        return jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
 
     leaves, structure = jax.tree.flatten(tree)
-    placed = iter(jax.device_put([leaf for leaf in leaves if fits(leaf)]))
-    return jax.tree.unflatten(structure, [next(placed) if fits(leaf) else leaf for leaf in leaves])
+    placed = iter(jax.device_put([leaf for leaf in leaves if can_place(leaf)]))
+    return jax.tree.unflatten(structure, [next(placed) if can_place(leaf) else leaf for leaf in leaves])
 
 
 def _history(run: Run) -> History | None:
@@ -92,12 +100,13 @@ class ResultBuilder(NamedTuple):
     output_at: Callable[[AnyArray], PyTree] | None  # If the description needs it.
     target: AnyArray | None  # As the user gave it.
     is_valid: AnyArray  # False if a traced input breaks a rule that would otherwise have raised.
-    may_converge: bool
+    may_converge: bool  # The run could have ended because its rounds agreed.
 
     @np.errstate(over="ignore", invalid="ignore")
     def _candidates(self, solver: Solver, run: Run) -> Candidates:
         chains = _found(self.task, run.blocks.best, solver.n_counted)
-        return Candidates(chains, _found(self.task, run.blocks.minima), *solver.problem.box.metric)
+        minima = _found(self.task, run.blocks.minima)
+        return Candidates(chains, minima, *solver.problem.box.metric)
 
     def _incidental(self, field: AnyArray) -> AnyArray:
         """What the search met on its way has no derivative."""
@@ -107,12 +116,19 @@ class ResultBuilder(NamedTuple):
         has_aux = self.task.objective.has_aux
 
         @functools.cache
-        def output() -> tuple[PyTree, PyTree]:
+        def output_and_aux() -> tuple[PyTree, PyTree]:
             assert self.output_at is not None
             return split_aux(self.output_at(x)) if has_aux else (self.output_at(x), None)
 
-        extras = self.description.extras(self.task, x, lambda: output()[0])
-        return extras._replace(aux=pack(output()[1])) if has_aux else extras
+        def output() -> PyTree:
+            value, _ = output_and_aux()
+            return value
+
+        extras = self.description.extras(self.task, x, output)
+        if not has_aux:
+            return extras
+        _, aux = output_and_aux()
+        return extras._replace(aux=pack(aux))
 
     def _best(self, candidates: Candidates, run: Run) -> Found:
         leader = candidates.chains.fun.argmin() if self.task.has_exact_values else run.incumbent.chain
@@ -126,43 +142,66 @@ class ResultBuilder(NamedTuple):
         budget = run.evals.short_of(rules.max_evals)
         return self.description.finish(self.task, best.values, best.fun, budget, may_polish=may_polish)
 
-    def build(self, solver: Solver, rules: Rules, run: Run, check: Check | None = None) -> Result:
-        """`run.blocks` holds the blocks' findings. A plain call has a `check` for a successful answer."""
-        task = self.task
-        if task.has_exact_values and self.target is not None:
+    def _ending(self, solver: Solver, rules: Rules, run: Run, best: Found) -> _Ending:
+        if self.task.has_exact_values and self.target is not None:
             rules = rules._replace(target=self.target)
+        score = Score(best.fun, None if solver.problem.limits is None else best.violation)
+        if is_traced(score):
+            score = jax.lax.stop_gradient(score)
+        return _at_once(_verdict, rules, run.status, score, self.is_valid)
+
+    def _checked(self, ending: _Ending, check: Check, x: np.ndarray, fun: AnyArray) -> _Ending:
+        """With what only a plain call can add: a fault in the answer, or advice if nothing was finite."""
+        fault = check(x, float(fun)) if ending.is_success else None
+        advice = self.task.never_finite_advice if ending.status == Status.NOT_FINITE else None
+        notes = tuple(note for note in (fault, advice) if note)
+        if fault is None:
+            return ending._replace(notes=notes)
+        return _Ending(is_success=np.False_, status=np.int32(Status.NOT_REPRODUCED), notes=notes)
+
+    def _chains_and_history(
+        self, solver: Solver, run: Run, candidates: Candidates
+    ) -> tuple[Found, History | None]:
+        chains = jax.tree.map(lambda field: field[: solver.layout.n_chains], candidates.chains)
+        history = _history(run)
+        if is_traced(self.task.problem):
+            return jax.tree.map(self._incidental, (chains, history))
+        return chains, history
+
+    def build(self, solver: Solver, rules: Rules, run: Run, check: Check | None = None) -> Result:
+        """`run.blocks` holds the blocks' findings. A plain call has a `check` for a successful answer.
+
+        The steps that call the user's code stand outside `solver_settings`, to run under the user's own.
+        """
+        task = self.task
         with solver_settings():
             run = run if is_traced(run) else jax.device_get(run)
             candidates = self._candidates(solver, run)
             best = self._best(candidates, run)
 
-        # The user's code runs under the user's settings.
-        finished = (
-            Finished(best.values, best.fun) if check is None else self._finish(solver, rules, run, best)
-        )
-        if finished.x is not best.values:
-            best = best._replace(values=finished.x, fun=finished.fun)
-            minima = jax.tree.map(lambda old, new: np.concatenate([old, [new]]), candidates.minima, best)
-            candidates = candidates._replace(minima=minima)
+        spent_finishing = Spent()
+        if check is not None:
+            finished = self._finish(solver, rules, run, best)
+            spent_finishing = finished.spent
+            if finished.x is not best.values:
+                best = best._replace(values=finished.x, fun=finished.fun)
+                candidates = _with_minimum(candidates, best)
 
         with solver_settings():
-            score = Score(best.fun, None if solver.problem.limits is None else best.violation)
-            score = jax.lax.stop_gradient(score) if is_traced(score) else score
-            is_success, status = _at_once(_verdict, rules, run.status, score, self.is_valid)
+            ending = self._ending(solver, rules, run, best)
             x, fun = task.with_derivatives(best.values, best.fun)
-            chains = jax.tree.map(lambda field: field[: solver.layout.n_chains], candidates.chains)
-            history = _history(run)
-            if is_traced(task.problem):
-                chains, history = jax.tree.map(self._incidental, (chains, history))
+            chains, history = self._chains_and_history(solver, run, candidates)
 
         extras = self._extras(x)
-        fault = check(x, float(fun)) if check is not None and is_success else None
-        advice = task.never_finite_advice if check is not None and status == Status.NOT_FINITE else None
+        if check is not None:
+            ending = self._checked(ending, check, x, fun)
 
         with solver_settings():
             layout = task.space.layout
-            others = Spent(self.description.n_evals(task)), finished.spent, extras.spent
-            nfev, njev = _at_once(_counts, run.evals, run.grads, *others)
+            spent_elsewhere = Spent(evals=self.description.n_evals(task))
+            nfev, njev = _at_once(
+                _counts, run.evals, run.grads, spent_elsewhere, spent_finishing, extras.spent
+            )
             shown = {
                 "fun": fun,
                 "violation": best.violation,
@@ -175,9 +214,9 @@ class ResultBuilder(NamedTuple):
             }
             return Result(
                 compiled=task.is_compiled,
-                _success=is_success if fault is None else np.False_,
-                _status=status if fault is None else np.int32(Status.NOT_REPRODUCED),
-                _notes=tuple(filter(None, (fault, advice))),
+                _success=ending.is_success,
+                _status=ending.status,
+                _notes=ending.notes,
                 _nit=run.step,
                 _nfev=nfev,
                 _njev=njev,

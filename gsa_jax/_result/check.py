@@ -59,6 +59,7 @@ def _by_new_traces(source: Source, function: Function, space: Space, x: np.ndarr
 def _fault(
     source: Source, function: Function, space: Space, x: np.ndarray, claim: Claim, *, has_run_python: bool
 ) -> str | None:
+    """How the function differs from the claim, if it does so in every reading."""
     if source.is_numpy or source.keeps_inputs or function.traits.is_small:
         readings = _by_plain_calls(source, space, x)
     elif has_run_python or function.traits.calls_host:
@@ -92,14 +93,14 @@ def claims(task: Task, fun: float) -> list[Claim]:
     """For each of the task's functions. A constraint is claimed only to be within its limits."""
     found: list[Claim] = [lambda _: np.array([fun])]
     limits = task.problem.limits
-    first = 0
+    first_row = 0
     for function in task.functions[1:]:
         assert limits is not None
-        rows = slice(first, first + function.output.size)
+        rows = slice(first_row, first_row + function.output.size)
         lowest = np.ravel(limits.lower - limits.below)[rows]
         highest = np.ravel(limits.upper + limits.above)[rows]
         found.append(functools.partial(_within, lowest, highest))
-        first = rows.stop
+        first_row = rows.stop
     return found
 
 

@@ -31,10 +31,10 @@ class Extras(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Description:
-    """By default there is only `aux`."""
+    """What a kind of problem adds to its result. This one, the default, adds nothing but `aux`."""
 
     def within(self, max_evals: int | None) -> "Description":
-        """One that leaves most of this budget to the search."""
+        """A description that leaves most of this budget to the search."""
         return self
 
     def needs_output(self, task: Task) -> bool:
@@ -42,7 +42,7 @@ class Description:
         return task.objective.has_aux
 
     def n_evals(self, task: Task) -> int:
-        """Outside the search, `finish` and `extras`."""
+        """The evaluations that neither the search, `finish` nor `extras` counts."""
         return task.n_early_evals + self.needs_output(task)
 
     def reserve(self, task: Task) -> int:
@@ -59,5 +59,5 @@ class Description:
         return Finished(x, fun)
 
     def extras(self, task: Task, x: AnyArray, output: Callable[[], PyTree]) -> Extras:
-        """If it `needs_output`, that gives what the function returns at the answer, less any `aux`."""
+        """`output()` is the function's output at `x`, less any `aux`. Call it only if `needs_output`."""
         return Extras()

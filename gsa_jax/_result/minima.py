@@ -3,23 +3,31 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from gsa_jax._problem.box import encode
-from gsa_jax._result.parts import Candidates
+from gsa_jax._result.parts import Candidates, Found
 
-_CROWD = 8  # Chains.
-_MOST_CROWDS = 256
-_ALIKE = 1 / 16  # Radii.
+_CROWD = 8  # Chains. A group of at least this many is a crowd.
+_MOST_CROWDS = 256  # That can take in stragglers. As many groups are gathered beyond those that are wanted.
+_ALIKE = 1 / 16  # Radii. Two chains that are this close have reached the same point.
 _LONE_REACH = 4  # Radii around a crowd that has no other to measure against.
+
+
+class FlatMinimum(NamedTuple):
+    values: np.ndarray  # (D,), in the user's units.
+    fun: float
+    n_chains: int  # Around it.
+    is_polished: bool
 
 
 @dataclasses.dataclass
 class _Group:
-    leader: int
-    count: int
+    leader: int  # The index of the candidate that stands for it.
+    count: int  # Of its chains.
     is_settled: bool  # Polished, or if nothing was, reached by two chains alike.
 
 
@@ -43,34 +51,37 @@ def _gather(cloud: _Cloud, ranked: np.ndarray, radius: float) -> Iterator[_Group
     straight = cloud.units[ranked] * ~cloud.is_periodic
     keys = straight[:, np.argmax(straight.std(axis=0))]
     order = np.argsort(keys, kind="stable")
-    indices, keys, is_free = ranked[order], keys[order], np.ones(len(ranked), bool)
+    indices = ranked[order]
+    keys = keys[order]
+    is_free = np.ones(len(ranked), bool)
     has_polished = ranked.max() >= cloud.n_chains
     for place in np.argsort(order):
-        if is_free[place]:
-            low = np.searchsorted(keys, keys[place] - radius)
-            nearby = low + np.flatnonzero(is_free[low : np.searchsorted(keys, keys[place] + radius, "right")])
-            distances = cloud.distances(indices[nearby], indices[place])
-            members = nearby[distances <= radius]
-            is_free[members] = False
-            count = int(np.sum(indices[members] < cloud.n_chains))
-            is_settled = count < len(members) or (
-                not has_polished and np.sum(distances <= _ALIKE * radius) > 1
-            )
-            yield _Group(int(indices[place]), count, bool(is_settled))
+        if not is_free[place]:
+            continue
+        low = np.searchsorted(keys, keys[place] - radius)
+        high = np.searchsorted(keys, keys[place] + radius, side="right")
+        nearby = low + np.flatnonzero(is_free[low:high])
+        distances = cloud.distances(indices[nearby], indices[place])
+        members = nearby[distances <= radius]
+        is_free[members] = False
+
+        count = int(np.sum(indices[members] < cloud.n_chains))
+        holds_polished = count < len(members)
+        is_repeated = not has_polished and bool(np.sum(distances <= _ALIKE * radius) > 1)
+        yield _Group(int(indices[place]), count, is_settled=holds_polished or is_repeated)
 
 
 def _without_stragglers(cloud: _Cloud, groups: list[_Group], radius: float) -> Iterator[_Group]:
     """A few unsettled chains on the slope of a crowd's basin are on their way down, and count with it."""
     crowds = [group for group in groups if group.count >= _CROWD][:_MOST_CROWDS]
     leaders = np.array([crowd.leader for crowd in crowds], int)
-    reaches = [
-        np.sort(cloud.distances(leaders, index))[1] / 2 if len(crowds) > 1 else _LONE_REACH * radius
-        for index in leaders
-    ]
+    if len(crowds) > 1:  # Each reaches half-way to the nearest other.
+        reaches = [np.sort(cloud.distances(leaders, index))[1] / 2 for index in leaders]
+    else:
+        reaches = [_LONE_REACH * radius for _ in leaders]
     for group in groups:
-        is_home = (cloud.distances(leaders, group.leader) < reaches) & (
-            cloud.fun[leaders] < cloud.fun[group.leader]
-        )
+        is_in_reach = cloud.distances(leaders, group.leader) < reaches
+        is_home = is_in_reach & (cloud.fun[leaders] < cloud.fun[group.leader])
         if group.is_settled or group.count >= _CROWD or not is_home.any():
             yield group
         else:
@@ -78,43 +89,71 @@ def _without_stragglers(cloud: _Cloud, groups: list[_Group], radius: float) -> I
 
 
 def _identical(values: np.ndarray, ranked: np.ndarray, n_chains: int) -> list[_Group]:
+    """Groups of equal points, for problems that have no distances."""
     groups: dict[bytes, _Group] = {}
     for index in ranked:
-        groups.setdefault(values[index].tobytes(), _Group(index, 0, True)).count += int(index < n_chains)
+        group = groups.setdefault(values[index].tobytes(), _Group(index, count=0, is_settled=True))
+        if index < n_chains:
+            group.count += 1
     return list(groups.values())
 
 
-def group(
-    candidates: Candidates, radius: float, limit: int | None
-) -> list[tuple[np.ndarray, float, int, bool]]:
-    """Best first: a point, its value, the chains around it, and whether it is a polished minimum."""
-    chains, minima, length, integer, log, periodic = jax.device_get(candidates)
-    values, fun, violation = (
-        np.concatenate(parts) for parts in zip(*filter(None, (chains, minima)), strict=True)
-    )
-    usable, n_chains = np.flatnonzero((fun < np.inf) & (violation == 0)), len(chains.fun)
+def _nearby(cloud: _Cloud, ranked: np.ndarray, radius: float, n_wanted: int | None) -> list[_Group]:
+    """Groups of points within the radius of their leader."""
+    most = None if n_wanted is None else n_wanted + _MOST_CROWDS
+    groups = list(itertools.islice(_gather(cloud, ranked, radius), most))
+    return list(_without_stragglers(cloud, groups, radius))
+
+
+def _all_points(candidates: Candidates) -> Found:
+    """The chains' best points, then the polished minima."""
+    found = [points for points in (candidates.chains, candidates.minima) if points is not None]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+
+
+def _cloud(candidates: Candidates, points: Found) -> _Cloud:
+    shares = encode(points.values, candidates.log) / candidates.length
+    # Whole values are distinct however wide their range.
+    units = np.where(candidates.integer, points.values, shares)
+    if candidates.periodic is None:
+        is_periodic = np.zeros_like(candidates.log)
+    else:
+        is_periodic = candidates.periodic & ~candidates.integer
+    return _Cloud(units, points.fun, is_periodic, n_chains=len(candidates.chains.fun))
+
+
+def distinct_minima(candidates: Candidates, radius: float, limit: int | None = None) -> list[FlatMinimum]:
+    """Best first: the best point and the polished minima, or if there are none, every group of chains."""
+    candidates = jax.device_get(candidates)
+    n_chains = len(candidates.chains.fun)
+    points = _all_points(candidates)
+    usable = np.flatnonzero((points.fun < np.inf) & (points.violation == 0))
     if not len(usable):
         return []
+
+    by_value = usable[np.argsort(points.fun[usable], kind="stable")]
+    best = by_value[0]
+    polished = by_value[by_value >= n_chains]
     # The best point leads its group, and polished points lead theirs.
-    ranked = usable[np.argsort(fun[usable], kind="stable")]
-    polished = ranked[ranked >= n_chains]
-    ranked = ranked[np.argsort((ranked < n_chains) & (ranked != ranked[0]), kind="stable")]
-    if length is None:
-        groups = _identical(values, ranked, n_chains)
-        is_best_polished = any(np.array_equal(values[index], values[ranked[0]]) for index in polished)
-    else:
-        # Whole values are distinct however wide their range.
-        units = np.where(integer, values, encode(values, log) / length)
-        cloud = _Cloud(units, fun, np.zeros_like(log) if periodic is None else periodic & ~integer, n_chains)
-        most = len(polished) + _MOST_CROWDS if len(polished) else limit and limit + _MOST_CROWDS
-        groups = list(
-            _without_stragglers(cloud, list(itertools.islice(_gather(cloud, ranked, radius), most)), radius)
+    comes_later = (by_value < n_chains) & (by_value != best)
+    ranked = by_value[np.argsort(comes_later, kind="stable")]
+
+    if candidates.length is None:
+        groups = _identical(points.values, ranked, n_chains)
+        is_best_polished = any(
+            np.array_equal(points.values[index], points.values[best]) for index in polished
         )
-        is_best_polished = bool((cloud.distances(polished, ranked[0]) <= radius).any())
+    else:
+        cloud = _cloud(candidates, points)
+        groups = _nearby(cloud, ranked, radius, n_wanted=len(polished) or limit)
+        is_best_polished = bool((cloud.distances(polished, best) <= radius).any())
+
     listed = []
-    for found in groups:
-        is_polished = is_best_polished if found.leader == ranked[0] else found.leader >= n_chains
-        if is_polished or found.leader == ranked[0] or not len(polished):
+    for group in groups:
+        leader = group.leader
+        is_polished = is_best_polished if leader == best else leader >= n_chains
+        if is_polished or leader == best or not len(polished):
             # A polished point came from a chain, even if that chain has since found a better one.
-            listed.append((values[found.leader], float(fun[found.leader]), max(found.count, 1), is_polished))
+            count = max(group.count, 1)
+            listed.append(FlatMinimum(points.values[leader], float(points.fun[leader]), count, is_polished))
     return listed[:limit]

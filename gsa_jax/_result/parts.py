@@ -1,7 +1,7 @@
 """The parts of a result."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -66,8 +66,8 @@ class Candidates(NamedTuple):
 
     chains: Found
     minima: Found | None  # Where descents ended. Unused places have an infinite value.
-    # (D,) each, or None for spins, orders and states. The length is of the logarithm where `log` is set.
-    length: AnyArray
+    # The box's metric: (D,) each, or None for spins, orders and states.
+    length: AnyArray  # Of the logarithm, where `log` is set.
     integer: AnyArray
     log: AnyArray
     periodic: AnyArray
@@ -76,15 +76,14 @@ class Candidates(NamedTuple):
 class Fit(NamedTuple):
     """What `least_squares` adds. All but the residuals are over the flat vector of searched coordinates."""
 
-    residuals: Any  # `Packed`, in a result.
+    residuals: PyTree  # Flat at first, and `Packed` in a result.
     covariance: AnyArray
     variance: AnyArray  # Of one residual.
     at_bound: AnyArray
     is_undetermined: AnyArray
     dof: AnyArray
-    # Directions as rows, (D, D). The covariance is the square of the first, and the data says nothing along
-    # the second. Both are as if no parameter were at a bound.
-    spread: AnyArray
-    blind: AnyArray
+    # Directions as rows, (D, D) each, as if no parameter were at a bound.
+    spread: AnyArray  # The covariance is spread.T @ spread.
+    blind: AnyArray  # The data says nothing along these.
     intervals: AnyArray = None  # (2, D)
-    level: AnyArray = None
+    level: AnyArray = None  # Of the intervals.

@@ -13,12 +13,19 @@ from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.pitfalls import restored_attributes
 from gsa_jax._result.parts import Fit
 
-OfFlat = Callable[[AnyArray], PyTree]
+OfFlat = Callable[[AnyArray], PyTree]  # The user's function, of a flat point.
+
+
+def _inexact(array: AnyArray) -> AnyArray:
+    """Integers and booleans become floats. Complex numbers stay complex."""
+    return array * 1.0
 
 
 def _by_autodiff(function: OfFlat, x: AnyArray) -> tuple[PyTree, PyTree]:
+    """The function's value and its slopes."""
+
     def twice(x: jax.Array) -> tuple[PyTree, PyTree]:
-        value = jax.tree.map(lambda leaf: jnp.asarray(leaf) * 1.0, function(x))
+        value = jax.tree.map(lambda leaf: _inexact(jnp.asarray(leaf)), function(x))
         return value, value
 
     slopes, value = jax.jit(jax.jacfwd(guarded_function(twice, x), has_aux=True))(x)
@@ -26,14 +33,16 @@ def _by_autodiff(function: OfFlat, x: AnyArray) -> tuple[PyTree, PyTree]:
 
 
 def _by_differences(function: OfFlat, x: np.ndarray, fit: Fit) -> tuple[PyTree, PyTree]:
-    """With steps that are a small share of each parameter's error."""
+    """The function's value and its slopes, with steps that are a small share of each parameter's error."""
     eps = float(np.finfo(x.dtype).eps)
     errors = np.nan_to_num(np.linalg.norm(fit.spread, axis=0), posinf=0)
     steps = np.maximum(eps**0.2 * errors, eps**0.6 * np.abs(x))
-    steps = np.where(steps > 0, steps, eps**0.5) * (np.diagonal(fit.covariance) != 0)
+    steps = np.where(steps > 0, steps, eps**0.5)
+    is_fixed = np.diagonal(fit.covariance) == 0
+    steps = np.where(is_fixed, 0, steps)
 
     def at(point: np.ndarray) -> PyTree:
-        return jax.tree.map(lambda leaf: np.asarray(leaf) * 1.0, function(point))
+        return jax.tree.map(lambda leaf: _inexact(np.asarray(leaf)), function(point))
 
     def column(offset: np.ndarray) -> PyTree:
         span = ((x + offset) - (x - offset)).sum() or 1
@@ -65,7 +74,10 @@ def _error(fit: Fit, slopes: AnyArray) -> AnyArray:
 def propagate(
     function: Callable[[PyTree], PyTree], layout: Layout, x: AnyArray, fit: Fit
 ) -> tuple[PyTree, PyTree]:
-    """As JAX code if it is, or as NumPy code, or else on the host. `x` is flat."""
+    """The function's value at the flat point `x`, and its standard error.
+
+    It is traced as JAX code, or failing that as NumPy code. If neither works, it is called on the host.
+    """
 
     def of_flat(own: Callable[[PyTree], PyTree]) -> OfFlat:
         return lambda flat: own(layout.unflatten(flat))
@@ -83,6 +95,8 @@ def propagate(
         x, fit = jax.device_get((x, fit))
         try:
             value, slopes = traced()
-        except Exception:  # A mistake of the function's own is met again.
+        except Exception:  # If the function itself is at fault, the plain calls raise its error again.
             value, slopes = _by_differences(of_flat(function), x, fit)
-    return jax.tree.map(lambda leaf: leaf[()], value), jax.tree.map(lambda leaf: _error(fit, leaf), slopes)
+    value = jax.tree.map(lambda leaf: leaf[()], value)  # A NumPy array with no axes becomes a scalar.
+    error = jax.tree.map(lambda leaf: _error(fit, leaf), slopes)
+    return value, error

@@ -18,10 +18,14 @@ from gsa_jax._core.status import MESSAGES, Status
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import Packed, static_field
 from gsa_jax._result import files, table
-from gsa_jax._result.minima import group
+from gsa_jax._result.minima import distinct_minima
 from gsa_jax._result.parts import Candidates, ChainBests, Fit, History, Minimum, UnpolishedMinimum
 from gsa_jax._result.propagation import propagate
 from gsa_jax._run.storage import writable_path
+
+_MOST_LEAVES = 8  # Of a pytree, in the repr.
+_NAME_WIDTH = 9  # Of the column of field names in the repr.
+_NEXT_LINE = "\n" + " " * (_NAME_WIDTH + len(": "))  # Continues a field's value below its first line.
 
 
 def _plain(value: AnyArray) -> Any:
@@ -30,14 +34,17 @@ def _plain(value: AnyArray) -> Any:
 
 
 def _brief(tree: PyTree) -> str:
-    def show(leaf: Any) -> str:
+    def show(leaf: PyTree) -> str:
         if is_traced(leaf) or not is_array(leaf):
             return repr(leaf)
-        return " ".join(np.array2string(np.asarray(leaf), precision=7, threshold=12, edgeitems=3).split())
+        text = np.array2string(np.asarray(leaf), precision=7, threshold=12, edgeitems=3)
+        return " ".join(text.split())
 
     entries = jax.tree.leaves_with_path(tree)
-    lines = [f"{jax.tree_util.keystr(path)} {show(leaf)}".strip() for path, leaf in entries[:8]]
-    return ("\n" + " " * 11).join(lines + [f"and {len(entries) - 8} more leaves"] * (len(entries) > 8))
+    lines = [f"{jax.tree_util.keystr(path)} {show(leaf)}".strip() for path, leaf in entries[:_MOST_LEAVES]]
+    if len(entries) > _MOST_LEAVES:
+        lines.append(f"and {len(entries) - _MOST_LEAVES} more leaves")
+    return _NEXT_LINE.join(lines)
 
 
 @jax.tree_util.register_dataclass
@@ -161,17 +168,20 @@ class Result:
         return " ".join([self._ending(), *self._notes, *self._doubts()])
 
     def _doubts(self, *, with_equals: bool = True) -> list[str]:
-        """Of a fit. Unless `with_equals`, only a lower minimum counts as a rival."""
+        """The reasons to doubt a fit. Unless `with_equals`, only a lower minimum counts as a rival."""
         if self._fit is None or not self.success:
             return []
         # Rivals are polished minima, so of the chains only the best is needed.
         candidates = jax.device_get(self._candidates)
         leader = np.lexsort((candidates.chains.fun, candidates.chains.violation))[:1]
         best = jax.tree.map(lambda field: field[leader], candidates.chains)
-        minima = group(candidates._replace(chains=best), RADIUS, None)
-        answer = self._layout.flatten(self.x), float(self.fun)
-        rival = table.rival(self._fit, self._labels(), answer, minima, with_equals=with_equals)
-        return [*table.doubts(self._fit, self._labels()), *([rival] if rival else [])]
+        minima = distinct_minima(candidates._replace(chains=best), RADIUS)
+
+        labels = self._labels()
+        x = self._layout.flatten(self.x)
+        doubts = table.doubts(self._fit, labels)
+        rival = table.rival(self._fit, labels, x, float(self.fun), minima, with_equals=with_equals)
+        return doubts if rival is None else [*doubts, rival]
 
     def _labels(self) -> Sequence[str]:
         return self._names or table.names(self._layout)
@@ -186,8 +196,9 @@ class Result:
             )
         if self.status == Status.INFEASIBLE and self.fun == math.inf:
             return "No point was both feasible and finite. Check fun for NaN, as at x, and the constraints."
-        has_missed = not self.success and self.status < Status.CALLBACK
-        return MESSAGES[self.status] + " The target was not reached." * has_missed
+        if not self.success and self.status < Status.CALLBACK:
+            return f"{MESSAGES[self.status]} The target was not reached."
+        return MESSAGES[self.status]
 
     @property
     def nit(self) -> Any:
@@ -216,11 +227,11 @@ class Result:
         """
         self._require_single("minima()")
         check_scalar("radius", radius, 0, math.inf, closed=True)
-        groups = group(self._candidates, radius, check_count("limit", limit))
-        return [
-            (Minimum if is_polished else UnpolishedMinimum)(self._layout.unflatten(values), fun, count)
-            for values, fun, count, is_polished in groups
-        ]
+        minima = []
+        for found in distinct_minima(self._candidates, radius, check_count("limit", limit)):
+            kind = Minimum if found.is_polished else UnpolishedMinimum
+            minima.append(kind(self._layout.unflatten(found.values), found.fun, found.n_chains))
+        return minima
 
     def _require_single(self, what: str) -> None:
         if is_traced(self):
@@ -234,10 +245,8 @@ class Result:
         """Write the result to a file that holds no pickle, replacing any file there in one step."""
         if is_traced(self):
             self._require_single("save()")
-        files.save(
-            writable_path("path", path),
-            {field.name: getattr(self, field.name) for field in dataclasses.fields(self)},
-        )
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        files.save(writable_path("path", path), fields)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], like: PyTree = None) -> "Result":
@@ -250,18 +259,36 @@ class Result:
         """
         return cls(**files.load(Path(path).expanduser(), like))
 
+    def _shown(self) -> dict[str, object]:
+        """The rows of the repr, by name."""
+        rows = {
+            "message": self.message,
+            "success": _brief(self.success),
+            "status": self.status,
+            "fun": _plain(self.fun),
+            "x": _brief(self.x),
+        }
+        if is_traced(self):
+            return rows
+
+        if np.ndim(self.fun):
+            rows["status"] = _brief(self.status)
+            rows["fun"] = _brief(self.fun)
+        else:
+            rows["fun"] = str(np.asarray(self.fun)[()])  # With only the digits that its dtype has.
+            if self._fit is not None:
+                lines = table.rows(self._fit, self._labels(), self._layout.flatten(self.x), float(self.fun))
+                rows["x"] = _NEXT_LINE.join(lines)
+        if np.any(self.violation):
+            rows["violation"] = _brief(self.violation)
+        rows["nit"] = _brief(self.nit)
+        rows["nfev"] = _brief(self.nfev)
+        rows["njev"] = _brief(self.njev)
+        if self.compiled is not None:
+            rows["compiled"] = self.compiled
+        return rows
+
     def __repr__(self) -> str:
         if not is_array(self.fun):
             return f"Result(fun={self.fun!r}, ...)"  # A tree map put something else in the leaves.
-        rows = {"message": self.message, "success": _brief(self.success), "status": self.status}
-        rows |= {"fun": _plain(self.fun), "x": _brief(self.x)}
-        if not is_traced(self):
-            rows["fun"] = _brief(self.fun) if np.ndim(self.fun) else str(np.asarray(self.fun)[()])
-            rows["status"] = _brief(self.status) if np.ndim(self.fun) else self.status
-            rows |= {"violation": _brief(self.violation)} if np.any(self.violation) else {}
-            rows |= {name: _brief(getattr(self, name)) for name in ("nit", "nfev", "njev")}
-            rows |= {} if self.compiled is None else {"compiled": self.compiled}
-            if self._fit is not None and not np.ndim(self.fun):
-                lines = table.rows(self._fit, self._labels(), self._layout.flatten(self.x), float(self.fun))
-                rows["x"] = ("\n" + " " * 11).join(lines)
-        return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())
+        return "\n".join(f"{name:>{_NAME_WIDTH}}: {value}" for name, value in self._shown().items())

@@ -1,40 +1,41 @@
 """A fit in words: its table of values and errors, and the reasons to doubt them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from gsa_jax._arrays import PyTree, is_array, namespace
+from gsa_jax._arrays import AnyArray, PyTree, is_array, namespace
 from gsa_jax._problem.layout import Layout
+from gsa_jax._result.minima import FlatMinimum
 from gsa_jax._result.parts import Fit
 
 SIGNIFICANT = 4.0  # Residual variances. A fit within this of the best is not ruled out at 95%.
 _APART = 3  # Standard errors, beyond which a minimum is another.
 _STRONG = 0.8  # A correlation that is worth a line.
-_MOST_ROWS = 24
-_MOST_NAMED = 6
+_MOST_ROWS = 24  # Parameters in the table.
+_MOST_NAMED = 6  # Parameters in a sentence, and correlations below the table.
 
 
 def names(layout: Layout) -> list[str]:
-    """Of the searched coordinates."""
+    """A label for each searched coordinate, such as x['rates'][2]."""
     numbered = layout.structure.unflatten(range(layout.structure.num_leaves))
     paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(numbered)]
-    return [
-        f"x{paths[slot.leaf]}" + (f"[{', '.join(map(str, index))}]" if index else "")
-        for slot in layout.slots
-        for index in np.ndindex(slot.shape)
-    ]
+    labels = []
+    for slot in layout.slots:
+        for index in np.ndindex(slot.shape):
+            subscript = f"[{', '.join(map(str, index))}]" if index else ""
+            labels.append(f"x{paths[slot.leaf]}{subscript}")
+    return labels
 
 
-def _flat_errors(fit: Fit) -> Any:
+def _flat_errors(fit: Fit) -> AnyArray:
     xp = namespace(fit.covariance)
     return xp.sqrt(xp.diagonal(fit.covariance, axis1=-2, axis2=-1))
 
 
 def standard_errors(fit: Fit, layout: Layout) -> PyTree:
-    """Leaves that were not searched have none."""
+    """In the structure of the point. An array that was not searched has errors of 0."""
     leaves = jax.tree.leaves(layout.unflatten(_flat_errors(fit)))
     searched = {slot.leaf for slot in layout.slots}
     return layout.structure.unflatten(
@@ -44,30 +45,52 @@ def standard_errors(fit: Fit, layout: Layout) -> PyTree:
 
 
 def _correlations(fit: Fit, labels: Sequence[str]) -> list[str]:
-    """The strongest first."""
+    """A line for each strong correlation, the strongest first."""
     errors = _flat_errors(fit)
     with np.errstate(all="ignore"):
-        matrix = np.triu(np.nan_to_num(fit.covariance / errors / errors[:, None], posinf=0, neginf=0), 1)
-    pairs = sorted(np.argwhere(np.abs(matrix) >= _STRONG).tolist(), key=lambda pair: -abs(matrix[*pair]))
+        matrix = np.nan_to_num(fit.covariance / errors / errors[:, None], posinf=0, neginf=0)
+    is_strong = np.abs(np.triu(matrix, k=1)) >= _STRONG
+    pairs = sorted(np.argwhere(is_strong).tolist(), key=lambda pair: -abs(matrix[*pair]))
     return [f"correlation of {labels[i]} and {labels[j]}: {matrix[i, j]:.3f}" for i, j in pairs[:_MOST_NAMED]]
 
 
+def _heading(fit: Fit, label_width: int) -> str:
+    heading = f"{'':{label_width}}{'value':>16}{'stderr':>12}"
+    if fit.intervals is None:
+        return heading
+    lower_title = f"{100 * fit.level:.4g}% from"
+    return f"{heading}{lower_title:>16}{'to':>16}"
+
+
+def _row(fit: Fit, index: int, label: str, value: float) -> str:
+    row = f"{label}{value:16.8g}{_flat_errors(fit)[index]:12.3g}"
+    if fit.intervals is not None:
+        lower, upper = fit.intervals[:, index]
+        row += f"{lower:16.8g}{upper:16.8g}"
+    if fit.at_bound[index]:
+        return f"{row}  at a bound"
+    if fit.is_undetermined[index]:
+        return f"{row}  not determined"
+    return row
+
+
+def _goodness(fit: Fit, fun: float) -> str:
+    if fit.dof > 0:
+        return f"dof {fit.dof}, reduced chi-square {fun / int(fit.dof):.4g}"
+    return f"dof {fit.dof}"
+
+
 def rows(fit: Fit, labels: Sequence[str], values: np.ndarray, fun: float) -> list[str]:
+    """The lines of the table."""
     fit = jax.device_get(fit)
-    notes = np.where(fit.at_bound, "at a bound", np.where(fit.is_undetermined, "not determined", ""))
-    errors = _flat_errors(fit)
-    width = max(map(len, labels[:_MOST_ROWS]))
-    heading = "" if fit.intervals is None else f"{f'{100 * fit.level:.4g}% from':>16}{'to':>16}"
-    lines = [f"{'':{width}}{'value':>16}{'stderr':>12}{heading}"]
-    for index, label in enumerate(labels[:_MOST_ROWS]):
-        ends = "" if fit.intervals is None else "".join(f"{end:16.8g}" for end in fit.intervals[:, index])
-        lines.append(
-            f"{label:{width}}{values[index]:16.8g}{errors[index]:12.3g}{ends}  {notes[index]}".rstrip()
-        )
+    shown = labels[:_MOST_ROWS]
+    label_width = max(map(len, shown))
+    lines = [_heading(fit, label_width)]
+    for index, label in enumerate(shown):
+        lines.append(_row(fit, index, label.ljust(label_width), values[index]))
     if len(labels) > _MOST_ROWS:
         lines.append(f"and {len(labels) - _MOST_ROWS} more")
-    reduced = f", reduced chi-square {fun / int(fit.dof):.4g}" if fit.dof > 0 else ""
-    return [*lines, f"dof {fit.dof}{reduced}", *_correlations(fit, labels)]
+    return [*lines, _goodness(fit, fun), *_correlations(fit, labels)]
 
 
 def _listed(labels: Sequence[str], mask: np.ndarray) -> str:
@@ -93,25 +116,26 @@ def doubts(fit: Fit, labels: Sequence[str]) -> list[str]:
 def rival(
     fit: Fit,
     labels: Sequence[str],
-    answer: tuple[np.ndarray, float],
-    minima: list[tuple[np.ndarray, float, int, bool]],
+    x: np.ndarray,
+    fun: float,
+    minima: list[FlatMinimum],
     *,
     with_equals: bool,
 ) -> str | None:
-    """Words for another minimum that the data does not rule out."""
+    """Words for another minimum that the data does not rule out. Unless `with_equals`, it must be lower."""
     fit = jax.device_get(fit)
-    x, fun = answer
     errors = np.nan_to_num(_flat_errors(fit), posinf=np.inf)
     eps = float(np.finfo(x.dtype).eps)
     # An exact fit has no variance to measure by, so there the next minimum must be exact too.
-    highest = max(value for _, value, *_ in minima)
+    highest = max(minimum.fun for minimum in minima)
     rounding = eps**0.5 * fun + eps**1.5 * highest
     margin = SIGNIFICANT * np.nan_to_num(fit.variance, posinf=0) + rounding if with_equals else -rounding
-    for values, value, _, is_polished in minima:
-        is_apart = np.abs(values - x) > np.maximum(_APART * errors, eps**0.5 * np.abs(x))
-        if is_polished and value <= fun + margin and is_apart.any():
+    least_distance = np.maximum(_APART * errors, eps**0.5 * np.abs(x))
+    for minimum in minima:
+        is_apart = np.abs(minimum.values - x) > least_distance
+        if minimum.is_polished and minimum.fun <= fun + margin and is_apart.any():
             return (
-                f"Another minimum fits about as well ({value:.6g} against {fun:.6g}), with other values of "
-                f"{_listed(labels, is_apart)}. The standard errors describe this one only."
+                f"Another minimum fits about as well ({minimum.fun:.6g} against {fun:.6g}), with other "
+                f"values of {_listed(labels, is_apart)}. The standard errors describe this one only."
             )
     return None
