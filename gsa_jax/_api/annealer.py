@@ -55,7 +55,13 @@ class Info(NamedTuple):
 def _start(solver: Solver, starts: AnyArray | None, *, plan: Plan) -> State:
     zeros = jnp.zeros((solver.n_blocks, 2), jnp.int32)
     blocks = traced.first_blocks(plan, solver, starts)
-    return State(solver.seed, jnp.int32(-1), blocks, solver.method.first_turn(solver), Count(zeros, zeros))
+    return State(
+        seed=solver.seed,
+        step=jnp.int32(-1),  # Step 0 evaluates the starts.
+        blocks=blocks,
+        turn=solver.method.first_turn(solver),
+        spent=Count(zeros, zeros),
+    )
 
 
 def _as_run(solver: Solver, state: State) -> Run:
@@ -76,15 +82,17 @@ def _step(solver: Solver, rules: Rules, state: State, *, plan: Plan) -> tuple[St
         energies=solver.method.searches[0].energies(run.blocks).reshape(-1)[: solver.layout.n_chains],
     )
     turn = run.turn if solver.method.is_reviewed else state.turn
-    return State(state.seed, run.step, run.blocks, turn, state.spent.plus(outcome.spent[:, 0])), info
+    spent = state.spent.plus(outcome.spent[:, 0])
+    return State(state.seed, run.step, run.blocks, turn, spent), info
+
+
+def _sum_over_blocks(high: jax.Array, low: jax.Array) -> Count:
+    return Count(high.sum(dtype=np.int32), np.int32(0)).plus_all(low)
 
 
 def _polish(solver: Solver, rules: Rules, state: State, *, plan: Plan) -> Run:
     report = jax.tree.map(lambda field: field[: solver.n_blocks], solver.report(state.blocks))
-    evals, grads = (
-        Count(high.sum(dtype=np.int32), np.int32(0)).plus_all(low)
-        for high, low in zip(state.spent.high.T, state.spent.low.T, strict=True)
-    )
+    evals, grads = map(_sum_over_blocks, state.spent.high.T, state.spent.low.T)
     run = _as_run(solver, state)._replace(
         incumbent=Incumbent.of(report), evals=evals, grads=grads, status=jnp.int32(Status.N_STEPS)
     )
@@ -129,7 +137,8 @@ class Annealer:
             move=move,
             devices=devices,
         )
-        self._setup = set_up(Objective(fun, args, bool(has_aux)), bounds, options, _ONE_SEARCH)
+        objective = Objective(fun, args, has_aux=bool(has_aux))
+        self._setup = set_up(objective, bounds, options, _ONE_SEARCH)
         job = self._setup.job
         if isinstance(job.task, HostTask):
             raise ValueError("Annealer is pure JAX, so it cannot call a host_function. Use AskTell.")
@@ -143,7 +152,9 @@ class Annealer:
 
     def init(self, key: Any = 0) -> State:
         """Place and evaluate the chains."""
-        return self.step(self._call(_start, seed_from_key(key), self._setup.job.starts))[0]
+        placed = self._call(_start, seed_from_key(key), self._setup.job.starts)
+        evaluated, _ = self.step(placed)
+        return evaluated
 
     def step(self, state: State) -> tuple[State, Info]:
         """Advance every chain by one temperature."""
@@ -151,4 +162,5 @@ class Annealer:
 
     def result(self, state: State) -> Result:
         """Polish, if that was asked for, and reduce the chains to a `Result`."""
-        return self._setup.result(self._call(_polish, state.seed, self._rules, state))
+        run = self._call(_polish, state.seed, self._rules, state)
+        return self._setup.result(run)

@@ -19,11 +19,20 @@ from gsa_jax._settings import current_settings
 
 
 def _told_instead(x: PyTree) -> float:
+    """Stands in for the objective, whose values come through `tell`."""
     raise AssertionError("AskTell has no function.")
 
 
+def _listed(given: Any) -> Any:
+    """An iterator becomes a list, since it can be read only once."""
+    return list(given) if hasattr(given, "__next__") else given
+
+
 def _unwatched(options: Options, n_chains: int) -> Options:
-    """For a copy of a run, which must not show, save or call anything again. A callback sets its pauses."""
+    """The options for a copy of a run, which must not show, save or call anything again.
+
+    A callback affects where the run pauses, so one that does nothing takes its place.
+    """
     callback = None if options.callback is None else lambda _: False
     return options._replace(callback=callback, progress=False, checkpoint=None, n_chains=n_chains)
 
@@ -42,8 +51,7 @@ class AskTell:
     """
 
     def __init__(self, bounds: Any = None, **options: Any) -> None:
-        bounds = list(bounds) if hasattr(bounds, "__next__") else bounds
-        self._bounds = bounds
+        self._bounds = _listed(bounds)
         self._options = Options.read("AskTell", options)
         self._x64 = current_settings()["enable_x64"]
         self._begin(self._options, state=None, told=[])
@@ -65,7 +73,8 @@ class AskTell:
         self._session.answer(table)
         self._told.append(table)
         if not self.done and self._session.driver.state is not self._state:
-            self._state, self._told = self._session.driver.state, []
+            self._state = self._session.driver.state
+            self._told = []
 
     @property
     def done(self) -> bool:
@@ -87,7 +96,8 @@ class AskTell:
     def tell(self, values: Any) -> None:
         """The value at each point of the last `ask`, in order. NaN marks one that failed."""
         self._require_running("tell")
-        points, values = self._session.points, list(values) if hasattr(values, "__next__") else values
+        points = self._session.points
+        values = _listed(values)
         if np.size(values) != len(points):
             raise ValueError(
                 f"tell needs one value for each of the {len(points)} points, got {np.size(values)}."
@@ -96,44 +106,53 @@ class AskTell:
             rows = as_rows("The function", values, len(points), ()).astype(float)
             self._answer(self._session.outputs(points, rows))
 
+    def _interrupted_copy(self) -> "AskTell":
+        """A copy that has been ended where this search stands."""
+        if self._state.run.step < 0 and not self._told:
+            raise RuntimeError("There is no result before the first tell.")
+        saved = self.__getstate__()
+        saved["options"] = _unwatched(self._options, n_chains=self._setup.job.solver.width)
+        copy = object.__new__(AskTell)
+        copy.__setstate__(saved)
+        copy._session.driver.halted = Status.INTERRUPTED
+        no_values = np.zeros((0, 1))
+        while not copy.done:
+            copy._session.answer(no_values)
+        return copy
+
     def result(self) -> Result:
         """The outcome. Before the search is done it is the best so far, and the search can go on."""
-        search = self
-        if not self.done:
-            if self._state.run.step < 0 and not self._told:
-                raise RuntimeError("There is no result before the first tell.")
-            search, saved = object.__new__(AskTell), self.__getstate__()
-            saved["options"] = _unwatched(self._options, self._setup.job.solver.width)
-            search.__setstate__(saved)
-            search._session.driver.halted = Status.INTERRUPTED
-            while not search.done:
-                search._session.answer(np.zeros((0, 1)))
+        search = self if self.done else self._interrupted_copy()
         with jax.enable_x64(self._x64):
             assert search._session.finished is not None
             return search._setup.result(search._session.finished)
 
     def __getstate__(self) -> dict[str, Any]:
-        run, session = self._state.run, self._session
-        state = self._state._replace(run=run._replace(blocks=session.engine.gather(run.blocks)))
-        clock = time.monotonic() - session.driver.began
+        run = self._state.run
+        session = self._session
+        gathered_run = run._replace(blocks=session.engine.gather(run.blocks))
+        state = self._state._replace(run=gathered_run)
+        seconds = time.monotonic() - session.driver.began
         return {
             "bounds": self._bounds,
             "options": self._options,
             "x64": self._x64,
             "state": state,
             "told": list(self._told),
-            "seconds": clock,
+            "seconds": seconds,
             "finished": session.finished,
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        self._bounds, self._options, self._x64 = saved["bounds"], saved["options"], saved["x64"]
+        self._bounds = saved["bounds"]
+        self._options = saved["options"]
+        self._x64 = saved["x64"]
+        state = saved["state"]
         if saved["finished"] is None:
-            self._begin(self._options, saved["state"], saved["told"])
+            self._begin(self._options, state, saved["told"])
             self._session.driver.began = time.monotonic() - saved["seconds"]
         else:
-            self._begin(
-                _unwatched(self._options, saved["state"].run.blocks.best_step.size), saved["state"], []
-            )
+            options = _unwatched(self._options, n_chains=state.run.blocks.best_step.size)
+            self._begin(options, state, told=[])
             self._session.request = None
             self._session.finished = saved["finished"]

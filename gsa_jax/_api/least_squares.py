@@ -21,7 +21,8 @@ def _warn_of_scipys_order(bounds: Any, result: Result) -> None:
     if not isinstance(bounds, tuple | list | np.ndarray) or is_traced(bounds, result):
         return
     try:
-        (first, second) = table = np.asarray(bounds, float)
+        table = np.asarray(bounds, float)
+        first, second = table
     except (TypeError, ValueError):
         return
     is_ambiguous = table.shape == (2, 2) and (first < second).all() and (table != table.T).any()
@@ -63,8 +64,9 @@ def least_squares(
     >>> print(f"{result.x[1]:.2f} +- {result.stderr[1]:.2f}")
     1.96 +- 0.06
     """
-    objective = Objective(residuals, args, bool(has_aux), read_loss(loss, f_scale))
+    objective = Objective(residuals, args, has_aux=bool(has_aux), loss=read_loss(loss, f_scale))
     kind = Kind(FIT_TUNING, FitDescription(read_level(intervals)), batch_tuning=BATCH_TUNING)
-    result = solve(set_up(objective, bounds, Options.read("least_squares", options), kind))
+    setup = set_up(objective, bounds, Options.read("least_squares", options), kind)
+    result = solve(setup)
     _warn_of_scipys_order(bounds, result)
     return result

@@ -81,4 +81,4 @@ def minimize(
     """
     given = locals()
     options = Options(**{name: given[name] for name in Options._fields})
-    return solve_precisely(Objective(fun, args, bool(has_aux)), bounds, options)
+    return solve_precisely(Objective(fun, args, has_aux=bool(has_aux)), bounds, options)

@@ -12,6 +12,11 @@ from gsa_jax._continuous.population import Population
 from gsa_jax._run.watch import Snapshot, check_callback
 
 
+def check_method(method: object) -> None:
+    if not isinstance(method, GSA | Population | None):
+        raise TypeError(f"method must be gsa_jax.Population(...) or gsa_jax.GSA(...), got {method!r}.")
+
+
 class Options(NamedTuple):
     x0: PyTree = None
     starts: PyTree = None
@@ -39,14 +44,12 @@ class Options(NamedTuple):
         return cls(**given)
 
     def check(self) -> None:
-        if not isinstance(self.method, GSA | Population | None):
-            raise TypeError(
-                f"method must be gsa_jax.Population(...) or gsa_jax.GSA(...), got {self.method!r}."
-            )
+        check_method(self.method)
         if self.callback is not None:
             check_callback(self.callback)
         for name in "history", "progress":
-            if not isinstance(flag := getattr(self, name), bool | np.bool | None):
+            flag = getattr(self, name)
+            if not isinstance(flag, bool | np.bool | None):
                 raise TypeError(f"{name} must be True or False, got {flag!r}.")
         is_optimizer = hasattr(self.polish, "init") and hasattr(self.polish, "update")
         if not isinstance(self.polish, bool | np.bool) and not is_optimizer:

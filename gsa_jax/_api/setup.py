@@ -47,7 +47,7 @@ class Kind(NamedTuple):
 
     tuning: Tuning = Tuning()
     description: Description = Description()
-    is_traced: bool = False  # Even if no input is.
+    is_traced: bool = False  # Treat the call as traced, even if no input is.
     batch_tuning: Tuning | None = None  # If set, a traced call is taken to be one of many, and gets this.
 
 
@@ -62,6 +62,8 @@ class Setup(NamedTuple):
 
 
 class _Chosen(NamedTuple):
+    """The problem, and the method that suits it."""
+
     task: Task
     settings: Population | GSA
     design: Design
@@ -74,38 +76,52 @@ def _is_in_trace(kind: Kind, task: Task, options: Options) -> bool:
         return kind.is_traced or is_traced(inputs) or is_under_trace()
 
 
-def _choose(objective: Objective, bounds: Any, options: Options, hardware: Hardware, kind: Kind) -> _Chosen:
-    tuning = kind.tuning
-    is_on_host = uses_host(objective, options.constraints)
-    if is_discrete(objective.fun, bounds, options.move):
-        discrete = build_discrete(objective, bounds, options, hardware, is_on_host=is_on_host)
-        settings = options.method or DEFAULT_SETTINGS
-        with solver_settings():
-            return _Chosen(
-                discrete.task, settings, design_discrete(settings, discrete, has_polish=options.polish)
-            )
+def _choose_discrete(
+    objective: Objective, bounds: Any, options: Options, hardware: Hardware, *, is_on_host: bool
+) -> _Chosen:
+    discrete = build_discrete(objective, bounds, options, hardware, is_on_host=is_on_host)
+    settings = options.method or DEFAULT_SETTINGS
+    with solver_settings():
+        method_design = design_discrete(settings, discrete, has_polish=options.polish)
+    return _Chosen(discrete.task, settings, method_design)
 
+
+def _compiled_tuning(kind: Kind, task: Task, options: Options) -> Tuning:
+    has_defaults = options.method is None and options.devices is None
+    if kind.batch_tuning is not None and has_defaults and _is_in_trace(kind, task, options):
+        return kind.batch_tuning
+    return kind.tuning
+
+
+def _choose_continuous(
+    objective: Objective, bounds: Any, options: Options, kind: Kind, *, is_on_host: bool
+) -> _Chosen:
     with solver_settings():
         space = build_space(bounds, options.x0, options.starts)
     constraints = as_constraints(options.constraints, space.searched_leaves)
     task: Task
     if is_on_host:
         task = build_host_task(objective, constraints, space)
-        tuning = task.tuned(tuning)
+        tuning = task.tuned(kind.tuning)
     else:
         task = build_task(CompiledTask, objective, constraints, space, prepare)
-        has_defaults = options.method is None and options.devices is None
-        if kind.batch_tuning is not None and has_defaults and _is_in_trace(kind, task, options):
-            tuning = kind.batch_tuning
+        tuning = _compiled_tuning(kind, task, options)
     settings = options.method or Population()
+    has_starts = options.starts is not None
     with solver_settings():
-        chosen = design(
-            settings, task.problem, tuning, polish=options.polish, has_starts=options.starts is not None
-        )
-    return _Chosen(task, settings, chosen)
+        method_design = design(settings, task.problem, tuning, polish=options.polish, has_starts=has_starts)
+    return _Chosen(task, settings, method_design)
 
 
-def _less_reserve(limits: Limits, reserve: int) -> Limits:
+def _choose(objective: Objective, bounds: Any, options: Options, hardware: Hardware, kind: Kind) -> _Chosen:
+    is_on_host = uses_host(objective, options.constraints)
+    if is_discrete(objective.fun, bounds, options.move):
+        return _choose_discrete(objective, bounds, options, hardware, is_on_host=is_on_host)
+    return _choose_continuous(objective, bounds, options, kind, is_on_host=is_on_host)
+
+
+def _search_limits(limits: Limits, reserve: int) -> Limits:
+    """What is left for the search, once evaluations are set aside for describing the answer."""
     if limits.max_evals is None:
         return limits
     if limits.max_evals <= reserve:
@@ -114,6 +130,7 @@ def _less_reserve(limits: Limits, reserve: int) -> Limits:
 
 
 def _chosen_chains(task: Task, options: Options) -> int | None:
+    """The number that the user chose, by `n_chains` or by `starts`."""
     n_chains = check_count("n_chains", options.n_chains)
     if options.starts is None or task.space.starts is None:
         return n_chains
@@ -135,6 +152,25 @@ def _lay_out(
     return sizing.lay_out(sizes, n_chains)
 
 
+def _require_affordable_starts(solver: Solver, limits: Limits, options: Options) -> None:
+    if limits.max_evals is not None and solver.n_counted > limits.max_evals:
+        raise ValueError(
+            f"max_evals is {options.max_evals}, too few to evaluate the starts of {solver.n_counted} chains."
+        )
+
+
+def _version_1_identity(task: Task, options: Options) -> dict[str, list]:
+    """Version 1 of the checkpoint knew only the arrays of JAX functions, and drew its seed otherwise."""
+    objective = [] if isinstance(task.objective.fun, HostFunction) else task.objective.fun
+    traced_data = [
+        data
+        for function, data in zip(task.functions, task.data, strict=False)
+        if not isinstance(function, HostCall)
+    ]
+    arrays = [leaf for leaf in jax.tree.leaves((objective, traced_data)) if is_array(leaf)]
+    return {"args (objective values)": [digest(arrays)], "key": [digest(old_seed(options.key))]}
+
+
 def _identify(checkpoint: Checkpoint, solver: Solver, task: Task, limits: Limits, options: Options) -> None:
     """Tell the checkpoint which call this is."""
     checkpoint.identity = identity(
@@ -146,21 +182,8 @@ def _identify(checkpoint: Checkpoint, solver: Solver, task: Task, limits: Limits
         has_history=bool(options.history),
     )
     checkpoint.samples = ConstraintSamples(task)
-    if checkpoint.version != 1:
-        return
-    # Version 1 knew only the arrays of JAX functions, and drew its seed otherwise.
-    own = [] if isinstance(task.objective.fun, HostFunction) else task.objective.fun
-    traced = [
-        data
-        for function, data in zip(task.functions, task.data, strict=False)
-        if not isinstance(function, HostCall)
-    ]
-    checkpoint.old_identity = {
-        "args (objective values)": [
-            digest([leaf for leaf in jax.tree.leaves((own, traced)) if is_array(leaf)])
-        ],
-        "key": [digest(old_seed(options.key))],
-    }
+    if checkpoint.version == 1:
+        checkpoint.old_identity = _version_1_identity(task, options)
 
 
 def _rehearse(task: Task, description: Description) -> None:
@@ -174,7 +197,8 @@ def set_up(objective: Objective, bounds: Any, options: Options, kind: Kind = Kin
     given_limits = read_limits(**{name: getattr(options, name) for name in Limits._fields})
     options.check()
     hardware = Hardware.of(options.devices)
-    task, settings, (sizes, build_method) = _choose(objective, bounds, options, hardware, kind)
+    task, settings, method_design = _choose(objective, bounds, options, hardware, kind)
+    sizes = method_design.sizes
     description = kind.description.within(given_limits.max_evals)
     output_at = task.whole_output() if description.needs_output(task) else None
 
@@ -187,15 +211,12 @@ def set_up(objective: Objective, bounds: Any, options: Options, kind: Kind = Kin
             hardware = hardware.without_threads()
 
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
-        limits = _less_reserve(given_limits, description.reserve(task))
-        saved = None if checkpoint is None else checkpoint.layout
-        layout = _lay_out(task, sizes, options, limits, hardware, saved)
-        solver = Solver(task.problem, build_method(layout, limits), seed, sizes, layout)
-        if limits.max_evals is not None and solver.n_counted > limits.max_evals:
-            raise ValueError(
-                f"max_evals is {options.max_evals}, "
-                f"too few to evaluate the starts of {solver.n_counted} chains."
-            )
+        limits = _search_limits(given_limits, description.reserve(task))
+        saved_layout = None if checkpoint is None else checkpoint.layout
+        layout = _lay_out(task, sizes, options, limits, hardware, saved_layout)
+        method = method_design.build(layout, limits)
+        solver = Solver(task.problem, method, seed, sizes, layout)
+        _require_affordable_starts(solver, limits, options)
         if checkpoint is not None and not is_in_trace:
             _identify(checkpoint, solver, task, given_limits, options._replace(method=settings))
 

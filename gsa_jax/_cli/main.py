@@ -6,11 +6,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from gsa_jax._cli import minimize
+from gsa_jax._cli import exit_codes, minimize
 from gsa_jax._cli.bench import command as bench
 from gsa_jax._version import __version__
-
-_MISTAKE, _INTERRUPTED = 2, 130
 
 
 class _Parser(argparse.ArgumentParser):
@@ -18,7 +16,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, **options)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(_MISTAKE, f"{self.prog}: error: {message}\n")
+        self.exit(exit_codes.MISTAKE, f"{self.prog}: error: {message}\n")
 
 
 def _shield_negative_numbers(arguments: Sequence[str]) -> list[str]:
@@ -26,23 +24,35 @@ def _shield_negative_numbers(arguments: Sequence[str]) -> list[str]:
     return [f" {text}" if re.match(r"-(\.?\d|inf)", text) else text for text in arguments]
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def _build_parser() -> _Parser:
     parser = _Parser(prog="gsa-jax", description="Generalized simulated annealing on thousands of chains.")
     parser.add_argument("--version", action="version", version=f"gsa-jax {__version__}")
     commands = parser.add_subparsers(required=True, metavar="{minimize,bench}")
     minimize.register(commands)
     bench.register(commands)
-    options = parser.parse_args(_shield_negative_numbers(sys.argv[1:] if arguments is None else arguments))
+    return parser
+
+
+def _one_line(error: Exception, *, can_show_traceback: bool) -> str:
+    text = " ".join(str(error).split())
+    if isinstance(error, ValueError | TypeError | OSError | ImportError):
+        return text
+    advice = " (--traceback shows where)" if can_show_traceback else ""
+    return f"{type(error).__name__}: {text}{advice}"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:
+        arguments = sys.argv[1:]
+    options = _build_parser().parse_args(_shield_negative_numbers(arguments))
     try:
         return options.run(options)
     except KeyboardInterrupt:
         print("gsa-jax: interrupted", file=sys.stderr)
-        return _INTERRUPTED
+        return exit_codes.INTERRUPTED
     except Exception as error:
         if getattr(options, "traceback", False):
             raise
-        text = " ".join(str(error).split())
-        if not isinstance(error, ValueError | TypeError | OSError | ImportError):
-            text = f"{type(error).__name__}: {text}" + " (--traceback shows where)" * ("traceback" in options)
+        text = _one_line(error, can_show_traceback="traceback" in options)
         print(f"gsa-jax: error: {text}", file=sys.stderr)
-        return _MISTAKE
+        return exit_codes.MISTAKE

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from gsa_jax._api.minimize import minimize
+from gsa_jax._cli import exit_codes
 from gsa_jax._cli.cache import use_persistent_cache
 from gsa_jax._cli.objective import BUILT_IN, read_problem
 from gsa_jax._cli.output import picture_path, stdout_to_stderr, to_json
@@ -27,7 +28,7 @@ _METHODS: dict[str, Population | GSA | None] = {
     "relax": Population(relax=True),
     "gsa": GSA(),
 }
-_N_MINIMA = 5
+_N_MINIMA = 5  # In the JSON report.
 _LONGEST_UNASKED_HISTORY = 10**8  # Steps.
 _EPILOG = """examples:
   gsa-jax minimize rastrigin --dim 30 --target 1e-6
@@ -41,16 +42,25 @@ exit codes:
   130  interrupted; the best point so far is printed"""
 
 
-def register(commands: Any) -> None:
+def register(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
         "minimize", help="find a global minimum", description="Find a global minimum.", epilog=_EPILOG
     )
     parser.set_defaults(run=run)
+    _add_problem_options(parser)
+    _add_search_options(parser)
+    _add_stopping_options(parser)
+    _add_output_options(parser)
+
+
+def _add_problem_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    problems = (
-        f"file.py:function of one vector, a Gset, QUBO or TSPLIB file, or one of: {', '.join(BUILT_IN)}"
+    built_in = ", ".join(BUILT_IN)
+    add(
+        "problem",
+        nargs="?",
+        help=f"file.py:function of one vector, a Gset, QUBO or TSPLIB file, or one of: {built_in}",
     )
-    add("problem", nargs="?", help=problems)
     add(
         "--bounds",
         nargs="+",
@@ -64,12 +74,16 @@ def register(commands: Any) -> None:
     add("--float32", action="store_true", help="compute in single precision, not double")
     add("--no-cache", action="store_true", help="keep no compiled programs in ~/.cache/gsa_jax")
 
+
+def _add_search_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("search").add_argument
     add("--method", choices=_METHODS, default="population", help="relax suits clusters; gsa is the paper's")
     add("--chains", "--n-chains", type=float, metavar="N", help="the number of chains")
     add("--seed", "--key", type=int, default=0, metavar="N", help="the random key (default 0)")
     add("--no-polish", action="store_true", help="skip the local refinement")
 
+
+def _add_stopping_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("stopping").add_argument
     add("--steps", "--n-steps", type=float, metavar="N", help="the number of temperatures")
     add("--target", type=float, metavar="VALUE", help="stop at or below this value")
@@ -77,6 +91,8 @@ def register(commands: Any) -> None:
     add("--max-time", type=float, metavar="SECONDS", help="not counting compilation")
     add("--patience", type=float, metavar="N", help="stop after N steps without improvement")
 
+
+def _add_output_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--checkpoint", metavar="FILE", help="save the run here, and resume from it if it exists")
     add("--json", action="store_true", help="print JSON instead of a summary")
@@ -89,7 +105,11 @@ def _report(result: Result) -> dict[str, Any]:
         "x": np.asarray(result.x).tolist(),
         "fun": float(result.fun),
         "status": result.status.name,
-        **{name: getattr(result, name) for name in ("success", "message", "nit", "nfev", "njev")},
+        "success": result.success,
+        "message": result.message,
+        "nit": result.nit,
+        "nfev": result.nfev,
+        "njev": result.njev,
         "minima": [
             {"x": found.x.tolist(), "fun": found.fun, "count": found.count}
             for found in result.minima(_N_MINIMA)
@@ -97,7 +117,7 @@ def _report(result: Result) -> dict[str, Any]:
     }
 
 
-def _write_plot(result: Result, fun: Any, path: Path) -> None:
+def _write_plot(result: Result, fun: object, path: Path) -> None:
     from matplotlib.figure import Figure
 
     from gsa_jax import plot
@@ -110,11 +130,16 @@ def _write_plot(result: Result, fun: Any, path: Path) -> None:
     figure.savefig(path)
 
 
+def _is_name(word: str) -> bool:
+    """Whether it has a letter that no number has."""
+    return re.search("[a-df-z]", word.replace("inf", ""), re.IGNORECASE) is not None
+
+
 def _problem_name(options: argparse.Namespace) -> str:
-    """After `--bounds`, argparse takes it for one more number."""
+    """argparse takes a name that follows `--bounds` for one more bound, so it is taken back from there."""
     if options.problem is not None:
         return options.problem
-    if not options.bounds or not re.search("[a-df-z]", options.bounds[-1].replace("inf", ""), re.IGNORECASE):
+    if not options.bounds or not _is_name(options.bounds[-1]):
         raise ValueError("the following arguments are required: problem")
     return options.bounds.pop()
 
@@ -145,18 +170,23 @@ def _solve(problem: Problem, options: argparse.Namespace) -> Result:
 
 
 def _keeps_history(options: argparse.Namespace) -> bool:
-    """With a checkpoint too, if it is of a modest size, so that the run can be resumed with --plot."""
-    return bool(options.plot or (options.checkpoint and (options.steps or 0) <= _LONGEST_UNASKED_HISTORY))
+    """A plot needs it. So does a checkpoint, if the run is to be resumed with --plot."""
+    is_modest = (options.steps or 0) <= _LONGEST_UNASKED_HISTORY
+    return bool(options.plot or (options.checkpoint and is_modest))
+
+
+def _exit_code(result: Result) -> int:
+    if result.status == Status.INTERRUPTED:
+        return exit_codes.INTERRUPTED
+    return exit_codes.SUCCESS if result.success else exit_codes.FAILURE
 
 
 def run(options: argparse.Namespace) -> int:
     name = _problem_name(options)
     if not options.no_cache:
         use_persistent_cache()
-    with (
-        jax.enable_x64(not options.float32),
-        stdout_to_stderr() if options.json else contextlib.nullcontext(),
-    ):
+    redirection = stdout_to_stderr() if options.json else contextlib.nullcontext()
+    with jax.enable_x64(not options.float32), redirection:
         problem = read_problem(name, options.bounds, options.dim, options.format)
         result = _solve(problem, options)
     if options.json:
@@ -167,4 +197,4 @@ def run(options: argparse.Namespace) -> int:
             print(f"The known minimum is {problem.minimum:.9g}.")
     if options.plot:
         _write_plot(result, problem.fun, options.plot)
-    return 130 if result.status == Status.INTERRUPTED else 0 if result.success else 1
+    return _exit_code(result)

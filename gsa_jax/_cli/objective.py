@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from gsa_jax import problems
@@ -18,7 +19,7 @@ from gsa_jax._limits import check_coordinates
 BUILT_IN = [name for name in problems.__all__ if name != "Problem"]
 
 
-def _load_function(file: str, name: str) -> Callable[..., Any]:
+def _load_module(file: str) -> ModuleType:
     path = Path(file).expanduser()
     if not path.is_file():
         raise ValueError(f"there is no file {file}")
@@ -26,17 +27,22 @@ def _load_function(file: str, name: str) -> Callable[..., Any]:
     sys.path.insert(0, str(path.resolve().parent))
     module_name = path.stem if path.stem not in sys.modules else f"_objective_{path.stem}"
     loader = importlib.machinery.SourceFileLoader(module_name, str(path))
-    module = importlib.util.module_from_spec(
-        importlib.machinery.ModuleSpec(module_name, loader, origin=str(path))
-    )
-    module.__file__, sys.modules[module_name] = str(path), module
+    spec = importlib.machinery.ModuleSpec(module_name, loader, origin=str(path))
+    module = importlib.util.module_from_spec(spec)
+    module.__file__ = str(path)
+    sys.modules[module_name] = module
     try:
         loader.exec_module(module)
     except (Exception, SystemExit) as error:
         raise ValueError(f"{file} failed to load: {type(error).__name__}: {error}") from error
-    if not callable(getattr(module, name, None)):
+    return module
+
+
+def _load_function(file: str, name: str) -> Callable[..., Any]:
+    function = getattr(_load_module(file), name, None)
+    if not callable(function):
         raise ValueError(f"{file} has no function {name!r}")
-    return getattr(module, name)
+    return function
 
 
 def _read_bounds(words: list[str], dim: int | None) -> list[tuple[float, float]]:
@@ -51,7 +57,9 @@ def _read_bounds(words: list[str], dim: int | None) -> list[tuple[float, float]]
     pairs = list(zip(numbers[::2], numbers[1::2], strict=True))
     if dim is not None and len(pairs) not in (1, dim):
         raise ValueError(f"--bounds has {len(pairs)} pairs for {dim} coordinates")
-    return pairs * (dim or 1) if len(pairs) == 1 else pairs
+    if dim is not None and len(pairs) == 1:
+        return pairs * dim
+    return pairs
 
 
 def _read_model(path: Path, file_format: str | None) -> Tour | MaxCut | QUBO:
@@ -63,6 +71,46 @@ def _read_model(path: Path, file_format: str | None) -> Tour | MaxCut | QUBO:
         raise ValueError(f"{error} Say which with --format qubo or --format maxcut") from None
 
 
+def _function_problem(name: str, bounds: list[str] | None, dim: int | None) -> problems.Problem:
+    if bounds is None:
+        raise ValueError("a function from a file needs --bounds, such as --bounds -5 5 --dim 3")
+    file, function_name = name.rsplit(":", 1)
+    function = _load_function(file, function_name)
+    return problems.Problem(function, _read_bounds(bounds, dim), minimum=None)
+
+
+def _built_in_of_size(name: str, dim: int | None) -> problems.Problem:
+    if dim is None:
+        return getattr(problems, name)()
+    if name == "himmelblau":
+        if dim != 2:
+            raise ValueError("himmelblau has 2 coordinates")
+        return problems.himmelblau()
+    if name == "lennard_jones":
+        if dim % 3:
+            raise ValueError(
+                "lennard_jones has 3 coordinates for each atom, so --dim must be a multiple of 3"
+            )
+        return problems.lennard_jones(n_atoms=dim // 3)
+    return getattr(problems, name)(dim)
+
+
+def _built_in_problem(name: str, bounds: list[str] | None, dim: int | None) -> problems.Problem:
+    if name not in BUILT_IN:
+        raise ValueError(
+            f"unknown problem {name!r}: give file.py:function, a Gset, QUBO or TSPLIB file that exists, "
+            f"or one of {', '.join(BUILT_IN)}"
+        )
+    if bounds is None:
+        return _built_in_of_size(name, dim)
+    if dim is None:
+        n_pairs = len(_read_bounds(bounds, dim=None))
+        dim = n_pairs if n_pairs > 1 else None
+    problem = _built_in_of_size(name, dim)
+    # The known minimum may lie outside the user's bounds.
+    return problems.Problem(problem.fun, _read_bounds(bounds, len(problem.bounds)), minimum=None)
+
+
 def read_problem(
     name: str, bounds: list[str] | None, dim: int | None, file_format: str | None
 ) -> problems.Problem:
@@ -71,33 +119,14 @@ def read_problem(
         raise ValueError(f"--dim must be at least 1, got {dim}")
     check_coordinates(dim or 1)
     path = Path(name).expanduser()
-    if name.replace("-", "_") not in BUILT_IN and path.exists():
+    built_in_name = name.replace("-", "_")
+    if built_in_name not in BUILT_IN and path.exists():
         model = _read_model(path, file_format)
         if bounds is not None or dim is not None:
             raise ValueError(f"{name} holds a {type(model).__name__}, which takes no --bounds or --dim")
-        return problems.Problem(model, [], None)
+        return problems.Problem(model, bounds=[], minimum=None)
     if file_format is not None:
         raise ValueError(f"--format is for a file of a model, and there is no file {name}")
     if ":" in name:
-        if bounds is None:
-            raise ValueError("a function from a file needs --bounds, such as --bounds -5 5 --dim 3")
-        return problems.Problem(_load_function(*name.rsplit(":", 1)), _read_bounds(bounds, dim), None)
-    name = name.replace("-", "_")
-    if name not in BUILT_IN:
-        raise ValueError(
-            f"unknown problem {name!r}: give file.py:function, a Gset, QUBO or TSPLIB file that exists, "
-            f"or one of {', '.join(BUILT_IN)}"
-        )
-    if dim is None and bounds is not None and len(_read_bounds(bounds, None)) > 1:
-        dim = len(_read_bounds(bounds, None))
-    if name == "himmelblau" and dim not in (None, 2):
-        raise ValueError("himmelblau has 2 coordinates")
-    if name == "lennard_jones" and dim is not None and dim % 3:
-        raise ValueError("lennard_jones has 3 coordinates for each atom, so --dim must be a multiple of 3")
-    size = [] if dim is None or name == "himmelblau" else [dim // 3 if name == "lennard_jones" else dim]
-    problem: problems.Problem = getattr(problems, name)(*size)
-    return (
-        problem
-        if bounds is None
-        else problems.Problem(problem.fun, _read_bounds(bounds, len(problem.bounds)), None)
-    )
+        return _function_problem(name, bounds, dim)
+    return _built_in_problem(built_in_name, bounds, dim)

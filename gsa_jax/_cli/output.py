@@ -10,9 +10,11 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
+
+_STDOUT_FD = 1
+_STDERR_FD = 2
 
 
 def output_path(text: str) -> Path:
@@ -31,12 +33,13 @@ def picture_path(text: str) -> Path:
     return output_path(text)
 
 
-def to_json(report: Any) -> str:
+def _null_if_not_finite(leaf: object) -> object:
+    return None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf
+
+
+def to_json(report: object) -> str:
     """Strict JSON, in which a number that is not finite is null."""
-    strict = jax.tree.map(
-        lambda leaf: None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf, report
-    )
-    return json.dumps(strict, indent=2)
+    return json.dumps(jax.tree.map(_null_if_not_finite, report), indent=2)
 
 
 @contextlib.contextmanager
@@ -44,8 +47,8 @@ def stdout_to_stderr() -> Iterator[None]:
     """For whatever the user's code prints: from Python, from C or from a subprocess."""
     stdout = sys.stdout
     stdout.flush()
-    saved = os.dup(1)
-    os.dup2(2, 1)
+    saved = os.dup(_STDOUT_FD)
+    os.dup2(_STDERR_FD, _STDOUT_FD)
     try:
         with contextlib.redirect_stdout(sys.stderr):
             yield
@@ -53,5 +56,5 @@ def stdout_to_stderr() -> Iterator[None]:
         stdout.flush()
         if os.name == "posix":
             ctypes.CDLL(None).fflush(None)
-        os.dup2(saved, 1)
+        os.dup2(saved, _STDOUT_FD)
         os.close(saved)

@@ -1,5 +1,6 @@
 """`curve_fit`: SciPy's arguments in, and SciPy's results out."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from gsa_jax._api.scipy.data import Data, read_counts, read_data
 from gsa_jax._api.scipy.parameters import box_near, parameter_names, read_box
 from gsa_jax._api.setup import Kind, set_up
 from gsa_jax._api.solve import solve
-from gsa_jax._arrays import is_traced
+from gsa_jax._arrays import AnyArray, is_traced
 from gsa_jax._core.status import Status
 from gsa_jax._fits.fit import FIT_TUNING, FitDescription, read_level
 from gsa_jax._fits.loss import Squares, flat_residuals, read_loss
@@ -25,25 +26,41 @@ from gsa_jax._settings import warn
 
 # These tune SciPy's local fitters. Here the search has its own budget, and the polish goes to rounding level.
 _IGNORED = {
-    *("maxfev", "max_nfev", "ftol", "xtol", "gtol", "x_scale", "diff_step", "epsfcn"),
-    *("factor", "diag", "tr_solver", "tr_options", "verbose"),
+    "maxfev",
+    "max_nfev",
+    "ftol",
+    "xtol",
+    "gtol",
+    "x_scale",
+    "diff_step",
+    "epsfcn",
+    "factor",
+    "diag",
+    "tr_solver",
+    "tr_options",
+    "verbose",
 }
 _SCIPY_METHODS = "lm", "trf", "dogbox"
+_IER_FOUND = 1  # MINPACK's code for a solution.
 
 
 class ArgumentError(TypeError, ValueError):
     """SciPy raises one of these, and programs that were written for gsa_jax may catch the other."""
 
 
-def _misfit(parameters: Any, model: Callable[..., Any], data: Data) -> Any:
+def _misfit(parameters: AnyArray, model: Callable[..., Any], data: Data) -> AnyArray:
     return data.residuals(model(data.x, *parameters))
 
 
 class _HostMisfit:
-    """A search meets overflows and the ends of the model's domain, where a local fit never goes."""
+    """`_misfit`, with NaN where the model raises.
+
+    A search meets overflows and the ends of the model's domain, where a local fit never goes. Until the model
+    has worked once, any other error is taken for a mistake in it.
+    """
 
     def __init__(self, size: int) -> None:
-        self._undefined: np.ndarray | None = None  # Known once the model has worked.
+        self._undefined: np.ndarray | None = None  # Residuals of NaN, once the model has shown their type.
         self._size = size
 
     def __call__(self, parameters: np.ndarray, model: Callable[..., Any], data: Data) -> np.ndarray:
@@ -62,7 +79,7 @@ class _HostMisfit:
 
 
 class _Fit(NamedTuple):
-    f: Any
+    f: Callable[..., Any] | HostFunction
     data: Data
     loss: Squares
     bounds: Bounds
@@ -70,40 +87,54 @@ class _Fit(NamedTuple):
     kind: Kind
     has_p0: bool
 
-    def _on_host(self) -> Result:
-        is_marked = isinstance(self.f, HostFunction)
-        misfit = host_function(_HostMisfit(self.data.y.size), workers=self.f.workers if is_marked else 1)
-        objective = Objective(misfit, (self.f.function if is_marked else self.f, self.data), loss=self.loss)
+    def _host_objective(self) -> Objective:
+        if isinstance(self.f, HostFunction):
+            model = self.f.function
+            workers = self.f.workers
+        else:
+            model = self.f
+            workers = 1
+        misfit = host_function(_HostMisfit(self.data.y.size), workers=workers)
+        return Objective(misfit, (model, self.data), loss=self.loss)
+
+    def _solve_near_p0(self, objective: Objective) -> Result:
+        """Search a box around `p0`. The last descent and the errors keep the user's own bounds."""
+        assert isinstance(self.kind.description, FitDescription)
         limits = self.bounds.lower, self.bounds.upper
-        if self.has_p0 and np.isinf(limits).all() and self.options.constraints is None:
-            assert isinstance(self.kind.description, FitDescription)
-            kind = self.kind._replace(description=dataclasses.replace(self.kind.description, bounds=limits))
-            try:
-                return solve(set_up(objective, box_near(self.options.x0, self.bounds), self.options, kind))
-            except OtherCallError:
-                pass  # An earlier release searched without these bounds.
+        description = dataclasses.replace(self.kind.description, bounds=limits)
+        box = box_near(self.options.x0, self.bounds)
+        return solve(set_up(objective, box, self.options, self.kind._replace(description=description)))
+
+    def _solve_on_host(self) -> Result:
+        objective = self._host_objective()
+        is_unbounded = np.isinf([self.bounds.lower, self.bounds.upper]).all()
+        if self.has_p0 and is_unbounded and self.options.constraints is None:
+            with contextlib.suppress(OtherCallError):  # A checkpoint of an earlier release has no such box.
+                return self._solve_near_p0(objective)
         return solve(set_up(objective, self.bounds, self.options, self.kind))
+
+    def _fall_back_to_host(self, reason: str) -> Result:
+        result = self._solve_on_host()
+        note = f"f was called on the host, since it {reason}"
+        return dataclasses.replace(result, _notes=(*result._notes, note))
 
     def solve(self) -> Result:
         """Compiled if the model can be, and else on the host."""
         if isinstance(self.f, HostFunction):
-            return self._on_host()
+            return self._solve_on_host()
         objective = Objective(_misfit, (self.f, self.data), loss=self.loss)
-        fit = self
         try:
             setup = set_up(objective, self.bounds, self.options, self.kind)
-        except Exception as error:  # Whatever is wrong apart from the tracing goes wrong again below.
+        except Exception as error:  # Whatever is wrong apart from the tracing goes wrong again on the host.
             reason = getattr(error, "reason", "cannot be traced.")
         else:
             result = solve(setup)
             if result.status != Status.NOT_REPRODUCED:
                 return result
-            reason = "gives other values when it is compiled."
-            fit = self._replace(options=self.options._replace(checkpoint=None))
-        result = fit._on_host()
-        return dataclasses.replace(
-            result, _notes=(*result._notes, f"f was called on the host, since it {reason}")
-        )
+            # Any checkpoint now holds the compiled run.
+            afresh = self._replace(options=self.options._replace(checkpoint=None))
+            return afresh._fall_back_to_host("gives other values when it is compiled.")
+        return self._fall_back_to_host(reason)
 
 
 def _read_options(options: dict[str, Any], start: np.ndarray | None, method: Any) -> Options:
@@ -112,19 +143,32 @@ def _read_options(options: dict[str, Any], start: np.ndarray | None, method: Any
     if isinstance(method, str) and method not in _SCIPY_METHODS:
         raise ArgumentError(f"method must be one of {_SCIPY_METHODS}, or a gsa_jax method, got {method!r}.")
     used = {name: value for name, value in options.items() if name not in _IGNORED}
-    return Options.read(
-        "curve_fit", {"x0": start, "method": None if isinstance(method, str) else method} | used
-    )
+    own_method = None if isinstance(method, str) else method
+    return Options.read("curve_fit", {"x0": start, "method": own_method} | used)
 
 
-def _require_enough(data: Data, bounds: Bounds) -> None:
-    n_points = data.y.size * (1 + np.iscomplexobj(data.y))
+def _fit_kind(data: Data, bounds: Bounds, description: FitDescription) -> Kind:
+    is_bounded = np.isfinite([bounds.lower, bounds.upper]).all()
+    hints = None if is_bounded else data.hints()
+    return Kind(dataclasses.replace(FIT_TUNING, hints=hints), description)
+
+
+def _require_enough_points(data: Data, bounds: Bounds) -> None:
+    n_points = 2 * data.y.size if np.iscomplexobj(data.y) else data.y.size
     n_free = np.sum(np.less(bounds.lower, bounds.upper))
     if data.y.ndim and n_points < n_free:
         raise ArgumentError(
             f"The number of func parameters={n_free} must not exceed the number of data points={n_points}: "
             "there are fewer data points than parameters."
         )
+
+
+def _warn_of_doubts(result: Result, *, has_start: bool) -> None:
+    # Whoever gives a start has chosen among equal minima.
+    if doubts := result._doubts(with_equals=not has_start):
+        from scipy.optimize import OptimizeWarning  # Slow to import, and only needed here.
+
+        warn(" ".join(doubts), OptimizeWarning)
 
 
 def _infodict(result: Result, jacobian: np.ndarray) -> dict[str, Any]:
@@ -187,21 +231,24 @@ def curve_fit(
     data = read_data(xdata, ydata, sigma, nan_policy)
     names = parameter_names(getattr(f, "function", f))
     box, start = read_box(bounds, p0, names)
-    _require_enough(data, box)
+    _require_enough_points(data, box)
     if intervals is not None and not full_output:
         warn('The intervals are in infodict["result"], which needs full_output=True.', UserWarning)
 
     jacobians: list[np.ndarray] = []
     description = FitDescription(
-        read_level(intervals), bool(absolute_sigma), start, on_jacobian=jacobians.append
+        level=read_level(intervals),
+        has_absolute_errors=bool(absolute_sigma),
+        guess=start,
+        on_jacobian=jacobians.append,
     )
-    is_bounded = np.isfinite([box.lower, box.upper]).all()
-    kind = Kind(dataclasses.replace(FIT_TUNING, hints=None if is_bounded else data.hints()), description)
+    kind = _fit_kind(data, box, description)
     counts = read_counts(data, sigma) if loss == "poisson" else None
-    given = _read_options(options, start, method)
+    search_options = _read_options(options, start, method)
     with jax.enable_x64(True):
-        result = _Fit(f, data, read_loss(loss, f_scale, counts), box, given, kind, p0 is not None).solve()
-        result = jax.device_get(result)
+        squares = read_loss(loss, f_scale, counts)
+        fit = _Fit(f, data, squares, box, search_options, kind, has_p0=p0 is not None)
+        result = jax.device_get(fit.solve())
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     if not result.success:
@@ -211,9 +258,7 @@ def curve_fit(
     pcov = np.array(result.covariance)
     if len(names) >= len(popt):
         result = dataclasses.replace(result, _names=tuple(names[: len(popt)]))
-    # Whoever gives a start has chosen among equal minima.
-    if doubts := result._doubts(with_equals=start is None):
-        from scipy.optimize import OptimizeWarning  # Slow to import, and only needed here.
-
-        warn(" ".join(doubts), OptimizeWarning)
-    return (popt, pcov, _infodict(result, jacobians[-1]), result.message, 1) if full_output else (popt, pcov)
+    _warn_of_doubts(result, has_start=start is not None)
+    if full_output:
+        return popt, pcov, _infodict(result, jacobians[-1]), result.message, _IER_FOUND
+    return popt, pcov

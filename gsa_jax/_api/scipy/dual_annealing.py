@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,23 +23,57 @@ from gsa_jax._host.outside import OutsideOptimizer
 from gsa_jax._host.session import Session
 from gsa_jax._numpy.function import NumPyFunction
 from gsa_jax._problem.source import Objective
+from gsa_jax._result.result import Result
 from gsa_jax._run.watch import Snapshot
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-_SCIPY_TEMP = 5230.0
+_SCIPY_TEMP = 5230.0  # SciPy's default initial_temp, which stands for Population's default.
+_HIGHEST_VISIT = 2.99  # SciPy allows 3, and Population does not.
+_KEY_LIMIT = 2**31 - 1
+
+# A compiled function gets this many chains if maxfun leaves each enough steps, and else the default number.
 _COMPILED_CHAINS = 2048
+_FEWEST_COMPILED_STEPS = 100
+_MOST_EVALS_PER_STEP = 36  # A chain's step is reckoned at dim + 1 evaluations, up to this.
+
 # On the host the solver's own time is by the move, so more chains make an evaluation cheaper.
-_FEWEST_CHAINS = 8
-_MOST_CHAINS = 16  # With 32 a cheap call takes a fifth less time, but a sixth more evaluations to its answer.
-_HOST_MOVES = 256  # That `maxiter` should leave each chain.
+_FEWEST_HOST_CHAINS = 8
+_MOST_HOST_CHAINS = 16  # With 32 a cheap call is a fifth shorter, but its answer takes a sixth more evals.
+_MOVES_PER_HOST_CHAIN = 256  # What `maxiter` should leave each chain.
+
+
+class _Annealing(NamedTuple):
+    """The arguments that describe the search, whether it is compiled or runs on the host."""
+
+    bounds: np.ndarray  # (D, 2).
+    x0: Any
+    key: int
+    method: Population
+    restart_temp_ratio: float
+    maxiter: int
+    polish: bool  # With our own descents, and not those of `minimizer_kwargs`.
+
+    @property
+    def dim(self) -> int:
+        return len(self.bounds)
+
+    @property
+    def evals_per_iteration(self) -> int:
+        """What SciPy's one chain spends."""
+        return 2 * self.dim
+
+    def set_up(self, objective: Objective, tuning: Tuning, **options: Any) -> Setup:
+        x0 = None if self.x0 is None else np.asarray(self.x0, float)
+        all_options = Options(x0=x0, key=self.key, method=self.method, progress=False, **options)
+        kind = Kind(dataclasses.replace(tuning, coldest=self.restart_temp_ratio))
+        return set_up(objective, self.bounds, all_options, kind)
 
 
 def _read_bounds(bounds: Any, x0: Any) -> np.ndarray:
-    pairs = (
-        np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub)) if hasattr(bounds, "lb") else list(bounds)
-    )
+    is_scipy_bounds = hasattr(bounds, "lb")
+    pairs = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub)) if is_scipy_bounds else list(bounds)
     table = np.array(pairs, float)
     if table.ndim != 2 or table.shape[1] != 2 or not len(table):
         raise ValueError(f"bounds must be one (min, max) pair for each coordinate, got {bounds!r}.")
@@ -60,80 +94,135 @@ def _draw_key(rng: Any, seed: Any) -> int:
     source = seed if rng is None else rng
     if source is None or source is np.random or isinstance(source, np.random.RandomState):
         # As in SciPy, np.random.seed governs a call that names no generator.
-        return int((source or np.random).randint(2**31 - 1))
-    return int(np.random.default_rng(source).integers(2**31 - 1))
+        return int((source or np.random).randint(_KEY_LIMIT))
+    return int(np.random.default_rng(source).integers(_KEY_LIMIT))
 
 
-def _anneal_on_host(
-    prepare: Callable[..., Setup], ledger: Ledger, local: LocalSearch | None, polish: bool, allowed: int
-) -> int:
-    """Anneal for the evaluations that SciPy would, with local searches on top. Returns how many were made."""
+def _open_session(
+    annealing: _Annealing, ledger: Ledger, local: LocalSearch | None, max_moves: int
+) -> Session:
+    n_chains = power_of_two_below(max_moves / _MOVES_PER_HOST_CHAIN)
+    n_chains = min(max(n_chains, _FEWEST_HOST_CHAINS), _MOST_HOST_CHAINS)
     with jax.enable_x64(True):
         tuning = Tuning() if local is None else Tuning(optimizer=OutsideOptimizer())
-        has_descents = polish or local is not None
-        setup = prepare(
+        setup = annealing.set_up(
             Objective(host_function(ledger.func)),
             tuning,
-            n_chains=min(max(power_of_two_below(allowed / _HOST_MOVES), _FEWEST_CHAINS), _MOST_CHAINS),
-            n_steps=allowed,
-            polish=has_descents,
+            n_chains=n_chains,
+            n_steps=max_moves,
+            polish=annealing.polish or local is not None,
         )
-        session = Session(setup.job)
-    spent, context = 0, ANNEALING
+        return Session(setup.job)
+
+
+def _local_search_row(local: LocalSearch, ledger: Ledger, start: np.ndarray) -> np.ndarray:
+    """The answer that `OutsideOptimizer` expects: the point reached, its value, and the evaluations spent."""
+    nfev_before = ledger.nfev
+    point, value = local.run(start)
+    return np.array([*point, value, ledger.nfev - nfev_before])
+
+
+def _anneal_on_host(annealing: _Annealing, ledger: Ledger, local: LocalSearch | None) -> int:
+    """Anneal for the evaluations that SciPy would, with local searches on top. Returns SciPy's `nit`."""
+    max_moves = 1 + annealing.evals_per_iteration * annealing.maxiter
+    session = _open_session(annealing, ledger, local, max_moves)
+    n_moves = 0
+    context = ANNEALING
     with contextlib.closing(session), contextlib.suppress(StopRun):
         while session.request is not None:
-            if context == LOCAL_SEARCH and session.request.purpose != "polish":
+            purpose = session.request.purpose
+            if context == LOCAL_SEARCH and purpose != "polish":
                 ledger.report(LOCAL_SEARCH)
-            points, context = session.points, ANNEALING if session.request.purpose == "walk" else LOCAL_SEARCH
+            context = ANNEALING if purpose == "walk" else LOCAL_SEARCH
+
+            points = session.points
             if context == ANNEALING:
-                points = points[: allowed - spent]
-                spent += len(points)
-            elif local is not None:
-                before, (point, value) = ledger.nfev, local.run(points[0])
-                session.answer(np.array([*point, value, ledger.nfev - before]))
-                continue
-            session.answer(np.array([ledger.evaluate(point, context) for point in points]).reshape(-1, 1))
+                points = points[: max_moves - n_moves]  # Fewer answers than points end the run.
+                n_moves += len(points)
+            if context == LOCAL_SEARCH and local is not None:
+                session.answer(_local_search_row(local, ledger, points[0]))
+            else:
+                values = [ledger.evaluate(point, context) for point in points]
+                session.answer(np.array(values).reshape(-1, 1))
         ledger.report(LOCAL_SEARCH)
-    return spent
+    return n_moves // annealing.evals_per_iteration
 
 
-def _anneal_compiled(
-    prepare: Callable[..., Setup], ledger: Ledger, polish: bool, maxiter: int, dim: int
-) -> tuple[int, Status]:
-    def tell(snapshot: Snapshot) -> bool:
+def _set_up_compiled(annealing: _Annealing, ledger: Ledger) -> Setup:
+    def report_progress(snapshot: Snapshot) -> bool:
         ledger.offer(snapshot.x, snapshot.fun)
         with contextlib.suppress(StopRun):
             ledger.report(ANNEALING)
         return ledger.stop is not None
 
-    def prepared() -> Setup:
-        return prepare(
-            Objective(ledger.func, ledger.args),
-            Tuning(),
-            n_chains=_COMPILED_CHAINS if ledger.maxfun >= 100 * _COMPILED_CHAINS * min(dim + 1, 36) else None,
-            n_steps=maxiter,
-            max_evals=None if ledger.maxfun == math.inf else int(ledger.maxfun),
-            polish=polish,
-            callback=tell if ledger.callback else None,
-        )
+    evals_per_step = min(annealing.dim + 1, _MOST_EVALS_PER_STEP)
+    can_afford_chains = ledger.maxfun >= _FEWEST_COMPILED_STEPS * _COMPILED_CHAINS * evals_per_step
+    return annealing.set_up(
+        Objective(ledger.func, ledger.args),
+        Tuning(),
+        n_chains=_COMPILED_CHAINS if can_afford_chains else None,
+        n_steps=annealing.maxiter,
+        max_evals=None if ledger.maxfun == math.inf else int(ledger.maxfun),
+        polish=annealing.polish,
+        callback=report_progress if ledger.callback else None,
+    )
 
-    # float64, unless that would change the function: its random numbers, or whether its dtypes match.
-    setup = None
-    with jax.enable_x64(True), contextlib.suppress(TypeError):
-        setup = prepared()
-    is_double = setup is not None and not setup.job.solver.problem.traits.is_random
-    with jax.enable_x64(True) if is_double else contextlib.nullcontext():
-        result = solve(setup if setup and is_double else prepared())
+
+def _solve_compiled(annealing: _Annealing, ledger: Ledger) -> Result:
+    """In float64, unless that would change the function: its random numbers, or whether its dtypes match."""
+    with jax.enable_x64(True):
+        try:
+            setup = _set_up_compiled(annealing, ledger)
+        except TypeError:
+            setup = None
+        if setup is not None and not setup.job.solver.problem.traits.is_random:
+            return solve(setup)
+    return solve(_set_up_compiled(annealing, ledger))
+
+
+def _anneal_compiled(annealing: _Annealing, ledger: Ledger) -> tuple[int, Status]:
+    """Anneal, and enter the outcome in the ledger. Returns the number of steps, and why they ended."""
+    result = _solve_compiled(annealing, ledger)
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     ledger.offer(result.x, float(result.fun))
-    ledger.nfev, ledger.njev = result.nfev, result.njev
+    ledger.nfev = result.nfev
+    ledger.njev = result.njev
     # Thousands of chains meet maxfun early. That is a failure only where SciPy's one chain would meet it too.
-    if result.status == Status.MAX_EVALS and ledger.maxfun < 2 * dim * maxiter:
+    scipy_evals = annealing.evals_per_iteration * annealing.maxiter
+    if result.status == Status.MAX_EVALS and ledger.maxfun < scipy_evals:
         ledger.stop = out_of_calls(ANNEALING)
     if result.status == Status.NOT_REPRODUCED:
         ledger.stop = result.message
     return result.nit, result.status
+
+
+def _last_local_search(ledger: Ledger, local: LocalSearch | None) -> None:
+    """A compiled run cannot stop for SciPy's minimizer, so that runs once, from the best point."""
+    with contextlib.suppress(StopRun):
+        if local is not None and ledger.x is not None and ledger.nfev < ledger.maxfun:
+            local.run(ledger.x)
+        ledger.report(LOCAL_SEARCH)
+
+
+def _scipy_result(ledger: Ledger, nit: int, status: Status) -> "OptimizeResult":
+    from scipy.optimize import OptimizeResult  # Slow to import, and only needed here.
+
+    if ledger.x is None:
+        raise ValueError(NEVER_FINITE)
+    failure = MESSAGES[Status.UNBOUNDED] if ledger.fun == -math.inf else ledger.stop
+    ending = out_of_calls(ANNEALING) if status == Status.MAX_EVALS else "Maximum number of iteration reached"
+    return OptimizeResult(
+        message=[failure or ending],
+        success=failure is None,
+        status=0,
+        fun=np.float64(ledger.fun),
+        x=ledger.x,
+        nit=nit,
+        nfev=ledger.nfev,
+        njev=ledger.njev,
+        nhev=ledger.nhev,
+    )
 
 
 def dual_annealing(
@@ -163,8 +252,6 @@ def dual_annealing(
     >>> print(f"{result.x[0]:.3f}", result.message)
     1.000 ['Maximum number of iteration reached']
     """
-    from scipy.optimize import OptimizeResult  # Slow to import, and only needed here.
-
     table = _read_bounds(bounds, x0)
     if not 0 < restart_temp_ratio < 1:
         raise ValueError("Restart temperature ratio has to be in range (0, 1)")
@@ -174,42 +261,25 @@ def dual_annealing(
     check_scalar("initial_temp", initial_temp, 0, math.inf)
     check_scalar("visit", visit, 1, math.nextafter(3, 4), closed=True)
     check_scalar("accept", accept, -math.inf, math.inf)
-    method = Population(min(visit, 2.99), accept, Population.initial_temp * initial_temp / _SCIPY_TEMP)
-    ledger, key = Ledger(func, tuple(args), maxfun, callback), _draw_key(rng, seed)
-    is_scipys = bool(minimizer_kwargs) and not no_local_search
-    local = LocalSearch(ledger, table[:, 0], table[:, 1], minimizer_kwargs or {}) if is_scipys else None
-    polish, status = not (no_local_search or is_scipys), Status.N_STEPS
 
-    def prepare(objective: Objective, tuning: Tuning, **options: Any) -> Setup:
-        start = None if x0 is None else np.asarray(x0, float)
-        kind = Kind(dataclasses.replace(tuning, coldest=restart_temp_ratio))
-        return set_up(
-            objective, table, Options(start, key=key, method=method, progress=False, **options), kind
-        )
+    method = Population(
+        q_visit=min(visit, _HIGHEST_VISIT),
+        q_accept=accept,
+        initial_temp=Population.initial_temp * initial_temp / _SCIPY_TEMP,
+    )
+    ledger = Ledger(func, tuple(args), maxfun, callback)
+    key = _draw_key(rng, seed)
+    local = None
+    if minimizer_kwargs and not no_local_search:
+        local = LocalSearch(ledger, lower=table[:, 0], upper=table[:, 1], kwargs=minimizer_kwargs)
+    polish = local is None and not no_local_search
+    annealing = _Annealing(table, x0, key, method, restart_temp_ratio, maxiter, polish)
 
     if isinstance(func, jax.stages.Wrapped | NumPyFunction):
-        nit, status = _anneal_compiled(prepare, ledger, polish, maxiter, len(table))
+        nit, status = _anneal_compiled(annealing, ledger)
         if not no_local_search and ledger.stop is None:
-            with contextlib.suppress(StopRun):
-                if local is not None and ledger.x is not None and ledger.nfev < maxfun:
-                    local.run(ledger.x)
-                ledger.report(LOCAL_SEARCH)
+            _last_local_search(ledger, local)
     else:
-        nit = _anneal_on_host(prepare, ledger, local, polish, 1 + 2 * len(table) * maxiter) // (
-            2 * len(table)
-        )
-    if ledger.x is None:
-        raise ValueError(NEVER_FINITE)
-    stop = MESSAGES[Status.UNBOUNDED] if ledger.fun == -math.inf else ledger.stop
-    end = out_of_calls(ANNEALING) if status == Status.MAX_EVALS else "Maximum number of iteration reached"
-    return OptimizeResult(
-        message=[stop or end],
-        success=stop is None,
-        status=0,
-        fun=np.float64(ledger.fun),
-        x=ledger.x,
-        nit=nit,
-        nfev=ledger.nfev,
-        njev=ledger.njev,
-        nhev=ledger.nhev,
-    )
+        nit = _anneal_on_host(annealing, ledger, local)
+        status = Status.N_STEPS
+    return _scipy_result(ledger, nit, status)

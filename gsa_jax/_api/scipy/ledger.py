@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
-ANNEALING, LOCAL_SEARCH = 0, 1  # The callback's contexts.
+# The contexts that SciPy's callback is given.
+ANNEALING = 0
+LOCAL_SEARCH = 1
+
 NEVER_FINITE = (
     "Stopping algorithm because function create NaN or (+/-) infinity values "
     "even with trying new random parameters"
@@ -21,7 +24,17 @@ class StopRun(Exception):
 
 
 def out_of_calls(context: int) -> str:
-    return f"Maximum number of function call reached during {'local search' if context else 'annealing'}"
+    phase = "local search" if context == LOCAL_SEARCH else "annealing"
+    return f"Maximum number of function call reached during {phase}"
+
+
+def _as_float(value: object) -> float:
+    if value is None:
+        raise ValueError("Objective function is returning None")
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "biufO":
+        raise ValueError(f"func must return a real scalar, but returned {value!r}.")
+    return float(array.item())
 
 
 @dataclasses.dataclass
@@ -36,7 +49,7 @@ class Ledger:
     njev: int = 0
     nhev: int = 0
     stop: str | None = None  # The message, once something has ended the run early.
-    _reported: float = math.inf
+    _reported: float = math.inf  # The last value that the callback was given.
 
     def _halt(self, message: str) -> None:
         self.stop = message
@@ -44,7 +57,8 @@ class Ledger:
 
     def offer(self, x: np.ndarray, value: float) -> None:
         if value < self.fun:
-            self.x, self.fun = np.array(x, float), value
+            self.x = np.array(x, float)
+            self.fun = value
 
     def report(self, context: int) -> None:
         """Tell the callback of the best point, if it has not heard of it."""
@@ -61,12 +75,7 @@ class Ledger:
         self.nfev += 1
         value = self.func(x.copy(), *self.args)
         if not isinstance(value, float):
-            if value is None:
-                raise ValueError("Objective function is returning None")
-            array = np.asarray(value)
-            if array.size != 1 or array.dtype.kind not in "biufO":
-                raise ValueError(f"func must return a real scalar, but returned {value!r}.")
-            value = float(array.item())
+            value = _as_float(value)
         self.offer(x, value)
         if context == ANNEALING:
             self.report(context)

@@ -23,10 +23,12 @@ _TOLERANCE = 1e-3  # Above a function's minimum, or as a share of a fit's.
 _DIM = 10
 _N_FITS = 500
 _TIMES = np.linspace(0, 10, 60, dtype=np.float32)
-_RIGHT_SHARE = 0.99  # Of the fits.
+_NOISE = 0.05  # In the data of the fits.
+_RIGHT_SHARE = 0.99  # Of the fits, for the batch to count as solved.
 _N_SPINS = 1024
 _PATTERNS_PER_SPIN = 3  # With under one, the planted state would be very hard to find.
 _BASELINE_CHAINS = 64
+_BASELINE_CHAINS_PER_FIT = 8
 
 
 class Case(NamedTuple):
@@ -48,7 +50,10 @@ def _function(name: str) -> Case:
         )
         return result.success
 
-    return Case(f"{name} {_DIM}", solve, lambda n_steps: bool(plain(jax.random.key(0), n_steps) <= target))
+    def solve_plainly(n_steps: int) -> bool:
+        return bool(plain(jax.random.key(0), n_steps) <= target)
+
+    return Case(f"{name} {_DIM}", solve, solve_plainly)
 
 
 def _wave(parameters: AnyArray) -> AnyArray:
@@ -68,20 +73,22 @@ def _least_sum_of_squares(y: np.ndarray, truth: np.ndarray) -> float:
 def _fits() -> Case:
     rng = np.random.default_rng(0)
     truths = rng.uniform([1, -4.5, -4, -2], [3, -2.5, 3, 2], (_N_FITS, 4))
-    data = np.array([_wave(truth) + 0.05 * rng.normal(size=len(_TIMES)) for truth in truths])
+    data = np.array([_wave(truth) + _NOISE * rng.normal(size=len(_TIMES)) for truth in truths])
     targets = (1 + _TOLERANCE) * np.array(list(map(_least_sum_of_squares, data, truths)))
 
     def are_right(sums_of_squares: jax.Array) -> bool:
         return bool(np.mean(np.asarray(sums_of_squares) <= targets) >= _RIGHT_SHARE)
 
-    def fit(y: jax.Array, key: int) -> jax.Array:
+    def fit(y: AnyArray, key: int) -> jax.Array:
         return least_squares(lambda parameters: _wave(parameters) - y, [(-5, 5)] * 4, key=key).fun
 
     def fit_plainly(y: jax.Array, n_steps: jax.Array) -> jax.Array:
         def sum_of_squares(parameters: jax.Array) -> jax.Array:
             return jnp.sum((_wave(parameters) - y) ** 2)
 
-        return baseline.anneal(sum_of_squares, jax.random.key(0), n_steps, dim=4, n_chains=8)
+        return baseline.anneal(
+            sum_of_squares, jax.random.key(0), n_steps, dim=4, n_chains=_BASELINE_CHAINS_PER_FIT
+        )
 
     plain = jax.jit(jax.vmap(fit_plainly, in_axes=(0, None)))
     return Case(
@@ -123,7 +130,7 @@ CASES: list[Callable[[], Case]] = [
 
 def _baseline_seconds(case: Case) -> float | None:
     """Of the shortest run that succeeds, among ever longer ones. It is not charged for those that fail."""
-    case.solve_plainly(1)
+    case.solve_plainly(1)  # Compiles it.
     n_steps = 1
     while True:
         seconds, is_solved = timed(case.solve_plainly, n_steps)
@@ -138,7 +145,8 @@ def time_to_answer(build_case: Callable[[], Case]) -> Row:
     with jax.enable_x64(False):
         case = build_case()
         first_seconds, _ = timed(case.solve, 0)
-        times, outcomes = zip(*(timed(case.solve, key) for key in range(_N_RUNS)), strict=True)
+        runs = [timed(case.solve, key) for key in range(_N_RUNS)]
+        times, outcomes = zip(*runs, strict=True)
         return {
             "problem": case.name,
             "compile_seconds": max(first_seconds - times[0], 0),

@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 _Q_VISIT = 2.62
 _Q_ACCEPT = -5.0
 _FIRST_TEMP = 100.0
-_SIGMA = 5.157609337  # The Appendix's, at a temperature of 1.
-_HOT = 1.0  # Where an anneal of spins begins,
-_COLD = 0.1  # and where it ends, in typical local fields.
+_SIGMA = 5.157609337  # The scale of a jump in the paper's Appendix, at a temperature of 1.
+_HOT = 1.0  # The first temperature for spins, in typical local fields.
+_COLD = 0.1  # The last temperature for spins, in typical local fields.
 
 Objective = Callable[[jax.Array], jax.Array]
 

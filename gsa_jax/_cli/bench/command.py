@@ -8,12 +8,14 @@ from typing import TypeVar
 
 import jax
 
+from gsa_jax._cli import exit_codes
 from gsa_jax._cli.bench import answers, display, machine, rates
 from gsa_jax._cli.bench.report import FORMAT, VERSION, Report, read_report
 from gsa_jax._cli.output import output_path, picture_path, to_json
 
 Case = TypeVar("Case")
 
+# The first count of each list is also used for the other dimensions and for float64.
 _CPU_CHAINS = [4096, 256, 65536, 262144]
 _ACCELERATOR_CHAINS = [65536, 4096, 262144, 1048576]
 _EPILOG = """examples:
@@ -37,7 +39,12 @@ def register(commands: argparse._SubParsersAction) -> None:
     )
     add("--dims", type=int, nargs="+", default=[10, 2, 100], metavar="D", help="dimensions; likewise")
     add(
-        "--json", nargs="?", const=True, type=output_path, metavar="FILE", help="write JSON here, or print it"
+        "--json",
+        nargs="?",
+        const=True,
+        type=output_path,
+        metavar="FILE",
+        help="write JSON here, or print it",
     )
     add("--plot", type=picture_path, metavar="FILE", help="write a picture")
     add(
@@ -89,4 +96,4 @@ def run(options: argparse.Namespace) -> int:
             options.json.write_text(to_json(report) + "\n")
     if options.plot:
         display.draw(reports, options.plot)
-    return 0
+    return exit_codes.SUCCESS

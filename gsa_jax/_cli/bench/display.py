@@ -21,6 +21,10 @@ def _millions(rate: float | None) -> str:
     return "-" if rate is None else f"{rate / 1e6:.1f}"
 
 
+def _rounded(figure: float | None) -> str:
+    return "-" if figure is None else f"{figure:.3g}"
+
+
 def _rate_cells(row: Row) -> list[str]:
     return [
         str(row["chains"]),
@@ -70,7 +74,7 @@ def summary(report: Report) -> str:
 
 
 def _figures(report: Report) -> dict[str, float]:
-    """By a label that ends in their unit."""
+    """The figures to compare, each under a label that ends in its unit."""
     figures = {}
     for row in report["throughput"]:
         figures["{chains} chains, D={dim}, {dtype}, M evals/s".format(**row)] = row["evals_per_second"] / 1e6
@@ -82,7 +86,7 @@ def _figures(report: Report) -> dict[str, float]:
 
 
 def _compared_cells(label: str, old: float | None, new: float | None) -> list[str]:
-    cells = [label, *("-" if figure is None else f"{figure:.3g}" for figure in (old, new))]
+    cells = [label, _rounded(old), _rounded(new)]
     if old is None or new is None:
         return [*cells, "-"]
     speed_up = old / new if label.endswith("seconds") else new / old

@@ -43,7 +43,8 @@ def describe() -> dict[str, str | int]:
 
 def peak_memory() -> int | None:
     """Bytes: an accelerator's own peak, or on a CPU that of the whole process."""
-    peak = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    stats = jax.local_devices()[0].memory_stats() or {}
+    peak = stats.get("peak_bytes_in_use")
     if peak or os.name != "posix":
         return peak
     import resource

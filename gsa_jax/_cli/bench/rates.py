@@ -16,7 +16,7 @@ from gsa_jax._continuous.gsa import GSA
 from gsa_jax._discrete.spins.models import Ising
 
 _SECONDS = 0.3  # For each timed run.
-_MOST_GROWTH = 30  # Of the steps, from one trial run to the next.
+_MOST_GROWTH = 30  # The largest factor by which the steps grow from one trial run to the next.
 _TORUS_SIDE = 64
 
 
@@ -26,7 +26,7 @@ class _Rate(NamedTuple):
 
 
 def _rate(count_evals: Callable[[int], int]) -> _Rate:
-    """Of a function that takes a number of steps, and returns the evaluations that it made."""
+    """Time a function that takes a number of steps, and returns the evaluations that it made."""
     n_steps = 1
     cold_seconds, _ = timed(count_evals, n_steps)
     seconds, n_evals = timed(count_evals, n_steps)
@@ -72,7 +72,7 @@ def on_function(n_chains: int, dim: int, dtype: str) -> Row:
 
 
 def _torus() -> Ising:
-    """With couplings of -1 and 1."""
+    """A square lattice that wraps round, with random couplings of -1 and 1."""
     import scipy.sparse  # Slow to import, and every command loads this module.
 
     size = _TORUS_SIDE**2
