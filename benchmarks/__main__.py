@@ -38,7 +38,7 @@ COMMANDS = {
 
 
 def run(name: str, data: Path, out: Path) -> bool:
-    """Writes what it prints to a file of that name, and returns whether it succeeded."""
+    """Runs one benchmark, with its output in `out/NAME.txt`, and returns whether it succeeded."""
     arguments = [word.format(data=data, out=out) for word in COMMANDS[name].split()]
     began = time.monotonic()
     with (out / f"{name}.txt").open("w") as log:

@@ -2,8 +2,6 @@
 
 import argparse
 import contextlib
-from pathlib import Path
-from typing import Any
 from unittest import mock
 
 import jax
@@ -21,9 +19,9 @@ CHOSEN = {
     "bbob20": ("katsuura",),
     "rastrigin30": ("rastrigin30",),
 }
-WITHOUT: dict[str, Any] = {
+WITHOUT: dict[str, contextlib.AbstractContextManager] = {
     "nothing": contextlib.nullcontext(),
-    "descents": contextlib.nullcontext(),
+    "descents": contextlib.nullcontext(),  # Switched off by polish=False.
     "a learned shape": mock.patch.object(shape.Shape, "learn", lambda self, *_, **__: self),
     "borrowing": mock.patch.object(sweeps, "_BORROWING", 0.0),
     "rare sweeps": mock.patch.object(sweeps, "_IDLE_GAP", 0),
@@ -33,11 +31,11 @@ WITHOUT: dict[str, Any] = {
 }
 
 
-def cost(task: suites.Task, seeds: int, **options: Any) -> str:
+def cost(task: suites.Task, seeds: int, **options: object) -> str:
+    """Millions of evaluations for each success, as a cell of the table."""
     rules = {"target": task.target, "max_evals": 1.5e6} | options
-    solved, _, evals = np.sum(
-        [peers.run_ours(task, FIRST_SEED + seed, **rules) for seed in range(seeds)], axis=0
-    )
+    trials = [peers.run_ours(task, FIRST_SEED + seed, **rules) for seed in range(seeds)]
+    solved, _, evals = np.sum(trials, axis=0)
     return f"{evals / solved / 1e6:6.2f}" if solved else "     -"
 
 
@@ -46,9 +44,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=4)
     seeds = parser.parse_args().seeds
     jax.config.update("jax_enable_x64", True)
-    tasks = [
-        task for suite, names in CHOSEN.items() for task in suites.load(suite, Path()) if task.name in names
-    ]
+    tasks = suites.select(CHOSEN)
     print("Millions of evaluations for each success:", *(task.name for task in tasks))
     for name, patch in WITHOUT.items():
         programs.entries.clear()

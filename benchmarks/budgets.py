@@ -13,13 +13,14 @@ import scipy.optimize
 
 import gsa_jax as gsa
 
-BUDGETS = [(5, 200), (5, 1000), (5, 5000), (10, 2000), (10, 10_000)]
+BUDGETS = [(5, 200), (5, 1000), (5, 5000), (10, 2000), (10, 10_000)]  # Dimension, evaluations.
+FUNCTIONS = range(1, 25)
 TARGETS = np.logspace(2, -8, 51)
 Solver = Callable[[Callable[[np.ndarray], float], int, int, int], object]
 
 
 class _Over(Exception):
-    pass
+    """Stops a solver when its budget is spent or the last target is reached."""
 
 
 def ours(fun: Callable, dim: int, budget: int, seed: int) -> None:
@@ -55,7 +56,8 @@ SOLVERS: dict[str, Solver] = {
 
 
 def share(solver: Solver, function: int, instance: int, dim: int, budget: int) -> float:
-    problem, errors = ioh.get_problem(function, instance, dim), []
+    problem = ioh.get_problem(function, instance, dim)
+    errors = []
 
     def fun(x: np.ndarray) -> float:
         if len(errors) == budget or (errors and errors[-1] <= TARGETS[-1]):
@@ -79,11 +81,10 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for (dim, budget), name in itertools.product(BUDGETS, options.solvers):
-        cases = itertools.product(range(1, 25), options.instances)
-        shares = np.reshape([share(SOLVERS[name], *case, dim, budget) for case in cases], (24, -1)).mean(
-            axis=1
-        )
-        details = [f"{value:3.0f}" for value in 100 * shares] * options.by_function
+        cases = itertools.product(FUNCTIONS, options.instances)
+        by_case = [share(SOLVERS[name], function, instance, dim, budget) for function, instance in cases]
+        shares = np.reshape(by_case, (len(FUNCTIONS), -1)).mean(axis=1)
+        details = [f"{value:3.0f}" for value in 100 * shares] if options.by_function else []
         print(f"D = {dim:2}, {budget:6,} evaluations, {name:22}{shares.mean():.3f}", *details, flush=True)
 
 

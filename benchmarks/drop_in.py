@@ -120,12 +120,13 @@ FUNCTIONS = {
 
 
 class _Hit(Exception):
-    pass
+    """Stops a solver at its first hit."""
 
 
 def first_hit(solver: Callable, name: str, seed: int) -> float:
     """The evaluations of a default call until it is within 1e-4 of the minimum, or NaN."""
-    (fun, bounds, minimum), count = FUNCTIONS[name], 0
+    fun, bounds, minimum = FUNCTIONS[name]
+    count = 0
 
     def watched(x: np.ndarray) -> float:
         nonlocal count
@@ -145,35 +146,30 @@ def whole_calls() -> None:
     for label, module in ("SciPy", scipy.optimize), ("gsa_jax, first", gsa), ("gsa_jax, again", gsa):
         began = time.perf_counter()
         count = module.dual_annealing(fun, bounds, rng=0).nfev
-        print(
-            f"A whole call on Rastrigin 10, {label}: {time.perf_counter() - began:.2f} s, {count:,} "
-            "evaluations"
-        )
+        seconds = time.perf_counter() - began
+        print(f"A whole call on Rastrigin 10, {label}: {seconds:.2f} s, {count:,} evaluations")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    seeds, solved, ratios = range(1000, 1000 + parser.parse_args().seeds), np.zeros(2, int), []
+    seeds = range(1000, 1000 + parser.parse_args().seeds)
+    solvers = scipy.optimize.dual_annealing, gsa.dual_annealing
+    solved = np.zeros(len(solvers), int)
+    ratios = []
     whole_calls()
     print(f"{'':22}SciPy: solved, median evaluations to the first hit; then gsa_jax")
     for name in FUNCTIONS:
-        counts = np.array(
-            [[first_hit(m.dual_annealing, name, seed) for seed in seeds] for m in (scipy.optimize, gsa)]
-        )
+        counts = np.array([[first_hit(solver, name, seed) for seed in seeds] for solver in solvers])
         hits = np.isfinite(counts).sum(axis=1)
         medians = [np.nanmedian(row) if count else np.nan for row, count in zip(counts, hits, strict=True)]
-        solved, ratios = solved + hits, [*ratios, medians[1] / medians[0]]
-        print(
-            f"{name:22}",
-            *(f"{n:3} {median:8,.0f}" for n, median in zip(hits, medians, strict=True)),
-            flush=True,
-        )
+        solved += hits
+        ratios.append(medians[1] / medians[0])
+        cells = (f"{count:3} {median:8,.0f}" for count, median in zip(hits, medians, strict=True))
+        print(f"{name:22}", *cells, flush=True)
     print(f"Solved of {len(FUNCTIONS) * len(seeds)}: SciPy {solved[0]}, gsa_jax {solved[1]}")
-    print(
-        f"Evaluations against SciPy's: median {np.nanmedian(ratios):.2f}, geometric mean "
-        f"{np.exp(np.nanmean(np.log(ratios))):.2f}"
-    )
+    mean = np.exp(np.nanmean(np.log(ratios)))
+    print(f"Evaluations against SciPy's: median {np.nanmedian(ratios):.2f}, geometric mean {mean:.2f}")
 
 
 if __name__ == "__main__":

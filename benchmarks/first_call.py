@@ -19,14 +19,19 @@ def quartic(shift: np.ndarray, tilt: float) -> Callable[[jax.Array], jax.Array]:
 
 
 def calls(cache: str | None) -> list[float]:
-    """The baseline's first call, ours, and ours on a new closure. With a cache, only ours uses it."""
+    """The baseline's first call, ours, and ours on a new closure. With a cache, the baseline is left out."""
     jnp.ones(3).block_until_ready()
-    funs = quartic(np.zeros(4, np.float32), 5.0), quartic(np.ones(4, np.float32), 4.0)
-    times = [np.nan if cache else seconds(lambda: baseline.build(funs[0], 4, 4096, 10)(jax.random.key(0)))]
+    fun = quartic(np.zeros(4, np.float32), tilt=5.0)
+    other_fun = quartic(np.ones(4, np.float32), tilt=4.0)
     if cache:
+        plain = np.nan
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return times + [seconds(lambda fun=fun: gsa.minimize(fun, [(-5, 5)] * 4)) for fun in funs]
+    else:
+        plain = seconds(lambda: baseline.build(fun, dim=4, n_chains=4096, n_steps=10)(jax.random.key(0)))
+    first = seconds(lambda: gsa.minimize(fun, [(-5, 5)] * 4))
+    new_closure = seconds(lambda: gsa.minimize(other_fun, [(-5, 5)] * 4))
+    return [plain, first, new_closure]
 
 
 def in_new_process(cache: str | None) -> list[float]:
@@ -38,11 +43,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
     count = parser.parse_args().rounds
+    rounds = []
     with tempfile.TemporaryDirectory() as cache:
-        in_new_process(cache)
-        plain, first, closure, cached = np.array(
-            [[*in_new_process(None), in_new_process(cache)[1]] for _ in range(count)]
-        ).T
+        in_new_process(cache)  # Fills the cache.
+        for _ in range(count):
+            without_cache = in_new_process(cache=None)
+            _, with_cache, _ = in_new_process(cache)
+            rounds.append([*without_cache, with_cache])
+    plain, first, closure, cached = np.array(rounds).T
     print(f"JAX {jax.__version__}, medians. The baseline's first call: {np.median(plain):.2f} s")
     for name, times, against in (
         ("First call", first, plain),

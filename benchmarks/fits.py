@@ -4,14 +4,15 @@ import argparse
 import contextlib
 import functools
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 import scipy.stats
+from jax.typing import ArrayLike
 
 import gsa_jax as gsa
 from benchmarks.timing import timed
@@ -19,51 +20,64 @@ from examples import nist
 
 
 def digits(fit: nist.Regression, popt: np.ndarray, pcov: np.ndarray) -> tuple[float, float]:
-    """Of the values and the deviations, each matched with the nearest certified one, as terms may swap."""
+    """The fewest correct digits among the values, and among the deviations.
+
+    A model's terms may swap, so each parameter is matched with the nearest certified one.
+    """
     errors = np.abs(popt[:, None] / fit.certified - 1)
     ours, theirs = scipy.optimize.linear_sum_assignment(errors)
-    worst = errors[ours, theirs].max(), np.abs(np.diag(pcov)[ours] ** 0.5 / fit.deviations[theirs] - 1).max()
-    return tuple(-np.log10(np.maximum(worst, 1e-11)))
+    worst_value = errors[ours, theirs].max()
+    worst_deviation = np.abs(np.diag(pcov)[ours] ** 0.5 / fit.deviations[theirs] - 1).max()
+    return tuple(-np.log10(np.maximum([worst_value, worst_deviation], 1e-11)))
+
+
+def with_gsa_jax(fit: nist.Regression, key: int) -> np.ndarray:
+    return gsa.curve_fit(fit.model(np), fit.x, fit.y, bounds=fit.bounds.T, key=key)[0]
+
+
+def with_scipy(fit: nist.Regression) -> np.ndarray:
+    return scipy.optimize.curve_fit(fit.model(np), fit.x, fit.y, fit.starts[:, 0], maxfev=10**5)[0]
 
 
 def with_lmfit(fit: nist.Regression) -> np.ndarray:
     import lmfit
 
-    parameters, model = lmfit.Parameters(), fit.model(np)
+    model = fit.model(np)
+    parameters = lmfit.Parameters()
     for index, (low, high) in enumerate(fit.bounds):
         parameters.add(f"b{index}", (low + high) / 2, min=low, max=high)
 
-    def residuals(parameters: Any) -> np.ndarray:
-        return np.clip(
-            np.nan_to_num(model(fit.x, *parameters.valuesdict().values()) - fit.y, nan=1e99), -1e99, 1e99
-        )
+    def residuals(parameters: lmfit.Parameters) -> np.ndarray:
+        errors = model(fit.x, *parameters.valuesdict().values()) - fit.y
+        return np.clip(np.nan_to_num(errors, nan=1e99), -1e99, 1e99)
 
     found = lmfit.minimize(residuals, parameters, "differential_evolution", seed=0)
-    return np.array(list(lmfit.minimize(residuals, found.params).params.valuesdict().values()))
+    polished = lmfit.minimize(residuals, found.params)
+    return np.array(list(polished.params.valuesdict().values()))
+
+
+def report(
+    name: str, solve: Callable[[nist.Regression], np.ndarray], fits: list[nist.Regression], note: str = ""
+) -> None:
+    """Prints how many fits a solver gets right, and its median time with the note after it."""
+    times = []
+    missed = {fit.name for fit in fits}
+    for fit in fits:
+        with contextlib.suppress(RuntimeError):
+            seconds, popt = timed(solve, fit)
+            times.append(seconds)
+            if fit.rss(popt) <= fit.target:
+                missed.discard(fit.name)
+    summary = f"{name:20} solved {len(fits) - len(missed)}, median {np.median(times):.3f} s{note}."
+    print(summary, "Missed:", *sorted(missed), flush=True)
 
 
 def in_numpy(fits: list[nist.Regression], seeds: range) -> None:
-    solvers = {
-        f"gsa_jax, key {key}": lambda fit, key=key: gsa.curve_fit(
-            fit.model(np), fit.x, fit.y, bounds=fit.bounds.T, key=key
-        )[0]
-        for key in seeds
-    }
-    solvers["SciPy, first start"] = lambda fit: scipy.optimize.curve_fit(
-        fit.model(np), fit.x, fit.y, fit.starts[:, 0], maxfev=10**5
-    )[0]
-    for name, solve in (solvers | {"lmfit": with_lmfit}).items():
-        times, missed = [], {fit.name for fit in fits}
-        for fit in fits:
-            with contextlib.suppress(RuntimeError):
-                seconds, popt = timed(solve, fit)
-                times.append(seconds)
-                missed -= {fit.name} if fit.rss(popt) <= fit.target else set()
-        print(
-            f"{name:20} solved {len(fits) - len(missed)}, median {np.median(times):.3f} s. Missed:",
-            *sorted(missed),
-            flush=True,
-        )
+    for key in seeds:
+        note = " (the first call's, which includes compilation)" if key == seeds[0] else ""
+        report(f"gsa_jax, key {key}", functools.partial(with_gsa_jax, key=key), fits, note)
+    report("SciPy, first start", with_scipy, fits)
+    report("lmfit", with_lmfit, fits)
 
 
 def compiled(fits: list[nist.Regression], seeds: range) -> None:
@@ -81,14 +95,11 @@ def compiled(fits: list[nist.Regression], seeds: range) -> None:
         wide = [solve(key=key, bounds=3 * fit.bounds.T) for key in seeds]
         n_wide = sum(fit.rss(found[0]) <= fit.target for found in wide)
         is_solved = all(fit.rss(found[0]) <= fit.target for _, found in plain)
-        right = np.min([digits(fit, *found[:2]) for _, found in plain], axis=0)
-        table.append([*right, first, np.median([seconds for seconds, _ in plain]), n_wide])
-        print(
-            f"{fit.name:10}",
-            *(f"{cell:7.3f}" for cell in table[-1]),
-            "" if is_solved else "MISSED",
-            flush=True,
-        )
+        fewest_digits = np.min([digits(fit, *found[:2]) for _, found in plain], axis=0)
+        row = [*fewest_digits, first, np.median([seconds for seconds, _ in plain]), n_wide]
+        table.append(row)
+        cells = (f"{cell:7.3f}" for cell in row)
+        print(f"{fit.name:10}", *cells, "" if is_solved else "MISSED", flush=True)
     print("median    ", *(f"{cell:7.3f}" for cell in np.median(table, axis=0)))
 
 
@@ -106,13 +117,19 @@ def coverage(count: int = 2000) -> None:
     rng = np.random.default_rng(0)
     x = np.linspace(0, 10, 60)
     noise = rng.normal(size=(count, len(x)))
+    _wave_coverage(x, noise)
+    _robust_coverage(noise)
+    _poisson_coverage(x, rng, count // 2)
+
+
+def _wave_coverage(x: np.ndarray, noise: np.ndarray) -> None:
     truth = np.array([2.0, 0.3, 2.5])
     bounds = [(0, 5), (0, 2), (0, 6)]
 
-    def wave(p: Any) -> jax.Array:
+    def wave(p: np.ndarray | jax.Array) -> jax.Array:
         return p[0] * jnp.exp(-p[1] * x) * jnp.sin(p[2] * x)
 
-    def fit_waves(sigma: Any, **options: Any) -> gsa.Result:
+    def fit_waves(sigma: ArrayLike, **options: object) -> gsa.Result:
         ys = wave(truth) + sigma * noise
         return jax.vmap(lambda y: gsa.least_squares(lambda p: (wave(p) - y) / sigma, bounds, **options))(ys)
 
@@ -120,30 +137,33 @@ def coverage(count: int = 2000) -> None:
     print("weighted", _covered(fit_waves(0.02 + 0.02 * x), truth))
     print("profiled, in strong noise", _profiled(*fit_waves(0.5, intervals=0.95).intervals, truth))
 
+
+def _robust_coverage(noise: np.ndarray) -> None:
+    """A line, with two outliers far from the other points."""
     t = np.append(np.linspace(0, 1, 40), [9, 10])
     ys = 1 + 2 * t + 0.1 * noise[:, :42] + np.append(np.zeros(40), [30, -40])
     options = {"loss": "cauchy", "f_scale": 0.3, "intervals": 0.95}
-    robust = jax.vmap(lambda y: gsa.least_squares(lambda p: p[0] + p[1] * t - y, [(-5, 5)] * 2, **options))(
-        ys
-    )
+
+    def fit_line(y: jax.Array) -> gsa.Result:
+        return gsa.least_squares(lambda p: p[0] + p[1] * t - y, [(-5, 5)] * 2, **options)
+
+    robust = jax.vmap(fit_line)(ys)
     line = np.array([1, 2])
     print("robust, with leverage", _covered(robust, line), "profiled", _profiled(*robust.intervals, line))
 
-    def decay(x: Any, height: Any, lifetime: Any) -> jax.Array:
+
+def _poisson_coverage(x: np.ndarray, rng: np.random.Generator, n_fits: int) -> None:
+    def decay(x: ArrayLike, height: ArrayLike, lifetime: ArrayLike) -> jax.Array:
         return height * jnp.exp(-x / lifetime)
 
     rates = np.array([3.0, 2.5])
     options = {"bounds": (0.01, 30), "loss": "poisson", "intervals": 0.95, "full_output": True, "n_steps": 2}
-    samples = rng.poisson(decay(x, *rates), (count // 2, len(x)))
+    samples = rng.poisson(decay(x, *rates), (n_fits, len(x)))
     fits = [gsa.curve_fit(decay, x, counts, **options)[2]["result"] for counts in samples]
     by_errors = np.mean([np.abs(fit.x - rates) < 1.96 * fit.stderr for fit in fits], axis=0)
     ends = np.array([fit.intervals for fit in fits])
-    print(
-        f"Poisson, {samples.sum(axis=1).mean():.0f} counts",
-        by_errors,
-        "profiled",
-        _profiled(*ends.swapaxes(0, 1), rates),
-    )
+    by_profiles = _profiled(*ends.swapaxes(0, 1), rates)
+    print(f"Poisson, {samples.sum(axis=1).mean():.0f} counts", by_errors, "profiled", by_profiles)
 
 
 def against_lmfit() -> None:
@@ -152,16 +172,14 @@ def against_lmfit() -> None:
     x = np.linspace(0, 4, 50)
     y = 3 * np.exp(-x / 2) + 0.5 + 0.2 * np.random.default_rng(0).normal(size=len(x))
 
-    def decay(x: Any, height: Any, lifetime: Any, level: Any) -> Any:
+    def decay(x: np.ndarray, height: float, lifetime: float, level: float) -> np.ndarray:
         return height * np.exp(-x / lifetime) + level
 
     ours = gsa.curve_fit(decay, x, y, (3, 2, 0.5), intervals=0.95, full_output=True)[2]["result"]
     theirs = lmfit.Model(decay).fit(y, x=x, height=3, lifetime=2, level=0.5).conf_interval(sigmas=[0.95])
     ends = np.array([[low[1], high[1]] for low, _, high in theirs.values()]).T
-    print(
-        "Intervals against lmfit's, the most by share of the width:",
-        np.max(np.abs(ours.intervals - ends) / np.ptp(ends, axis=0)),
-    )
+    gap = np.max(np.abs(ours.intervals - ends) / np.ptp(ends, axis=0))
+    print("Intervals against lmfit's, the most by share of the width:", gap)
 
 
 def main() -> None:
@@ -172,13 +190,11 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    nist_set = (
-        [nist.read(path) for path in sorted((options.data / "nist").glob("*.dat"))],
-        range(1000, 1000 + options.seeds),
-    )
+    fits = [nist.read(path) for path in sorted((options.data / "nist").glob("*.dat"))]
+    seeds = range(1000, 1000 + options.seeds)
     parts = {
-        "compiled": lambda: compiled(*nist_set),
-        "numpy": lambda: in_numpy(*nist_set),
+        "compiled": lambda: compiled(fits, seeds),
+        "numpy": lambda: in_numpy(fits, seeds),
         "lmfit": against_lmfit,
         "coverage": coverage,
     }

@@ -9,7 +9,7 @@ import functools
 import math
 import re
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from unittest import mock
 
 import jax
@@ -30,7 +30,6 @@ STEPS = 77  # A length that no other loop has.
 DIM = 30
 BEATS_IN_A_BATCH_STEP = 2
 ITERATIONS_IN_A_BEAT = 4
-BATCH_CEILING = 50
 H100 = {
     "core_count": 132,
     "fpus_per_core": 128,
@@ -56,18 +55,27 @@ BOOKKEEPING = re.compile(
 )
 
 
-def h100s(count: int) -> list[Any]:
+def h100s(count: int) -> list[jax.Device]:
     figures = " ".join(f"{name}: {value}" for name, value in H100.items())
     config = f"gpu_device_info {{ cuda_compute_capability {{ major: 9 }} {figures} }} "
     config += 'platform_name: "CUDA" dnn_version_info { major: 9 } device_description_str: "NVIDIA H100"'
-    return topologies.get_topology_desc(
-        platform="cuda", target_config=config, topology=f"1x1x{count}"
-    ).devices
+    topology = topologies.get_topology_desc(platform="cuda", target_config=config, topology=f"1x1x{count}")
+    return topology.devices
+
+
+def on_one_gpu() -> jax.NamedSharding:
+    return jax.NamedSharding(jax.sharding.Mesh(h100s(1), ["all"]), jax.P())
 
 
 class Tally(NamedTuple):
     launches: int
     waits: int  # For the host: at a conditional, and in each turn of a loop of unknown length.
+
+    def exceeds(self, ceiling: "Tally") -> bool:
+        return self.launches > ceiling.launches or self.waits > ceiling.waits
+
+
+BATCH_CEILING = Tally(launches=50, waits=0)
 
 
 def computations_of(text: str) -> dict[str, list[str]]:
@@ -90,7 +98,8 @@ def tally(text: str, trips: int) -> Tally:
             operation = re.search(r" = .*? ([a-z-]+)\(", line)[1]
             known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
             if operation in ("while", "call", "conditional"):
-                total["waits"] += repeats * (operation != "call" and not known)
+                if operation != "call" and not known:
+                    total["waits"] += repeats
                 names = " ".join(CALLED.findall(line))
                 inner_repeats = repeats * (int(known[1]) if known else 1)
                 branches = [visit(inner, inner_repeats) for inner in re.findall(r"[\w.-]+", names)]
@@ -107,15 +116,15 @@ def tally(text: str, trips: int) -> Tally:
 class Case(NamedTuple):
     name: str
     problem: tuple
-    options: dict[str, Any]
+    options: dict[str, object]
     ceiling: Tally
-    search: int = 0  # Which of the method's.
+    search: int = 0  # An index into the method's searches.
     n_devices: int = 1
-    is_by_iteration: bool = False  # With its share of a jump. Otherwise a whole step is counted.
+    is_by_iteration: bool = False  # Count one iteration, with its share of a jump, and not a whole step.
 
 
 def measure(case: Case) -> tuple[Tally, float]:
-    """Also returns the seconds taken to trace and compile."""
+    """The case's counts, and the seconds taken to trace and compile it."""
     fun, bounds = case.problem
     job = set_up(Objective(fun), bounds, Options(devices=h100s(case.n_devices), **case.options)).job
     plan, solver, _ = job.engine_arguments()
@@ -124,7 +133,8 @@ def measure(case: Case) -> tuple[Tally, float]:
     advance = functools.partial(
         plan.advance, search=case.search, length=STEPS, is_whole=False, has_history=False
     )
-    whole, split = plan.sharding(split=False), plan.sharding(split=True)
+    whole = plan.sharding(split=False)
+    split = plan.sharding(split=True)
     function = jax.jit(advance, in_shardings=(whole, split, whole), out_shardings=(split, whole, whole))
     seconds, program = timed(lambda: function.lower(solver, blocks, stage).compile())
     if not case.is_by_iteration:
@@ -137,8 +147,7 @@ def measure(case: Case) -> tuple[Tally, float]:
 def batch_of_fits() -> tuple[Tally, float]:
     """An iteration of 2,000 fits under `vmap`, with its share of a jump, and the seconds to compile."""
     wave = many_fits.KINDS["damped_wave"]
-    on_gpu = jax.NamedSharding(jax.sharding.Mesh(h100s(1), ["all"]), jax.P())
-    batch = jax.jit(functools.partial(many_fits.ours, wave), in_shardings=on_gpu)
+    batch = jax.jit(functools.partial(many_fits.ours, wave), in_shardings=on_one_gpu())
     data = jax.ShapeDtypeStruct((2000, len(many_fits.X)), np.float32)
     with mock.patch.object(_hardware, "is_serial_platform", return_value=False):
         seconds, program = timed(lambda: batch.lower(data).compile())
@@ -148,7 +157,7 @@ def batch_of_fits() -> tuple[Tally, float]:
 
 def baseline_seconds() -> float:
     search = baseline.build(gsa.problems.rastrigin(DIM).fun, DIM, n_chains=65_536, n_steps=STEPS)
-    on_gpu = jax.jit(search, in_shardings=jax.NamedSharding(jax.sharding.Mesh(h100s(1), ["all"]), jax.P()))
+    on_gpu = jax.jit(search, in_shardings=on_one_gpu())
     return timed(lambda: on_gpu.lower(jax.eval_shape(jax.random.key, 0)).compile())[0]
 
 
@@ -181,6 +190,13 @@ def cases() -> list[Case]:
     ]
 
 
+def report(name: str, counts: Tally, ceiling: Tally, seconds: float, reference: float) -> None:
+    print(
+        f"{name:38}{counts.launches:4} launches (at most {ceiling.launches}), "
+        f"{counts.waits} waits, compiled in {seconds:.1f} s ({seconds / reference:.2f} times)"
+    )
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="a part of the names of the cases to take")
@@ -194,18 +210,12 @@ def main() -> int:
         if only not in case.name:
             continue
         counts, seconds = measure(case)
-        is_over |= counts.launches > case.ceiling.launches or counts.waits > case.ceiling.waits
-        print(
-            f"{case.name:38}{counts.launches:4} launches (at most {case.ceiling.launches}), "
-            f"{counts.waits} waits, compiled in {seconds:.1f} s ({seconds / reference:.2f} times)"
-        )
+        is_over |= counts.exceeds(case.ceiling)
+        report(case.name, counts, case.ceiling, seconds, reference)
     if only in "a batch of fits":
         counts, seconds = batch_of_fits()
-        is_over |= counts.launches > BATCH_CEILING or counts.waits > 0
-        print(
-            f"{'a batch of fits, an iteration':38}{counts.launches:4} launches (at most {BATCH_CEILING}), "
-            f"{counts.waits} waits, compiled in {seconds:.1f} s ({seconds / reference:.2f} times)"
-        )
+        is_over |= counts.exceeds(BATCH_CEILING)
+        report("a batch of fits, an iteration", counts, BATCH_CEILING, seconds, reference)
     return int(is_over)
 
 

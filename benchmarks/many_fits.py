@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+from jax.typing import ArrayLike
 
 import gsa_jax as gsa
 from benchmarks.timing import timed
@@ -20,28 +21,37 @@ from benchmarks.timing import timed
 X = np.linspace(0, 10, 60)
 ROWS, COLUMNS = np.indices((9, 9)).reshape(2, -1)
 NOISE = 0.05
-AS_GOOD = 1.001  # Times the sum of squares that SciPy reaches from the truth.
-N_SLOW = 40  # Fits, from which the times of the global peers are scaled up.
+AS_GOOD = 1.001  # A fit is as good if its sum of squares is within this factor of SciPy's from the truth.
+N_SLOW = 40  # The slow peers make only this many fits, and their times are scaled up.
 
 
 class Kind(NamedTuple):
-    model: Callable[..., Any]  # Of a module such as NumPy, and the parameters.
+    model: Callable[..., ArrayLike]  # Takes NumPy or jax.numpy, and then the parameters.
     bounds: np.ndarray
-    truths: np.ndarray  # The range that they are drawn from.
+    truths: np.ndarray  # The range that each true parameter is drawn from.
 
 
-def two_peaks(xp: ModuleType, *parameters: Any) -> Any:
-    def peak(height: Any, centre: Any, width: Any) -> Any:
+def two_peaks(xp: ModuleType, *parameters: ArrayLike) -> ArrayLike:
+    def peak(height: ArrayLike, centre: ArrayLike, width: ArrayLike) -> ArrayLike:
         return height * xp.exp(-(((X - centre) / width) ** 2) / 2)
 
     return peak(*parameters[:3]) + peak(*parameters[3:])
 
 
-def damped_wave(xp: ModuleType, height: Any, decay: Any, frequency: Any, phase: Any) -> Any:
+def damped_wave(
+    xp: ModuleType, height: ArrayLike, decay: ArrayLike, frequency: ArrayLike, phase: ArrayLike
+) -> ArrayLike:
     return height * xp.exp(-decay * X) * xp.sin(frequency * X + phase)
 
 
-def spot(xp: ModuleType, height: Any, row: Any, column: Any, width: Any, background: Any) -> Any:
+def spot(
+    xp: ModuleType,
+    height: ArrayLike,
+    row: ArrayLike,
+    column: ArrayLike,
+    width: ArrayLike,
+    background: ArrayLike,
+) -> ArrayLike:
     return background + height * xp.exp(-((ROWS - row) ** 2 + (COLUMNS - column) ** 2) / (2 * width**2))
 
 
@@ -108,7 +118,7 @@ def by_nlsq(kind: Kind, y: np.ndarray, guess: np.ndarray) -> float:
 
 
 @functools.cache
-def _nlsq(model: Callable[..., Any]) -> tuple[Any, Callable[..., Any]]:
+def _nlsq(model: Callable[..., ArrayLike]) -> tuple[Any, Callable[..., ArrayLike]]:
     """One fitter and one function, so that it compiles once."""
     import nlsq
 
@@ -141,7 +151,7 @@ def compare(name: str, count: int, seed: int, peers: list[str]) -> None:
         "evolution": ("differential_evolution", by_evolution, truths[:N_SLOW]),
     }
     for label, fit, guesses in map(others.get, peers):
-        fit(kind, ys[0], guesses[0])
+        fit(kind, ys[0], guesses[0])  # Keeps imports and compilation out of the time.
         seconds, found = timed(loop, fit, kind, ys, guesses)
         share = np.mean(found <= AS_GOOD * values[: len(found)])
         print(f"  {label}: {share:.1%} as good, {seconds * count / len(found):.1f} s", flush=True)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jax.typing import ArrayLike
 
 import gsa_jax as gsa
 
@@ -31,7 +32,7 @@ class Model:
         return np.column_stack([self.lower, self.upper]).astype(float)
 
 
-def _fit(predict: Loss, truth: np.ndarray, lower: np.ndarray, upper: np.ndarray, noise: float) -> Model:
+def _fit(predict: Loss, truth: np.ndarray, lower: ArrayLike, upper: ArrayLike, noise: float) -> Model:
     """The mean squared error against noisy data that `truth` predicts."""
     clean = np.asarray(jax.jit(predict)(truth))
     observed = clean + noise * np.random.default_rng(0).normal(size=clean.shape)
@@ -84,7 +85,7 @@ def recurrent() -> Model:
         return jax.lax.scan(advance, jnp.zeros(3, x.dtype), inputs)[1]
 
     truth = rng.uniform(-1.2, 1.2, 18)
-    return dataclasses.replace(_fit(predict, truth, -2, 2, noise=0), minimum=0.0)
+    return dataclasses.replace(_fit(predict, truth, lower=-2, upper=2, noise=0), minimum=0.0)
 
 
 def mixture() -> Model:
@@ -114,7 +115,7 @@ def network() -> Model:
         return jnp.tanh(inputs @ x[:30].reshape(5, 6) + x[30:36]) @ x[36:]
 
     truth = rng.uniform(-1.5, 1.5, 42)
-    return _fit(predict, truth, -3, 3, noise=0.02)
+    return _fit(predict, truth, lower=-3, upper=3, noise=0.02)
 
 
 def sensors() -> Model:
@@ -127,7 +128,7 @@ def sensors() -> Model:
         points = x.reshape(30, 2)
         return jnp.sqrt(jnp.sum((points[one] - points[other]) ** 2, axis=1) + 1e-12)
 
-    return _fit(predict, places.ravel(), -2, 2, noise=0.01)
+    return _fit(predict, places.ravel(), lower=-2, upper=2, noise=0.01)
 
 
 def coating() -> Model:
@@ -141,17 +142,16 @@ def coating() -> Model:
             index, thickness = layer
             cosine = jnp.cos(index * thickness * wavenumbers)
             sine = 1j * jnp.sin(index * thickness * wavenumbers)
-            return (
-                cosine * electric + sine / index * magnetic,
-                index * sine * electric + cosine * magnetic,
-            ), None
+            next_electric = cosine * electric + sine / index * magnetic
+            next_magnetic = index * sine * electric + cosine * magnetic
+            return (next_electric, next_magnetic), None
 
         substrate = jnp.ones(40, complex), jnp.full(40, 1.52, complex)
         electric, magnetic = jax.lax.scan(cross, substrate, (indices, x))[0]
         return jnp.abs((electric - magnetic) / (electric + magnetic)) ** 2
 
     truth = np.random.default_rng(5).uniform(30, 180, 8)
-    return _fit(predict, truth, 10, 200, noise=0.003)
+    return _fit(predict, truth, lower=10, upper=200, noise=0.003)
 
 
 def charges() -> Model:
@@ -180,7 +180,7 @@ def ladder() -> Model:
         return -20 * jnp.log10(jnp.abs(voltage + current))
 
     truth = np.log([1.2, 1.1, 0.12, 1.7, 0.8, 0.55, 1.5, 0.9, 0.3])
-    return _fit(predict, truth, -3, 1.5, noise=0.1)
+    return _fit(predict, truth, lower=-3, upper=1.5, noise=0.1)
 
 
 def synthesizer() -> Model:
@@ -194,7 +194,7 @@ def synthesizer() -> Model:
         return wave
 
     truth = np.array([1.0, 5.0, -1.5, 4.8, 2.0, 4.9])
-    return dataclasses.replace(_fit(predict, truth, -6.4, 6.35, noise=0), minimum=0.0)
+    return dataclasses.replace(_fit(predict, truth, lower=-6.4, upper=6.35, noise=0), minimum=0.0)
 
 
 def tones() -> Model:
@@ -221,7 +221,7 @@ def predators() -> Model:
 
         return _runge_kutta(field, jnp.stack([0 * first, jnp.log(first)]), step=0.1, n_steps=150)[:, 0]
 
-    return _fit(predict, np.array([1.5, 1.0, 3.0, 1.0, 1.0]), 0.2, 5, noise=0.1)
+    return _fit(predict, np.array([1.5, 1.0, 3.0, 1.0, 1.0]), lower=0.2, upper=5, noise=0.1)
 
 
 def hidden_markov() -> Model:
@@ -254,7 +254,7 @@ def phase_retrieval() -> Model:
     """A signal of 48 numbers, from the intensities of 110 random projections."""
     rng = np.random.default_rng(7)
     projections = rng.normal(size=(110, 48)) / 48**0.5
-    return _fit(lambda x: (projections @ x) ** 2, rng.normal(size=48), -4, 4, noise=0.01)
+    return _fit(lambda x: (projections @ x) ** 2, rng.normal(size=48), lower=-4, upper=4, noise=0.01)
 
 
 def qubits() -> Model:

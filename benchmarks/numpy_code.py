@@ -24,6 +24,7 @@ from examples import nist
 N_POINTS = 50
 N_WARM_CALLS = 5
 TIMES = np.linspace(0, 5, 60)
+# Functions that run in NumPy or in jax.numpy, each with its dimension.
 TWINS: dict[str, tuple[Callable[[ModuleType, Any], Any], int]] = {
     "rastrigin": (lambda xp, x: xp.sum(x**2 - 10 * xp.cos(2 * np.pi * x) + 10), 5),
     "rosenbrock": (lambda xp, x: sum(100 * (b - a**2) ** 2 + (1 - a) ** 2 for a, b in zip(x[:-1], x[1:])), 8),  # noqa: B905, RUF007
@@ -55,7 +56,8 @@ def share(data: Path) -> None:
     print(f"{len(cases) - len(others)} of {len(cases)} compile to their own values. The others: {others}")
 
 
-def call_named(name: str) -> Callable[[int], Any]:
+def call_named(name: str) -> Callable[[int], object]:
+    """The call, as a function of its seed, that a name such as "wave/numpy" stands for."""
     kind, variant = name.split("/")
     if kind == "dual_annealing":
         solver = {"ours": gsa.dual_annealing, "scipy": scipy.optimize.dual_annealing}[variant]

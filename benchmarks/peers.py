@@ -19,6 +19,9 @@ import scipy.optimize
 import gsa_jax as gsa
 from benchmarks.suites import Task
 
+HIGHEST = 1e300  # What a peer sees in place of infinity and NaN.
+TIGHT = {"ftol": 1e-15, "gtol": 1e-12, "maxiter": 1000}  # For L-BFGS-B.
+
 
 class Trial(NamedTuple):
     is_solved: bool
@@ -27,7 +30,7 @@ class Trial(NamedTuple):
 
 
 class _Over(Exception):
-    pass
+    """Stops a peer when the task is solved or the time is up."""
 
 
 class Objective:
@@ -40,11 +43,17 @@ class Objective:
             return task.fun(x, *args)
 
         # The instance is compiled in, which spares the peers the cost of passing it in every call.
-        self._value, self._slope = jax.jit(fun), jax.jit(jax.value_and_grad(fun))
-        self._batch, self.task, self._warm = jax.jit(jax.vmap(fun)), task, set()
-        self.began, self.evals, self.is_solved = time.perf_counter(), 0, False
+        self._value = jax.jit(fun)
+        self._slope = jax.jit(jax.value_and_grad(fun))
+        self._batch = jax.jit(jax.vmap(fun))
+        self._warm = set()
+        self.task = task
+        self.evals = 0
+        self.is_solved = False
+        self.began = time.perf_counter()
 
     def _call(self, function: Callable, x: np.ndarray) -> object:
+        """On a new shape, an extra call compiles the function while the trial's clock is stopped."""
         if (function, x.shape) not in self._warm:
             self._warm.add((function, x.shape))
             before = time.perf_counter()
@@ -61,15 +70,15 @@ class Objective:
     def value(self, x: np.ndarray) -> float:
         value = float(np.asarray(self._call(self._value, x)))
         self._account(value, 1)
-        return value if value < 1e300 else 1e300
+        return value if value < HIGHEST else HIGHEST
 
     def slope(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = map(np.asarray, self._call(self._slope, x))
         self._account(value, 1)
-        return float(value) if value < 1e300 else 1e300, gradient
+        return float(value) if value < HIGHEST else HIGHEST, gradient
 
     def batch(self, points: np.ndarray) -> np.ndarray:
-        values = np.fmin(np.asarray(self._call(self._batch, points)), 1e300)
+        values = np.fmin(np.asarray(self._call(self._batch, points)), HIGHEST)
         self._account(values.min(), len(values))
         return values
 
@@ -80,9 +89,8 @@ def _dual_annealing(objective: Objective, rng: np.random.Generator, attempt: int
 
 def _dual_annealing_with_gradient(objective: Objective, rng: np.random.Generator, attempt: int) -> None:
     def local(fun: Callable, x0: np.ndarray, **_: object) -> scipy.optimize.OptimizeResult:
-        options = {"ftol": 1e-15, "gtol": 1e-12, "maxiter": 1000}
         return scipy.optimize.minimize(
-            objective.slope, x0, jac=True, method="L-BFGS-B", bounds=objective.task.bounds, options=options
+            objective.slope, x0, jac=True, method="L-BFGS-B", bounds=objective.task.bounds, options=TIGHT
         )
 
     scipy.optimize.dual_annealing(
@@ -101,15 +109,21 @@ def _basinhopping(objective: Objective, rng: np.random.Generator, attempt: int) 
     low, high = objective.task.bounds.T
     local = {"method": "L-BFGS-B", "jac": True}
     if objective.task.is_cluster:
-        scipy.optimize.basinhopping(objective.slope, rng.uniform(low, high), 10**6, 0.8, 0.4, local, rng=rng)
+        start = rng.uniform(low, high)
+        scipy.optimize.basinhopping(
+            objective.slope, start, niter=10**6, T=0.8, stepsize=0.4, minimizer_kwargs=local, rng=rng
+        )
         return
 
     def in_unit_cube(unit: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = objective.slope(low + unit * (high - low))
         return value, gradient * (high - low)
 
-    local |= {"bounds": [(0, 1)] * len(low), "options": {"ftol": 1e-15, "gtol": 1e-12, "maxiter": 1000}}
-    scipy.optimize.basinhopping(in_unit_cube, rng.random(len(low)), 100, 1.0, 0.1, local, rng=rng)
+    local |= {"bounds": [(0, 1)] * len(low), "options": TIGHT}
+    start = rng.random(len(low))
+    scipy.optimize.basinhopping(
+        in_unit_cube, start, niter=100, T=1.0, stepsize=0.1, minimizer_kwargs=local, rng=rng
+    )
 
 
 def _cma(objective: Objective, rng: np.random.Generator, attempt: int) -> None:
@@ -118,9 +132,8 @@ def _cma(objective: Objective, rng: np.random.Generator, attempt: int) -> None:
     low, high = objective.task.bounds.T
     size = (4 + int(3 * np.log(len(low)))) * 2 ** min(attempt, 8)
     options = {"bounds": [0, 1], "popsize": size, "seed": int(rng.integers(1, 2**31)), "verbose": -9}
-    strategy = cma.CMAEvolutionStrategy(
-        rng.random(len(low)), 0.25, options | {"tolfun": 1e-11 * abs(objective.task.target), "tolx": 1e-13}
-    )
+    options |= {"tolfun": 1e-11 * abs(objective.task.target), "tolx": 1e-13}
+    strategy = cma.CMAEvolutionStrategy(rng.random(len(low)), 0.25, options)
     while not strategy.stop():
         points = strategy.ask()
         strategy.tell(points, objective.batch(low + np.array(points) * (high - low)).tolist())
@@ -138,7 +151,8 @@ def _run_peer(peer: Callable[..., None], task: Task, seed: int) -> Trial:
 
 
 def run_ours(task: Task, seed: int, **options: object) -> Trial:
-    method, args = gsa.Population(relax=task.is_cluster), task.args(seed)
+    method = gsa.Population(relax=task.is_cluster)
+    args = task.args(seed)
     began = time.perf_counter()
     result = gsa.minimize(
         task.fun, task.bounds, args=args, key=seed, method=method, progress=False, **options

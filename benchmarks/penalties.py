@@ -2,13 +2,14 @@
 
 import argparse
 import multiprocessing
+import multiprocessing.pool
 import os
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 import gsa_jax as gsa
 
@@ -16,7 +17,7 @@ CORES = len(os.sched_getaffinity(0))
 Generator = np.random.Generator
 
 
-def penalty(rows: Any, totals: Any) -> np.ndarray:
+def penalty(rows: ArrayLike, totals: ArrayLike) -> np.ndarray:
     """The sum of the squares of `rows @ x - totals`, less its constant."""
     rows = np.atleast_2d(np.asarray(rows, float))
     return rows.T @ rows - 2 * np.diag(np.broadcast_to(totals, len(rows)) @ rows)
@@ -60,9 +61,9 @@ def knapsack(rng: Generator, n: int) -> np.ndarray:
     capacity = int(weights.sum()) // 2
     slack = 2 ** np.arange(capacity.bit_length())
     slack[-1] = capacity - slack[:-1].sum()
-    return values.max() * penalty(np.append(weights, slack), capacity) - np.diag(
-        np.pad(values, (0, len(slack)))
-    )
+    misses_capacity = penalty(np.append(weights, slack), capacity)
+    gains = np.diag(np.pad(values, (0, len(slack))))
+    return values.max() * misses_capacity - gains
 
 
 def portfolio(rng: Generator, n: int) -> np.ndarray:
@@ -103,9 +104,32 @@ def peer(name: str, matrix: np.ndarray, seconds: float, seed: int) -> float:
     return SimulatedAnnealingSampler().sample(bqm, **options).first.energy
 
 
+def on_all_cores(pool: multiprocessing.pool.Pool, name: str, matrix: np.ndarray, seconds: float) -> float:
+    return min(pool.starmap(peer, [(name, matrix, seconds, seed) for seed in range(CORES)]))
+
+
 def ours(matrix: np.ndarray, seconds: float, seed: int, *, x64: bool) -> float:
     with jax.enable_x64(x64):
         return float(gsa.minimize(gsa.QUBO(matrix), max_time=seconds, key=seed).fun)
+
+
+def compare(
+    pool: multiprocessing.pool.Pool,
+    build: Callable[[Generator, int], np.ndarray],
+    seeds: range,
+    seconds: float,
+) -> None:
+    """Prints the energies for each size and seed of one kind, and how often we beat the better peer."""
+    outcomes = []
+    for size in SIZES[build]:
+        for seed in seeds:
+            matrix = build(np.random.default_rng(seed), size)
+            found = [ours(matrix, seconds, seed, x64=x64) for x64 in (False, True)]
+            theirs = [on_all_cores(pool, name, matrix, seconds) for name in ("annealer", "tabu")]
+            print(f"{build.__name__:16}{size:4}{seed:5}", *(f"{value:16.10g}" for value in found + theirs))
+            outcomes += [np.sign(round(min(theirs) - value, 9)) for value in found]
+    ahead, level, behind = (outcomes.count(sign) for sign in (1, 0, -1))
+    print(f"{build.__name__}: ahead in {ahead} runs, level in {level}, behind in {behind}", flush=True)
 
 
 def main() -> None:
@@ -116,29 +140,8 @@ def main() -> None:
     os.environ["OMP_NUM_THREADS"] = "1"  # The peers get a process for each core.
     print("kind, size, seed; ours with x64 off and on; the annealer and tabu search")
     with multiprocessing.get_context("spawn").Pool(CORES) as pool:
-        for build, sizes in SIZES.items():
-            outcomes = []
-            for size in sizes:
-                for seed in range(1000, 1000 + options.seeds):
-                    matrix = build(np.random.default_rng(seed), size)
-                    found = [ours(matrix, options.seconds, seed, x64=x64) for x64 in (False, True)]
-                    theirs = [
-                        min(
-                            pool.starmap(
-                                peer, [(name, matrix, options.seconds, core) for core in range(CORES)]
-                            )
-                        )
-                        for name in ("annealer", "tabu")
-                    ]
-                    print(
-                        f"{build.__name__:16}{size:4}{seed:5}",
-                        *(f"{value:16.10g}" for value in found + theirs),
-                    )
-                    outcomes += [np.sign(round(min(theirs) - value, 9)) for value in found]
-            ahead, level, behind = (outcomes.count(sign) for sign in (1, 0, -1))
-            print(
-                f"{build.__name__}: ahead in {ahead} runs, level in {level}, behind in {behind}", flush=True
-            )
+        for build in SIZES:
+            compare(pool, build, range(1000, 1000 + options.seeds), options.seconds)
 
 
 if __name__ == "__main__":

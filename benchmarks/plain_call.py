@@ -24,7 +24,8 @@ from benchmarks.timing import timed
 
 ROOT = Path(__file__).parent.parent
 FIRST_SEED = 1000  # The defaults were tuned on seeds below 100.
-N_AGREEING, MOST_RESTARTS = 4, 64  # Restarted L-BFGS-B stops at either.
+N_AGREEING = 4  # Restarted L-BFGS-B has converged when this many descents reach its lowest value.
+MOST_RESTARTS = 64  # Restarted L-BFGS-B gives up after this many descents.
 TIGHT = {"ftol": 1e-13, "gtol": 1e-9, "maxiter": 2000}
 
 
@@ -132,9 +133,8 @@ def summary(runs: list[list[dict]]) -> str:
     every = [row for rows in runs for row in rows]
     n_solved = sum(row["is_solved"] for row in every)
     n_false = sum(row["has_converged"] and not row["is_solved"] for row in every)
-    return (
-        f"cold {cold:6.2f} s, warm {warm:6.2f} s, solved {n_solved} of {len(every)}, {n_false} falsely agreed"
-    )
+    times = f"cold {cold:6.2f} s, warm {warm:6.2f} s"
+    return f"{times}, solved {n_solved} of {len(every)}, {n_false} falsely agreed"
 
 
 def main() -> None:
@@ -148,9 +148,8 @@ def main() -> None:
     options = parser.parse_args()
     if options.one:
         solver, name = options.one
-        print(
-            json.dumps(measure(solver, name, range(options.first_seed, options.first_seed + options.seeds)))
-        )
+        seeds = range(options.first_seed, options.first_seed + options.seeds)
+        print(json.dumps(measure(solver, name, seeds)))
         return
 
     solvers = [solver for solver in options.solvers if solver != "earlier" or options.earlier]
@@ -161,7 +160,9 @@ def main() -> None:
             print(f"{name:16}{solver:16}{summary([runs[name, solver]])}", flush=True)
     held_out = [name for name in options.models if MODELS[name] in HELD_OUT]
     for title, names in ("All", options.models), ("Held out", held_out):
-        for solver in solvers if names else ():
+        if not names:
+            continue
+        for solver in solvers:
             print(f"{title:16}{solver:16}{summary([runs[name, solver] for name in names])}")
 
 

@@ -1,7 +1,6 @@
 """Evaluations to the target under an accelerator's plan, run on the CPU, against those under a CPU's."""
 
 import argparse
-from pathlib import Path
 from unittest import mock
 
 import jax
@@ -33,12 +32,10 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     seeds = range(FIRST_SEED, FIRST_SEED + options.seeds)
-    for suite, names in CHOSEN.items():
-        for task in suites.load(suite, Path()):
-            if task.name in names:
-                on_cpu = evaluations(task, seeds, options.chains, is_serial=True)
-                on_accelerator = evaluations(task, seeds, options.chains, is_serial=False)
-                print(f"{task.name:20}{on_cpu:12,.0f}{on_accelerator:12,.0f}{on_accelerator / on_cpu:6.2f}")
+    for task in suites.select(CHOSEN):
+        on_cpu = evaluations(task, seeds, options.chains, is_serial=True)
+        on_accelerator = evaluations(task, seeds, options.chains, is_serial=False)
+        print(f"{task.name:20}{on_cpu:12,.0f}{on_accelerator:12,.0f}{on_accelerator / on_cpu:6.2f}")
 
 
 if __name__ == "__main__":

@@ -14,18 +14,26 @@ from benchmarks import many_fits
 from benchmarks.timing import seconds
 
 
+def peak_kilobytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def grown(method: gsa.GSA | gsa.Population, n_chains: int, dim: int) -> str:
     jnp.zeros(1).block_until_ready()
-    bare, problem = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, gsa.problems.rastrigin(dim)
+    bare = peak_kilobytes()
+    problem = gsa.problems.rastrigin(dim)
 
     def run(n_steps: int) -> gsa.Result:
         options = {"method": method, "n_chains": n_chains, "n_steps": n_steps, "polish": False}
         return gsa.minimize(problem.fun, problem.bounds, progress=False, **options)
 
-    compiling = seconds(lambda: run(1)) - seconds(lambda: run(1))
+    cold = seconds(lambda: run(n_steps=1))
+    warm = seconds(lambda: run(n_steps=1))
+    compiling = cold - warm
+    n_steps = max(2**30 // (n_chains * dim**2), 1)
     began = time.perf_counter()
-    rate = run(max(2**30 // (n_chains * dim**2), 1)).nfev / (time.perf_counter() - began)
-    memory = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - bare) / 1e3
+    rate = run(n_steps).nfev / (time.perf_counter() - began)
+    memory = (peak_kilobytes() - bare) / 1e3
     case = f"{type(method).__name__}, {n_chains:,} chains, D = {dim}"
     return f"{case}: compile {compiling:.1f} s, {rate / 1e6:.3g} M/s, {memory:.0f} MB above bare JAX"
 
@@ -44,9 +52,11 @@ def batch(count: int) -> Callable[[], object]:
 
 def spins(count: int, has_hub: bool = False) -> Callable[[], object]:
     """A ring, with a chord from each spin to a random other, or to the first."""
-    rng, sites = np.random.default_rng(0), np.arange(count)
-    others = np.append(np.roll(sites, 1), 0 * sites if has_hub else rng.permutation(count))
-    model = gsa.Ising(scipy.sparse.coo_array((rng.choice([-1, 1], 2 * count), (np.tile(sites, 2), others))))
+    rng = np.random.default_rng(0)
+    sites = np.arange(count)
+    others = np.append(np.roll(sites, 1), np.zeros_like(sites) if has_hub else rng.permutation(count))
+    couplings = rng.choice([-1, 1], 2 * count)
+    model = gsa.Ising(scipy.sparse.coo_array((couplings, (np.tile(sites, 2), others))))
     return lambda: gsa.minimize(model, n_steps=16, progress=False)
 
 
@@ -71,9 +81,11 @@ LARGE = {
 
 def large(name: str) -> str:
     jnp.zeros(1).block_until_ready()
-    bare, run = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, LARGE[name]()
-    first, second = seconds(run), seconds(run)
-    memory = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - bare) / 1e3
+    bare = peak_kilobytes()
+    run = LARGE[name]()
+    first = seconds(run)
+    second = seconds(run)
+    memory = (peak_kilobytes() - bare) / 1e3
     return f"{name}: first call {first:.1f} s, second {second:.2f} s, {memory:.0f} MB above bare JAX"
 
 

@@ -12,7 +12,9 @@ import gsa_jax as gsa
 KNOWN_FAILURES = "test_pcov", "test_bounds", "test_gh4555b"  # docs/fitting.md says why.
 
 
-class Known:
+class KnownFailures:
+    """A pytest plugin that marks the tests in `KNOWN_FAILURES` as expected."""
+
     def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
         for item in items:
             if item.name in KNOWN_FAILURES:
@@ -21,11 +23,12 @@ class Known:
 
 def main() -> int:
     arguments = [f"{test_minpack.__file__}::TestCurveFit", "-q", "-c", "/dev/null", "-p", "no:cacheprovider"]
+    arguments += ["--disable-warnings", "--tb=line", *sys.argv[1:]]
     with (
         mock.patch.object(test_minpack, "curve_fit", gsa.curve_fit),
         mock.patch.object(scipy.optimize, "curve_fit", gsa.curve_fit),
     ):
-        return pytest.main([*arguments, "--disable-warnings", "--tb=line", *sys.argv[1:]], plugins=[Known()])
+        return pytest.main(arguments, plugins=[KnownFailures()])
 
 
 if __name__ == "__main__":

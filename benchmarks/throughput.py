@@ -20,9 +20,11 @@ import scipy.optimize
 
 import gsa_jax as gsa
 
-CHAINS, ROUNDS = 4096, 5
+CHAINS = 4096
+ROUNDS = 5  # Timed, after one that compiles.
 WORKLOAD = [("quartic", 4), ("quartic", 30), ("rastrigin", 10), ("rastrigin", 30)]
-Rate = Callable[[], float]
+C_FLAGS = "-Ofast", "-march=native", "-mprefer-vector-width=512", "-fopenmp"
+Rate = Callable[[], float]  # Runs a contender once, and returns its evaluations per second.
 
 
 def objective(name: str, xp: ModuleType = jnp) -> Callable:
@@ -31,7 +33,7 @@ def objective(name: str, xp: ModuleType = jnp) -> Callable:
     return lambda x: xp.sum(x * x - 10 * xp.cos(2 * xp.pi * x) + 10)
 
 
-def timed(run: Callable[[], int]) -> Rate:
+def rate_of(run: Callable[[], int]) -> Rate:
     """From a function that returns how many evaluations it made."""
 
     def rate() -> float:
@@ -41,33 +43,42 @@ def timed(run: Callable[[], int]) -> Rate:
     return rate
 
 
+def rate_of_jitted(run: Callable[[jax.Array], jax.Array], n_evals: int) -> Rate:
+    """From a function of a key that makes a known number of evaluations."""
+
+    def evaluate() -> int:
+        run(jax.random.key(0)).block_until_ready()
+        return n_evals
+
+    return rate_of(evaluate)
+
+
 def ours(name: str, dim: int, method: gsa.GSA | gsa.Population) -> Rate:
-    fun, options = (
-        objective(name),
-        {"method": method, "n_chains": CHAINS, "n_steps": 4800 // dim, "polish": False},
-    )
-    return timed(lambda: gsa.minimize(fun, [(-5, 5)] * dim, progress=False, **options).nfev)
+    fun = objective(name)
+    options = {"method": method, "n_chains": CHAINS, "n_steps": 4800 // dim, "polish": False}
+    return rate_of(lambda: gsa.minimize(fun, [(-5, 5)] * dim, progress=False, **options).nfev)
 
 
 def baseline(name: str, dim: int, file: Path) -> Rate:
     spec = importlib.util.spec_from_file_location("baseline", file)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    run = module.build(objective(name), dim, CHAINS, 1200 // dim)
-    return timed(lambda: (run(jax.random.key(0)).block_until_ready(), CHAINS * (1200 // dim) * dim)[1])
+    n_steps = 1200 // dim
+    run = module.build(objective(name), dim, CHAINS, n_steps)
+    return rate_of_jitted(run, n_evals=CHAINS * n_steps * dim)
 
 
 def ceiling(name: str, dim: int, file: Path, folder: Path) -> Rate:
-    program, flags = folder / f"{name}{dim}", "-Ofast -march=native -mprefer-vector-width=512 -fopenmp"
-    subprocess.run(
-        ["gcc", *flags.split(), f"-DDIM={dim}", f"-D{name.upper()}", file, "-lm", "-o", program], check=True
-    )
+    program = folder / f"{name}{dim}"
+    command = ["gcc", *C_FLAGS, f"-DDIM={dim}", f"-D{name.upper()}", file, "-lm", "-o", program]
+    subprocess.run(command, check=True)
     return lambda: float(subprocess.check_output(program).split()[0])
 
 
 def with_scipy(name: str, dim: int) -> Rate:
     options = {"maxfun": 4000, "no_local_search": True}
-    return timed(lambda: scipy.optimize.dual_annealing(objective(name, np), [(-5, 5)] * dim, **options).nfev)
+    fun = objective(name, np)
+    return rate_of(lambda: scipy.optimize.dual_annealing(fun, [(-5, 5)] * dim, **options).nfev)
 
 
 def with_pygmo(name: str, dim: int) -> Rate | None:
@@ -76,32 +87,34 @@ def with_pygmo(name: str, dim: int) -> Rate | None:
     if name != "rastrigin":  # Only its built-in problems run in C++.
         return None
     algorithm = pygmo.algorithm(pygmo.simulated_annealing(n_T_adj=100, n_range_adj=10, bin_size=20))
-    return timed(lambda: algorithm.evolve(pygmo.population(pygmo.rastrigin(dim), 1)).problem.get_fevals())
+    return rate_of(lambda: algorithm.evolve(pygmo.population(pygmo.rastrigin(dim), 1)).problem.get_fevals())
 
 
 def with_evosax(name: str, dim: int) -> Rate:
     from evosax.algorithms import SimulatedAnnealing
 
-    strategy, n_steps = SimulatedAnnealing(population_size=CHAINS, solution=jnp.zeros(dim)), 100
+    n_steps = 100
+    strategy = SimulatedAnnealing(population_size=CHAINS, solution=jnp.zeros(dim))
     params = strategy.default_params
 
     def step(state: object, key: jax.Array) -> tuple[object, None]:
         ask_key, tell_key = jax.random.split(key)
         points, state = strategy.ask(ask_key, state, params)
-        return strategy.tell(tell_key, points, jax.vmap(objective(name))(points), state, params)[0], None
+        values = jax.vmap(objective(name))(points)
+        return strategy.tell(tell_key, points, values, state, params)[0], None
 
-    run = jax.jit(
-        lambda key: (
-            jax.lax.scan(step, strategy.init(key, jnp.ones(dim), params), jax.random.split(key, n_steps))[
-                0
-            ].best_fitness
-        )
-    )
-    return timed(lambda: (run(jax.random.key(0)).block_until_ready(), CHAINS * n_steps)[1])
+    @jax.jit
+    def run(key: jax.Array) -> jax.Array:
+        state = strategy.init(key, jnp.ones(dim), params)
+        state, _ = jax.lax.scan(step, state, jax.random.split(key, n_steps))
+        return state.best_fitness
+
+    return rate_of_jitted(run, n_evals=CHAINS * n_steps)
 
 
 def main() -> None:
-    here, parser = Path(__file__).parent, argparse.ArgumentParser(description=__doc__)
+    here = Path(__file__).parent
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--baseline", type=Path, default=here / "baseline.py", help="a file with the same build()"
     )
@@ -109,7 +122,8 @@ def main() -> None:
         "--ceiling", type=Path, default=here / "ceiling.c", help="a C file with the same macros"
     )
     parser.add_argument("--peers", action="store_true", help="also SciPy, pygmo and evosax")
-    options, table = parser.parse_args(), {}
+    options = parser.parse_args()
+    table = {}
     with tempfile.TemporaryDirectory() as folder:
         for name, dim in WORKLOAD:
             contenders = {

@@ -14,6 +14,11 @@ from benchmarks import peers, suites
 FIRST_SEED = 1000  # The defaults were tuned on seeds below 100.
 
 
+def seconds_to_solve(rows: list[dict]) -> np.ndarray:
+    """A miss counts as infinite."""
+    return np.array([row["seconds"] if row["is_solved"] else np.inf for row in rows])
+
+
 def summarize(rows: list[dict]) -> None:
     groups = collections.defaultdict(list)
     for row in rows:
@@ -26,13 +31,12 @@ def summarize(rows: list[dict]) -> None:
         by_seed.update(row["seed"] for row in group if row["is_solved"])
         solved = [row for row in group if row["is_solved"]] or [{"seconds": np.nan, "evals": np.nan}]
         seconds, evals = (np.median([row[name] for row in solved]) for name in ("seconds", "evals"))
-        overall = np.median([row["seconds"] if row["is_solved"] else np.inf for row in group])
+        overall = np.median(seconds_to_solve(group))
         cold = f"{np.median([row['cold'] for row in group]):.1f}" if solver == "gsa_jax" else ""
-        missed = sorted({row["task"] for row in group if not row["is_solved"]}) * solver.startswith("gsa_jax")
-        print(
-            f"{suite:12}{solver:24}{list(by_seed.values())} {seconds:.3f} {evals:,.0f} {overall:.3f} {cold}",
-            *missed,
-        )
+        missed = {row["task"] for row in group if not row["is_solved"]}
+        listed = sorted(missed) if solver.startswith("gsa_jax") else []
+        figures = f"{list(by_seed.values())} {seconds:.3f} {evals:,.0f} {overall:.3f} {cold}"
+        print(f"{suite:12}{solver:24}{figures}", *listed)
 
 
 def draw(rows: list[dict], path: Path) -> None:
@@ -46,7 +50,7 @@ def draw(rows: list[dict], path: Path) -> None:
     for ax, suite in zip(axes[0], names, strict=True):
         for solver in peers.SOLVERS:
             group = [row for row in rows if (row["suite"], row["solver"]) == (suite, solver)]
-            times = np.array([row["seconds"] if row["is_solved"] else np.inf for row in group])
+            times = seconds_to_solve(group)
             if group and solver != "gsa_jax_plain":
                 solved = (times[:, None] <= grid).sum(axis=0) / len({row["seed"] for row in group})
                 ax.plot(grid, solved, label=solver, lw=3 if solver == "gsa_jax" else 1.3)

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 
+Outcome = TypeVar("Outcome")
 
-def timed(run: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+
+def timed(run: Callable[..., Outcome], *arguments: object, **options: object) -> tuple[float, Outcome]:
     """The seconds until its outcome is ready, and the outcome."""
     began = time.perf_counter()
     outcome = jax.block_until_ready(run(*arguments, **options))

@@ -12,7 +12,16 @@ from benchmarks.timing import timed
 
 def allowance(size: int) -> tuple[float, float]:
     """Seconds, and the share by which a tour may exceed the optimum."""
-    return (5, 0) if size <= 150 else (10, 0.01) if size <= 442 else (30, 0.02)
+    if size <= 150:
+        return 5, 0
+    if size <= 442:
+        return 10, 0.01
+    return 30, 0.02
+
+
+def read_optima(path: Path) -> dict[str, str]:
+    """From each TSPLIB file to the length of its shortest tour."""
+    return dict(line.split(",") for line in path.read_text().split() if "tsplib" in line)
 
 
 def lkh(tour: gsa.Tour) -> list[int]:
@@ -32,19 +41,16 @@ def main() -> None:
         "--data", type=Path, default=Path("data"), help="holds tsplib/, and optima.csv of file,length"
     )
     options = parser.parse_args()
-    optima = dict(
-        line.split(",") for line in (options.data / "optima.csv").read_text().split() if "tsplib" in line
-    )
+    optima = read_optima(options.data / "optima.csv")
     method = None if options.q_accept is None else gsa.Population(q_accept=options.q_accept)
     print("file, first call s, then % above the optimum and s: for each seed, then LKH")
     for name, optimum in optima.items():
         if options.names and Path(name).stem not in options.names:
             continue
         tour = gsa.Tour.read(options.data / name)
-        seconds, excess = allowance(tour.size)
-        solve = functools.partial(
-            gsa.minimize, tour, target=int(optimum) * (1 + excess), max_time=seconds, method=method
-        )
+        max_time, excess = allowance(tour.size)
+        target = int(optimum) * (1 + excess)
+        solve = functools.partial(gsa.minimize, tour, target=target, max_time=max_time, method=method)
         first, _ = timed(solve, n_steps=1)
         runs = [timed(solve, key=1000 + seed) for seed in range(options.seeds)]
         orders = [(seconds, result.x) for seconds, result in runs]

@@ -14,7 +14,8 @@ TIMES = np.linspace(0, 10, 50)
 
 def swing(damping: float, stiffness: float) -> np.ndarray:
     def motion(state: np.ndarray, time: float) -> list[float]:
-        return [state[1], -damping * state[1] - stiffness * np.sin(state[0])]
+        angle, speed = state
+        return [speed, -damping * speed - stiffness * np.sin(angle)]
 
     return odeint(motion, [2.5, 0], TIMES, rtol=1e-10, atol=1e-10)[:, 0]
 
@@ -30,11 +31,12 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     search = gsa.AskTell([(0, 2), (0.5, 20)], max_evals=600)
     # Forking is unsafe beside JAX's threads.
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(max_workers=2, mp_context=multiprocessing.get_context("spawn")) as pool:
         while not search.done:
             search.tell(pool.map(misfit, search.ask()))
     result = search.result()
-    print("After {} simulations: damping {:.3f}, stiffness {:.3f}".format(result.nfev, *result.x))
+    damping, stiffness = result.x
+    print(f"After {result.nfev} simulations: damping {damping:.3f}, stiffness {stiffness:.3f}")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,8 @@ def main() -> None:
     if int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1:
         jax.distributed.initialize()  # Reads the coordinator and the ranks from Slurm.
 
-    problem, devices = gsa.problems.schwefel(20), jax.devices()
+    problem = gsa.problems.schwefel(20)
+    devices = jax.devices()
     n_chains = options.chains_per_device * len(devices)
     result = gsa.minimize(
         problem.fun,

@@ -19,9 +19,9 @@ def main() -> int:
     popt, pcov, info, *_ = gsa.curve_fit(fit.model(), fit.x, fit.y, bounds=fit.bounds.T, full_output=True)
 
     print(f"{fit.name:8}{'found':>19}{'certified':>19}{'deviation':>13}{'certified':>13}")
-    for index, row in enumerate(
-        zip(popt, fit.certified, pcov.diagonal() ** 0.5, fit.deviations, strict=True), 1
-    ):
+    deviations = pcov.diagonal() ** 0.5
+    rows = zip(popt, fit.certified, deviations, fit.deviations, strict=True)
+    for index, row in enumerate(rows, start=1):
         print("b{:<7}{:19.10e}{:19.10e}{:13.4e}{:13.4e}".format(index, *row))
     rss = info["fvec"] @ info["fvec"]
     print(f"{'RSS':8}{rss:19.10e}{fit.certified_rss:19.10e}")

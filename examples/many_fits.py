@@ -28,7 +28,8 @@ def fit(observed: jax.Array) -> gsa.Result:
 
 def rotating_disc(size: int) -> dict:
     """The true line in each pixel: bright and broad in the middle, and shifted by the rotation."""
-    row, column = np.meshgrid(*[np.linspace(-1, 1, size)] * 2, indexing="ij")
+    axis = np.linspace(-1, 1, size)
+    row, column = np.meshgrid(axis, axis, indexing="ij")
     radius = np.hypot(row / 0.7, column).ravel()
     return {
         "height": 0.5 + 2 * np.exp(-2 * radius),

@@ -19,7 +19,8 @@ def error_rate(model: eqx.nn.MLP, points: jax.Array, labels: jax.Array) -> jax.A
 def main() -> None:
     model_key, train_key, test_key = jax.random.split(jax.random.key(0), 3)
     model = eqx.nn.MLP(2, "scalar", width_size=5, depth=1, activation=jnp.tanh, key=model_key)
-    train, test = ring(train_key, 256), ring(test_key, 2000)
+    train = ring(train_key, count=256)
+    test = ring(test_key, count=2000)
     result = gsa.minimize(
         error_rate, gsa.Bounds(-3, 3), x0=model, args=train, n_steps=100, target=0.01, polish=False
     )

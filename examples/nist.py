@@ -1,6 +1,7 @@
 """Reading a nonlinear regression file of NIST's Statistical Reference Datasets, model included."""
 
 import ast
+import codecs
 import dataclasses
 import math
 import operator
@@ -54,9 +55,8 @@ class Regression:
     @property
     def bounds(self) -> np.ndarray:
         """From 0 to ten times the largest size that the file gives each parameter, on its certified side."""
-        far = (
-            10 * np.sign(self.certified) * np.abs(np.column_stack([self.starts, self.certified])).max(axis=1)
-        )
+        largest = np.abs(np.column_stack([self.starts, self.certified])).max(axis=1)
+        far = 10 * np.sign(self.certified) * largest
         return np.sort(np.column_stack([0 * far, far]), axis=1)
 
     @property
@@ -86,24 +86,35 @@ def _find(pattern: str, text: str, what: str) -> re.Match[str]:
     return found
 
 
-def _parse(name: str, text: str) -> Regression:
-    left, right = _find(r"^\s*(y|log\[y\])\s*=(.*?)\+\s*e\s*$", text, "model").groups()
-    formula = " ".join(right.translate(str.maketrans("[]", "()")).split())
-    table = np.array(
-        re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE), float
-    ).reshape(-1, 4)
-    rss = float(_find(r"Residual Sum of Squares:\s*(\S+)", text, "certified sum of squares")[1])
+def _parse_data(text: str) -> np.ndarray:
+    """A row for the response, and then one for each predictor."""
     count = int(_find(r"Number of Observations:\s*(\d+)", text, "number of observations")[1])
     heading, body = _find(r"^\s*Data:[ \t]+(y(?:[ \t]+x\d*)+)\s*$(.*)", text, "data").groups()
-    names, rows = heading.split(), [line.split() for line in body.splitlines() if line.strip()]
+    names = heading.split()
+    rows = [line.split() for line in body.splitlines() if line.strip()]
     if len(rows) != count or any(len(row) != len(names) for row in rows):
         raise ValueError(
             f"expected {count} rows of {len(names)} numbers, found {len(rows)} rows or a broken one"
         )
-    y, *predictors = np.array(rows, float).T
-    data = np.squeeze(predictors), y if left == "y" else np.log(y)
+    return np.array(rows, float).T
+
+
+def _parse(name: str, text: str) -> Regression:
+    left, right = _find(r"^\s*(y|log\[y\])\s*=(.*?)\+\s*e\s*$", text, "model").groups()
+    formula = " ".join(right.translate(str.maketrans("[]", "()")).split())
+    parameters = re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE)
+    table = np.array(parameters, float).reshape(-1, 4)
+    rss = float(_find(r"Residual Sum of Squares:\s*(\S+)", text, "certified sum of squares")[1])
+    y, *predictors = _parse_data(text)
     regression = Regression(
-        name, ast.parse(formula, mode="eval").body, *data, table[:, :2], *table.T[2:], rss
+        name=name,
+        x=np.squeeze(predictors),
+        y=y if left == "y" else np.log(y),
+        formula=ast.parse(formula, mode="eval").body,
+        starts=table[:, :2],
+        certified=table[:, 2],
+        deviations=table[:, 3],
+        certified_rss=rss,
     )
     jax.eval_shape(regression.rss, regression.certified)  # Finds any name that the model lacks.
     return regression
@@ -112,7 +123,8 @@ def _parse(name: str, text: str) -> Regression:
 def read(path: str | Path) -> Regression:
     """Raises ValueError, with the cause, if the file is not in NIST's layout."""
     raw = Path(path).read_bytes()
-    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = raw.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
     try:
         return _parse(Path(path).stem, "\n".join(text.splitlines()))
     except (ValueError, SyntaxError) as error:

@@ -1,5 +1,7 @@
 """Fit a Van der Pol oscillator with Diffrax. Each wrong number of cycles is a minimum that traps Adam."""
 
+from typing import NamedTuple
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -15,27 +17,44 @@ GUESS = {"frequency": 1.5, "damping": 1.0}
 
 def simulate(params: dict) -> jax.Array:
     def field(t: jax.Array, y: jax.Array, _: None) -> jax.Array:
-        return jnp.stack([y[1], params["damping"] * (1 - y[0] ** 2) * y[1] - params["frequency"] ** 2 * y[0]])
+        position, speed = y
+        acceleration = params["damping"] * (1 - position**2) * speed - params["frequency"] ** 2 * position
+        return jnp.stack([speed, acceleration])
 
     # Fixed steps keep all chains in step. throw=False turns a failed solve into inf, which is left behind.
-    term, save = diffrax.ODETerm(field), diffrax.SaveAt(ts=TIMES)
-    options = {"saveat": save, "max_steps": 256, "throw": False}
-    return diffrax.diffeqsolve(term, diffrax.Heun(), 0, 12, 0.05, jnp.array([1.0, 0.0]), **options).ys[:, 0]
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),
+        diffrax.Heun(),
+        t0=0,
+        t1=12,
+        dt0=0.05,
+        y0=jnp.array([1.0, 0.0]),
+        saveat=diffrax.SaveAt(ts=TIMES),
+        max_steps=256,
+        throw=False,
+    )
+    return solution.ys[:, 0]
 
 
 def loss(params: dict, observed: jax.Array) -> jax.Array:
     return jnp.mean((simulate(params) - observed) ** 2)
 
 
+class Descent(NamedTuple):
+    params: dict
+    adam_state: optax.OptState
+
+
 @jax.jit
 def descend(params: dict, observed: jax.Array) -> dict:
     adam = optax.adam(0.03)
 
-    def step(_: int, carry: tuple) -> tuple:
-        updates, state = adam.update(jax.grad(loss)(carry[0], observed), carry[1])
-        return optax.apply_updates(carry[0], updates), state
+    def step(_: int, descent: Descent) -> Descent:
+        gradient = jax.grad(loss)(descent.params, observed)
+        updates, adam_state = adam.update(gradient, descent.adam_state)
+        return Descent(optax.apply_updates(descent.params, updates), adam_state)
 
-    return jax.lax.fori_loop(0, 300, step, (params, adam.init(params)))[0]
+    return jax.lax.fori_loop(0, 300, step, Descent(params, adam.init(params))).params
 
 
 def main() -> None:

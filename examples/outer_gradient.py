@@ -19,10 +19,14 @@ def resting_place(anchor: jax.Array) -> jax.Array:
 
 
 def main() -> None:
-    wanted, anchor, optimizer = jax.jit(resting_place)(jnp.float32(1.5)), jnp.float32(-2), optax.sgd(1.0)
-    loss_and_slope = jax.jit(
-        jax.value_and_grad(lambda anchor: optax.huber_loss(resting_place(anchor), wanted))
-    )
+    wanted = jax.jit(resting_place)(jnp.float32(1.5))
+
+    def misfit(anchor: jax.Array) -> jax.Array:
+        return optax.huber_loss(resting_place(anchor), wanted)
+
+    loss_and_slope = jax.jit(jax.value_and_grad(misfit))
+    anchor = jnp.float32(-2)
+    optimizer = optax.sgd(1.0)
     state = optimizer.init(anchor)
     for _ in range(200):
         loss, slope = loss_and_slope(anchor)

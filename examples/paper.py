@@ -3,6 +3,7 @@
 import argparse
 import functools
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,57 +13,69 @@ import numpy as np
 import gsa_jax as gsa
 
 PROBLEM = gsa.problems.quartic(4)
-CONVERGED = 0.01
-STAGE = 500
+CONVERGED = 0.01  # A chain has converged once its energy is below this.
+RECORDED_STEPS = 500  # Fig. 1 shows the energies of this many steps.
+
+
+class Progress(NamedTuple):
+    state: object  # The annealer's.
+    passages: jax.Array  # The step at which each chain first converged, or infinity.
+
+
+class Loop(NamedTuple):
+    t: jax.Array
+    progress: Progress
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def first_passages(
     starts: jax.Array, q_visit: float, q_accept: float, n_steps: int
 ) -> tuple[jax.Array, jax.Array]:
-    """The step at which each chain first converges, and all the energies of the first 500 steps."""
+    """The step at which each chain first converges, and all the energies of the recorded steps."""
     method = gsa.GSA(q_visit, q_accept, initial_temp=100.0)
     annealer = gsa.Annealer(PROBLEM.fun, starts=starts, method=method, polish=False)
 
-    def step(carry: tuple, t: jax.Array) -> tuple[tuple, jax.Array]:
-        state, info = annealer.step(carry[0])
-        return (state, jnp.minimum(carry[1], jnp.where(info.energies < CONVERGED, t, jnp.inf))), info.energies
+    def step(progress: Progress, t: jax.Array) -> tuple[Progress, jax.Array]:
+        state, info = annealer.step(progress.state)
+        passages = jnp.minimum(progress.passages, jnp.where(info.energies < CONVERGED, t, jnp.inf))
+        return Progress(state, passages), info.energies
 
-    start = annealer.init(0), jnp.full(len(starts), jnp.inf)
-    carry, energies = jax.lax.scan(step, start, jnp.arange(1, STAGE + 1))
-    _, (_, passages) = jax.lax.while_loop(
-        lambda loop: (loop[0] <= n_steps) & (jnp.isinf(loop[1][1]).mean() > 0.25),
-        lambda loop: (loop[0] + 1, step(loop[1], loop[0])[0]),
-        (STAGE + 1, carry),
-    )
-    return passages, energies
+    def should_continue(loop: Loop) -> jax.Array:
+        # Fig. 2 needs only the quartiles, so the slowest quarter of the chains need not converge.
+        return (loop.t <= n_steps) & (jnp.isinf(loop.progress.passages).mean() > 0.25)
+
+    def unrecorded_step(loop: Loop) -> Loop:
+        progress, _ = step(loop.progress, loop.t)
+        return Loop(loop.t + 1, progress)
+
+    start = Progress(annealer.init(0), jnp.full(len(starts), jnp.inf))
+    progress, energies = jax.lax.scan(step, start, jnp.arange(1, RECORDED_STEPS + 1))
+    end = jax.lax.while_loop(should_continue, unrecorded_step, Loop(RECORDED_STEPS + 1, progress))
+    return end.progress.passages, energies
+
+
+def signs(x: np.ndarray) -> str:
+    return "".join("+" if value > 0 else "-" for value in x)
 
 
 def table_1(starts: np.ndarray) -> plt.Figure:
     # Too cold to cross a barrier often, so that chains stay in all sixteen basins.
     result = gsa.minimize(PROBLEM.fun, starts=starts, method=gsa.GSA.fast(0.3), n_steps=1000, polish=False)
     ax = gsa.plot.minima(result)
-    ax.set_yticks(
-        ax.get_yticks(),
-        [f"{''.join('-+'[int(v > 0)] for v in m.x)}  {m.fun:7.3f}" for m in result.minima(16)],
-        family="monospace",
-    )
+    labels = [f"{signs(minimum.x)}  {minimum.fun:7.3f}" for minimum in result.minima(16)]
+    ax.set_yticks(ax.get_yticks(), labels, family="monospace")
     ax.set(title="Table 1: the minima of Eq. 22", ylabel="signs of x, and energy")
     energies, counts = np.unique([round(minimum.fun, 2) for minimum in result.minima()], return_counts=True)
-    print(
-        "Table 1:",
-        ", ".join(f"{count} at {energy:.2f}" for energy, count in zip(energies, counts, strict=True)),
-    )
+    levels = (f"{count} at {energy:.2f}" for energy, count in zip(energies, counts, strict=True))
+    print("Table 1:", ", ".join(levels))
     return ax.figure
 
 
 def figure_1(starts: np.ndarray, n_steps: int) -> plt.Figure:
     figure, axes = plt.subplots(2, 2, sharex=True, sharey=True, figsize=(8, 5.5), layout="constrained")
     for ax, q_visit in zip(axes.flat, (1.0, 2.0, 2.5, 2.7), strict=True):
-        energies, steps = (
-            np.asarray(first_passages(starts, q_visit, 1.0, n_steps)[1]),
-            np.arange(1, STAGE + 1),
-        )
+        energies = np.asarray(first_passages(starts, q_visit, 1.0, n_steps)[1])
+        steps = np.arange(1, RECORDED_STEPS + 1)
         low, median, high = np.quantile(energies, [0.1, 0.5, 0.9], axis=1)
         ax.plot(steps, energies[:, 0], lw=0.5, color="gray", label="one chain")
         ax.fill_between(steps, low, high, alpha=0.3, lw=0, label="10% to 90%")
@@ -84,9 +97,8 @@ def figure_2(starts: np.ndarray, n_steps: int) -> plt.Figure:
         low, median, high = np.quantile(passages, [0.25, 0.5, 0.75], axis=1, method="lower")
         (line,) = ax.plot(q_visits, median, "o-", label=f"$q_A$ = {q_accept:g}")
         ax.fill_between(q_visits, np.minimum(low, n_steps), np.minimum(high, n_steps), alpha=0.2, lw=0)
-        ax.plot(
-            q_visits[np.isinf(median)], np.full(np.isinf(median).sum(), n_steps), "^", color=line.get_color()
-        )
+        is_over = np.isinf(median)
+        ax.plot(q_visits[is_over], np.full(is_over.sum(), n_steps), "^", color=line.get_color())
         print(f"  q_accept = {q_accept:g}:", *(f"{value:.0f}" for value in median))
     ax.set(xlabel="$q_V$", ylabel=f"steps until E < {CONVERGED}", yscale="log")
     ax.set_title(f"Fig. 2: median and quartiles (▲ over {n_steps:,} steps)")

@@ -13,7 +13,8 @@ BOUNDS = [(-4, 4)] * 2
 
 
 def terrain(x: jax.Array) -> jax.Array:
-    u, v = 0.95 * x[0] + 0.3 * x[1], 0.95 * x[1] - 0.3 * x[0]
+    u = 0.95 * x[0] + 0.3 * x[1]
+    v = 0.95 * x[1] - 0.3 * x[0]
     return 8 + 0.3 * ((u - 0.6) ** 2 + (v + 0.3) ** 2) - 3 * (jnp.cos(2.2 * u) + jnp.cos(2.2 * v))
 
 
