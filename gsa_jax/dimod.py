@@ -1,9 +1,10 @@
 """A sampler for D-Wave's Ocean tools. Needs dimod, which the `dimod` extra installs."""
 
 import contextlib
+import itertools
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Hashable, Sequence
 from typing import Any, Literal
 
 import jax
@@ -26,31 +27,55 @@ except ImportError as error:
 
 __all__ = ["GSASampler"]
 
-_OTHERS = (
-    *("num_reads", "seed", "initial_states", "initial_states_generator", "interrupt_function"),
-    *("randomize_order", "proposal_acceptance_criteria", "n_chains", "patience", "progress", "devices"),
+_OTHER_PARAMETERS = (  # Beside the fields of `Request`.
+    "num_reads",
+    "seed",
+    "initial_states",
+    "initial_states_generator",
+    "interrupt_function",
+    "randomize_order",
+    "proposal_acceptance_criteria",
+    "n_chains",
+    "patience",
+    "progress",
+    "devices",
 )
 _CHAINS_PER_READ = 8  # If no length is asked for.
 
 
-def _as_model(bqm: Any, labels: list[Any]) -> Ising | QUBO:
-    linear, (rows, columns, biases), _ = bqm.to_numpy_vectors(labels)
+def _as_model(bqm: dimod.BinaryQuadraticModel, labels: list[Hashable]) -> Ising | QUBO:
+    linear, (rows, columns, biases), *_ = bqm.to_numpy_vectors(labels)
     matrix = scipy.sparse.coo_array((biases.astype(float), (rows, columns)), (len(labels), len(labels)))
     if bqm.vartype is dimod.SPIN:
         return Ising(matrix, linear.astype(float))
     return QUBO(matrix + scipy.sparse.diags_array(linear.astype(float)))
 
 
-def _until_interrupted(blocks: Any, per_read: int, interrupt: Callable[[], bool] | None) -> np.ndarray:
-    """The chains of each read, (reads, chains, spins). The function is asked after each read."""
+def _chains_per_read(request: Request, n_chains: int | None, n_reads: int) -> int:
+    fewest = 1 if request.has_length or request.has_temperatures else _CHAINS_PER_READ
+    return max(fewest, (n_chains or 0) // n_reads)
+
+
+def _until_interrupted(
+    blocks: Generator[np.ndarray, None, None], per_read: int, interrupt: Callable[[], bool] | None
+) -> np.ndarray:
+    """The chains of each read, (reads, chains, spins). `interrupt` is asked after each read."""
     reads = []
     with contextlib.closing(blocks):
         chains = (chain for block in blocks for chain in block)
-        for read in zip(*[chains] * per_read, strict=True):
+        while read := list(itertools.islice(chains, per_read)):
             reads.append(read)
             if interrupt is not None and interrupt():
                 break
     return np.array(reads, np.int8)
+
+
+def _best_of_each_read(
+    bqm: dimod.BinaryQuadraticModel, labels: list[Hashable], chains: np.ndarray
+) -> np.ndarray:
+    n_reads = len(chains)
+    energies = bqm.energies((chains.reshape(-1, len(labels)), labels)).reshape(n_reads, -1)
+    return chains[np.arange(n_reads), energies.argmin(axis=1)]
 
 
 class GSASampler(dimod.Sampler, dimod.Initialized):
@@ -62,7 +87,7 @@ class GSASampler(dimod.Sampler, dimod.Initialized):
 
     @property
     def parameters(self) -> dict[str, list[str]]:
-        named: dict[str, list[str]] = {name: [] for name in (*Request._fields, *_OTHERS)}
+        named: dict[str, list[str]] = {name: [] for name in (*Request._fields, *_OTHER_PARAMETERS)}
         return named | {"beta_schedule_type": ["beta_schedule_options"]}
 
     @property
@@ -71,7 +96,7 @@ class GSASampler(dimod.Sampler, dimod.Initialized):
 
     def sample(
         self,
-        bqm: Any,
+        bqm: dimod.BinaryQuadraticModel,
         beta_range: Sequence[float] | None = None,
         num_reads: int | None = None,
         num_sweeps: int | None = None,
@@ -120,11 +145,12 @@ class GSASampler(dimod.Sampler, dimod.Initialized):
         ).initial_states
         labels = list(given.variables)
         starts = np.asarray(given.record.sample, np.int8)
-        per_read = 1 if request.has_length or request.has_temperatures else _CHAINS_PER_READ
-        per_read = max(per_read, (check_count("n_chains", options.get("n_chains")) or 0) // len(starts))
+        n_chains = check_count("n_chains", options.get("n_chains"))
+        per_read = _chains_per_read(request, n_chains, n_reads=len(starts))
 
         prepared = time.perf_counter_ns()
         info: dict[str, Any] = {"beta_range": beta_range, "beta_schedule_type": request.beta_schedule_type}
+        reads = starts  # A model with no variables has nothing to anneal.
         if labels:
             model = _as_model(bqm, labels)
             with driving_settings(jax.config.values["jax_enable_x64"] or needs_float64(model)):
@@ -133,13 +159,12 @@ class GSASampler(dimod.Sampler, dimod.Initialized):
                 schedule, info["beta_range"] = request.schedule(reader, n_chains=per_read * len(starts))
                 blocks = reader.reads(np.repeat(starts, per_read, axis=0), schedule)
                 chains = _until_interrupted(blocks, per_read, interrupt_function)
-            energies = bqm.energies((chains.reshape(-1, len(labels)), labels)).reshape(len(chains), -1)
-            starts = chains[np.arange(len(chains)), energies.argmin(axis=1)]
+            reads = _best_of_each_read(bqm, labels, chains)
             n_proposals = len(schedule.temperatures) + schedule.n_tabu_flips
             info |= {"message": f"Made {len(chains)} independent reads.", "nfev": chains.size * n_proposals}
 
         sampled = time.perf_counter_ns()
-        samples = dimod.SampleSet.from_samples_bqm((starts, labels), bqm, info=info)
+        samples = dimod.SampleSet.from_samples_bqm((reads, labels), bqm, info=info)
         samples.info["timing"] = {
             "preprocessing_ns": prepared - began,
             "sampling_ns": sampled - prepared,

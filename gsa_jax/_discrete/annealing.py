@@ -20,11 +20,13 @@ from gsa_jax._problem.score import Score
 from gsa_jax._tsallis.stream import Stream
 
 REVIEW_GAP = 16  # Steps between looks at the votes.
-_FIRST_ROUND = 16  # Steps. Each round is twice as long as the last,
-_STRETCH = 8  # until the rest of the budget is under this many times its length, and it takes that.
+_FIRST_ROUND = 16  # Steps. Each round is twice as long as the last.
+_STRETCH = 8  # A round takes the rest of the budget, once that is under this many times its length.
+_FIRST_STRETCH = 2  # The same for the first round, if tabu search waits to get its share by how that ends.
 _LONGEST_ROUND = 2**27
 _STIRRING = 1 / 8  # The chains are still changing while this share of them change their energy in a step.
-_BELOW_FREEZING = 0.7  # The next round ends at this share of the last temperature at which they did.
+_BELOW_FREEZING = 0.7  # A round ends at this share of the lowest stirring temperature of the round before.
+_TIE = 16  # Roundings of a round's best energy, within which another round agrees with it.
 
 
 @jax.tree_util.register_dataclass
@@ -52,17 +54,20 @@ class Memory(NamedTuple):
     length: AnyArray
     hot: AnyArray  # 0 until it has been measured.
     cold: AnyArray
-    record: Score
+    record: Score  # The round's best.
     votes: Votes
-    known: AnyArray | None
+    known: AnyArray | None  # A position that the user gave.
     stirring: AnyArray  # The lowest temperature of this round at which the chains were still changing.
-    floor: AnyArray  # Below which the last round found nothing to do.
-    tabus: PyTree = None  # Those of a search that takes turns with this one.
+    floor: AnyArray  # The temperature below which the last round found nothing to do.
+    tabus: PyTree = None  # The chains of a tabu search that takes turns with the anneal.
+
+    @property
+    def span(self) -> Span:
+        return Span(self.hot, self.cold)
 
     def end(self, horizon: AnyArray) -> jax.Array:
         """The round's last step."""
-        # Tabu search gets its share by how the first round ends, so that one should end early.
-        stretch = _STRETCH if self.tabus is None else jnp.where(self.began == 0, 2, _STRETCH)
+        stretch = _STRETCH if self.tabus is None else jnp.where(self.began == 0, _FIRST_STRETCH, _STRETCH)
         is_last = (horizon - self.began) // stretch < self.length
         return jnp.maximum(jnp.where(is_last, horizon, self.began + self.length), self.began + 1)
 
@@ -96,23 +101,20 @@ class Rounds(PaperSchedule):
         return for_each_block(memory, len(position))
 
     def begin_stage(self, solver: Solver, block: Block, stage: Stage) -> Block:
-        """Inside the scan, the branch for this would halve the speed of a sweep on a CPU."""
+        """Measure the span. Inside the scan, the branch for that would halve a sweep's speed on a CPU."""
         memory = block.memory
         position = block.chains.current.position
-        span = self.neighbourhood.surveyed(
-            solver.problem, Span(memory.hot, memory.cold), position, stage.first_step
-        )
+        span = self.neighbourhood.surveyed(solver.problem, memory.span, position, stage.first_step)
         return block._replace(memory=memory._replace(hot=span.hot, cold=span.cold))
 
     def draw(self, problem: Problem, block: Block, stream: Stream, stage: Stage, step: jax.Array) -> Drawn:
         memory = block.memory
-        end = memory.end(
-            stage.horizon if stage.notes is None else jnp.minimum(stage.horizon, stage.notes.horizon)
-        )
+        horizon = stage.horizon if stage.notes is None else jnp.minimum(stage.horizon, stage.notes.horizon)
+        end = memory.end(horizon)
         progress = jnp.minimum((step - memory.began) / (end - memory.began), 1).astype(memory.hot.dtype)
-        temp = (self.numbers.initial_temp * memory.hot) ** (1 - progress) * jnp.maximum(
-            memory.cold, memory.floor
-        ) ** progress
+        hot = self.numbers.initial_temp * memory.hot
+        cold = jnp.maximum(memory.cold, memory.floor)
+        temp = hot ** (1 - progress) * cold**progress
         # Below q_accept = 1 the mean threshold is T / (2 - q_accept), which this keeps the same for every q.
         drawn = self._draw_at(problem, stream, temp * jnp.maximum(2 - self.numbers.q_accept, 1), step)
 
@@ -128,17 +130,16 @@ class Rounds(PaperSchedule):
         memory = block.memory._replace(tabus=None)
         restart = drawn.extras
         score = walked.chains.current.score
-        span = self.neighbourhood.measured(Span(memory.hot, memory.cold), walked)
-        is_stirring = (jnp.mean(score.value != block.chains.current.score.value) >= _STIRRING) & (
-            memory.hot > 0
-        )
+        span = self.neighbourhood.measured(memory.span, walked)
+        changed_share = jnp.mean(score.value != block.chains.current.score.value)
+        is_stirring = (changed_share >= _STIRRING) & (memory.hot > 0)
         stirring = jnp.where(is_stirring, jnp.minimum(restart.temperature, memory.stirring), memory.stirring)
         memory = memory._replace(hot=span.hot, cold=span.cold, stirring=stirring)
 
         lowest = score.lowest()
         record = select(lowest.beats(memory.record), lowest, memory.record)
         outcome = jnp.where(record.is_feasible, record.value, jnp.inf)
-        rounding = 16 * jnp.finfo(record.value.dtype).eps * jnp.nan_to_num(jnp.abs(record.value))
+        rounding = _TIE * jnp.finfo(record.value.dtype).eps * jnp.nan_to_num(jnp.abs(record.value))
         rounding = jnp.minimum(rounding, memory.cold)
         going = memory._replace(record=record, votes=memory.votes.cast(outcome, rounding, restart.is_due))
         fresh = going._replace(

@@ -20,6 +20,7 @@ from gsa_jax._settings import solver_settings
 
 @jax.custom_jvp
 def _cost(problem: Problem, state: jax.Array, value: jax.Array) -> jax.Array:
+    """`value`, with the derivative that the cost has at a fixed state."""
     return value
 
 
@@ -45,20 +46,17 @@ class CostTask(Task):
         cost = self.functions[0]
         if is_traced(cost, self.space) or is_under_trace():
             return self
-        tables = [np.asarray(operand) if operand.dtype.kind == "f" else None for operand in cost.operands]
-        are_forbidding = [
-            table is not None and table.size > 1 and np.isposinf(table).any() for table in tables
-        ]
-        if not any(are_forbidding) or not np.isposinf(cost.at(self.space.samples())).all():
+        if not any(map(_is_forbidding, cost.operands)):
+            return self
+        if not np.isposinf(cost.at(self.space.samples())).all():
             return self
         operands = [
-            _with_penalty(table, self.space.box.dim) if is_forbidding else operand
-            for operand, table, is_forbidding in zip(cost.operands, tables, are_forbidding, strict=True)
+            _with_penalty(np.asarray(operand), self.space.box.dim) if _is_forbidding(operand) else operand
+            for operand in cost.operands
         ]
         functions = [dataclasses.replace(cost, operands=operands), *self.functions[1:]]
-        fields: dict[str, Any] = vars(self) | {
-            "problem": dataclasses.replace(self.problem, functions=functions)
-        }
+        problem = dataclasses.replace(self.problem, functions=functions)
+        fields: dict[str, Any] = vars(self) | {"problem": problem}
         return PenalizedTask(**fields)
 
     def with_derivatives(self, x: AnyArray, fun: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -71,8 +69,13 @@ class CostTask(Task):
         return x, without_derivative(self.problem, fun)
 
 
-def _with_penalty(table: Any, n_terms: int) -> np.ndarray:
-    """In place of inf: more than any sum of so many of the other entries."""
+def _is_forbidding(operand: AnyArray) -> bool:
+    """Whether it is a table that holds inf."""
+    return operand.dtype.kind == "f" and operand.size > 1 and bool(np.isposinf(np.asarray(operand)).any())
+
+
+def _with_penalty(table: np.ndarray, n_terms: int) -> np.ndarray:
+    """The table with inf replaced by more than any sum of `n_terms` of its other entries."""
     largest = np.abs(table).max(where=np.isfinite(table), initial=0) or 1
     return np.minimum(table, 2 * n_terms * largest).astype(table.dtype)
 
@@ -83,10 +86,11 @@ class PenalizedTask(CostTask):
 
     def reported(self, values: AnyArray, fun: AnyArray) -> tuple[AnyArray, AnyArray]:
         own = np.asarray(self.functions[0].at(values), fun.dtype).reshape(fun.shape)
-        return values, np.where((fun < np.inf) & (own == own), own, np.inf)
+        return values, np.where((fun < np.inf) & ~np.isnan(own), own, np.inf)
 
 
-def _global_generators() -> tuple[Any, ...]:
+def _global_generators() -> tuple[object, ...]:
+    """The states of Python's and NumPy's generators, in a form that can be compared."""
     _, words, *position = np.random.get_state()
     return random.getstate(), np.asarray(words).tobytes(), position
 

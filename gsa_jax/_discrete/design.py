@@ -16,28 +16,27 @@ from gsa_jax._discrete.task import Discrete
 _N_BLOCKS = 2  # The fewest. A few long anneals do better than many short ones.
 _NARROWEST_BLOCK = 32
 _DEFAULT_WORK = 2**32  # Roughly the operations of a run with no stopping rule, if its rounds never agree.
-_FEWEST_STEPS, _MOST_STEPS, _MOST_PAPER_STEPS = 16, 4096, 1000  # Of such a run.
+_FEWEST_STEPS = 16  # Of a run with no stopping rule.
+_MOST_STEPS = 4096  # Of a run of `Population` with no stopping rule.
+_MOST_PAPER_STEPS = 1000  # Of a run of `GSA` with no stopping rule.
 _STEPS_WANTED = 32  # That a budget should pay for, before it pays for more chains.
-_FIRST_TARGET_STEP = 4  # A round begins hot.
+_FIRST_TARGET_STEP = 4  # A round begins hot, so a target is not worth a pause before this step.
 
 # The greedy rule that suits coordinates freezes these problems in worse states.
 DEFAULT_SETTINGS = Population(q_accept=1.0)
 
 
-def design_discrete(settings: Population | GSA, discrete: Discrete, *, has_polish: bool) -> Design:
-    problem = discrete.task.problem
-    neighbourhood = discrete.neighbourhood
-    has_rounds = isinstance(settings, Population)
-    default_chains = _N_BLOCKS * discrete.block_width
-    evals_per_step = neighbourhood.evals_per_step(problem)
+def _sizes(discrete: Discrete, *, has_rounds: bool) -> Sizes:
+    width = discrete.block_width
+    default_chains = _N_BLOCKS * width
+    evals_per_step = discrete.neighbourhood.evals_per_step(discrete.task.problem)
     n_steps = _DEFAULT_WORK // (default_chains * evals_per_step * discrete.proposal_cost)
-    sizes = Sizes(
+    most_steps = _MOST_STEPS if has_rounds else _MOST_PAPER_STEPS
+    return Sizes(
         default_chains=default_chains,
-        default_steps=min(max(n_steps, _FEWEST_STEPS), _MOST_STEPS if has_rounds else _MOST_PAPER_STEPS),
-        block_width=discrete.block_width,
-        narrowest_block=min(_NARROWEST_BLOCK, discrete.block_width)
-        if has_rounds
-        else discrete.block_width // 2,
+        default_steps=min(max(n_steps, _FEWEST_STEPS), most_steps),
+        block_width=width,
+        narrowest_block=min(_NARROWEST_BLOCK, width) if has_rounds else width // 2,
         fewest_blocks=_N_BLOCKS if has_rounds else 2 * _N_BLOCKS,
         evals_per_step=evals_per_step,
         has_rounds=has_rounds,
@@ -47,6 +46,12 @@ def design_discrete(settings: Population | GSA, discrete: Discrete, *, has_polis
         first_target_step=_FIRST_TARGET_STEP,
     )
 
+
+def design_discrete(settings: Population | GSA, discrete: Discrete, *, has_polish: bool) -> Design:
+    problem = discrete.task.problem
+    neighbourhood = discrete.neighbourhood
+    has_rounds = isinstance(settings, Population)
+    sizes = _sizes(discrete, has_rounds=has_rounds)
     numbers = Numbers.of(settings, problem.value_dtype)
     span = jax.tree.map(lambda temp: namespace(temp).asarray(temp, problem.value_dtype), discrete.span)
     rounds = Rounds(numbers, neighbourhood, span, discrete.is_too_coarse)
@@ -59,6 +64,6 @@ def design_discrete(settings: Population | GSA, discrete: Discrete, *, has_polis
             return OneSearch(PaperSchedule(numbers, neighbourhood), polish, has_rounds)
         if discrete.spins is None or polish is None:
             return OneSearch(rounds, polish, has_rounds)
-        return spin_method(rounds, polish, discrete.spins, layout, limits, evals_per_step)
+        return spin_method(rounds, polish, discrete.spins, layout, limits, sizes.evals_per_step)
 
     return Design(sizes, build)

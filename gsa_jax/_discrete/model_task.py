@@ -3,7 +3,7 @@
 import dataclasses
 import zlib
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
 
 import jax
 import numpy as np
@@ -21,6 +21,9 @@ from gsa_jax._problem.task import Task
 from gsa_jax._problem.traits import Traits
 from gsa_jax._programs import RecentCache
 
+_Model = TypeVar("_Model", bound=SpinModel | Tour)
+_Value = TypeVar("_Value")
+
 
 @dataclasses.dataclass(frozen=True)
 class ModelTask(Task):
@@ -33,8 +36,9 @@ class ModelTask(Task):
         model = self.objective.fun
         values = model._standard(values)
         exact = model._values(values)
-        is_real = (fun < np.inf) & (exact == exact)
-        return values, namespace(exact).where(is_real, exact, np.inf)
+        xp = namespace(exact)
+        is_real = (fun < np.inf) & ~xp.isnan(exact)
+        return values, xp.where(is_real, exact, np.inf)
 
 
 def prepare_model(model: SpinModel | Tour, hardware: Hardware) -> tuple[Prepared, PreparedSpins | None]:
@@ -48,20 +52,21 @@ def prepare_model(model: SpinModel | Tour, hardware: Hardware) -> tuple[Prepared
     return _remembered(model, prepared, "prepared", hardware.most_tile_shape)
 
 
-def _remembered(model: Any, compute: Callable[[Any], Any], *name: Hashable) -> Any:
-    """For as long as the model holds the same numbers."""
+def _remembered(model: _Model, compute: Callable[[_Model], _Value], *name: Hashable) -> _Value:
+    """`compute(model)`, kept on the model for as long as it holds the same numbers."""
     if is_traced(model):
         return compute(jax.lax.stop_gradient(model))
     checksums = [zlib.crc32(np.ascontiguousarray(leaf).data) for leaf in jax.tree.leaves(model)]
     key = *name, jax.dtypes.canonicalize_dtype(float), *checksums
-    return vars(model).setdefault("_remembered", RecentCache(3)).get(key, lambda: compute(model))
+    cache = vars(model).setdefault("_remembered", RecentCache(capacity=3))
+    return cache.get(key, lambda: compute(model))
 
 
 def is_too_coarse(model: SpinModel) -> AnyArray:
     return _remembered(model, precision.is_too_coarse, "precision")
 
 
-def needs_float64(model: Any) -> bool:
+def needs_float64(model: object) -> bool:
     if not isinstance(model, SpinModel) or jax.config.values["jax_enable_x64"] or is_traced(model):
         return False
     return bool(is_too_coarse(model))

@@ -16,7 +16,7 @@ from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
 from gsa_jax._tsallis.stream import Stream, Use
 
-_IDLE_SHARE = 1 / 16
+_IDLE_SHARE = 1 / 16  # The share of a sweep's thresholds that are 0.
 _ALIGNMENT = 64  # Bytes.
 
 
@@ -27,7 +27,7 @@ class Rises(NamedTuple):
     temperature: jax.Array
 
     def __call__(self, stream: Stream, count: int) -> jax.Array:
-        """So many rows, for the stream's lanes."""
+        """Thresholds, (count, lanes)."""
         return self.numbers.rises(stream, count, self.temperature)
 
     def with_idle_ties(self, stream: Stream, count: int) -> jax.Array:
@@ -58,11 +58,11 @@ class Neighbourhood(Polisher, Protocol):
     def draw(self, problem: Any, stream: Stream, rises: Rises, is_start: jax.Array) -> Moves: ...
 
     def surveyed(self, problem: Any, span: Span, position: jax.Array, step: jax.Array) -> Span:
-        """With what the chains show before this step, which begins a stage. Step 2 always does."""
+        """The span, updated from the chains as a stage begins. One always begins at step 2."""
         return span
 
     def measured(self, span: Span, walked: Walked) -> Span:
-        """With what a step's moves have shown."""
+        """The span, updated from what a step's moves have shown."""
         return span
 
 
@@ -71,7 +71,7 @@ class Neighbourhood(Polisher, Protocol):
 class ModelProblem(Problem):
     """Its energies come from a model's own arrays, and not from a function."""
 
-    model: Any = None
+    model: Any = None  # `DenseSpins`, `SparseSpins` or `Cities`.
 
     def evaluate(self, position: jax.Array) -> Score:
         return Score(self.model.energies(self, position), None)
@@ -80,7 +80,7 @@ class ModelProblem(Problem):
 class Prepared(NamedTuple):
     """A model in the form that its walk needs."""
 
-    model: Any
+    model: PyTree  # `DenseSpins`, `SparseSpins` or `Cities`.
     states: States
     span: Span
     cost: int  # Operations for each proposal.
@@ -91,9 +91,10 @@ def _as_float(leaf: AnyArray) -> AnyArray:
     if is_traced(leaf) or np.ndim(leaf) < 2:
         return namespace(leaf).asarray(leaf, dtype)
     # A CPU uses an aligned matrix where it lies, and copies any other in every call.
-    memory = np.empty(leaf.size * dtype.itemsize + _ALIGNMENT, np.uint8)
+    n_bytes = leaf.size * dtype.itemsize
+    memory = np.empty(n_bytes + _ALIGNMENT, np.uint8)
     first = -memory.ctypes.data % _ALIGNMENT
-    aligned = memory[first : first + leaf.size * dtype.itemsize].view(dtype).reshape(leaf.shape)
+    aligned = memory[first : first + n_bytes].view(dtype).reshape(leaf.shape)
     aligned[...] = leaf
     return aligned
 

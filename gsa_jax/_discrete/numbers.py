@@ -8,6 +8,8 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, is_traced
 from gsa_jax._limits import check_memory
 
+_BYTES_PER_ENTRY = 40  # That solving a dense model takes, over all the copies of its matrix.
+
 
 def real_array(name: str, given: Any, *, are_distances: bool = False) -> AnyArray:
     """A float copy, so that later changes to the user's array do not reach the model."""
@@ -21,13 +23,9 @@ def real_array(name: str, given: Any, *, are_distances: bool = False) -> AnyArra
             raise ValueError(f"{name} must have rows of one length.") from None
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, got {array.dtype}.")
-    if is_traced(array):
-        return (
-            jnp.where(np.eye(len(array), dtype=bool), 0, array.astype(float))
-            if are_distances
-            else array.astype(float)
-        )
     array = array.astype(float)
+    if is_traced(array):
+        return jnp.where(np.eye(len(array), dtype=bool), 0, array) if are_distances else array
     if are_distances and array.ndim == 2:
         np.fill_diagonal(array, 0)
     is_wrong = ~(array > -np.inf) if are_distances else ~np.isfinite(array)
@@ -41,7 +39,7 @@ def real_array(name: str, given: Any, *, are_distances: bool = False) -> AnyArra
 def square_matrix(name: str, given: Any, *, are_distances: bool = False) -> AnyArray:
     shape: Any = getattr(given, "shape", ())
     if len(shape) == 2:
-        check_memory(f"{name} of shape {shape}", 40 * shape[0] * shape[1])
+        check_memory(f"{name} of shape {shape}", _BYTES_PER_ENTRY * shape[0] * shape[1])
     matrix = real_array(name, given, are_distances=are_distances)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}.")

@@ -5,13 +5,13 @@ Each trial is evaluated whole.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, namespace, select
+from gsa_jax._arrays import AnyArray, PyTree, namespace, select
 from gsa_jax._core.chains import Chains, Points, Refined, Walked, offer
 from gsa_jax._discrete.neighbourhood import Neighbourhood, Rises, Span
 from gsa_jax._problem.problem import Problem
@@ -19,10 +19,18 @@ from gsa_jax._problem.tracing import Function
 from gsa_jax._tsallis.stream import Stream, Use
 
 _MOVES_PER_STEP = 32
-_UNIT_OF_COLD = 0.25  # Of the smallest rise in energy that a step's moves meet.
-_COLD_RATE = 0.1  # Of its running geometric mean.
-_SWAP, _REVERSE, _FORWARD, _BACKWARD = range(4)
-_TRIALS, _IDLE_TRIES = 32, 32  # Of a descent by the user's move: in each try, and how many may fail in a row.
+_COLD = 0.25  # The last temperature, as a share of the smallest change in energy that a step meets.
+_COLD_RATE = 0.1  # The weight of each step in the running geometric mean of that temperature.
+_NOISE = 64  # Roundings of the energy. A smaller change counts as none.
+_TRIALS_PER_ITERATION = 32  # Of a descent by the user's move.
+_PATIENCE = 32  # Iterations in a row without a gain, after which a descent by the user's move ends.
+
+# The kinds of rearrangement between two places.
+_SWAP = 0
+_REVERSE = 1
+_FORWARD = 2  # Moves the earlier entry to the later place.
+_BACKWARD = 3  # Moves the later entry to the earlier place.
+_N_KINDS = 4
 
 
 def shuffled(size: int, stream: Stream) -> AnyArray:
@@ -31,11 +39,11 @@ def shuffled(size: int, stream: Stream) -> AnyArray:
 
 
 class Exchange(NamedTuple):
-    """Places 1 to `middle` trade with the places after them, up to `end`. Those may be reversed."""
+    """The stretch of places 1 to `middle` trades with the stretch that follows it, up to `end`."""
 
-    middle: Any
-    end: Any
-    is_reversed: Any
+    middle: jax.Array
+    end: jax.Array
+    is_reversed: jax.Array  # The second stretch is reversed as it moves up.
 
     def sources(self, places: jax.Array) -> jax.Array:
         """The old place of what is at each new one."""
@@ -50,81 +58,105 @@ class Exchange(NamedTuple):
         return jnp.where((places >= 1) & (places <= self.end), inside, places)
 
 
-def _rearranged(orders: jax.Array, one: jax.Array, other: jax.Array, kind: jax.Array) -> jax.Array:
+class _Rearrangement(NamedTuple):
+    one: jax.Array  # A place in the order.
+    other: jax.Array  # A second place.
+    kind: jax.Array
+
+
+def _rearranged(orders: jax.Array, move: _Rearrangement) -> jax.Array:
     """In each column, swap two entries, reverse what lies between, or move one to the other's place."""
-    places, low, high = (
-        jnp.arange(len(orders), dtype=jnp.int32)[:, None],
-        jnp.minimum(one, other),
-        jnp.maximum(one, other),
-    )
-    mirrored, is_end = low + high - places, (places == low) | (places == high)
-    forward, backward = jnp.where(places == high, low, places + 1), jnp.where(places == low, high, places - 1)
+    places = jnp.arange(len(orders), dtype=jnp.int32)[:, None]
+    low = jnp.minimum(move.one, move.other)
+    high = jnp.maximum(move.one, move.other)
+
+    mirrored = low + high - places
+    swapped = jnp.where((places == low) | (places == high), mirrored, places)
+    forward = jnp.where(places == high, low, places + 1)
+    backward = jnp.where(places == low, high, places - 1)
     sources = jnp.select(
-        [kind == _SWAP, kind == _REVERSE, kind == _FORWARD],
-        [jnp.where(is_end, mirrored, places), mirrored, forward],
-        backward,
+        [move.kind == _SWAP, move.kind == _REVERSE, move.kind == _FORWARD],
+        [swapped, mirrored, forward],
+        default=backward,
     )
-    return jnp.take_along_axis(orders, jnp.where((places >= low) & (places <= high), sources, places), axis=0)
+    is_inside = (places >= low) & (places <= high)
+    return jnp.take_along_axis(orders, jnp.where(is_inside, sources, places), axis=0)
+
+
+class _Outcome(NamedTuple):
+    """Of one move, for each chain."""
+
+    accepted: jax.Array  # 1 or 0.
+    change: jax.Array  # In energy, from the current point to the trial.
 
 
 class Trials(NamedTuple):
-    propose: Callable[[jax.Array, Any], jax.Array]
-    draws: Any  # For each move.
+    """One step's moves, along the first axis of `draws` and `rises`."""
+
+    propose: Callable[[jax.Array, PyTree], jax.Array]  # From positions and one move's draws to its trials.
+    draws: PyTree
     rises: jax.Array
     is_start: jax.Array
 
     def walk(self, problem: Problem, chains: Chains) -> Walked:
-        """Its `trials` are each move's change in energy."""
-        n_made, width = jnp.where(self.is_start, 1, len(self.rises)), self.rises.shape[1]
-        nothing = jnp.zeros(width, jnp.float32), jnp.zeros(width, problem.value_dtype)
+        """The `trials` of the result are each move's change in energy."""
+        n_moves, width = self.rises.shape
+        n_made = jnp.where(self.is_start, 1, n_moves)
+        skipped = _Outcome(jnp.zeros(width, jnp.float32), jnp.zeros(width, problem.value_dtype))
 
-        def move(chains: Chains, drawn: tuple) -> tuple[Chains, tuple]:
+        def move(chains: Chains, drawn: tuple[jax.Array, PyTree, jax.Array]) -> tuple[Chains, _Outcome]:
             index, draws, rise = drawn
 
-            def made() -> tuple[Chains, tuple]:
+            def made() -> tuple[Chains, _Outcome]:
                 position, score = chains.current
                 trial = jnp.where(self.is_start, position, self.propose(position, draws))
                 found = problem.evaluate(trial)
-                moved, accepted = offer(chains, Points(trial, found), rise, None)
-                return moved, (accepted, found.value - score.value)
+                moved, accepted = offer(chains, Points(trial, found), rise, slack=None)
+                return moved, _Outcome(accepted, found.value - score.value)
 
-            return problem.control_flow.when(index < n_made, made, (chains, nothing))
+            return problem.control_flow.when(index < n_made, made, (chains, skipped))
 
-        chains, (accepted, changes) = jax.lax.scan(
-            move, chains, (jnp.arange(len(self.rises)), self.draws, self.rises)
-        )
-        return Walked(chains, accepted.sum(axis=0) / jnp.float32(n_made), n_made * width, trials=changes)
+        chains, outcomes = jax.lax.scan(move, chains, (jnp.arange(n_moves), self.draws, self.rises))
+        acceptance = outcomes.accepted.sum(axis=0) / jnp.float32(n_made)
+        return Walked(chains, acceptance, evals=n_made * width, trials=outcomes.change)
+
+
+class _Descent(NamedTuple):
+    best: Points
+    n_idle: jax.Array  # Iterations since each chain last gained.
+    iteration: jax.Array
 
 
 def _descend(
     problem: Problem,
     position: jax.Array,
     budget: jax.Array,
-    around: Callable[..., jax.Array],
-    count: int,
+    neighbours: Callable[[jax.Array, jax.Array], jax.Array],
+    *,
+    n_neighbours: int,
     patience: int,
 ) -> Refined:
-    """Take the best of the `count` neighbours `around(state, turn)`, until `patience` turns fail."""
+    """Move to the best of `neighbours(state, iteration)`, until `patience` iterations in a row fail."""
+    size, width = position.shape
 
-    def turn(carry: tuple) -> tuple:
-        best, idle, turns = carry
-        trials = jax.vmap(around, (1, None), 2)(best.position, turns)
-        # The first turn includes the start, whose score is not known here.
-        trials = trials.at[:, 0].set(jnp.where(turns == 0, best.position, trials[:, 0]))
-        scores = jax.tree.map(
-            lambda field: field.reshape(count, -1), problem.evaluate(trials.reshape(len(trials), -1))
-        )
-        found = Points(trials[:, scores.argmin(), jnp.arange(len(idle))], scores.lowest(axis=0))
+    def iterate(descent: _Descent) -> _Descent:
+        best, n_idle, iteration = descent
+        trials = jax.vmap(neighbours, in_axes=(1, None), out_axes=2)(best.position, iteration)
+        # The first iteration includes the start, whose score is not known here.
+        trials = trials.at[:, 0].set(jnp.where(iteration == 0, best.position, trials[:, 0]))
+        scores = problem.evaluate(trials.reshape(size, -1))
+        scores = jax.tree.map(lambda field: field.reshape(n_neighbours, -1), scores)
+        found = Points(trials[:, scores.argmin(), jnp.arange(width)], scores.lowest(axis=0))
         is_better = found.score.beats(best.score)
-        return select(is_better, found, best), jnp.where(is_better, 0, idle + 1), turns + 1
+        return _Descent(select(is_better, found, best), jnp.where(is_better, 0, n_idle + 1), iteration + 1)
 
-    def goes_on(carry: tuple) -> jax.Array:
-        return (carry[1] < patience).any() & (carry[2] < budget // count)
+    def goes_on(descent: _Descent) -> jax.Array:
+        return (descent.n_idle < patience).any() & (descent.iteration < budget // n_neighbours)
 
-    width = position.shape[1]
-    start = Points(position, problem.worst(width)), jnp.zeros(width, jnp.int32), jnp.int32(0)
-    best, idle, turns = jax.lax.while_loop(goes_on, turn, start)
-    return Refined(best, idle >= patience, turns * count * width, 0)
+    start = _Descent(Points(position, problem.worst(width)), jnp.zeros(width, jnp.int32), jnp.int32(0))
+    end = jax.lax.while_loop(goes_on, iterate, start)
+    evals = end.iteration * n_neighbours * width
+    return Refined(end.best, is_minimum=end.n_idle >= patience, evals=evals, grads=0)
 
 
 class _WholeTrials(Neighbourhood):
@@ -132,12 +164,12 @@ class _WholeTrials(Neighbourhood):
         return _MOVES_PER_STEP
 
     def measured(self, span: Span, walked: Walked) -> Span:
-        """The first moves show how hot is hot, and the smallest rises met since how cold is cold."""
+        """The hot end is half the mean change of the first moves. The cold end follows the smallest ones."""
         sizes = jnp.abs(walked.trials)
-        noise = 64 * jnp.finfo(sizes.dtype).eps * jnp.abs(walked.chains.current.score.value)
+        noise = _NOISE * jnp.finfo(sizes.dtype).eps * jnp.abs(walked.chains.current.score.value)
         is_real = (sizes > noise) & (sizes < jnp.inf)
         hot = jnp.where(is_real, sizes, 0).sum() / (2 * jnp.maximum(is_real.sum(), 1))
-        seen = _UNIT_OF_COLD * jnp.where(is_real, sizes, jnp.inf).min()
+        seen = _COLD * jnp.where(is_real, sizes, jnp.inf).min()
         cold = jnp.where(span.cold > 0, span.cold ** (1 - _COLD_RATE) * seen**_COLD_RATE, seen)
         return Span(
             hot=jnp.where(span.hot > 0, span.hot, hot.astype(cold.dtype)),
@@ -152,28 +184,27 @@ class Rearrangements(_WholeTrials):
         return shuffled(problem.box.dim, stream)
 
     def draw(self, problem: Problem, stream: Stream, rises: Rises, is_start: jax.Array) -> Trials:
-        size, count = problem.box.dim, _MOVES_PER_STEP
-        one = stream.below(count, size, Use.PLACE)
-        other = (one + 1 + stream.below(count, size - 1, Use.PARTNER)) % size
-        kind = jnp.maximum(stream.below(count, 5, Use.CHOICE) - 1, _SWAP)
-        return Trials(
-            lambda orders, draws: _rearranged(orders, *draws),
-            (one, other, kind),
-            rises(stream, count),
-            is_start,
-        )
+        size = problem.box.dim
+        one = stream.below(_MOVES_PER_STEP, size, Use.PLACE)
+        other = (one + 1 + stream.below(_MOVES_PER_STEP, size - 1, Use.PARTNER)) % size
+        # A swap is twice as likely as each other kind.
+        kind = jnp.maximum(stream.below(_MOVES_PER_STEP, _N_KINDS + 1, Use.CHOICE) - 1, _SWAP)
+        return Trials(_rearranged, _Rearrangement(one, other, kind), rises(stream, _MOVES_PER_STEP), is_start)
 
     def cost(self, problem: Problem) -> int:
-        return 4 * problem.box.dim**2
+        return _N_KINDS * problem.box.dim**2
 
     def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
+        """Place by place, make the best of all the rearrangements between it and another."""
         size = problem.box.dim
-        kind, other = jnp.divmod(jnp.arange(4 * size, dtype=jnp.int32), size)
+        n_neighbours = _N_KINDS * size
+        kind, other = jnp.divmod(jnp.arange(n_neighbours, dtype=jnp.int32), size)
 
-        def around(order: jax.Array, turn: jax.Array) -> jax.Array:
-            return _rearranged(jnp.broadcast_to(order[:, None], (size, len(kind))), turn % size, other, kind)
+        def neighbours(order: jax.Array, iteration: jax.Array) -> jax.Array:
+            copies = jnp.broadcast_to(order[:, None], (size, n_neighbours))
+            return _rearranged(copies, _Rearrangement(iteration % size, other, kind))
 
-        return _descend(problem, position, budget, around, len(kind), patience=size)
+        return _descend(problem, position, budget, neighbours, n_neighbours=n_neighbours, patience=size)
 
 
 @jax.tree_util.register_dataclass
@@ -186,21 +217,18 @@ class OwnMoves(_WholeTrials):
 
     def draw(self, problem: Problem, stream: Stream, rises: Rises, is_start: jax.Array) -> Trials:
         keys = stream.bits(2 * _MOVES_PER_STEP, Use.CHOICE).reshape(_MOVES_PER_STEP, 2, -1)
-        return Trials(
-            lambda states, keys: jax.vmap(self.move, 1, 1)(keys, states),
-            keys,
-            rises(stream, _MOVES_PER_STEP),
-            is_start,
-        )
+        propose = jax.vmap(lambda state, key: self.move(key, state), in_axes=1, out_axes=1)
+        return Trials(propose, keys, rises(stream, _MOVES_PER_STEP), is_start)
 
     def cost(self, problem: Problem) -> int:
-        return _TRIALS
+        return _TRIALS_PER_ITERATION
 
     def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
-        def around(state: jax.Array, turn: jax.Array) -> jax.Array:
-            keys = jnp.stack([jnp.full(_TRIALS, turn), jnp.arange(_TRIALS, dtype=jnp.int32)]).astype(
-                jnp.uint32
-            )
-            return jax.vmap(self.move, (1, None), 1)(keys, state)
+        count = _TRIALS_PER_ITERATION
 
-        return _descend(problem, position, budget, around, _TRIALS, _IDLE_TRIES)
+        def neighbours(state: jax.Array, iteration: jax.Array) -> jax.Array:
+            words = [jnp.full(count, iteration), jnp.arange(count, dtype=jnp.int32)]
+            keys = jnp.stack(words).astype(jnp.uint32)
+            return jax.vmap(self.move, in_axes=(1, None), out_axes=1)(keys, state)
+
+        return _descend(problem, position, budget, neighbours, n_neighbours=count, patience=_PATIENCE)

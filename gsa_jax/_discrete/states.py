@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ class States:
     is_signed: bool = static_field(default=False)  # Chains hold 0 and 1, and the user sees -1 and 1.
     is_order: bool = static_field(default=False)
 
+    # What a `Box` has, and states lack.
     lower: ClassVar[None] = None
     upper: ClassVar[None] = None
     coding: ClassVar[None] = None
@@ -33,7 +34,7 @@ class States:
         return (position != other).any(axis=0).astype(np.float32)
 
     def samples(self, rng: np.random.Generator, count: int, start: np.ndarray | None) -> np.ndarray:
-        """Random orders. Of the user's own states, only the start is known to be one."""
+        """Random orders. Other states get none, since only the start is known to be valid."""
         if not self.is_order:
             return np.zeros((self.dim, 0), self.dtype)
         return np.stack([rng.permutation(self.dim) for _ in range(count)], axis=1).astype(self.dtype)
@@ -53,7 +54,8 @@ class States:
 
 
 def vector_layout(size: int) -> Layout:
-    return Layout(pack([None]), (Slot(0, 0, (size,), np.dtype(np.int32)),), jax.tree.structure(0))
+    slot = Slot(leaf=0, offset=0, shape=(size,), dtype=np.dtype(np.int32))
+    return Layout(pack([None]), (slot,), jax.tree.structure(0))
 
 
 def state_layout(state: PyTree) -> tuple[Layout, States]:
@@ -70,9 +72,11 @@ def state_layout(state: PyTree) -> tuple[Layout, States]:
     if any(jnp.issubdtype(kind.dtype, jax.dtypes.prng_key) for kind in types.values()):
         raise TypeError("x0 cannot hold a PRNG key: move gets a new one in each call.")
     dtypes = {np.dtype(kind.dtype) for kind in types.values()}
-    dtype, slots, size = dtypes.pop() if len(dtypes) == 1 else np.dtype(np.uint8), [], 0
+    dtype = dtypes.pop() if len(dtypes) == 1 else np.dtype(np.uint8)
+    slots = []
+    size = 0
     for index, kind in types.items():
-        slots.append(Slot(index, size, kind.shape, np.dtype(kind.dtype)))
+        slots.append(Slot(leaf=index, offset=size, shape=kind.shape, dtype=np.dtype(kind.dtype)))
         size += math.prod(kind.shape) * kind.dtype.itemsize // dtype.itemsize
     if not size:
         raise ValueError("x0 is empty: it holds no array or number to move.")
@@ -82,15 +86,17 @@ def state_layout(state: PyTree) -> tuple[Layout, States]:
 
 def flat_state(
     name: str, layout: Layout, dtype: np.dtype, state: PyTree, leading: tuple[int, ...] = ()
-) -> Any:
+) -> AnyArray:
     """The inverse of `layout.unflatten`, which checks that the state has the structure of x0."""
     leaves, structure = jax.tree.flatten(state)
     if structure != layout.structure:
         raise ValueError(f"{name} has the structure {structure}, but x0 has {layout.structure}.")
-    xp, parts = namespace(state), []
+    xp = namespace(state)
+    parts = []
     for slot in layout.slots:
         leaf = xp.asarray(leaves[slot.leaf])
-        if leaf.shape != leading + slot.shape or (leaf.dtype.kind == "f" and slot.dtype.kind in "biu"):
+        would_truncate = leaf.dtype.kind == "f" and slot.dtype.kind in "biu"
+        if leaf.shape != leading + slot.shape or would_truncate:
             raise ValueError(
                 f"{name} has {leaf.dtype} of shape {leaf.shape} where x0 has {slot.dtype} of shape "
                 f"{slot.shape}."

@@ -7,21 +7,34 @@ import re
 import unicodedata
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gsa_jax._limits import MOST_FILE_BYTES, check_memory
 
+FilePath = str | os.PathLike[str]
+
+_MEMORY_PER_BYTE = 30  # Bytes that reading takes, for each byte of the text.
+_GZIP_MARK = b"\x1f\x8b"
+_GZIP_WBITS = zlib.MAX_WBITS + 16  # How zlib is told to expect gzip's header.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"), None) | {0x2212: "-"}
+_DOS_END_OF_FILE = "\x1a"
+_PLAIN_CHARACTERS = str.maketrans(
+    {
+        "\N{ZERO WIDTH NO-BREAK SPACE}": "",
+        "\N{ZERO WIDTH SPACE}": "",
+        "\N{MINUS SIGN}": "-",
+        _DOS_END_OF_FILE: "",
+    }
+)
 
 
 class Line(NamedTuple):
-    path: Any
+    path: FilePath
     number: int
     text: str
 
@@ -41,9 +54,8 @@ class Line(NamedTuple):
             pass
         if len(words) > 1:  # To name the one at fault.
             return [self.reals([word])[0] for word in words]
-        raise self.error(
-            f"{words[0][:40]!r} is not a finite number" + ". Write decimals with a point" * ("," in words[0])
-        )
+        advice = ". Write decimals with a point" if "," in words[0] else ""
+        raise self.error(f"{words[0][:40]!r} is not a finite number{advice}")
 
     def whole(self, word: str, what: str, low: int, high: int) -> int:
         (number,) = self.reals([word])
@@ -62,27 +74,34 @@ def _decode(raw: bytes) -> str:
         return raw.decode(encoding or "latin-1", errors="replace")
 
 
-def read_lines(path: Any) -> list[Line]:
-    """Those that are not blank, stripped. The file may be compressed with gzip."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a path, got {path!r}.")
+def _normalized(text: str) -> str:
+    """With plain digits, signs and spaces in place of those that a word processor leaves."""
+    if text.isascii():
+        return text.replace(_DOS_END_OF_FILE, "")
+    return unicodedata.normalize("NFKC", text).translate(_PLAIN_CHARACTERS)
+
+
+def _read_bytes(path: FilePath) -> bytes:
     with open(Path(path).expanduser(), "rb") as file:
-        size = os.fstat(file.fileno()).st_size
+        size = os.fstat(file.fileno()).st_size  # 0 for a pipe.
         raw = file.read(size or MOST_FILE_BYTES + 1) if size <= MOST_FILE_BYTES else b""
-    if raw.startswith(b"\x1f\x8b"):
+    if raw.startswith(_GZIP_MARK):
         try:
-            raw = zlib.decompressobj(zlib.MAX_WBITS + 16).decompress(raw, MOST_FILE_BYTES + 1)
+            raw = zlib.decompressobj(_GZIP_WBITS).decompress(raw, MOST_FILE_BYTES + 1)
         except zlib.error as error:
             raise ValueError(f"{path} is a damaged gzip file: {error}.") from None
     if max(size, len(raw)) > MOST_FILE_BYTES:
         raise ValueError(f"{path} is too large: the limit is {MOST_FILE_BYTES // 2**20} MB.")
-    check_memory(f"Reading {path}", 30 * len(raw))
-    text = _decode(raw)
-    text = (
-        unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
-        if not text.isascii()
-        else text.replace("\x1a", "")
-    )
+    return raw
+
+
+def read_lines(path: FilePath) -> list[Line]:
+    """The lines that are not blank, stripped. The file may be compressed with gzip."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a path, got {path!r}.")
+    raw = _read_bytes(path)
+    check_memory(f"Reading {path}", _MEMORY_PER_BYTE * len(raw))
+    text = _normalized(_decode(raw))
     if "\0" in text:
         raise ValueError(f"{path} is not a text file.")
     lines = [

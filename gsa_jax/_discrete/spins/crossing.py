@@ -19,10 +19,15 @@ from gsa_jax._core.state import Block, Stage
 from gsa_jax._discrete.neighbourhood import ModelProblem
 from gsa_jax._discrete.spins.sparse import Edges
 
-SWEEPS_PER_CROSSING = 160  # What one costs, and counts as.
+SWEEPS_PER_CROSSING = 160  # What a crossing costs, and is counted as.
 MOST_CROSSINGS = 128
-_SHARE = 0.15  # Of the anneal's evaluations.
-_MOST_IDLE = 6  # Crossings in a row that lower no chain.
+_SHARE = 0.15  # The most that crossings may cost, as a share of the anneal's evaluations.
+_MOST_IDLE = 6  # Crossings in a row that lower no chain, after which they stop.
+
+
+class _Merging(NamedTuple):
+    roots: jax.Array  # For each spin, the least one that is known to be in its cluster.
+    has_changed: jax.Array
 
 
 def _clusters(edges: Edges, is_member: jax.Array) -> jax.Array:
@@ -31,15 +36,16 @@ def _clusters(edges: Edges, is_member: jax.Array) -> jax.Array:
     lanes = np.arange(count, dtype=np.int32)
     is_inner = (edges.weights != 0)[:, None] & is_member[edges.sources] & is_member[edges.targets]
 
-    def merge(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        roots, _ = carry
+    def merge(merging: _Merging) -> _Merging:
+        roots = merging.roots
         nearest = roots.at[edges.sources].min(jnp.where(is_inner, roots[edges.targets], size))
         hooked = nearest.at[roots, lanes].min(nearest)
         jumped = hooked[hooked[hooked, lanes], lanes]
-        return jumped, (jumped != roots).any()
+        return _Merging(jumped, has_changed=(jumped != roots).any())
 
     own = jnp.broadcast_to(np.arange(size, dtype=np.int32)[:, None], is_member.shape)
-    return jax.lax.while_loop(lambda carry: carry[1], merge, (own, jnp.bool(True)))[0]
+    start = _Merging(own, has_changed=jnp.bool(True))
+    return jax.lax.while_loop(lambda merging: merging.has_changed, merge, start).roots
 
 
 def with_better_clusters(edges: Edges, bits: jax.Array, is_member: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -61,6 +67,7 @@ class _Progress(NamedTuple):
 
 
 def _crossed(problem: ModelProblem, bits: jax.Array, most: jax.Array) -> _Progress:
+    """Cross each chain with one partner after another, at most `most` times."""
     edges = problem.model.edges(len(bits))
     count = bits.shape[1]
     n_strides = max((count - 1).bit_length(), 1)
@@ -91,7 +98,8 @@ class Crossing(Polish):
         cost = SWEEPS_PER_CROSSING * problem.box.dim
         budget = stage.budget // self.n_starts
         n_earned = _SHARE * solver.sizes.evals_per_step / cost * solver.width / self.n_starts * step
-        n_affordable = (budget - budget // 8) // cost
+        descent_reserve = budget // 8
+        n_affordable = (budget - descent_reserve) // cost
         most = jnp.minimum(jnp.minimum(n_earned, MOST_CROSSINGS).astype(jnp.int32), n_affordable)
 
         sources = jnp.argsort(block.chains.best.score.value)[: self.n_starts].astype(jnp.int32)

@@ -5,6 +5,7 @@ with an empty diagonal.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +24,13 @@ from gsa_jax._discrete.neighbourhood import ModelProblem, Rises
 from gsa_jax._tsallis.stream import Stream, Use
 
 _FEWEST_WINDOWS = 10  # In a sweep.
-_LONGEST_WINDOW = 128
-_N_CORRECTIONS = 2
+_LONGEST_WINDOW = 128  # Spins.
+_N_CORRECTIONS = 2  # Of the guess at a window's flips.
+
+
+class Thresholds(NamedTuple):
+    rises: AnyArray  # (sweeps, spins, chains)
+    shifts: AnyArray  # Of each sweep's windows, so that no spin is always the last in one.
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +59,7 @@ class DenseSpins:
         return matmul(self.couplings, signs) + self.fields[:, None]
 
     def flip_changes(self, problem: ModelProblem, bits: jax.Array) -> jax.Array:
-        """In the energy, for each single flip."""
+        """The change in energy that each single flip would make."""
         signs = self.signs(bits)
         return -2 * signs * self.local_fields(signs)
 
@@ -61,45 +67,49 @@ class DenseSpins:
     def _window(self) -> int:
         return min(power_of_two_below(len(self.fields) / _FEWEST_WINDOWS), _LONGEST_WINDOW)
 
-    def draw(self, stream: Stream, n_sweeps: int, rises: Rises) -> tuple[jax.Array, jax.Array]:
-        """For each sweep: its thresholds, and a shift of its windows, so that no spin is always the last."""
-        thresholds = rises.with_idle_ties(stream, n_sweeps * len(self.fields))
+    def draw(self, stream: Stream, n_sweeps: int, rises: Rises) -> Thresholds:
+        size = len(self.fields)
+        thresholds = rises.with_idle_ties(stream, n_sweeps * size)
         shifts = stream.first(1).below(n_sweeps, self._window, Use.CHOICE)[:, 0]
-        return thresholds.reshape(n_sweeps, len(self.fields), -1), shifts
+        return Thresholds(thresholds.reshape(n_sweeps, size, -1), shifts)
 
-    def downhill(self, width: int) -> tuple[AnyArray, AnyArray]:
-        return jnp.zeros((1, len(self.fields), width), self.fields.dtype), np.zeros(1, np.int32)
+    def downhill(self, width: int) -> Thresholds:
+        """The draws of one sweep that accepts no rise."""
+        rises = jnp.zeros((1, len(self.fields), width), self.fields.dtype)
+        return Thresholds(rises, shifts=np.zeros(1, np.int32))
 
     def _flip_window(self, signs: jax.Array, first: jax.Array, thresholds: jax.Array) -> jax.Array:
         window = self._window
-        own, rises, fields, rows = (
-            rows_from(array, first, window) for array in (signs, thresholds, self.fields, self.couplings)
-        )
+        own = rows_from(signs, first, window)
+        rises = rows_from(thresholds, first, window)
+        fields = rows_from(self.fields, first, window)
+        rows = rows_from(self.couplings, first, window)
         local = matmul(rows, signs) + fields[:, None]
 
-        def steps(local: jax.Array) -> jax.Array:
+        def sign_changes(local: jax.Array) -> jax.Array:
             return computed_once(jnp.where(-2 * own * local < rises, -2 * own, 0))
 
-        guess = last = steps(local)
+        guess = sign_changes(local)
         earlier = jnp.tril(columns_from(rows, first, window), -1)
         for _ in range(min(_N_CORRECTIONS, window - 1)):
-            guess, last = steps(local + matmul(earlier, guess)), guess
+            previous = guess
+            guess = sign_changes(local + matmul(earlier, previous))
         if window - 1 > _N_CORRECTIONS:
             places = np.arange(window, dtype=np.int32)[:, None]
-            first_unsure = jnp.where(guess != last, places, window).min(axis=0)
+            first_unsure = jnp.where(guess != previous, places, window).min(axis=0)
             guess = jnp.where(places <= first_unsure, guess, 0)
         return put_rows(signs, first, own + guess)
 
     def sweeps(
-        self, problem: ModelProblem, bits: jax.Array, drawn: tuple, factors: AnyArray = None
+        self, problem: ModelProblem, bits: jax.Array, drawn: Thresholds, factors: AnyArray = None
     ) -> jax.Array:
         """Each sweep's thresholds are multiplied by its factor, if it has one."""
         size = len(bits)
         window = self._window
         starts = np.arange(0, size + window - 1, window, dtype=np.int32)
 
-        def sweep(signs: jax.Array, drawn: tuple) -> tuple[jax.Array, None]:
-            (thresholds, shift), factor = drawn
+        def sweep(signs: jax.Array, inputs: tuple[Thresholds, AnyArray]) -> tuple[jax.Array, None]:
+            (thresholds, shift), factor = inputs
             thresholds = thresholds if factor is None else factor * thresholds
 
             def flip(signs: jax.Array, first: jax.Array) -> tuple[jax.Array, None]:

@@ -59,9 +59,9 @@ def _read_entries(
     header: Line, lines: list[Line], *, size: int, count: int, first: int, is_graph: bool
 ) -> Entries:
     """Lines `i j weight`. A graph may leave out all its weights."""
-    index, indices, entries = (
-        ("a vertex", "two vertices", "edges") if is_graph else ("a variable", "two variables", "entries")
-    )
+    index = "a vertex" if is_graph else "a variable"
+    indices = "two vertices" if is_graph else "two variables"
+    entries = "edges" if is_graph else "entries"
     width = 2 if is_graph and lines and len(_fields(lines[0])) == 2 else 3
     table = np.ones((len(lines), 3))
     for row, line in zip(table, lines, strict=True):
@@ -71,10 +71,13 @@ def _read_entries(
 
     ends = table[:, :2]
     last = first + size - 1
-    for row, column in np.argwhere((ends % 1 != 0) | (ends < first) | (ends > last))[:1]:
-        lines[row].whole(_fields(lines[row])[column], index, first, last)
+    is_wrong = (ends % 1 != 0) | (ends < first) | (ends > last)
+    if is_wrong.any():
+        row, column = np.argwhere(is_wrong)[0]
+        lines[row].whole(_fields(lines[row])[column], index, low=first, high=last)  # Raises.
     if len(lines) != count:
-        culprit = [header, *lines][min(count + 1, len(lines))]
+        last_line = lines[-1] if lines else header
+        culprit = lines[count] if len(lines) > count else last_line
         raise culprit.error(f"the header promises {count:,} {entries}, but there are {len(lines):,}")
     rows, columns = np.sort(ends.astype(int) - first, axis=1).T
     return Entries(size, rows, columns, table[:, 2], first)
@@ -83,14 +86,15 @@ def _read_entries(
 def _read_list(lines: list[Line], *, is_graph: bool) -> Entries:
     """The counts of variables and entries, then a line for each entry, counted from 1."""
     header, *body = lines
-    variables, entries = ("vertices", "edges") if is_graph else ("variables", "entries")
+    variables = "vertices" if is_graph else "variables"
+    entries = "edges" if is_graph else "entries"
     if len(counts := _fields(header)) != 2:
         advice = "" if is_graph and len(counts) != 1 else f". {_QUBO_FORMATS}"
         raise header.error(
             f"expected the numbers of {variables} and {entries}, found {header.text[:40]!r}{advice}"
         )
-    size = header.whole(counts[0], f"the number of {variables}", 1, MOST_SPINS)
-    count = header.whole(counts[1], f"the number of {entries}", 0, _MOST_ENTRIES)
+    size = header.whole(counts[0], f"the number of {variables}", low=1, high=MOST_SPINS)
+    count = header.whole(counts[1], f"the number of {entries}", low=0, high=_MOST_ENTRIES)
     return _read_entries(header, body, size=size, count=count, first=1, is_graph=is_graph)
 
 
@@ -99,14 +103,16 @@ def _read_biq_mac(lines: list[Line]) -> Entries:
     listed = _read_list(lines, is_graph=False)
     keys = listed.rows * listed.size + listed.columns
     _, firsts, index = np.unique(keys, return_index=True, return_inverse=True)
-    for row in np.flatnonzero(listed.weights != listed.weights[firsts][index])[:1]:
-        earlier = lines[1 + firsts[index[row]]].number
-        raise lines[1 + row].error(f"line {earlier} gave this entry of the symmetric matrix another value")
+    is_conflicting = listed.weights != listed.weights[firsts][index]
+    if is_conflicting.any():
+        _, *body = lines
+        row = is_conflicting.argmax()
+        earlier = body[firsts[index[row]]].number
+        raise body[row].error(f"line {earlier} gave this entry of the symmetric matrix another value")
     rows = listed.rows[firsts]
     columns = listed.columns[firsts]
-    return listed._replace(
-        rows=rows, columns=columns, weights=listed.weights[firsts] * np.where(rows == columns, 1, 2)
-    )
+    weights = listed.weights[firsts] * np.where(rows == columns, 1, 2)
+    return listed._replace(rows=rows, columns=columns, weights=weights)
 
 
 def _read_qbsolv(lines: list[Line]) -> Entries:
@@ -116,8 +122,8 @@ def _read_qbsolv(lines: list[Line]) -> Entries:
         raise header.error(
             f"expected `p qubo topology variables diagonals couplers`, found {header.text[:40]!r}"
         )
-    size = header.whole(words[3], "the number of variables", 1, MOST_SPINS)
-    count = sum(header.whole(word, "a number of entries", 0, _MOST_ENTRIES) for word in words[4:])
+    size = header.whole(words[3], "the number of variables", low=1, high=MOST_SPINS)
+    count = sum(header.whole(word, "a number of entries", low=0, high=_MOST_ENTRIES) for word in words[4:])
     return _read_entries(header, body, size=size, count=count, first=0, is_graph=False)
 
 

@@ -1,7 +1,7 @@
 """Quadratic models on binary variables, as the user states them."""
 
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,10 +11,11 @@ from gsa_jax._arrays import AnyArray, is_traced, matmul, namespace
 from gsa_jax._discrete.numbers import real_array, row_sums
 from gsa_jax._discrete.spins import files
 from gsa_jax._discrete.spins.stating import Pattern, is_graph, read_fields, read_graph, read_matrix
-from gsa_jax._discrete.text import read_lines
+from gsa_jax._discrete.text import FilePath, read_lines
 
-_BATCH_ENTRIES = 2**22  # Of the points that are evaluated at once, so that no float copy of them all is made.
-_CACHED_ENTRIES = 2**15  # Of the rows of a dense matrix that all those points pass before the next.
+_BATCH_ENTRIES = 2**22  # Entries of the points evaluated at once, so that no float copy of them all is made.
+_CACHED_ENTRIES = 2**15  # Entries of a dense matrix that stay in the cache while a batch is multiplied.
+_SYMMETRY_TOLERANCE = 1e-6  # Between the halves of a graph's matrix, relative to its largest weight.
 
 
 class Terms(NamedTuple):
@@ -34,9 +35,10 @@ class SpinModel:
     _pattern: Pattern | None
 
     def __init_subclass__(cls) -> None:
-        def rebuild(pattern: Pattern | None, leaves: Any) -> "SpinModel":
+        def rebuild(pattern: Pattern | None, leaves: Iterable[AnyArray]) -> "SpinModel":
             model = object.__new__(cls)
-            model._pattern, (model._matrix, model._fields) = pattern, leaves
+            model._pattern = pattern
+            model._matrix, model._fields = leaves
             return model
 
         jax.tree_util.register_pytree_node(
@@ -55,9 +57,8 @@ class SpinModel:
         return list(range(self.size) if labels is None else labels)
 
     def __repr__(self) -> str:
-        return (
-            f"{type(self).__name__}({self.size} variables, {'dense' if self._pattern is None else 'sparse'})"
-        )
+        storage = "dense" if self._pattern is None else "sparse"
+        return f"{type(self).__name__}({self.size} variables, {storage})"
 
     def __call__(self, x: Any) -> AnyArray:
         """The value at one point. Outside a trace it is a float64, and exact for whole weights."""
@@ -81,7 +82,7 @@ class SpinModel:
         raise NotImplementedError
 
     def _standard(self, points: AnyArray) -> AnyArray:
-        """Of points that are the same solution, one form."""
+        """The points in a standard form, if several stand for the same solution."""
         return points
 
     @functools.cached_property
@@ -108,14 +109,16 @@ class SpinModel:
         if not is_traced(left, self):
             return row_sums(left * self._applied(right))
         matrix = jax.numpy.asarray(self._matrix)
-        left, right = (jax.numpy.asarray(side, matrix.dtype) for side in (left, right))
+        left = jax.numpy.asarray(left, matrix.dtype)
+        right = jax.numpy.asarray(right, matrix.dtype)
         if self._pattern is None:
             return (matmul(left, matrix) * right).sum(axis=1)
         return (left[:, self._pattern.rows] * matrix[None] * right[:, self._pattern.columns]).sum(axis=1)
 
     def _split(self) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The matrix without its diagonal, the diagonal, and the sum of each variable's row and column."""
-        xp, pattern = namespace(self), self._pattern
+        xp = namespace(self)
+        pattern = self._pattern
         matrix = xp.asarray(self._matrix)
         if pattern is None:
             rest = xp.where(np.eye(self.size, dtype=bool), 0, matrix)
@@ -141,9 +144,8 @@ class Ising(SpinModel):
 
     def __init__(self, couplings: Any, fields: Any = None) -> None:
         is_labelled = isinstance(fields, Mapping)
-        self._matrix, self._pattern = read_matrix(
-            "couplings", couplings, other_labels=fields if is_labelled else ()
-        )
+        field_labels = fields if is_labelled else ()
+        self._matrix, self._pattern = read_matrix("couplings", couplings, other_labels=field_labels)
         fields = read_fields(fields, self.labels) if is_labelled else fields
         self._fields = np.zeros(self.size) if fields is None else real_array("fields", fields)
         if self._fields.shape not in ((), (self.size,)):
@@ -175,7 +177,7 @@ class QUBO(SpinModel):
         self._matrix, self._pattern = read_matrix("matrix", matrix)
 
     @classmethod
-    def read(cls, path: Any) -> "QUBO":
+    def read(cls, path: FilePath) -> "QUBO":
         """From a file of Biq Mac's (`.sparse`) or qbsolv's (`.qubo`), whichever its content shows."""
         return cls(files.parse_qubo(read_lines(path)))
 
@@ -198,38 +200,44 @@ class MaxCut(SpinModel):
     """
 
     def __init__(self, weights: Any) -> None:
-        self._matrix, self._pattern = (
-            read_graph(weights) if is_graph(weights) else read_matrix("weights", weights)
-        )
+        if is_graph(weights):
+            self._matrix, self._pattern = read_graph(weights)
+        else:
+            self._matrix, self._pattern = read_matrix("weights", weights)
         if self._pattern is None or self._pattern.labels is None:
             self._keep_one_half()
 
     def _keep_one_half(self) -> None:
-        """Of a matrix. A list of edges names each once."""
+        """A symmetric matrix names each edge twice, and the cut must count it once."""
         xp = namespace(self._matrix)
         if self._pattern is None:
-            upper, lower = xp.triu(self._matrix, 1), xp.tril(self._matrix, -1).T
+            upper = xp.triu(self._matrix, 1)
+            lower = xp.tril(self._matrix, -1).T
         else:
             import scipy.sparse
 
-            upper, lower = scipy.sparse.triu(self._sparse, 1), scipy.sparse.tril(self._sparse, -1).T
+            upper = scipy.sparse.triu(self._sparse, 1)
+            lower = scipy.sparse.tril(self._sparse, -1).T
             del self._sparse
-        sizes = abs(upper).max(), abs(lower).max()
-        is_valid = (sizes[0] == 0) | (sizes[1] == 0) | (abs(upper - lower).max() <= 1e-6 * sizes[0])
+        largest_upper = abs(upper).max()
+        is_triangular = (largest_upper == 0) | (abs(lower).max() == 0)
+        is_symmetric = abs(upper - lower).max() <= _SYMMETRY_TOLERANCE * largest_upper
+        is_valid = is_triangular | is_symmetric
         if xp is np and not is_valid:
             raise ValueError("weights must be symmetric or triangular: the two halves of this one differ.")
         if self._pattern is None:
-            self._matrix = xp.where(is_valid, xp.where(sizes[0] > 0, upper, lower), np.nan)
+            self._matrix = xp.where(is_valid, xp.where(largest_upper > 0, upper, lower), np.nan)
         else:
-            self._matrix, self._pattern = read_matrix("weights", upper if sizes[0] > 0 else lower)
+            self._matrix, self._pattern = read_matrix("weights", upper if largest_upper > 0 else lower)
 
     @classmethod
-    def read(cls, path: Any) -> "MaxCut":
+    def read(cls, path: FilePath) -> "MaxCut":
         """From a Gset file: the counts of vertices and edges, then a line `i j weight` for each edge."""
         return cls(files.parse_graph(read_lines(path)))
 
     def _formula(self, points: AnyArray) -> AnyArray:
         ones = points.astype(np.int8)
+        # Subtracting from 0 gives an empty cut the value 0.0, where negating would give -0.0.
         return 0 - self._bilinear(ones, 1 - ones) - self._bilinear(1 - ones, ones)
 
     def _terms(self) -> Terms:

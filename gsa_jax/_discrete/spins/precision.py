@@ -6,18 +6,21 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, namespace
 from gsa_jax._discrete.spins.models import SpinModel
 
-_MOST_ROUNDING = 0.03  # Of the least differences.
-_SMALL = 0.1  # The quantile of the terms' sizes that stands for those.
-_MOST_SAMPLED = 2**16
+_MOST_ROUNDING = 0.03  # The rounding that is tolerated, as a share of the least differences.
+_SMALL = 0.1  # The quantile of the terms' sizes that stands for the least differences.
+_MOST_SAMPLED = 2**16  # Terms that are sorted to find that quantile.
+_GRAIN_BITS = 30  # How far below the largest term a common power of two is looked for.
 
 
 def _small(values: AnyArray) -> AnyArray:
     """A low quantile of the sizes that are not 0, or infinity."""
     xp = namespace(values)
     values = xp.ravel(values)
-    sizes = xp.sort(xp.abs(values[:: 1 + len(values) // _MOST_SAMPLED]))
+    stride = 1 + len(values) // _MOST_SAMPLED
+    sizes = xp.sort(xp.abs(values[::stride]))
     n_zeros = (sizes == 0).sum()
-    return xp.append(sizes, np.inf)[(n_zeros + _SMALL * (len(sizes) - n_zeros)).astype(int)]
+    index = (n_zeros + _SMALL * (len(sizes) - n_zeros)).astype(int)
+    return xp.append(sizes, np.inf)[index]
 
 
 def _grain(values: np.ndarray) -> float:
@@ -25,12 +28,14 @@ def _grain(values: np.ndarray) -> float:
     sizes = np.abs(values[values != 0])
     if not len(sizes):
         return np.inf
-    grain = 2.0 ** (np.frexp(sizes.max())[1] - 30)
+    _, exponent = np.frexp(sizes.max())
+    grain = 2.0 ** (exponent - _GRAIN_BITS)
     counts = sizes / grain
     if (counts != np.rint(counts)).any():
         return 0.0
     common = int(np.bitwise_or.reduce(counts.astype(np.int64)))
-    return grain * (common & -common)
+    lowest_bit = common & -common
+    return grain * lowest_bit
 
 
 def is_too_coarse(model: SpinModel) -> AnyArray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import NamedTuple
 
 import jax
@@ -23,8 +23,8 @@ from gsa_jax._tsallis.stream import Stream, seed_from_key
 
 _SWEEPS_PER_CALL = 32
 _WIDTH = 32  # Reads in a block, on a CPU. It is the same for any number of reads, and so is each read.
-_WIDEST = 4096  # On an accelerator.
-_PILOT_LABEL = -1  # Of a stream. Calls of the sweeps take those from 0 up, and of tabu those below this.
+_WIDEST = 4096  # Reads in a block, on an accelerator.
+_PILOT_LABEL = -1  # The stream that measures the model. Sweeps take the labels above, and tabu those below.
 
 
 def _sweep(
@@ -46,7 +46,7 @@ def _tabu_step(problem: ModelProblem, tabu: Tabu, tabus: Tabus, stream: Stream) 
 
 class Schedule(NamedTuple):
     temperatures: np.ndarray  # One for each sweep.
-    n_tabu_flips: int  # That follow them, if the model has a tabu search.
+    n_tabu_flips: int  # After the sweeps, if the model has a tabu search.
     keeps_best: bool  # A read is the best state that it was seen in, and not its last.
 
 
@@ -66,11 +66,9 @@ class Reader:
         problem = model_problem(model, prepared)
         control_flow = hardware.control_flow(footprint=0, blocks_per_call=1)
         problem = jax.device_put(dataclasses.replace(problem, control_flow=control_flow), hardware.devices[0])
-        width = (
-            _WIDTH
-            if hardware.is_serial
-            else min(hardware.filling_chains(_WIDTH, problem.traits.cost), _WIDEST)
-        )
+        width = _WIDTH
+        if not hardware.is_serial:
+            width = min(hardware.filling_chains(_WIDTH, problem.traits.cost), _WIDEST)
         tabu = jax.device_put(Tabu(spins.dense, width), hardware.devices[0]) if spins.has_matrix else None
         numbers = Numbers.of(settings, problem.value_dtype)
         return cls(problem, numbers, tabu, seed_from_key(seed), width, hardware.n_threads)
@@ -103,7 +101,9 @@ class Reader:
     def _anneal(
         self, block: int, bits: np.ndarray, schedule: Schedule, is_halted: Callable[[], bool]
     ) -> AnyArray:
-        current = best = jax.device_get(self._sweeps(self._stream(0, block), bits, np.zeros(0)))
+        # With no temperatures, this only evaluates the starts.
+        current = jax.device_get(self._sweeps(self._stream(0, block), bits, temperatures=np.zeros(0)))
+        best = current
         for call, first in enumerate(range(0, len(schedule.temperatures), _SWEEPS_PER_CALL)):
             if is_halted():
                 break
@@ -112,16 +112,21 @@ class Reader:
             best = best.or_better(current)
         if not schedule.keeps_best:
             return current.position
+        n_tabu_steps = schedule.n_tabu_flips // N_FLIPS if self.tabu else 0
+        return self._tabu_search(block, best, n_tabu_steps, is_halted)
 
+    def _tabu_search(
+        self, block: int, best: Points, n_steps: int, is_halted: Callable[[], bool]
+    ) -> np.ndarray:
         tabus = Tabus.start(self.problem, best.position)._replace(best=best)
-        for step in range(schedule.n_tabu_flips // N_FLIPS if self.tabu else 0):
+        for step in range(n_steps):
             if is_halted():
                 break
             stream = self._stream(_PILOT_LABEL - 1 - step, block)
             tabus = jax.block_until_ready(jitted(_tabu_step, self.problem, self.tabu, tabus, stream))
         return np.asarray(tabus.best.position)
 
-    def reads(self, starts: np.ndarray, schedule: Schedule) -> Iterator[np.ndarray]:
+    def reads(self, starts: np.ndarray, schedule: Schedule) -> Generator[np.ndarray, None, None]:
         """A block of rows at a time, from starts (reads, spins) in the model's own values."""
         states = jax.device_get(self.problem.box)
         is_closed = False
@@ -129,11 +134,13 @@ class Reader:
         def read(block: int) -> np.ndarray:
             rows = starts[block * self.width : (block + 1) * self.width]
             bits = states.encode(np.resize(rows, (self.width, rows.shape[1])).T)
-            return states.decode(self._anneal(block, bits, schedule, lambda: is_closed)).T[: len(rows)]
+            annealed = self._anneal(block, bits, schedule, is_halted=lambda: is_closed)
+            return states.decode(annealed).T[: len(rows)]
 
+        n_blocks = -(-len(starts) // self.width)
         threads = Threads(self.n_threads)
         try:
-            for call in threads.start(read, range(-(-len(starts) // self.width))):
+            for call in threads.start(read, range(n_blocks)):
                 wait_for([call])
                 yield call.result()
         finally:

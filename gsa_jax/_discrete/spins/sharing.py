@@ -25,18 +25,18 @@ from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
 
-ANNEALING, TABU = np.int32(0), np.int32(1)
+ANNEALING = np.int32(0)
+TABU = np.int32(1)
 
-
-# Of the work, for tabu: while its best is below the anneal's, level with it, and above it.
-_LEADING, _LEVEL, _TRAILING = 0.85, 0.3, 0.08
+_LEADING = 0.85  # Tabu's share of the work while its best is below the anneal's.
+_LEVEL = 0.3  # Its share while the two are level.
+_TRAILING = 0.08  # Its share while the anneal is ahead.
 _LONGEST_TURN = 256  # Steps of tabu.
-_FEWEST_AGREEING = 8  # Chains of tabu,
-_CONFIRMING = 3  # after this many times the steps that it took to find their value.
-_FEWEST_STEPS = 16  # Of tabu, that max_evals must pay for.
-# In the operations of a sweep's proposal:
-_SCORING_COST = 3  # for each spin that tabu scores,
-_FLIP_COST = 10_000  # and for each flip of a block's chains.
+_FEWEST_AGREEING = 8  # Chains of tabu that must reach the incumbent's value for the run to converge.
+_CONFIRMING = 3  # Their agreement counts after this many times the steps that it took to find the incumbent.
+_FEWEST_STEPS = 16  # Tabu is used only if max_evals can pay for this many of its steps.
+_SCORING_COST = 3  # Operations for each spin that tabu scores.
+_FLIP_COST = 10_000  # Operations for each flip of a block's chains, beside the scoring.
 _LARGEST_CROSSED = 2**17  # Spins. Beyond, the clusters take more memory than the chains.
 _CROSSING_COST = 8  # Sweeps, for each iteration that the last polish is allowed.
 
@@ -85,7 +85,7 @@ class AnnealingAndTabu(Method):
     def first_turn(self, solver: Solver) -> Turn:
         return Turn(ANNEALING, n_steps=np.int32(1), notes=Notes(np.int32(MOST_STEPS), np.float32(0)))
 
-    def _share(self, summary: Summary) -> AnyArray:
+    def _tabu_share(self, summary: Summary) -> AnyArray:
         xp = namespace(summary)
         lead = summary.votes.best.min() - summary.tabu_best.min()
         share = xp.where(lead > 0, _LEADING, _TRAILING)
@@ -94,35 +94,34 @@ class AnnealingAndTabu(Method):
         return xp.where(abs(lead) < np.inf, share, _TRAILING)
 
     def _horizon(self, solver: Solver, rules: Rules, run: Run, tabu_steps: AnyArray) -> AnyArray:
-        """If each step of annealing is followed by so many of tabu."""
+        """The last step that max_evals pays for, if `tabu_steps` of tabu follow each of annealing."""
         step_cost = self.rounds.step_cost(solver) + tabu_steps * float(self.tabu.step_cost(solver))
         n_left = (rules.annealing_evals.roughly() - run.evals.roughly()) / step_cost
         return run.step + namespace(n_left).minimum(n_left, 2**30).astype(np.int32)
 
     def next_turn(self, solver: Solver, rules: Rules, run: Run, summary: Summary) -> Turn:
         xp = namespace(run.step)
-        share = self._share(summary)
+        share = self._tabu_share(summary)
         tabu_steps = self.cost_ratio * share / (1 - share)
-        balance = run.turn.notes.balance + run.turn.n_steps * xp.where(
-            run.turn.search == TABU, -1, tabu_steps
-        )
-        n_owed = xp.minimum(balance, _LONGEST_TURN).astype(np.int32) * (run.step > 1)
+        owed_per_step = xp.where(run.turn.search == TABU, -1, tabu_steps)
+        balance = run.turn.notes.balance + run.turn.n_steps * owed_per_step
+        n_owed = xp.where(run.step > 1, xp.minimum(balance, _LONGEST_TURN).astype(np.int32), 0)
         n_tabu_steps = xp.minimum(n_owed, affordable_steps(solver, run, TABU, rules.annealing_evals))
 
         annealing = self.rounds.review(solver, run, summary.votes)
         best = run.incumbent
-        n_tabus = (summary.tabu_best <= best.score.value + summary.votes.margin.max()).sum(dtype=np.int32)
+        is_agreeing = summary.tabu_best <= best.score.value + summary.votes.margin.max()
+        n_agreeing_tabus = is_agreeing.sum(dtype=np.int32)
         is_confirmed = (run.step >= _CONFIRMING * best.step) & (summary.votes.n_rounds.min() > 0)
         is_confirmed &= ~self.rounds.is_too_coarse
-        search, n_steps, is_counted = select(
-            n_tabu_steps > 0, (TABU, n_tabu_steps, np.False_), (ANNEALING, annealing.n_steps, np.True_)
-        )
+        is_tabu_next = n_tabu_steps > 0
+        search, n_steps = select(is_tabu_next, (TABU, n_tabu_steps), (ANNEALING, annealing.n_steps))
         return Turn(
             search=search,
             n_steps=n_steps,
-            is_counted=is_counted,
-            n_agreeing=xp.maximum(annealing.n_agreeing, n_tabus),
-            has_converged=annealing.has_converged | (is_confirmed & (n_tabus >= _FEWEST_AGREEING)),
+            is_counted=~is_tabu_next,
+            n_agreeing=xp.maximum(annealing.n_agreeing, n_agreeing_tabus),
+            has_converged=annealing.has_converged | (is_confirmed & (n_agreeing_tabus >= _FEWEST_AGREEING)),
             notes=Notes(self._horizon(solver, rules, run, tabu_steps), balance),
         )
 
@@ -145,7 +144,8 @@ def spin_method(
     size = spins.prepared.states.dim
     n_chains = min(MOST_CHAINS, layout.width)
     tabu_evals = n_chains * N_FLIPS * size
-    if spins.has_matrix and (limits.max_evals or np.inf) >= _FEWEST_STEPS * layout.n_blocks * tabu_evals:
+    can_afford_tabu = (limits.max_evals or np.inf) >= _FEWEST_STEPS * layout.n_blocks * tabu_evals
+    if spins.has_matrix and can_afford_tabu:
         annealing_cost = layout.width * evals_per_step * spins.prepared.cost
         tabu_cost = _SCORING_COST * tabu_evals + _FLIP_COST * N_FLIPS
         return AnnealingAndTabu(rounds, Tabu(spins.dense, n_chains), cost_ratio=annealing_cost / tabu_cost)

@@ -3,18 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, computed_once, put_rows, row_at, rows_from
+from gsa_jax._arrays import AnyArray, PyTree, computed_once, put_rows, row_at, rows_from
 from gsa_jax._discrete.neighbourhood import ModelProblem, Rises
 from gsa_jax._tsallis.stream import Stream, Use
 
-_SPARE_RISES = 4096
-_N_MEASURED = 2  # Chains.
+_BYTES_PER_WORD = 4
+_SPARE_RISES = 4096  # Thresholds in the table beyond one tile's, so the number of places a tile can begin at.
+_N_MEASURED = 2  # Chains whose flips are measured to find the range of temperatures.
 
 
 class Tiles(NamedTuple):
@@ -25,20 +26,20 @@ class Tiles(NamedTuple):
     """
 
     neighbours: AnyArray  # (tiles, R, K)
-    weights: AnyArray
-    first: AnyArray  # (tiles,), like the rest. The spin of row 0.
-    is_new: AnyArray  # The rows' first neighbours are in this tile.
-    n_complete: AnyArray  # Rows whose last neighbours are.
-    is_hub: AnyArray | None
+    weights: AnyArray  # (tiles, R, K)
+    first: AnyArray  # (tiles,): the spin of row 0.
+    is_new: AnyArray  # (tiles,): whether the tile holds its rows' first neighbours.
+    n_complete: AnyArray  # (tiles,): the number of rows whose last neighbours it holds.
+    is_hub: AnyArray | None  # (tiles,), or None if the model has no hub.
 
 
 class Edges(NamedTuple):
-    """Each in both directions. Some have the weight 0."""
+    """A sparse model as a list of edges, each in both directions. Padding has the weight 0."""
 
     sources: jax.Array
     targets: jax.Array
     weights: jax.Array
-    fields: jax.Array
+    fields: jax.Array  # One for each spin.
 
 
 class Site(NamedTuple):
@@ -46,16 +47,38 @@ class Site(NamedTuple):
 
     signs: jax.Array
     fields: jax.Array
-    is_complete: jax.Array
+    is_complete: jax.Array  # The rows whose local fields are whole.
+
+
+class Thresholds(NamedTuple):
+    """A threshold would cost more than its flip, so each tile reads a random run of one table."""
+
+    table: jax.Array
+    places: jax.Array  # (sweeps, tiles): where each run begins.
+
+
+class _Pass(NamedTuple):
+    """What a pass over the tiles carries from one to the next."""
+
+    words: jax.Array
+    sums: jax.Array  # Of the present rows' weighted neighbours, over their tiles so far.
+    state: PyTree  # The visitor's own.
+
+
+# From its state, a tile's index, first spin and sites, to its next state and any new bits for the sites.
+_Visitor = Callable[[PyTree, jax.Array, jax.Array, list[Site]], tuple[PyTree, list[jax.Array] | None]]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseSpins:
-    """Bits are held as floats, or four to a uint32 if each spin's weights are whole and sum to under 256."""
+    """A sweep holds its bits in words, each a float for one chain or a uint32 with a byte for each of four.
+
+    Bytes are used if the weights are whole numbers of a unit, and each spin's sizes sum to under 256 units.
+    """
 
     tiles: Tiles
-    n_tiles: AnyArray  # The rest only round up the shape, so that similar graphs share a program.
+    n_tiles: AnyArray  # Those in use. The rest round up the shape, so that similar graphs share a program.
     unit: AnyArray  # Of the weights.
     bias: AnyArray  # A spin's local field is this plus twice the sum of its tiles. Padded by R.
     fields: AnyArray
@@ -66,7 +89,7 @@ class SparseSpins:
 
     @property
     def chains_per_word(self) -> int:
-        return 1 if self.lift is None else 4
+        return 1 if self.lift is None else _BYTES_PER_WORD
 
     @property
     def _height(self) -> int:
@@ -75,21 +98,22 @@ class SparseSpins:
     def _join(self, parts: list[jax.Array]) -> jax.Array:
         if self.chains_per_word == 1:
             return parts[0].astype(self.bias.dtype)
-        return functools.reduce(
-            jnp.bitwise_or, (part.astype(jnp.uint32) << 8 * i for i, part in enumerate(parts))
-        )
+        shifted = (part.astype(jnp.uint32) << 8 * byte for byte, part in enumerate(parts))
+        return functools.reduce(jnp.bitwise_or, shifted)
 
     def _split(self, words: jax.Array) -> list[jax.Array]:
         if self.chains_per_word == 1:
             return [words]
-        return [(words >> 8 * i & 255).astype(jnp.int32).astype(self.bias.dtype) for i in range(4)]
+        parts = ((words >> 8 * byte) & 0xFF for byte in range(_BYTES_PER_WORD))
+        return [part.astype(jnp.int32).astype(self.bias.dtype) for part in parts]
 
     def _words(self, bits: jax.Array) -> jax.Array:
         padded = jnp.pad(bits, [(0, self._height), (0, -bits.shape[1] % self.chains_per_word)])
         return self._join(jnp.split(padded, self.chains_per_word, axis=1))
 
     def _sites(self, words: jax.Array, sums: jax.Array, tile: Tiles) -> list[Site]:
-        own, bias = (rows_from(rows, tile.first, self._height) for rows in (words, self.bias[:, None]))
+        own = rows_from(words, tile.first, self._height)
+        bias = rows_from(self.bias[:, None], tile.first, self._height)
         if tile.is_hub is not None:
             sums = jnp.where(tile.is_hub, sums.sum(axis=0, dtype=sums.dtype), sums)
         if self.lift is not None:
@@ -98,51 +122,53 @@ class SparseSpins:
         pairs = zip(self._split(own), self._split(sums), strict=True)
         return [Site(2 * bits - 1, bias + 2 * self.unit * part, is_complete) for bits, part in pairs]
 
-    def _pass(
-        self, problem: ModelProblem, words: jax.Array, visit: Callable[..., Any], state: Any
-    ) -> tuple[jax.Array, Any]:
-        """For each tile, `visit(state, index, first, sites)` gives the state and any new bits."""
+    def _visit_tile(self, problem: ModelProblem, visit: _Visitor, carried: _Pass, index: jax.Array) -> _Pass:
+        words, sums, state = carried
+        tile = jax.tree.map(lambda field: row_at(field, index), self.tiles)
+        neighbours = words.at[tile.neighbours].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        earlier_sums = jnp.where(tile.is_new, 0, sums)
+        tile_sums = jnp.sum(tile.weights[..., None] * neighbours, axis=1, dtype=words.dtype)
+        sums = computed_once(earlier_sums + tile_sums)
 
-        def take(index: jax.Array, words: jax.Array, sums: jax.Array, state: Any) -> tuple:
-            tile = jax.tree.map(lambda field: row_at(field, index), self.tiles)
-            theirs = words.at[tile.neighbours].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            sums = jnp.where(tile.is_new, 0, sums) + jnp.sum(
-                tile.weights[..., None] * theirs, axis=1, dtype=words.dtype
-            )
-            sums = computed_once(sums)
+        def visited() -> tuple[jax.Array, PyTree]:
+            next_state, bits = visit(state, index, tile.first, self._sites(words, sums, tile))
+            if bits is None:
+                return words, next_state
+            return put_rows(words, tile.first, computed_once(self._join(bits))), next_state
 
-            def visited() -> tuple:
-                after, bits = visit(state, index, tile.first, self._sites(words, sums, tile))
-                if bits is None:
-                    return words, after
-                return put_rows(words, tile.first, computed_once(self._join(bits))), after
+        words, state = problem.control_flow.if_needed(tile.n_complete > 0, visited, (words, state))
+        return _Pass(words, sums, state)
 
-            words, state = problem.control_flow.if_needed(tile.n_complete > 0, visited, (words, state))
-            return words, sums, state
+    def _pass(self, problem: ModelProblem, words: jax.Array, visit: _Visitor, state: PyTree) -> _Pass:
+        """Go through the tiles in order, and call `visit` at each that completes some rows."""
 
-        def maybe(carry: tuple, index: jax.Array) -> tuple[tuple, None]:
-            return problem.control_flow.if_needed(
-                index < self.n_tiles, lambda: take(index, *carry), carry
-            ), None
+        def advance(carried: _Pass, index: jax.Array) -> tuple[_Pass, None]:
+            visit_tile = functools.partial(self._visit_tile, problem, visit, carried, index)
+            return problem.control_flow.if_needed(index < self.n_tiles, visit_tile, carried), None
 
-        start = words, jnp.zeros_like(words[: self._height]), state
-        return jax.lax.scan(maybe, start, jnp.arange(len(self.tiles.first), dtype=jnp.int32))[0][::2]
+        start = _Pass(words, sums=jnp.zeros_like(words[: self._height]), state=state)
+        end, _ = jax.lax.scan(advance, start, jnp.arange(len(self.tiles.first), dtype=jnp.int32))
+        return end
 
     def energies(self, problem: ModelProblem, bits: jax.Array) -> jax.Array:
-        def add(totals: list, index: jax.Array, first: jax.Array, sites: list[Site]) -> tuple:
+        def add(
+            totals: list[jax.Array], index: jax.Array, first: jax.Array, sites: list[Site]
+        ) -> tuple[list[jax.Array], None]:
             own = rows_from(self.fields, first, self._height)[:, None]
             terms = (jnp.where(site.is_complete, site.signs * (site.fields + own), 0) for site in sites)
             return [total + term for total, term in zip(totals, terms, strict=True)], None
 
         words = self._words(bits)
-        totals = self._pass(problem, words, add, self._split(jnp.zeros_like(words[: self._height])))[1]
-        return self.offset + jnp.concatenate(totals, axis=1).sum(axis=0)[: bits.shape[1]] / 2
+        zeros = self._split(jnp.zeros_like(words[: self._height]))
+        totals = self._pass(problem, words, add, state=zeros).state
+        doubled = jnp.concatenate(totals, axis=1).sum(axis=0)
+        return self.offset + doubled[: bits.shape[1]] / 2
 
     def edges(self, size: int) -> Edges:
         tiles = self.tiles
-        rows = np.arange(self._height, dtype=np.int32) * (
-            1 if tiles.is_hub is None else ~tiles.is_hub[:, None]
-        )
+        rows: AnyArray = np.arange(self._height, dtype=np.int32)
+        if tiles.is_hub is not None:  # All the rows of a hub's tile belong to its first spin.
+            rows = jnp.where(tiles.is_hub[:, None], 0, rows)
         sources = jnp.broadcast_to((tiles.first[:, None] + rows)[..., None], tiles.neighbours.shape)
         weights = tiles.weights if self.lift is None else tiles.weights.view(jnp.int32)
         return Edges(
@@ -153,49 +179,51 @@ class SparseSpins:
         )
 
     def flip_changes(self, problem: ModelProblem, bits: jax.Array) -> jax.Array:
-        """In the energy, for each single flip of the first few chains."""
+        """The change in energy that each single flip would make, for the first few chains."""
         edges = self.edges(len(bits))
         signs = 2 * bits[:, :_N_MEASURED].astype(self.fields.dtype) - 1
         pulls = edges.weights[:, None] * signs[edges.targets]
-        return -2 * signs * jnp.broadcast_to(edges.fields[:, None], signs.shape).at[edges.sources].add(pulls)
+        local_fields = jnp.broadcast_to(edges.fields[:, None], signs.shape).at[edges.sources].add(pulls)
+        return -2 * signs * local_fields
 
     def _run_length(self, width: int) -> int:
+        """The thresholds that one tile reads, for so many chains rounded up to whole words."""
         return self._height * (width + -width % self.chains_per_word)
 
-    def draw(self, stream: Stream, n_sweeps: int, rises: Rises) -> Any:
-        """A threshold would cost more than its flip, so each tile reads a random run of one table."""
-        count, width = len(self.tiles.first), len(stream.lanes)
-        table = rises.with_idle_ties(stream, -(-(self._run_length(width) + _SPARE_RISES) // width)).ravel()
-        return table, stream.first(1).below(n_sweeps * count, _SPARE_RISES, Use.CHOICE).reshape(
-            n_sweeps, count
-        )
+    def draw(self, stream: Stream, n_sweeps: int, rises: Rises) -> Thresholds:
+        n_tiles = len(self.tiles.first)
+        width = len(stream.lanes)
+        table_length = self._run_length(width) + _SPARE_RISES
+        table = rises.with_idle_ties(stream, -(-table_length // width)).ravel()
+        places = stream.first(1).below(n_sweeps * n_tiles, _SPARE_RISES, Use.CHOICE)
+        return Thresholds(table, places.reshape(n_sweeps, n_tiles))
 
-    def downhill(self, width: int) -> Any:
-        return jnp.zeros(self._run_length(width), self.bias.dtype), jnp.zeros(
-            (1, len(self.tiles.first)), jnp.int32
-        )
+    def downhill(self, width: int) -> Thresholds:
+        """The draws of one sweep that accepts no rise."""
+        table = jnp.zeros(self._run_length(width), self.bias.dtype)
+        return Thresholds(table, places=jnp.zeros((1, len(self.tiles.first)), jnp.int32))
 
     def sweeps(
-        self, problem: ModelProblem, bits: jax.Array, drawn: tuple, factors: AnyArray = None
+        self, problem: ModelProblem, bits: jax.Array, drawn: Thresholds, factors: AnyArray = None
     ) -> jax.Array:
         """Each sweep's thresholds are multiplied by its factor, if it has one."""
-        table, places = drawn
 
         def flip(
-            table: jax.Array, places: jax.Array, index: jax.Array, _: jax.Array, sites: list[Site]
-        ) -> tuple:
+            table: jax.Array, places: jax.Array, index: jax.Array, first: jax.Array, sites: list[Site]
+        ) -> tuple[jax.Array, list[jax.Array]]:
             bits = []
-            for part, (signs, fields, is_complete) in enumerate(sites):
-                rise = rows_from(table, row_at(places, index) + part * signs.size, signs.size).reshape(
-                    signs.shape
-                )
-                bits.append((signs > 0) ^ (is_complete & (-2 * signs * fields < rise)))
+            for byte, (signs, fields, is_complete) in enumerate(sites):
+                place = row_at(places, index) + byte * signs.size
+                rises = rows_from(table, place, signs.size).reshape(signs.shape)
+                is_flipped = is_complete & (-2 * signs * fields < rises)
+                bits.append((signs > 0) ^ is_flipped)
             return places, bits
 
-        def sweep(words: jax.Array, drawn: tuple) -> tuple[jax.Array, None]:
-            places, factor = drawn
-            scaled = table if factor is None else computed_once(factor * table)
-            return self._pass(problem, words, functools.partial(flip, scaled), places)[0], None
+        def sweep(words: jax.Array, inputs: tuple[jax.Array, AnyArray]) -> tuple[jax.Array, None]:
+            places, factor = inputs
+            table = drawn.table if factor is None else computed_once(factor * drawn.table)
+            return self._pass(problem, words, functools.partial(flip, table), state=places).words, None
 
-        words, _ = jax.lax.scan(sweep, self._words(bits), (places, factors))
-        return jnp.concatenate(self._split(words), axis=1)[: len(bits), : bits.shape[1]].astype(bits.dtype)
+        size, width = bits.shape
+        words, _ = jax.lax.scan(sweep, self._words(bits), (drawn.places, factors))
+        return jnp.concatenate(self._split(words), axis=1)[:size, :width].astype(bits.dtype)

@@ -11,6 +11,8 @@ from gsa_jax._discrete.numbers import real_array, square_matrix
 from gsa_jax._discrete.spins.files import Entries
 from gsa_jax._limits import MOST_SPINS, check_memory, check_size
 
+_BYTES_PER_ENTRY = 200  # That solving a sparse model takes, for each entry and each spin.
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pattern:
@@ -25,6 +27,10 @@ class Pattern:
 Stated = tuple[AnyArray, Pattern | None]  # A matrix, or its entries at a pattern.
 
 
+def _is_finite_real(value: Any) -> bool:
+    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "biuf" and bool(np.isfinite(value))
+
+
 def _weights(name: str, keys: Sequence[Hashable], values: list[Any]) -> AnyArray:
     try:
         weights = real_array(name, values)
@@ -33,9 +39,7 @@ def _weights(name: str, keys: Sequence[Hashable], values: list[Any]) -> AnyArray
     if weights is not None and weights.shape == (len(keys),):
         return weights
     for key, value in zip(keys, values, strict=True):
-        if not is_traced(value) and not (
-            np.ndim(value) == 0 and np.asarray(value).dtype.kind in "biuf" and np.isfinite(value)
-        ):
+        if not is_traced(value) and not _is_finite_real(value):
             raise ValueError(f"{name} must hold finite real numbers, but has {value!r} at {key!r}.")
     raise ValueError(f"{name} must hold one real number for each key.")
 
@@ -59,9 +63,8 @@ def _from_pairs(
         raise ValueError(f"{name} is empty: there is no variable.")
     check_size("spins", len(ordered), MOST_SPINS)
     places = {label: index for index, label in enumerate(ordered)}
-    rows, columns = (
-        np.array([(places[first], places[second]) for first, second in pairs], int).reshape(-1, 2).T
-    )
+    ends = np.array([(places[first], places[second]) for first, second in pairs], int)
+    rows, columns = ends.reshape(-1, 2).T
     return _weights(name, pairs, values), Pattern(len(ordered), rows, columns, ordered)
 
 
@@ -76,13 +79,13 @@ def read_matrix(name: str, given: Any, *, other_labels: Iterable[Hashable] = ())
     if len(given.shape) != 2 or given.shape[0] != given.shape[1] or not given.shape[0]:
         raise ValueError(f"{name} must be a square matrix, got shape {given.shape}.")
     check_size("spins", given.shape[0], MOST_SPINS)
-    check_memory(f"{name} with {given.nnz:,} entries", 200 * (given.nnz + given.shape[0]))
+    check_memory(f"{name} with {given.nnz:,} entries", _BYTES_PER_ENTRY * (given.nnz + given.shape[0]))
     entries = given.tocoo()
     return real_array(name, entries.data), Pattern(given.shape[0], entries.row.copy(), entries.col.copy())
 
 
-def is_graph(given: Any) -> bool:
-    """One of networkx's, which is not imported to find out."""
+def is_graph(given: object) -> bool:
+    """Whether it is a networkx graph, judged without importing networkx."""
     return all(hasattr(given, name) for name in ("nodes", "edges", "is_directed"))
 
 

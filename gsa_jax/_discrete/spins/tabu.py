@@ -28,14 +28,23 @@ from gsa_jax._tsallis.stream import Stream, Use, to_uniform
 
 MOST_CHAINS = 8  # In a block.
 N_FLIPS = 256  # In a step.
-_TENURES = (
-    3,
-    30,
-)  # Flips for which one stays tabu. Each round draws its own from this range,
-_LONGEST_SHARE = 0.25  # up to this share of the spins.
+_SHORTEST_TENURE = 3  # Flips for which a spin stays tabu. Each round draws a tenure of its own.
+_LONGEST_TENURE = 30
+_LONGEST_SHARE = 0.25  # No tenure is longer than this share of the number of spins.
 _PATIENCE = 8  # Steps without a gain, after which a round is over.
-_SHAKES = 0.02, 0.5  # The range of the share of its best point's spins that the next round flips.
+_LEAST_SHAKE = 0.02  # A round begins at the chain's best point, with at least this share of spins flipped.
+_MOST_SHAKE = 0.5
 _POLISH_STEPS = 16
+_LAST_RANK = 2**30  # Above that of any spin.
+
+
+def _log_uniform(low: float, high: float, uniform: AnyArray) -> AnyArray:
+    return low * (high / low) ** uniform
+
+
+def _tenures(size: int, uniform: AnyArray) -> AnyArray:
+    limit = max(_LONGEST_SHARE * size, 1)
+    return _log_uniform(min(_SHORTEST_TENURE, limit), min(_LONGEST_TENURE, limit), uniform)
 
 
 class Tabus(NamedTuple):
@@ -44,8 +53,8 @@ class Tabus(NamedTuple):
     bits: AnyArray
     waits: AnyArray  # For each spin, the flips until it may flip again.
     tenure: AnyArray
-    round_best: AnyArray
-    n_idle: AnyArray  # Steps since that fell.
+    round_best: AnyArray  # The lowest energy of the present round.
+    n_idle: AnyArray  # Steps since the round last gained.
     best: Points
     n_steps: AnyArray
 
@@ -54,10 +63,11 @@ class Tabus(NamedTuple):
         """`bits` may have a leading axis of blocks."""
         *leading, size, count = bits.shape
         shape = (*leading, count)
+        quantiles = np.arange(0.5, count) / count
         return cls(
             bits=bits,
             waits=np.zeros(bits.shape, np.int32),
-            tenure=np.broadcast_to(tenures(size, np.arange(0.5, count) / count).astype(np.float32), shape),
+            tenure=np.broadcast_to(_tenures(size, quantiles).astype(np.float32), shape),
             round_best=np.full(shape, np.inf, problem.value_dtype),
             n_idle=np.zeros(shape, np.int32),
             best=Points(bits, problem.worst(*shape)),
@@ -70,11 +80,6 @@ def is_polished(block: Block) -> AnyArray:
     return block.minima.score.value[..., 0] < np.inf
 
 
-def tenures(size: int, uniform: AnyArray) -> AnyArray:
-    shortest, longest = (min(tenure, max(_LONGEST_SHARE * size, 1)) for tenure in _TENURES)
-    return shortest * (longest / shortest) ** uniform
-
-
 class _Flipping(NamedTuple):
     """With the spins along the last axis, since a chain reduces over them."""
 
@@ -82,7 +87,7 @@ class _Flipping(NamedTuple):
     local: jax.Array  # Each spin's field.
     expiry: jax.Array  # The flip from which each may flip again.
     excess: jax.Array  # The energy above the lowest so far.
-    lowest: jax.Array  # Its signs.
+    lowest: jax.Array  # The signs at the lowest energy so far.
 
 
 def make_flips(
@@ -96,36 +101,43 @@ def make_flips(
     expiries = clocks[:, None] + 2 + (tenure * (0.5 + to_uniform(words))).astype(jnp.int32)
     scramblers = (words % 2 ** size.bit_length()).astype(jnp.int32)  # So that ties fall at random.
 
-    def flip(state: _Flipping, drawn: tuple) -> tuple[_Flipping, None]:
+    def flip(state: _Flipping, drawn: tuple[AnyArray, ...]) -> tuple[_Flipping, None]:
         clock, expiry, scrambler = drawn
         changes = -2 * state.signs * state.local
         is_allowed = (state.expiry <= clock) | (changes < -state.excess[:, None])
         changes = jnp.where(is_allowed, changes, jnp.inf)
         change = changes.min(axis=1)
-        ranks = jnp.where(changes == change[:, None], places ^ scrambler[:, None], 2**30)
+        ranks = jnp.where(changes == change[:, None], places ^ scrambler[:, None], _LAST_RANK)
         spin = computed_once(ranks.min(axis=1) ^ scrambler)
 
         is_chosen = places == spin[:, None]
-        sign = state.signs.at[np.arange(len(spin)), spin].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        chains = np.arange(len(spin))
+        sign = state.signs.at[chains, spin].get(mode="promise_in_bounds", wrap_negative_indices=False)
         row = model.couplings.at[spin].get(mode="promise_in_bounds", wrap_negative_indices=False)
         signs = jnp.where(is_chosen, -state.signs, state.signs)
         excess = state.excess + change
-        return _Flipping(
+        flipped = _Flipping(
             signs=signs,
             local=state.local - 2 * sign[:, None] * row,
             expiry=jnp.where(is_chosen, expiry[:, None], state.expiry),
             excess=jnp.maximum(excess, 0),
             lowest=jnp.where(excess[:, None] < 0, signs, state.lowest),
-        ), None
+        )
+        return flipped, None
 
     signs = model.signs(bits)
     local = model.local_fields(signs)
-    first = _Flipping(signs.T, local.T, waits.T, jnp.zeros(len(tenure), signs.dtype), signs.T)
+    first = _Flipping(
+        signs=signs.T,
+        local=local.T,
+        expiry=waits.T,
+        excess=jnp.zeros(len(tenure), signs.dtype),
+        lowest=signs.T,
+    )
     last, _ = jax.lax.scan(flip, first, (clocks, *computed_once((expiries, scramblers))))
-    bits, lowest = ((signs.T > 0).astype(bits.dtype) for signs in (last.signs, last.lowest))
-    return bits, jnp.maximum(last.expiry.T - N_FLIPS, 0), lowest
+    last_bits = (last.signs.T > 0).astype(bits.dtype)
+    lowest_bits = (last.lowest.T > 0).astype(bits.dtype)
+    return last_bits, jnp.maximum(last.expiry.T - N_FLIPS, 0), lowest_bits
 
 
 @jax.tree_util.register_dataclass
@@ -165,12 +177,12 @@ class Tabu(Search):
         round_best = jnp.minimum(found.score.value, tabus.round_best)
         going = Tabus(bits, waits, tabus.tenure, round_best, n_idle, best, tabus.n_steps + 1)
 
-        tenure, shake = stream.uniform(2, jnp.float32, Use.ROUND)
-        least, most = _SHAKES
-        is_flipped = stream.uniform(len(bits), jnp.float32, Use.RESTART) < least * (most / least) ** shake
+        tenure_draw, shake_draw = stream.uniform(2, jnp.float32, Use.ROUND)
+        shake = _log_uniform(_LEAST_SHAKE, _MOST_SHAKE, shake_draw)
+        is_flipped = stream.uniform(len(bits), jnp.float32, Use.RESTART) < shake
         restarted = going._replace(
             bits=best.position ^ is_flipped.astype(bits.dtype),
-            tenure=tenures(len(bits), tenure),
+            tenure=_tenures(len(bits), tenure_draw),
             round_best=jnp.full_like(round_best, jnp.inf),
         )
         return select(n_idle >= _PATIENCE, restarted, going), found
@@ -185,10 +197,10 @@ class Tabu(Search):
             stage.is_last_polish, lambda: best_distinct(problem.box, best, self.n_chains), lanes
         )
         kept = best.at(sources)
-        polishing = Tabus.start(problem, kept.position)._replace(
-            round_best=kept.score.value, n_steps=own.n_steps
-        )
-        stream = Stream.at(solver.seed, PLACING - 1 - own.n_steps[0], block.number * self.n_chains + lanes)
+        polishing = Tabus.start(problem, kept.position)
+        polishing = polishing._replace(round_best=kept.score.value, n_steps=own.n_steps)
+        label = PLACING - 1 - own.n_steps[0]  # Downwards, so that no stream is one of the anneal's.
+        stream = Stream.at(solver.seed, label, block.number * self.n_chains + lanes)
         tabus, found = self.advanced(problem, select(stage.is_last_polish, polishing, own), stream)
 
         best = jax.tree.map(lambda field, part: field.at[..., sources].set(part), best, kept.or_better(found))

@@ -1,21 +1,22 @@
 """The walk on spins: sweeps of single flips, each scored by its change in energy."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, namespace
+from gsa_jax._arrays import AnyArray, PyTree, namespace
 from gsa_jax._core.chains import Chains, Points, Refined, Walked
 from gsa_jax._discrete.neighbourhood import ModelProblem, Neighbourhood, Rises, Span
 from gsa_jax._problem.packing import static_field
 from gsa_jax._tsallis.stream import Stream, Use
 
-_HOT = 0.45  # Times the mean rise of a flip from a local minimum.
-_COLD = 0.11  # Times a typical one of the small rises.
+_HOT = 0.45  # The first temperature, as a share of the mean rise of a flip from a local minimum.
+_COLD = 0.11  # The last temperature, as a share of the geometric mean of the small rises.
 _TIE = 16  # Roundings of the largest rise, below which one counts as none.
+_LOG_MARGIN = 0.01  # Lets rises that are all equal count as small, in spite of rounding.
 
 
 def span_of(changes: jax.Array) -> Span:
@@ -31,7 +32,7 @@ def span_of(changes: jax.Array) -> Span:
         return jnp.where(where, values, 0).sum() / jnp.maximum(where.sum(dtype=sizes.dtype), 1)
 
     logarithms = jnp.log(sizes)
-    is_small = is_real & (logarithms <= mean(logarithms, is_real) + 0.01)
+    is_small = is_real & (logarithms <= mean(logarithms, is_real) + _LOG_MARGIN)
     small = jnp.where(is_real.any(), jnp.exp(mean(logarithms, is_small)), 0)
     return Span(hot=_HOT * mean(sizes, is_real), cold=_COLD * small)
 
@@ -45,7 +46,7 @@ def random_bits(size: int, stream: Stream) -> AnyArray:
 class Sweeps(NamedTuple):
     """Some sweeps, after which the energy is worked out afresh, so that no rounding error builds up."""
 
-    drawn: Any
+    drawn: PyTree  # The model's own `Thresholds`.
     n_sweeps: int
     is_start: jax.Array
 
@@ -81,7 +82,7 @@ class Flips(Neighbourhood):
         return Sweeps(problem.model.draw(stream, self.n_sweeps, rises), self.n_sweeps, is_start)
 
     def surveyed(self, problem: ModelProblem, span: Span, position: jax.Array, step: jax.Array) -> Span:
-        """Until it is known the temperature is 0, so the first step ends at local minima."""
+        """Until the span is known the temperature is 0, so the first step ends at local minima."""
         is_due = (span.hot == 0) & (step > 1)
         return problem.control_flow.when(
             is_due, lambda: span_of(problem.model.flip_changes(problem, position)), span
@@ -102,5 +103,6 @@ class Flips(Neighbourhood):
         def goes_on(descent: _Descent) -> jax.Array:
             return ~descent.is_done.all() & (descent.evals + size <= budget)
 
-        end = jax.lax.while_loop(goes_on, sweep, _Descent(position, jnp.zeros(count, bool), jnp.int32(1)))
+        start = _Descent(position, is_done=jnp.zeros(count, bool), evals=jnp.int32(1))
+        end = jax.lax.while_loop(goes_on, sweep, start)
         return Refined(Points(end.bits, problem.evaluate(end.bits)), end.is_done, end.evals * count, grads=0)

@@ -1,6 +1,7 @@
 """Problems whose point is an order."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, check_count, namespace
 from gsa_jax._discrete.numbers import row_sums, square_matrix
-from gsa_jax._discrete.text import Line, read_lines
+from gsa_jax._discrete.text import FilePath, Line, read_lines
 from gsa_jax._discrete.tours import tsplib
 from gsa_jax._limits import MOST_CITIES, check_size
 
@@ -53,7 +54,7 @@ class Tour:
         self.distances = square_matrix("distances", distances, are_distances=True)
 
     @classmethod
-    def read(cls, path: Any) -> "Tour":
+    def read(cls, path: FilePath) -> "Tour":
         """From a TSPLIB file, symmetric or asymmetric."""
         return cls._parse(read_lines(path))
 
@@ -65,15 +66,15 @@ class Tour:
         return tour
 
     @staticmethod
-    def read_order(path: Any) -> np.ndarray:
+    def read_order(path: FilePath) -> np.ndarray:
         """The cities of a TSPLIB `.tour` file, counted from 0."""
         return tsplib.parse_order(read_lines(path))
 
-    def tree_flatten(self) -> tuple[tuple, None]:
+    def tree_flatten(self) -> tuple[tuple[AnyArray], None]:
         return (self.distances,), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "Tour":
+    def tree_unflatten(cls, _: None, leaves: Sequence[AnyArray]) -> "Tour":
         tour = object.__new__(cls)
         (tour.distances,) = leaves
         return tour
@@ -103,7 +104,7 @@ class Tour:
         places = (orders.argmin(axis=1)[:, None] + xp.arange(self.size)) % self.size
         forward = xp.take_along_axis(orders, places, axis=1)
         backward = xp.roll(forward[:, ::-1], 1, axis=1)
-        turns = (self.distances == self.distances.T).all() & (
-            backward[:, 1 % self.size] < forward[:, 1 % self.size]
-        )
-        return xp.where(turns[:, None], backward, forward)
+        is_symmetric = (self.distances == self.distances.T).all()
+        second = 1 % self.size
+        is_reversed = is_symmetric & (backward[:, second] < forward[:, second])
+        return xp.where(is_reversed[:, None], backward, forward)

@@ -8,46 +8,63 @@ from gsa_jax._discrete.states import States
 from gsa_jax._discrete.tours.model import Tour
 from gsa_jax._discrete.tours.walk import N_NEIGHBOURS, Cities
 
-_HOT, _COLD = 0.4, 0.04  # Times the mean gap between a city's nearest neighbour and its fifth.
+_HOT = 0.4  # The first temperature, in units of `_length_scale`.
+_COLD = 0.04  # The last temperature, in the same units.
+_N_SCALE_NEIGHBOURS = 5  # The nearest neighbours of each city that set the length scale.
+_PROPOSAL_COST = 32  # Operations to score one move.
 
 
 def _with_finite_penalty(distances: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Forbidden edges get the least length that is worse than any tour without them. Also returns that.
+    """The distances with a penalty in place of each forbidden edge, and that penalty.
 
-    They are those that are infinite, or that share one length beyond it.
+    The penalty is just enough to make a tour with such an edge worse than any without. An edge is forbidden
+    if it is infinite, or if it is the longest and longer than the penalty that the other edges call for.
     """
     xp = namespace(distances)
+    shortest = distances.min()
 
     def penalty_above(longest: AnyArray) -> AnyArray:
-        return longest + len(distances) * (longest - distances.min()) + (longest == distances.min())
+        return longest + len(distances) * (longest - shortest) + (longest == shortest)
 
     longest = distances.max(where=distances < np.inf, initial=0)
-    ordinary = penalty_above(distances.max(where=distances < longest, initial=distances.min()))
-    is_huge = (longest > ordinary) & (distances.max() == longest)
-    penalty = xp.where(is_huge, ordinary, penalty_above(longest))
+    second_longest = distances.max(where=distances < longest, initial=shortest)
+    lower_penalty = penalty_above(second_longest)
+    is_longest_forbidden = (longest > lower_penalty) & (distances.max() == longest)
+    penalty = xp.where(is_longest_forbidden, lower_penalty, penalty_above(longest))
     if xp is np and distances.max() < penalty:
         return distances, penalty
     return xp.minimum(distances, penalty), penalty
 
 
+def _nearest(distances: AnyArray) -> AnyArray:
+    """For each row, the columns of its few nearest other cities, the nearest first."""
+    xp = namespace(distances)
+    size = len(distances)
+    count = max(min(N_NEIGHBOURS, size - 1), 1)
+    distances = xp.where(xp.eye(size, dtype=bool), np.inf, distances)
+    neighbours = xp.argpartition(distances, count - 1, axis=1)[:, :count]
+    by_distance = xp.argsort(xp.take_along_axis(distances, neighbours, axis=1), axis=1)
+    return xp.take_along_axis(neighbours, by_distance, axis=1).astype(np.int32)
+
+
+def _length_scale(cities: Cities, penalty: AnyArray) -> AnyArray:
+    """The mean range of a city's few shortest edges, or if that is 0 the spread of all allowed edges."""
+    xp = namespace(cities)
+    lengths = xp.take_along_axis(cities.distances, cities.successors, axis=1)
+    lengths = xp.where(lengths < penalty, lengths, lengths[:, :1])
+    gap = (lengths[:, :_N_SCALE_NEIGHBOURS].max(axis=1) - lengths[:, 0]).mean()
+    return xp.where(gap > 0, gap, cities.distances.std(where=cities.distances < penalty))
+
+
 def prepare_tour(tour: Tour) -> Prepared:
     xp = namespace(tour)
-    size = tour.size
     distances, penalty = as_floats(_with_finite_penalty(xp.asarray(tour.distances)))
-    count = max(min(N_NEIGHBOURS, size - 1), 1)
-
-    def nearest(matrix: AnyArray) -> AnyArray:
-        matrix = xp.where(xp.eye(size, dtype=bool), np.inf, matrix)
-        near = xp.argpartition(matrix, count - 1, axis=1)[:, :count]
-        return xp.take_along_axis(
-            near, xp.argsort(xp.take_along_axis(matrix, near, axis=1), axis=1), axis=1
-        ).astype(np.int32)
-
-    cities = Cities(distances, nearest(distances), nearest(distances.T), (distances == distances.T).all())
-    near = xp.take_along_axis(distances, cities.successors, axis=1)
-    near = xp.where(near < penalty, near, near[:, :1])
-    gap = (near[:, :5].max(axis=1) - near[:, 0]).mean()
-    scale = xp.where(gap > 0, gap, distances.std(where=distances < penalty))
-    return Prepared(
-        cities, States(size, np.dtype(np.int32), is_order=True), Span(_HOT * scale, _COLD * scale), cost=32
+    cities = Cities(
+        distances=distances,
+        successors=_nearest(distances),
+        predecessors=_nearest(distances.T),
+        is_symmetric=(distances == distances.T).all(),
     )
+    states = States(tour.size, np.dtype(np.int32), is_order=True)
+    scale = _length_scale(cities, penalty)
+    return Prepared(cities, states, Span(hot=_HOT * scale, cold=_COLD * scale), cost=_PROPOSAL_COST)

@@ -5,26 +5,44 @@ is wasted, and the tour is rewritten once for the whole batch.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from gsa_jax._arrays import AnyArray, select
+from gsa_jax._arrays import AnyArray, PyTree, power_of_two_below
 from gsa_jax._core.chains import Chains, Points, Refined, Walked
 from gsa_jax._discrete.neighbourhood import ModelProblem, Neighbourhood, Rises
 from gsa_jax._discrete.orders import Exchange, shuffled
 from gsa_jax._tsallis.stream import Stream, Use
 
-N_NEIGHBOURS = 12
-_BATCH, _BATCHES = 64, 64
-_FAR_SHARE = 1 / 32  # Of moves, which join any two cities, so that clusters can be linked anew.
-_REVERSAL, _INSERTION, _BACKWARD_INSERTION, _LONG_EXCHANGE = range(4)
-_LONGEST_INSERTION = 3
+N_NEIGHBOURS = 12  # The nearest cities to each, among which most moves choose.
+_LARGEST_BATCH = 64  # Moves that a chain scores at once.
+_BATCHES_PER_STEP = 64
+_FAR_SHARE = 1 / 32  # The share of moves that join any two cities, so that clusters can be linked anew.
+_LONGEST_INSERTION = 3  # Cities.
+_RANK_FLATNESS = 64  # The larger this is, the less nearer neighbours are favoured.
+_NOISE = 8  # Roundings of the mean edge. The polish ignores smaller gains.
+
+# The kinds of move. Each makes `other` follow `city`, and they are numbered to fit in two random bits.
+_REVERSAL = 0  # 2-opt: reverses the stretch from the city's successor to `other`.
+_INSERTION = 1  # Or-opt: moves a short stretch that begins at `other`.
+_BACKWARD_INSERTION = 2  # Or-opt: moves a short stretch that ends at `other`, and reverses it.
+_LONG_EXCHANGE = 3  # Moves the stretch from `other` to a near neighbour of the city's successor.
+
+# The kind and length of each move that the polish tries between two cities.
+_POLISH_MOVES = [
+    (_REVERSAL, 1),
+    (_INSERTION, 1),
+    (_INSERTION, 2),
+    (_INSERTION, 3),
+    (_BACKWARD_INSERTION, 2),
+    (_BACKWARD_INSERTION, 3),
+]
 
 
 def _at(array: jax.Array, *indices: jax.Array) -> jax.Array:
+    """`array[indices]`, without the cost of handling indices that are negative or out of range."""
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -37,7 +55,7 @@ class Route(NamedTuple):
     """One chain's tour."""
 
     order: jax.Array
-    places: jax.Array  # Of each city in it.
+    places: jax.Array  # Where each city is in the order.
 
     @classmethod
     def of(cls, order: jax.Array) -> "Route":
@@ -47,12 +65,12 @@ class Route(NamedTuple):
 class Choice(NamedTuple):
     """A move, as drawn without sight of the tour. It makes `other` follow `city`."""
 
-    city: Any
-    other: Any
-    kind: Any
-    length: Any  # Of an inserted stretch.
-    rank: Any  # Of the neighbour at which a long exchange ends.
-    direction: Any  # 1, or -1 to read a symmetric tour backwards.
+    city: jax.Array
+    other: jax.Array
+    kind: jax.Array
+    length: jax.Array  # Of an inserted stretch.
+    rank: jax.Array  # Of the neighbour at which a long exchange ends.
+    direction: jax.Array  # 1, or -1 to read a symmetric tour backwards.
 
 
 @jax.tree_util.register_dataclass
@@ -60,148 +78,215 @@ class Choice(NamedTuple):
 class Cities:
     distances: AnyArray
     successors: AnyArray  # (n, k): the nearest cities to go to from each.
-    predecessors: AnyArray
+    predecessors: AnyArray  # (n, k): the nearest cities to come from.
     is_symmetric: AnyArray
 
     def energies(self, problem: ModelProblem, orders: jax.Array) -> jax.Array:
         return _at(self.distances, orders, jnp.roll(orders, -1, axis=0)).sum(axis=0)
 
     def score(self, route: Route, choice: Choice) -> tuple[jax.Array, Exchange]:
-        """The change in length, and the two stretches after `city` that trade places."""
-        size, origin, kind = len(route.order), _at(route.places, choice.city), choice.kind
+        """The change in length, or inf if the move is impossible, and the stretches that trade places.
 
-        def city_at(offset: Any) -> jax.Array:
+        Offsets count along the tour from the move's city:
+
+            offset   0     1     ...  middle  middle + 1  ...  end   end + 1
+            city     city  first ...  before  after       ...  last  beyond
+        """
+        size = len(route.order)
+        origin = _at(route.places, choice.city)
+
+        def city_at(offset: int | jax.Array) -> jax.Array:
             return _at(route.order, _cyclic(origin + choice.direction * offset, size))
 
         def offset_of(city: jax.Array) -> jax.Array:
             return _cyclic(choice.direction * (_at(route.places, city) - origin), size)
 
-        reach, first = offset_of(choice.other), city_at(1)
+        reach = offset_of(choice.other)
+        first = city_at(1)
         long_end = offset_of(_at(self.predecessors, first, choice.rank))
-        is_reversal, ends_at_other = kind == _REVERSAL, (kind == _REVERSAL) | (kind == _BACKWARD_INSERTION)
+        is_reversal = choice.kind == _REVERSAL
+        ends_at_other = is_reversal | (choice.kind == _BACKWARD_INSERTION)
         middle = jnp.where(is_reversal, 1, reach - jnp.where(ends_at_other, choice.length, 1))
-        end = jnp.where(ends_at_other, reach, jnp.where(kind == _INSERTION, middle + choice.length, long_end))
-        is_possible = (middle >= 1) & (end > middle) & (end < size)
-        middle, end = jnp.where(is_possible, middle, 0), jnp.where(is_possible, end, 0)
+        forward_end = jnp.where(choice.kind == _INSERTION, middle + choice.length, long_end)
+        end = jnp.where(ends_at_other, reach, forward_end)
 
-        before, after, last, beyond = city_at(middle), city_at(middle + 1), city_at(end), city_at(end + 1)
-        removed = [(choice.city, first), (before, after), (last, beyond)]
-        added = [
-            (choice.city, choice.other),
-            (jnp.where(ends_at_other, after, last), first),
-            (before, beyond),
-        ]
-        gained, lost = (sum(_at(self.distances, *edge) for edge in edges) for edges in (added, removed))
-        return jnp.where(is_possible, gained - lost, jnp.inf), Exchange(middle, end, ends_at_other)
+        is_possible = (middle >= 1) & (end > middle) & (end < size)
+        middle = jnp.where(is_possible, middle, 0)
+        end = jnp.where(is_possible, end, 0)
+
+        before = city_at(middle)
+        after = city_at(middle + 1)
+        last = city_at(end)
+        beyond = city_at(end + 1)
+        new_last = jnp.where(ends_at_other, after, last)
+        added = self._length([(choice.city, choice.other), (new_last, first), (before, beyond)])
+        removed = self._length([(choice.city, first), (before, after), (last, beyond)])
+        change = jnp.where(is_possible, added - removed, jnp.inf)
+        return change, Exchange(middle, end, is_reversed=ends_at_other)
+
+    def _length(self, edges: list[tuple[jax.Array, jax.Array]]) -> AnyArray:
+        return sum(_at(self.distances, source, target) for source, target in edges)
 
 
 def _moved(route: Route, choice: Choice, exchange: Exchange, is_made: jax.Array) -> Route:
-    """The tour after one move, which then begins at the move's city."""
-    size, origin = len(route.order), _at(route.places, choice.city)
-    exchange = exchange._replace(middle=exchange.middle * is_made, end=exchange.end * is_made)
+    """The tour after one move. Whether or not that is made, the tour then begins at the move's city."""
+    size = len(route.order)
+    origin = _at(route.places, choice.city)
+    exchange = exchange._replace(
+        middle=jnp.where(is_made, exchange.middle, 0),
+        end=jnp.where(is_made, exchange.end, 0),
+    )
     sources = exchange.sources(jnp.arange(size, dtype=jnp.int32))
     order = _at(route.order, _cyclic(origin + choice.direction * sources, size))
-    return Route(order, exchange.targets(_cyclic(choice.direction * (route.places - origin), size)))
+    offsets = _cyclic(choice.direction * (route.places - origin), size)
+    return Route(order, exchange.targets(offsets))
 
 
-def _pick(tree: Any, index: jax.Array) -> Any:
+def _pick(tree: PyTree, index: jax.Array) -> PyTree:
     return jax.tree.map(lambda field: _at(field, index), tree)
 
 
 class Batches(NamedTuple):
-    choices: Choice  # (batches, batch, chains)
+    """One step's moves. Each array is (batches, moves in a batch, chains)."""
+
+    choices: Choice
     rises: jax.Array
     is_start: jax.Array
 
     def walk(self, problem: ModelProblem, chains: Chains) -> Walked:
-        def one(route: Route, choices: Choice, rises: jax.Array) -> tuple[Route, jax.Array]:
-            changes, exchanges = problem.model.score(route, choices)
-            count = len(rises)
-            first = jnp.where(changes < rises, jnp.arange(count, dtype=jnp.int32), count).min()
-            choice, exchange = _pick((choices, exchanges), jnp.minimum(first, count - 1))
-            return _moved(route, choice, exchange, (first < count) & ~self.is_start), first
+        batch_size = self.rises.shape[1]
 
-        routes, batch = jax.vmap(Route.of)(chains.current.position.T), self.rises.shape[1]
-        draws = jax.tree.map(lambda field: field.swapaxes(1, 2), (self.choices, self.rises))
-        routes, firsts = jax.lax.scan(lambda routes, draws: jax.vmap(one)(routes, *draws), routes, draws)
+        def make_first_accepted(route: Route, choices: Choice, rises: jax.Array) -> tuple[Route, jax.Array]:
+            """Also returns the index of that move, or the batch's size if there is none."""
+            changes, exchanges = problem.model.score(route, choices)
+            first = jnp.where(changes < rises, jnp.arange(batch_size, dtype=jnp.int32), batch_size).min()
+            choice, exchange = _pick((choices, exchanges), jnp.minimum(first, batch_size - 1))
+            is_made = (first < batch_size) & ~self.is_start
+            return _moved(route, choice, exchange, is_made), first
+
+        def walk_batch(routes: Route, batch: tuple[Choice, jax.Array]) -> tuple[Route, jax.Array]:
+            return jax.vmap(make_first_accepted)(routes, *batch)
+
+        routes = jax.vmap(Route.of)(chains.current.position.T)
+        batches = jax.tree.map(lambda field: field.swapaxes(1, 2), (self.choices, self.rises))
+        routes, firsts = jax.lax.scan(walk_batch, routes, batches)
         current = Points(routes.order.T, problem.evaluate(routes.order.T))
-        n_judged = jnp.minimum(firsts + 1, batch).sum(axis=0, dtype=jnp.float32)
-        acceptance = (firsts < batch).sum(axis=0, dtype=jnp.float32) / n_judged
+
+        n_judged = jnp.minimum(firsts + 1, batch_size).sum(axis=0, dtype=jnp.float32)
+        n_accepted = (firsts < batch_size).sum(axis=0, dtype=jnp.float32)
+        acceptance = n_accepted / n_judged
         evals = jnp.where(self.is_start, len(acceptance), self.rises.size)
         return Walked(Chains(current, chains.best.or_better(current)), acceptance, evals)
+
+
+def _byte(words: jax.Array, index: int) -> jax.Array:
+    return ((words >> 8 * index) & 0xFF).astype(jnp.int32)
+
+
+def _neighbour_rank(byte: jax.Array, n_neighbours: int) -> jax.Array:
+    """From a random byte. Nearer neighbours come up more often."""
+    return byte * (byte + _RANK_FLATNESS) * n_neighbours // (256 * (256 + _RANK_FLATNESS))
+
+
+def _draw_choices(cities: Cities, stream: Stream, count: int) -> Choice:
+    size, n_neighbours = cities.successors.shape
+    city = stream.below(count, size, Use.PLACE)
+    words = stream.bits(count, Use.CHOICE)  # Each byte is a draw of its own.
+
+    is_far = _byte(words, 1) < 256 * _FAR_SHARE
+    far_city = stream.below(count, size, Use.PARTNER)
+    near_city = _at(cities.successors, city, _neighbour_rank(_byte(words, 0), n_neighbours))
+
+    last_byte = _byte(words, 3)
+    kind_bits = last_byte & 0b011
+    is_backward = (last_byte & 0b100) > 0
+    length_bits = last_byte >> 3
+    # Reversing a stretch changes its length unless the distances are symmetric.
+    asymmetric_kind = jnp.where(kind_bits == 0, _INSERTION, _LONG_EXCHANGE)
+    return Choice(
+        city=city,
+        other=jnp.where(is_far, far_city, near_city),
+        kind=jnp.where(cities.is_symmetric, kind_bits, asymmetric_kind),
+        length=1 + length_bits % _LONGEST_INSERTION,
+        rank=_neighbour_rank(_byte(words, 2), n_neighbours),
+        direction=jnp.where(cities.is_symmetric & is_backward, -1, 1).astype(jnp.int32),
+    )
+
+
+class _Descent(NamedTuple):
+    """The polish of several tours, which lie along the first axis."""
+
+    routes: Route
+    city: jax.Array  # Whose moves are tried next.
+    n_idle: jax.Array  # Cities in a row that had no move to make.
+    evals: jax.Array  # For each tour.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Reconnections(Neighbourhood):
-    def _shape(self, problem: ModelProblem) -> tuple[int, int]:
-        return _BATCHES, min(_BATCH, 2 ** problem.box.dim.bit_length() // 2)
+    def _batch_size(self, problem: ModelProblem) -> int:
+        return min(_LARGEST_BATCH, power_of_two_below(problem.box.dim))
 
     def evals_per_step(self, problem: ModelProblem) -> int:
-        return int(np.prod(self._shape(problem)))
+        return _BATCHES_PER_STEP * self._batch_size(problem)
 
     def place(self, problem: ModelProblem, stream: Stream, known: AnyArray | None) -> AnyArray:
         return shuffled(problem.box.dim, stream)
 
     def draw(self, problem: ModelProblem, stream: Stream, rises: Rises, is_start: jax.Array) -> Batches:
-        cities, size, count = problem.model, problem.box.dim, self.evals_per_step(problem)
-        city, bits = stream.below(count, size, Use.PLACE), stream.bits(count, Use.CHOICE)
-
-        def byte(index: int) -> jax.Array:
-            return (bits >> 8 * index & 255).astype(jnp.int32)
-
-        def rank(byte: jax.Array) -> jax.Array:  # Nearer neighbours come up more often.
-            return byte * (byte + 64) * cities.successors.shape[1] // (256 * 320)
-
-        is_far = byte(1) < 256 * _FAR_SHARE
-        other = jnp.where(
-            is_far, stream.below(count, size, Use.PARTNER), _at(cities.successors, city, rank(byte(0)))
-        )
-        # Reversing a stretch changes its length unless the distances are symmetric.
-        kind = jnp.where(cities.is_symmetric, byte(3) & 3, jnp.where(byte(3) & 3, _LONG_EXCHANGE, _INSERTION))
-        direction = jnp.where(cities.is_symmetric & (byte(3) & 4 > 0), -1, 1).astype(jnp.int32)
-        choices = Choice(city, other, kind, 1 + (byte(3) >> 3) % _LONGEST_INSERTION, rank(byte(2)), direction)
-        shape = *self._shape(problem), -1
+        count = self.evals_per_step(problem)
+        shape = (_BATCHES_PER_STEP, self._batch_size(problem), -1)
+        choices = _draw_choices(problem.model, stream, count)
         choices = jax.tree.map(lambda field: field.reshape(shape), choices)
         return Batches(choices, rises(stream, count).reshape(shape), is_start)
 
     def cost(self, problem: ModelProblem) -> int:
-        return len(_EVERY_MOVE) * problem.box.dim**2
+        return len(_POLISH_MOVES) * problem.box.dim**2
 
     def refine(self, problem: ModelProblem, position: jax.Array, budget: jax.Array) -> Refined:
         """City by city, make the best of all its 2-opt and Or-opt moves, until none shortens the tour."""
-        (size, count), cities = position.shape, problem.model
-        kind, length = (jnp.repeat(column, size) for column in jnp.array(_EVERY_MOVE, jnp.int32).T)
+        size, count = position.shape
+        cities = problem.model
+        n_moves = len(_POLISH_MOVES) * size
+        kind, length = (jnp.repeat(column, size) for column in jnp.array(_POLISH_MOVES, jnp.int32).T)
         kind = jnp.where(cities.is_symmetric, kind, _INSERTION)
-        other, zeros = jnp.tile(jnp.arange(size, dtype=jnp.int32), len(_EVERY_MOVE)), jnp.zeros_like(kind)
-        noise = 8 * jnp.finfo(cities.distances.dtype).eps * jnp.abs(problem.evaluate(position).value) / size
+        other = jnp.tile(jnp.arange(size, dtype=jnp.int32), len(_POLISH_MOVES))
+        eps = jnp.finfo(cities.distances.dtype).eps
+        noise = _NOISE * eps * jnp.abs(problem.evaluate(position).value) / size
 
-        def improve(route: Route, city: jax.Array, idle: jax.Array, noise: jax.Array) -> tuple:
-            choices = Choice(zeros + city, other, kind, length, zeros, zeros + 1)
+        def improve(
+            route: Route, city: jax.Array, n_idle: jax.Array, noise: jax.Array
+        ) -> tuple[Route, jax.Array, jax.Array]:
+            choices = Choice(
+                city=jnp.full_like(kind, city),
+                other=other,
+                kind=kind,
+                length=length,
+                rank=jnp.zeros_like(kind),
+                direction=jnp.ones_like(kind),
+            )
             changes, exchanges = cities.score(route, choices)
             is_made = changes.min() < -noise
             choice, exchange = _pick((choices, exchanges), changes.argmin())
             route = _moved(route, choice, exchange, is_made)
-            return route, *select(is_made, (city, 0 * idle), ((city + 1) % size, idle + 1))
+            next_city = jnp.where(is_made, city, (city + 1) % size)
+            return route, next_city, jnp.where(is_made, 0, n_idle + 1)
 
-        def advance(carry: tuple) -> tuple:
-            routes, city, idle, evals = carry
-            return *jax.vmap(improve)(routes, city, idle, noise), evals + len(kind)
+        def advance(descent: _Descent) -> _Descent:
+            routes, city, n_idle = jax.vmap(improve)(descent.routes, descent.city, descent.n_idle, noise)
+            return _Descent(routes, city, n_idle, descent.evals + n_moves)
 
-        start = jax.vmap(Route.of)(position.T), zeros[:1].repeat(count), zeros[:1].repeat(count), jnp.int32(2)
-        routes, _, idle, evals = jax.lax.while_loop(
-            lambda carry: (carry[2] < size).any() & (carry[3] + len(kind) <= budget), advance, start
+        def goes_on(descent: _Descent) -> jax.Array:
+            return (descent.n_idle < size).any() & (descent.evals + n_moves <= budget)
+
+        start = _Descent(
+            routes=jax.vmap(Route.of)(position.T),
+            city=jnp.zeros(count, jnp.int32),
+            n_idle=jnp.zeros(count, jnp.int32),
+            evals=jnp.int32(2),  # The whole tour is evaluated before the descent and after it.
         )
-        return Refined(
-            Points(routes.order.T, problem.evaluate(routes.order.T)),
-            idle >= size,
-            evals * count,
-            0,
-        )
-
-
-_EVERY_MOVE = [
-    (_REVERSAL, 1),
-    (_INSERTION, 1),
-    *((kind, length) for kind in (_INSERTION, _BACKWARD_INSERTION) for length in (2, 3)),
-]
+        end = jax.lax.while_loop(goes_on, advance, start)
+        orders = end.routes.order.T
+        points = Points(orders, problem.evaluate(orders))
+        return Refined(points, is_minimum=end.n_idle >= size, evals=end.evals * count, grads=0)
