@@ -21,7 +21,7 @@ COMMANDS = {
     "drop_in": "benchmarks.drop_in --seeds 3",
     "fits": "benchmarks.fits compiled coverage lmfit --data {data}",
     "numpy_fits": "benchmarks.fits numpy --seeds 2 --data {data}",
-    "many_fits": "benchmarks.many_fits --peers scipy lmfit nlsq evolution",
+    "many_fits": "benchmarks.many_fits",
     "scipy_suite": "benchmarks.scipy_suite",
     "penalties": "benchmarks.penalties --seeds 1",
     "spins": "benchmarks.spins race cuts glasses large dense acceptance --seeds 2 --data {data}",

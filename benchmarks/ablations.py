@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from benchmarks import peers, suites
-from benchmarks.time_to_answer import FIRST_SEED
+from benchmarks.timing import FIRST_SEED
 from gsa_jax._continuous.descents import grouping
 from gsa_jax._continuous.islands import adaptation, shape, sweeps
 from gsa_jax._programs import programs

@@ -212,10 +212,11 @@ def main() -> int:
         counts, seconds = measure(case)
         is_over |= counts.exceeds(case.ceiling)
         report(case.name, counts, case.ceiling, seconds, reference)
-    if only in "a batch of fits":
+    name = "a batch of fits, an iteration"
+    if only in name:
         counts, seconds = batch_of_fits()
         is_over |= counts.exceeds(BATCH_CEILING)
-        report("a batch of fits, an iteration", counts, BATCH_CEILING, seconds, reference)
+        report(name, counts, BATCH_CEILING, seconds, reference)
     return int(is_over)
 
 

@@ -162,7 +162,8 @@ def main() -> None:
     parser.add_argument("--fits", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=1000)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
-    parser.add_argument("--peers", nargs="*", default=["scipy", "lmfit", "evolution"], help="or nlsq")
+    peers = ["scipy", "lmfit", "nlsq", "evolution"]
+    parser.add_argument("--peers", nargs="*", choices=peers, default=peers)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")

@@ -20,10 +20,9 @@ import scipy.stats
 
 import gsa_jax as gsa
 from benchmarks.models import HELD_OUT, MODELS, Model
-from benchmarks.timing import timed
+from benchmarks.timing import FIRST_SEED, timed
 
 ROOT = Path(__file__).parent.parent
-FIRST_SEED = 1000  # The defaults were tuned on seeds below 100.
 N_AGREEING = 4  # Restarted L-BFGS-B has converged when this many descents reach its lowest value.
 MOST_RESTARTS = 64  # Restarted L-BFGS-B gives up after this many descents.
 TIGHT = {"ftol": 1e-13, "gtol": 1e-9, "maxiter": 2000}

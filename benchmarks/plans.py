@@ -7,7 +7,7 @@ import jax
 import scipy.stats
 
 from benchmarks import peers, suites
-from benchmarks.time_to_answer import FIRST_SEED
+from benchmarks.timing import FIRST_SEED
 from gsa_jax import _hardware
 
 CHOSEN = {"bbob20": ("rastrigin_rotated", "bent_cigar"), "rastrigin30": ("rastrigin30",)}

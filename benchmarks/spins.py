@@ -69,7 +69,8 @@ def peer(
 def on_all_cores(
     pool: Pool, name: str, couplings: scipy.sparse.coo_array, fields: np.ndarray, reads: int, sweeps: int
 ) -> tuple[float, float]:
-    shares = [(name, couplings, fields, reads // CORES, sweeps, seed) for seed in range(CORES)]
+    counts = [len(part) for part in np.array_split(range(reads), min(CORES, reads))]
+    shares = [(name, couplings, fields, count, sweeps, seed) for seed, count in enumerate(counts)]
     seconds, energies = zip(*pool.starmap(peer, shares), strict=True)
     return max(seconds), min(energies)
 

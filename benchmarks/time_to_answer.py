@@ -10,8 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks import peers, suites
-
-FIRST_SEED = 1000  # The defaults were tuned on seeds below 100.
+from benchmarks.timing import FIRST_SEED
 
 
 def seconds_to_solve(rows: list[dict]) -> np.ndarray:

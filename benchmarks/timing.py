@@ -1,4 +1,4 @@
-"""Timing one call."""
+"""Timing one call, and the seeds that are measured on."""
 
 import time
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from typing import TypeVar
 import jax
 
 Outcome = TypeVar("Outcome")
+
+FIRST_SEED = 1000  # The defaults were tuned on seeds below 100.
 
 
 def timed(run: Callable[..., Outcome], *arguments: object, **options: object) -> tuple[float, Outcome]:

@@ -58,6 +58,24 @@ def computed_once(tree: PyTree) -> PyTree:
     return jax.lax.optimization_barrier(tree)
 
 
+def on_device(tree: PyTree) -> PyTree:
+    """JAX arrays, but for any that JAX would round because x64 is off."""
+
+    def can_place(leaf: object) -> bool:
+        if not isinstance(leaf, np.ndarray | np.generic):
+            return False
+        return jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
+
+    leaves, structure = jax.tree.flatten(tree)
+    placed = iter(jax.device_put([leaf for leaf in leaves if can_place(leaf)]))
+    return jax.tree.unflatten(structure, [next(placed) if can_place(leaf) else leaf for leaf in leaves])
+
+
+def ceil_div(dividend: AnyArray, divisor: AnyArray) -> AnyArray:
+    """The quotient of whole numbers, rounded up."""
+    return -(-dividend // divisor)
+
+
 def power_of_two_below(number: float) -> int:
     """The largest power of two that is at most the number, or 1."""
     return 2 ** (max(int(number), 1).bit_length() - 1)

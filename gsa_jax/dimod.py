@@ -122,7 +122,8 @@ class GSASampler(dimod.Sampler, dimod.Initialized):
             initial_states_generator: For the reads beyond those: "random", "tile" or "none".
             interrupt_function: Called after each read. If it returns true, no more are returned.
             options: `beta_schedule_type`, `beta_schedule` and `num_sweeps_per_beta`, and `minimize`'s
-                `method`, `n_chains`, `n_steps`, `max_evals`, `max_time` and `devices`. Others get a warning.
+                `method`, `n_chains`, `n_steps`, `max_evals`, `max_time` and `devices`. Unknown ones get a
+                warning. `randomize_order`, `patience` and `progress` are accepted and ignored.
         """
         began = time.perf_counter_ns()
         options = self.remove_unknown_kwargs(**options)

@@ -159,7 +159,7 @@ def _require_affordable_starts(solver: Solver, limits: Limits, options: Options)
         )
 
 
-def _version_1_identity(task: Task, options: Options) -> dict[str, list]:
+def _version_1_identity(task: Task, options: Options) -> dict[str, str]:
     """Version 1 of the checkpoint knew only the arrays of JAX functions, and drew its seed otherwise."""
     objective = [] if isinstance(task.objective.fun, HostFunction) else task.objective.fun
     traced_data = [
@@ -168,7 +168,7 @@ def _version_1_identity(task: Task, options: Options) -> dict[str, list]:
         if not isinstance(function, HostCall)
     ]
     arrays = [leaf for leaf in jax.tree.leaves((objective, traced_data)) if is_array(leaf)]
-    return {"args (objective values)": [digest(arrays)], "key": [digest(old_seed(options.key))]}
+    return {"args (objective values)": digest(arrays), "key": digest(old_seed(options.key))}
 
 
 def _identify(checkpoint: Checkpoint, solver: Solver, task: Task, limits: Limits, options: Options) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._arrays import AnyArray, PyTree, ceil_div
 from gsa_jax._core.limits import Limits
 from gsa_jax._core.state import Block, Run, Turn
 from gsa_jax._problem.problem import Problem
@@ -54,7 +54,7 @@ class ChainLayout(NamedTuple):
 
     @property
     def n_blocks(self) -> int:
-        return -(-self.n_chains // self.width)
+        return ceil_div(self.n_chains, self.width)
 
 
 class Method(abc.ABC):

@@ -75,7 +75,8 @@ class Rules(NamedTuple):
         )
         # A stage may be cut anywhere, so only at these places is the best value sure to be seen.
         is_seen = self.is_pause(run.step) | (turn.n_taken == 0) | (limit != RUNNING)
-        is_between_steps = ~turn.is_counted & (turn.n_taken > 0)
+        # No rule cuts a turn that lies between two steps, unless a host function has spent the budget in it.
+        is_between_steps = ~turn.is_counted & (turn.n_taken > 0) & can_afford_step
         return _first(
             ((run.step < 0) | is_between_steps, RUNNING),
             (is_seen & best.is_feasible & (best.value == -np.inf), Status.UNBOUNDED),

@@ -45,6 +45,9 @@ def _of_closure(function: types.FunctionType, depth: int) -> Hashable:
         return function
     held.extend(function.__defaults__ or ())
     held.extend((function.__kwdefaults__ or {}).values())
+    if str(function.__module__).startswith("jax."):
+        # JAX wraps a callback with a new dict of its static arguments, which nothing changes afterwards.
+        held = [tuple(item.items()) if isinstance(item, dict) else item for item in held]
     # Lists and arrays are compared by identity, since the callback may change them.
     parts = (
         _Same(item) if isinstance(item, list | np.ndarray) else _of_value(item, depth + 1) for item in held

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, is_traced, namespace
+from gsa_jax._arrays import AnyArray, PyTree, is_traced, namespace, on_device
 from gsa_jax._core.chains import Points
 from gsa_jax._core.count import Count
 from gsa_jax._core.rules import Rules
@@ -72,19 +72,6 @@ def _counts(evals: Count, grads: Count, *others: Spent) -> tuple[Count, Count]:
     more_evals = xp.asarray(sum(spent.evals for spent in others), np.int32)
     more_grads = xp.asarray(sum(spent.grads for spent in others), np.int32)
     return evals.plus(more_evals), grads.plus(more_grads)
-
-
-def _on_device(tree: PyTree) -> PyTree:
-    """JAX arrays, but for any that JAX would round because x64 is off."""
-
-    def can_place(leaf: object) -> bool:
-        if not isinstance(leaf, np.ndarray | np.generic):
-            return False
-        return jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
-
-    leaves, structure = jax.tree.flatten(tree)
-    placed = iter(jax.device_put([leaf for leaf in leaves if can_place(leaf)]))
-    return jax.tree.unflatten(structure, [next(placed) if can_place(leaf) else leaf for leaf in leaves])
 
 
 def _history(run: Run) -> History | None:
@@ -222,5 +209,5 @@ class ResultBuilder(NamedTuple):
                 _njev=njev,
                 _candidates=candidates._replace(chains=chains),
                 _layout=layout,
-                **_on_device(shown),
+                **on_device(shown),
             )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, is_array
+from gsa_jax._arrays import AnyArray, PyTree, is_array, on_device
 from gsa_jax._core.count import Count
 from gsa_jax._problem.layout import Layout, Slot
 from gsa_jax._problem.packing import Packed, pack
@@ -99,17 +99,12 @@ def _store_leaves(tree: PyTree, name: str, arrays: Arrays) -> list[Json]:
     return [_store_leaf(leaf, f"{name}/{index}", arrays) for index, leaf in enumerate(jax.tree.leaves(tree))]
 
 
-def _on_device(array: np.ndarray) -> AnyArray:
-    """A JAX array, unless that would round a float64 because x64 is off."""
-    return jax.device_put(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
-
-
 def _load_leaf(entry: Json, arrays: Arrays, fallback: PyTree = None) -> PyTree:
     """`fallback` stands for a leaf that could not be stored, such as a function."""
     if "key" in entry:
         return jax.random.wrap_key_data(jnp.asarray(arrays[entry["array"]]), impl=entry["key"])
     if "array" in entry:
-        return _on_device(arrays[entry["array"]].astype(jnp.dtype(entry["dtype"])))
+        return on_device(arrays[entry["array"]].astype(jnp.dtype(entry["dtype"])))
     return entry.get("value", fallback)
 
 
@@ -137,7 +132,7 @@ def _load_field(name: str, template: PyTree, arrays: Arrays) -> PyTree:
     if template is None or is_absent:
         return None
     if template is _ARRAY:
-        return _on_device(arrays[name])
+        return on_device(arrays[name])
     parts = template._asdict().items()
     return template._make([_load_field(f"{name}/{field}", part, arrays) for field, part in parts])
 
@@ -254,7 +249,7 @@ def _load_fields(header: Json, arrays: Arrays, template_of_x: PyTree) -> Fields:
     if fields["_fit"] is not None:
         fields["_fit"] = _whole_fit(fields["_fit"], header, arrays)
     fields["chains"] = ChainBests(
-        chains_x, fun=_on_device(arrays["chains/fun"]), violation=_on_device(arrays["chains/violation"])
+        chains_x, fun=on_device(arrays["chains/fun"]), violation=on_device(arrays["chains/violation"])
     )
     return fields
 

@@ -134,8 +134,9 @@ def rival(
     for minimum in minima:
         is_apart = np.abs(minimum.values - x) > least_distance
         if minimum.is_polished and minimum.fun <= fun + margin and is_apart.any():
+            verdict = "about as well" if minimum.fun >= fun - rounding else "a little better"
             return (
-                f"Another minimum fits about as well ({minimum.fun:.6g} against {fun:.6g}), with other "
+                f"Another minimum fits {verdict} ({minimum.fun:.6g} against {fun:.6g}), with other "
                 f"values of {_listed(labels, is_apart)}. The standard errors describe this one only."
             )
     return None

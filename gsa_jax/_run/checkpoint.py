@@ -46,9 +46,10 @@ class Checkpoint:
 
         # The caller fills in these three, which describe the present call.
         self.identity: dict[str, Any] = {}
-        self.old_identity: dict[str, list[Any]] = {}  # Entries as version 1 would have written them.
+        self.old_identity: dict[str, Any] = {}  # Entries as version 1 would have written them.
         self.samples: ConstraintSamples | None = None
 
+        self._step = 0  # The saved run's.
         self._due_at = 0.0
         self._has_warned = False
         self._probes: Points | None = None
@@ -57,6 +58,7 @@ class Checkpoint:
     def _read(self) -> upgrade.Contents:
         try:
             header, arrays = upgrade.to_latest(*storage.read(self.path, "checkpoint"))
+            self._step = header["step"]
             n_chains = header["identity"]["n_chains"]
             self.layout = ChainLayout(n_chains, width=arrays["blocks/best_step"].shape[1])
         except KeyError as error:
@@ -105,13 +107,13 @@ class Checkpoint:
         )
 
     def _check_identity(self, saved: dict[str, Any]) -> None:
-        allowed = {name: [value] for name, value in self.identity.items()}
+        expected = dict(self.identity)
         if self.version == 1:
-            del allowed["args"]
-            allowed |= self.old_identity
-        for name, values in allowed.items():
-            if saved.get(name) not in values:
-                details = f" ({saved.get(name)}, not {values[0]})" if name in SHOWN else ""
+            del expected["args"]
+            expected |= self.old_identity
+        for name, value in expected.items():
+            if saved.get(name) != value:
+                details = f" ({saved.get(name)}, not {value})" if name in SHOWN else ""
                 raise self.refusal(f"was written with other {name}{details}")
 
     def _restore(self, arrays: storage.Arrays, prefix: str, fresh: PyTree) -> PyTree:
@@ -167,7 +169,7 @@ class Checkpoint:
         if self.samples is not None and (changed := self.samples.first_changed(arrays)):
             raise self.refusal(f"was written when {changed} gave other values")
 
-        run = self._restore_run(engine, rules, starts, arrays, header["step"])
+        run = self._restore_run(engine, rules, starts, arrays, self._step)
         blocks = run.blocks
         number, lane = divmod(int(run.incumbent.chain), engine.solver.width)
         best = jax.tree.map(lambda field: field[number, ..., lane, None], blocks.chains.best)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from gsa_jax._arrays import ceil_div
 from gsa_jax._core.rules import longest_gap
 from gsa_jax._core.search import Account
 from gsa_jax._core.solver import Solver
@@ -91,11 +92,11 @@ class Plan:
 def build_plan(solver: Solver, hardware: Hardware) -> Plan:
     n_blocks = solver.n_blocks
     n_devices = len(hardware.devices)
-    per_device = -(-n_blocks // (hardware.count_calls(n_blocks) * n_devices))
+    per_device = ceil_div(n_blocks, hardware.count_calls(n_blocks) * n_devices)
     blocks_per_call = per_device * n_devices
     return Plan(
         hardware,
-        n_calls=-(-n_blocks // blocks_per_call),
+        n_calls=ceil_div(n_blocks, blocks_per_call),
         blocks_per_call=blocks_per_call,
         scan_length=hardware.scan_length(longest_gap(solver)),
     )

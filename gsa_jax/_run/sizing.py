@@ -1,6 +1,6 @@
 """How many chains run, in what blocks, and whether they fit in memory."""
 
-from gsa_jax._arrays import power_of_two_below
+from gsa_jax._arrays import ceil_div, power_of_two_below
 from gsa_jax._core.method import ChainLayout, Sizes
 from gsa_jax._core.solver import Solver
 from gsa_jax._hardware import Hardware
@@ -15,7 +15,7 @@ _FEWEST_STEPS = 3  # A budget pays for this many steps before it pays for a meth
 
 def default_chains(sizes: Sizes, problem: Problem, hardware: Hardware) -> int:
     if sizes.chains_multiple is not None:
-        return -(-sizes.default_chains // sizes.chains_multiple) * sizes.chains_multiple
+        return ceil_div(sizes.default_chains, sizes.chains_multiple) * sizes.chains_multiple
     return max(sizes.default_chains, hardware.filling_chains(sizes.block_width, problem.traits.cost))
 
 
@@ -35,14 +35,14 @@ def lay_out(sizes: Sizes, n_chains: int) -> ChainLayout:
     """In blocks of a width near the method's own that divides the chains evenly, if there is one."""
     if sizes.chains_multiple is not None:
         return ChainLayout(n_chains, width=n_chains)
-    blocks_to_hold_all = -(-n_chains // sizes.block_width)
+    blocks_to_hold_all = ceil_div(n_chains, sizes.block_width)
     narrowest = min(sizes.narrowest_block, sizes.block_width)
     blocks_to_share = min(n_chains // narrowest, sizes.fewest_blocks)
     fewest = max(blocks_to_hold_all, blocks_to_share)
     # Odd numbers of blocks come last, since an even number keeps more cores equally busy.
     counts = sorted(range(fewest, 2 * fewest + 1), key=lambda count: count > 1 and count % 2 == 1)
     n_blocks = next((count for count in counts if n_chains % count == 0), counts[0])
-    return ChainLayout(n_chains, width=-(-n_chains // n_blocks))
+    return ChainLayout(n_chains, width=ceil_div(n_chains, n_blocks))
 
 
 def check_chains_fit(

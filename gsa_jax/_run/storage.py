@@ -92,7 +92,9 @@ def _check_format(path: Path, kind: str, header: Any) -> None:
     if found != f"gsa_jax {kind}":
         raise ValueError(f"{path} is a {found} file, not a {kind}.")
     version = header.get("version")
-    if version not in range(1, VERSIONS[kind] + 1):
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{path} is damaged: its format version is {version!r}.")
+    if version > VERSIONS[kind]:
         raise ValueError(f"{path} has format version {version}, from a newer gsa_jax. Upgrade to read it.")
 
 

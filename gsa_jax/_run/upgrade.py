@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gsa_jax._arrays import ceil_div
 from gsa_jax._core.chains import Points
 from gsa_jax._run.storage import Arrays, Header
 
@@ -55,9 +56,9 @@ def _from_version_1(header: Header, old: Arrays) -> Contents:
     ticks_per_step = 1
     if header["identity"]["method"].get("move") == "sequential":
         dim = arrays["blocks/chains/current/position"].shape[1]
-        ticks_per_step = -(-dim // _WINDOW)
+        ticks_per_step = ceil_div(dim, _WINDOW)
     step = header["tick"] // ticks_per_step
-    best_step = -(-old["blocks/best_tick"] // ticks_per_step)
+    best_step = ceil_div(old["blocks/best_tick"], ticks_per_step)
     arrays["blocks/best_step"] = np.minimum(best_step, step).astype(np.int32)
     return header | {"step": step}, arrays
 

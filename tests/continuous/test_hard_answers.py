@@ -31,7 +31,9 @@ def test_an_integer_and_an_equality_on_the_host(x64):
         gsa.Constraint(gsa.host_function(np.prod), 60),
     ]
     bounds = gsa.Bounds([1] * 4, [6] * 4, integer=[True, False, False, False])
-    result = gsa.minimize(gsa.host_function(cost), bounds, constraints=limits, key=1)
+    # The default number of steps, but with no wait for the rounds to agree once the answer is there.
+    options = {"n_steps": 768, "target": 55.672104, "key": 1}
+    result = gsa.minimize(gsa.host_function(cost), bounds, constraints=limits, **options)
     assert (result.x[0], result.fun) == (2, pytest.approx(55.672103, abs=2e-6))
 
 

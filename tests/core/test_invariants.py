@@ -28,7 +28,8 @@ def on_host(x):
 
 
 def in_jax(x):
-    jax.debug.callback(lambda words: LOG.append(np.array(words).view(x.dtype).ravel()), as_words(x))
+    dtype = x.dtype.name  # A callback that held x itself would be a new one in each call, and compile anew.
+    jax.debug.callback(lambda words: LOG.append(np.array(words).view(dtype).ravel()), as_words(x))
     return formula(x, jnp)
 
 

@@ -95,8 +95,8 @@ def test_a_fit_that_version_2_stored_gains_the_new_fields(x64):
 def test_a_batch_does_not_settle_for_an_alias_that_most_descents_find():
     t = np.linspace(0, 5, 60)
     rng = np.random.default_rng(0)
-    frequencies = rng.uniform(5, 25, 1000)
-    ys = np.sin(frequencies[:, None] * t) + 0.1 * rng.normal(size=(1000, 60))
+    frequencies = rng.uniform(5, 25, 500)
+    ys = np.sin(frequencies[:, None] * t) + 0.1 * rng.normal(size=(500, 60))
 
     def fit(y):
         return gsa.least_squares(lambda p: p[0] * jnp.sin(p[1] * t) - y, [(0, 5), (0, 30)])

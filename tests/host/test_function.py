@@ -63,7 +63,7 @@ def test_an_interrupt_inside_the_function_keeps_the_best_point(x64):
 def test_constraints_and_args_work_on_the_host(x64):
     on_circle = gsa.Constraint(gsa.host_function(lambda x: math.hypot(*x)), 1, 1)
     fun = gsa.host_function(lambda x, weights: x @ weights)
-    result = gsa.minimize(fun, [(-2, 2)] * 2, args=([3, 4],), constraints=on_circle)
+    result = gsa.minimize(fun, [(-2, 2)] * 2, args=([3, 4],), constraints=on_circle, n_steps=32)
     np.testing.assert_allclose(result.x, [-0.6, -0.8], atol=1e-3)
 
 
@@ -102,3 +102,9 @@ def test_it_runs_where_jax_has_no_cpu_back_end(monkeypatch):
         gsa.host_function(lambda x: (x[0] - 1) ** 2), [(0, 3)], method=gsa.GSA(), polish=False
     )
     assert result.x[0] == pytest.approx(1, abs=0.1)
+
+
+def test_a_budget_that_ends_among_the_descents_is_named_by_the_status(x64):
+    for max_evals in range(400, 900, 100):
+        result = gsa.minimize(gsa.host_function(rosenbrock), BOUNDS, max_evals=max_evals, key=1)
+        assert (result.status, result.nfev <= max_evals) == (gsa.Status.MAX_EVALS, True)

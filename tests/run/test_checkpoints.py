@@ -104,8 +104,18 @@ def test_a_bad_file_is_refused_and_kept(saved):
     header = json.loads(arrays["header"].tobytes()) | {"version": 4}
     np.savez(saved, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     newer = saved.read_bytes()
+    header["version"] = 3
+    del header["step"]
+    np.savez(saved, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    stepless = saved.read_bytes()
     np.savez(saved, other=np.zeros(3))
-    cases = {newer: "newer", saved.read_bytes(): "not a gsa_jax", b"a,b\n": "not a gsa_jax", b"": "truncated"}
+    cases = {stepless: "lacks 'step'"}
+    cases |= {
+        newer: "newer",
+        saved.read_bytes(): "not a gsa_jax",
+        b"a,b\n": "not a gsa_jax",
+        b"": "truncated",
+    }
     cases |= {good[:-50]: "truncated", good[:900] + bytes(50) + good[950:]: "damaged"}
     cases |= {(STORED / "result-1.npz").read_bytes(): "result file, not a checkpoint"}
     for content, words in cases.items():

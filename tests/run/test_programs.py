@@ -105,3 +105,18 @@ def test_a_new_lambda_and_a_new_float_inside_a_loop_compile_nothing(compilations
 def test_a_solve_that_fails_in_part_of_the_box_points_to_the_remedy():
     with pytest.raises(Exception, match="throw=False"):
         gsa.minimize(decay_misfit, [(0, 1000)], args=(0.5,), polish=False, **BRIEF)
+
+
+@pytest.mark.parametrize("label", ["first", "second"])
+def test_a_debug_callback_compiles_once_and_gets_its_own_arguments(label, compilations):
+    heard = []
+
+    def logged(x):
+        jax.debug.callback(lambda name, _: heard.append(name), label, x)
+        return jnp.sum(x**2)
+
+    counts = []
+    for _ in range(2):
+        gsa.minimize(logged, BOUNDS, method=gsa.GSA(), n_chains=1, n_steps=1, polish=False)
+        counts.append(len(compilations))
+    assert (counts[0], set(heard)) == (counts[1], {label})

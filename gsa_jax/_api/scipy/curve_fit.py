@@ -209,8 +209,8 @@ def curve_fit(
     It fits `f(xdata, *parameters)` in float64: compiled if it can be traced, and else on the host. An
     `OptimizeWarning` names a parameter that is at a bound or undetermined, or a rival minimum. Other keywords
     are those of `least_squares`, and `loss="poisson"` fits counts by maximum likelihood. The fit that `p0`
-    leads to is the answer, unless another is significantly lower. SciPy's `jac`, tolerances and names of
-    methods are accepted and ignored.
+    leads to is the answer, unless another is significantly lower. SciPy's `jac`, `check_finite`,
+    tolerances and names of methods are accepted and ignored.
 
     Returns:
         `popt` and `pcov`, in NumPy. With `full_output`, also `infodict`, `mesg` and `ier`, where

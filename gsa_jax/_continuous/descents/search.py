@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, columns_from, computed_once, namespace
+from gsa_jax._arrays import AnyArray, ceil_div, columns_from, computed_once, namespace
 from gsa_jax._continuous.descents import minima
 from gsa_jax._continuous.descents.annealing import OWN, Annealing
 from gsa_jax._continuous.descents.descent import Descent, Optimizer
@@ -101,7 +101,7 @@ class Descents(Search):
 
     @property
     def polish_steps(self) -> int:
-        return -(-POLISH_ITERATIONS // self.n_iterations)
+        return ceil_div(POLISH_ITERATIONS, self.n_iterations)
 
     def step_cost(self, solver: Solver) -> int:
         return solver.n_blocks * self.n_chains * self.n_iterations * self.optimizer.cost(solver.problem)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, computed_once, namespace, rows_from, select
+from gsa_jax._arrays import AnyArray, ceil_div, computed_once, namespace, rows_from, select
 from gsa_jax._continuous.islands.energies import Energies
 from gsa_jax._continuous.walk import Sweep
 from gsa_jax._problem.problem import Problem
@@ -38,8 +38,8 @@ class Windows(NamedTuple):
 
     @classmethod
     def of(cls, dim: int) -> "Windows":
-        count = -(-dim // _LONGEST_SWEEP)
-        return cls(count, length=-(-dim // count))
+        count = ceil_div(dim, _LONGEST_SWEEP)
+        return cls(count, length=ceil_div(dim, count))
 
 
 def _rotated(rows: jax.Array, stream: Stream) -> jax.Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray
+from gsa_jax._arrays import AnyArray, ceil_div
 from gsa_jax._core.chains import Points
 from gsa_jax._core.numbers import Numbers
 from gsa_jax._discrete.model_task import model_problem, prepare_model
@@ -95,7 +95,7 @@ class Reader:
         self._quenched()
         began = time.perf_counter()
         self._quenched()
-        n_turns = -(-n_reads // (self.width * self.n_threads))
+        n_turns = ceil_div(n_reads, self.width * self.n_threads)
         return n_turns * (time.perf_counter() - began) / _SWEEPS_PER_CALL
 
     def _anneal(
@@ -137,7 +137,7 @@ class Reader:
             annealed = self._anneal(block, bits, schedule, is_halted=lambda: is_closed)
             return states.decode(annealed).T[: len(rows)]
 
-        n_blocks = -(-len(starts) // self.width)
+        n_blocks = ceil_div(len(starts), self.width)
         threads = Threads(self.n_threads)
         try:
             for call in threads.start(read, range(n_blocks)):

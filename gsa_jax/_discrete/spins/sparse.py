@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, computed_once, put_rows, row_at, rows_from
+from gsa_jax._arrays import AnyArray, PyTree, ceil_div, computed_once, put_rows, row_at, rows_from
 from gsa_jax._discrete.neighbourhood import ModelProblem, Rises
 from gsa_jax._tsallis.stream import Stream, Use
 
@@ -194,7 +194,7 @@ class SparseSpins:
         n_tiles = len(self.tiles.first)
         width = len(stream.lanes)
         table_length = self._run_length(width) + _SPARE_RISES
-        table = rises.with_idle_ties(stream, -(-table_length // width)).ravel()
+        table = rises.with_idle_ties(stream, ceil_div(table_length, width)).ravel()
         places = stream.first(1).below(n_sweeps * n_tiles, _SPARE_RISES, Use.CHOICE)
         return Thresholds(table, places.reshape(n_sweeps, n_tiles))
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gsa_jax._arrays import ceil_div
 from gsa_jax._discrete.spins.sparse import Tiles
 
 _MOST_PADDING = 8  # Places in the tiles for each edge and spin, beyond which the tiles' height is halved.
@@ -48,7 +49,7 @@ def _colours(starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _tiles_needed(degrees: np.ndarray, neighbours_per_tile: int) -> np.ndarray:
-    return np.maximum(-(-degrees // neighbours_per_tile), 1)
+    return np.maximum(ceil_div(degrees, neighbours_per_tile), 1)
 
 
 def _count_hubs(tiles_as_hub: np.ndarray, tiles_as_row: np.ndarray) -> int:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, namespace
+from gsa_jax._arrays import AnyArray, PyTree, ceil_div, namespace
 from gsa_jax._core.chains import Chains, Points, Refined, Walked
 from gsa_jax._discrete.neighbourhood import ModelProblem, Neighbourhood, Rises, Span
 from gsa_jax._problem.packing import static_field
@@ -38,7 +38,7 @@ def span_of(changes: jax.Array) -> Span:
 
 
 def random_bits(size: int, stream: Stream) -> AnyArray:
-    words = stream.bits(-(-size // 32), Use.RESTART)
+    words = stream.bits(ceil_div(size, 32), Use.RESTART)
     shifts = namespace(words).arange(32, dtype=np.uint32)[:, None]
     return (words[:, None] >> shifts & 1).astype(np.int8).reshape(-1, words.shape[1])[:size]
 
