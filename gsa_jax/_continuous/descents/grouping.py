@@ -12,7 +12,6 @@ from gsa_jax._core.chains import Points
 # Some landscapes favour jumps and some restarts, so each quarter of the chains has its own patience.
 _PATIENCES = 1, 2, 0, 1 / 8
 _THOROUGH_EVERY = 4  # One chain in this many goes to the bottom of every basin.
-_TEAM_PATIENCE = 2 / 3  # A team's share of the patience, for the mean of its chains' idle descents.
 _FOLLOWING = 0.5  # How often a chain looks to its neighbour. If it always did, the team could never climb.
 
 
@@ -57,7 +56,7 @@ class Team(Alone):
         return reached.min()
 
     def is_spent(self, round_idle: jax.Array, patience: AnyArray, is_over: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(round_idle.mean() >= _TEAM_PATIENCE * patience, is_over.shape)
+        return jnp.broadcast_to(round_idle.mean() >= patience, is_over.shape)
 
     def origins(self, current: Points, is_over: jax.Array, uniform: jax.Array) -> Points:
         neighbours = jax.tree.map(lambda field: jnp.roll(field, 1, axis=-1), current)
