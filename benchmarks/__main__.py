@@ -12,9 +12,10 @@ COMMANDS = {
     "first_call": "benchmarks.first_call --rounds 3",
     "answers": "benchmarks.time_to_answer nist bbob10 --seeds 2 --peer-seeds 1 --data {data} --out {out}",
     "large_answers": (
-        "benchmarks.time_to_answer bbob20 bbob40 rastrigin30 lj38 lj55 --seeds 1 --solvers gsa_jax "
-        "--out {out}/large"
+        "benchmarks.time_to_answer bbob20 bbob40 rastrigin30 --seeds 1 --solvers gsa_jax --out {out}/large"
     ),
+    "clusters": "benchmarks.time_to_answer lj38 lj55 --seeds 7 --solvers gsa_jax --out {out}/clusters",
+    "hard_cluster": "benchmarks.time_to_answer lj75 --seeds 1 --solvers gsa_jax --out {out}/hard_cluster",
     "constraints": "benchmarks.constraints --peer-seconds 3",
     "numpy_code": "benchmarks.numpy_code --data {data}",
     "budgets": "benchmarks.budgets --instances 1 2",

@@ -15,7 +15,7 @@ from gsa_jax._programs import programs
 
 # A few problems of each kind, since every variant compiles afresh.
 CHOSEN = {
-    "bbob10": ("bent_cigar", "rastrigin_rotated", "schwefel"),
+    "bbob10": ("bent_cigar", "rastrigin_rotated", "schwefel", "griewank_rosenbrock"),
     "bbob20": ("katsuura",),
     "rastrigin30": ("rastrigin30",),
 }
@@ -36,7 +36,7 @@ def cost(task: suites.Task, seeds: int, **options: object) -> str:
     rules = {"target": task.target, "max_evals": 1.5e6} | options
     trials = [peers.run_ours(task, FIRST_SEED + seed, **rules) for seed in range(seeds)]
     solved, _, evals = np.sum(trials, axis=0)
-    return f"{evals / solved / 1e6:6.2f}" if solved else "     -"
+    return f"{evals / solved / 1e6:7.3f}" if solved else "      -"
 
 
 def main() -> None:
@@ -54,7 +54,7 @@ def main() -> None:
     for name, following in ("with", grouping._FOLLOWING), ("without", 0.0):
         programs.entries.clear()
         with mock.patch.object(grouping, "_FOLLOWING", following):
-            atoms = cost(suites.cluster(55)[0], seeds, n_chains=8)
+            atoms = cost(suites.cluster(55)[0], 3 * seeds, n_chains=8)  # Its runs are short, and vary widely.
         print(f"relax=True on 55 atoms, {name} following a neighbour", atoms, flush=True)
 
 
