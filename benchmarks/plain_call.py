@@ -6,9 +6,9 @@ same function, jitted, with its gradient.
 
 import argparse
 import json
-import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -22,7 +22,7 @@ import gsa_jax as gsa
 from benchmarks.models import HELD_OUT, MODELS, Model
 from benchmarks.timing import FIRST_SEED, timed
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).resolve().parent.parent
 N_AGREEING = 4  # Restarted L-BFGS-B has converged when this many descents reach its lowest value.
 MOST_RESTARTS = 64  # Restarted L-BFGS-B gives up after this many descents.
 TIGHT = {"ftol": 1e-13, "gtol": 1e-9, "maxiter": 2000}
@@ -118,11 +118,16 @@ def measure(solver: str, name: str, seeds: range) -> list[dict]:
 
 
 def in_new_process(solver: str, name: str, options: argparse.Namespace) -> list[dict]:
-    folders = [options.earlier, ROOT] if solver == "earlier" else [ROOT]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
-    command = [sys.executable, "-P", "-m", "benchmarks.plain_call", "--one", solver, name]
+    command = [sys.executable, "-m", "benchmarks.plain_call", "--one", solver, name]
     command += ["--seeds", str(options.seeds), "--first-seed", str(options.first_seed)]
-    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+    source = options.earlier.resolve() if solver == "earlier" else ROOT
+    # Only the package comes from the other copy, which may have benchmarks of its own.
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "gsa_jax").symlink_to(source / "gsa_jax")
+        for shared in "benchmarks", "examples":
+            Path(folder, shared).symlink_to(ROOT / shared)
+        done = subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout)
 
 
 def summary(runs: list[list[dict]]) -> str:
@@ -145,6 +150,8 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
+    if options.earlier and not (options.earlier / "gsa_jax").is_dir():
+        parser.error(f"--earlier must name a folder that holds gsa_jax, not {options.earlier}")
     if options.one:
         solver, name = options.one
         seeds = range(options.first_seed, options.first_seed + options.seeds)
