@@ -73,9 +73,9 @@ def report(
 
 
 def in_numpy(fits: list[nist.Regression], seeds: range) -> None:
+    # The programs of all the models are more than gsa_jax keeps, so every key compiles them.
     for key in seeds:
-        note = " (the first call's, which includes compilation)" if key == seeds[0] else ""
-        report(f"gsa_jax, key {key}", functools.partial(with_gsa_jax, key=key), fits, note)
+        report(f"gsa_jax, key {key}", functools.partial(with_gsa_jax, key=key), fits, " with compilation")
     report("SciPy, first start", with_scipy, fits)
     report("lmfit", with_lmfit, fits)
 

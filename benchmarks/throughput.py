@@ -19,6 +19,7 @@ import numpy as np
 import scipy.optimize
 
 import gsa_jax as gsa
+from benchmarks.timing import seconds
 
 CHAINS = 4096
 ROUNDS = 5  # Timed, after one that compiles.
@@ -124,6 +125,7 @@ def main() -> None:
     parser.add_argument("--peers", action="store_true", help="also SciPy, pygmo and evosax")
     options = parser.parse_args()
     table = {}
+    first_calls = {}
     with tempfile.TemporaryDirectory() as folder:
         for name, dim in WORKLOAD:
             contenders = {
@@ -138,13 +140,18 @@ def main() -> None:
                     "pygmo": with_pygmo(name, dim),
                     "evosax": with_evosax(name, dim),
                 }
-            rounds = [[rate() if rate else np.nan for rate in contenders.values()] for _ in range(1 + ROUNDS)]
-            for label, median in zip(contenders, np.median(rounds[1:], axis=0), strict=True):
+            for label, rate in contenders.items():
+                if rate:
+                    first_calls.setdefault(label, []).append(seconds(rate))
+            rounds = [[rate() if rate else np.nan for rate in contenders.values()] for _ in range(ROUNDS)]
+            for label, median in zip(contenders, np.median(rounds, axis=0), strict=True):
                 table.setdefault(label, []).append(median)
     print(f"JAX {jax.__version__}, millions a second on {WORKLOAD}, then GSA's geometric mean ratio")
     for label, rates in table.items():
         ratio = np.exp(np.nanmean(np.log(np.divide(table["GSA"], rates))))
         print(f"{label:12}", *(f"{rate / 1e6:8.3g}" for rate in rates), f"{ratio:10.2f}")
+    for label, times in first_calls.items():
+        print(f"{label}'s first call: a median {np.median(times):.1f} s")
 
 
 if __name__ == "__main__":
