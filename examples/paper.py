@@ -60,7 +60,7 @@ def signs(x: np.ndarray) -> str:
 
 def table_1(starts: np.ndarray) -> plt.Figure:
     # Too cold to cross a barrier often, so that chains stay in all sixteen basins.
-    result = gsa.minimize(PROBLEM.fun, starts=starts, method=gsa.GSA.fast(0.3), n_steps=1000, polish=False)
+    result = gsa.minimize(PROBLEM.fun, starts=starts, method=gsa.GSA.fast(0.3), n_steps=1000)
     ax = gsa.plot.minima(result)
     labels = [f"{signs(minimum.x)}  {minimum.fun:7.3f}" for minimum in result.minima(16)]
     ax.set_yticks(ax.get_yticks(), labels, family="monospace")
