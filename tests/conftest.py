@@ -8,6 +8,9 @@ import jax
 import matplotlib
 import pytest
 
+from gsa_jax._problem import tracing
+from gsa_jax._programs import programs
+
 ROOT = Path(__file__).parent.parent
 matplotlib.use("Agg")
 
@@ -29,6 +32,8 @@ def pytest_configure(config):
     # Tracing makes millions of objects that live long, and the collector would visit them again and again.
     gc.set_threshold(100_000, 50, 100)
     # The suite's time is nearly all compilation, and many tests ask for the same programs.
+    programs.capacity = 400
+    tracing._programs.capacity = 400
     folder = config.cache.mkdir("jax")
     jax.config.update(
         "jax_compilation_cache_dir", str(folder / os.environ.get("PYTEST_XDIST_WORKER", "main"))

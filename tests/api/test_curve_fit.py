@@ -123,6 +123,7 @@ def test_bad_data_is_refused_before_the_run(options, words):
         gsa.curve_fit(**{"f": wave, "xdata": T, "ydata": Y, "bounds": BOUNDS} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "xp"), [("Thurber", jnp), ("MGH09", np)])
 def test_nist_values_and_deviations_are_reached(name, xp, data):
     fit = nist.read(data / "nist" / f"{name}.dat")

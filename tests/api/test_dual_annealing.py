@@ -24,6 +24,7 @@ class Logged:
         return self.fun(x, *args)
 
 
+@pytest.mark.slow
 def test_the_signature_and_the_result_are_scipys():
     ours, theirs = (inspect.signature(module.dual_annealing).parameters for module in (gsa, scipy.optimize))
     assert [(p.name, p.default) for p in ours.values()][:14] == [

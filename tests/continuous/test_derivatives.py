@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 import gsa_jax as gsa
 
 BRIEF = {"method": gsa.GSA(initial_temp=1.0), "n_chains": 16, "n_steps": 20}
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
 
 def both(result):

@@ -87,6 +87,7 @@ def test_a_huge_jump_lands_anywhere_and_not_on_a_lattice():
     assert len(np.unique(landed)) > 4000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_chains", [1, 1001, 4099])
 def test_long_sweeps_and_odd_counts_are_exact(n_chains):
     fun, bounds = gsa.problems.rosenbrock(67).fun, [(-2, 2)] * 67
@@ -102,6 +103,7 @@ def test_the_presets_are_the_two_machines():
     assert (gsa.GSA.classical(), gsa.GSA.fast(5.0)) == (gsa.GSA(1, 1), gsa.GSA(2, 1, 5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [gsa.GSA(), gsa.Population()], ids=["gsa", "population"])
 def test_stepping_by_hand_is_minimize(method):
     options = {"method": method, "n_chains": 64}

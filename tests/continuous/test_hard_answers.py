@@ -21,6 +21,7 @@ def test_integers_under_many_equalities():
         assert (result.fun, result.success) == (3040, True)
 
 
+@pytest.mark.slow
 def test_an_integer_and_an_equality_on_the_host(x64):
     def cost(x):
         a, b, c, d = x
@@ -48,6 +49,7 @@ def test_tolerances_follow_the_size_of_the_terms():
     assert (result.success, result.fun) == (True, pytest.approx(-1.148519e9, rel=2e-5))
 
 
+@pytest.mark.slow
 def test_memory_grows_with_the_outputs_and_not_their_square():
     def solve(t):
         under = gsa.Constraint(lambda x: x[0] + x[1] * t, upper=1)
@@ -87,6 +89,7 @@ def test_rounds_that_agree_end_the_run_unless_a_budget_is_given():
     assert int(plain.message.split()[0]) >= 4
 
 
+@pytest.mark.slow
 def test_rounds_that_never_agree_ask_for_more_time():
     result = gsa.minimize(
         lambda x: jnp.sum(jnp.sin(1e5 * x) + jnp.sin(3e4 * x[::-1] * x)), [(1, 9)] * 6, n_chains=16

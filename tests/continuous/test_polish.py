@@ -13,6 +13,7 @@ def bowl(x):
     return jnp.sum((x - 2) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("polish", [True, optax.adam(0.05), optax.lbfgs()], ids=["default", "adam", "lbfgs"])
 def test_polish_lands_exactly_on_an_active_bound(polish, dtype):
     result = gsa.minimize(bowl, [(0, 1)] * 5, polish=polish, **BRIEF)
@@ -36,6 +37,7 @@ def called_back(x):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "can_improve"),
     [

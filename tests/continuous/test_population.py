@@ -7,6 +7,7 @@ import gsa_jax as gsa
 from examples import nist
 
 
+@pytest.mark.slow
 def test_units_of_value_and_length_do_not_matter(x64):
     def fun(x, height, unit):
         return height * gsa.problems.rastrigin().fun(x / unit - 1.5)
@@ -39,6 +40,7 @@ def test_the_search_leaves_an_unbounded_start_far_behind():
     np.testing.assert_allclose(result.x, 1e4, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_relaxing_finds_the_26_atom_cluster(x64):
     problem = gsa.problems.lennard_jones(26)
     result = gsa.minimize(problem.fun, problem.bounds, method=gsa.Population(relax=True), target=-108.3155)
@@ -46,6 +48,7 @@ def test_relaxing_finds_the_26_atom_cluster(x64):
     assert result.njev == result.nfev
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Thurber", "MGH09", "Rat43"])
 def test_nist_fits_reach_the_certified_values(name, data, x64):
     fit = nist.read(data / "nist" / f"{name}.dat")

@@ -42,6 +42,7 @@ def total(x):
     return x[0] + x[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "fun", "precision", "is_coded", "is_constrained"),
     [

@@ -99,6 +99,7 @@ def test_ctrl_c_returns_the_best_point_and_saves_the_run(run, tmp_path, keyboard
     assert run(callback=lambda _: True, **options).nit >= result.nit > 1
 
 
+@pytest.mark.slow
 def test_the_traced_driver_keeps_the_same_schedule(run):
     options = {"n_steps": 500, "max_evals": 20_000, "history": True, "polish": False}
     hosted, traced = run(**options), jax.jit(lambda: run(**options))()

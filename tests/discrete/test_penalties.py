@@ -36,6 +36,7 @@ def test_a_knapsack_that_float32_cannot_hold_is_solved_as_with_x64():
     assert traced.status != gsa.Status.CONVERGED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [40, 60, 200])
 def test_the_domain_walls_of_a_cycle_meet(size):
     assert gsa.minimize(gsa.MaxCut(nx.cycle_graph(size)), polish=False, n_steps=200).fun == -size

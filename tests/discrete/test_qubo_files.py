@@ -54,6 +54,7 @@ def test_a_file_with_a_diagonal_is_never_silently_a_graph(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["fun"] == min(VALUES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "optimum"), [("bqp50-1.sparse", -2098), ("bqp250-1.sparse", -45607)])
 def test_biq_macs_files_reach_their_optima(name, optimum, data):
     assert gsa.minimize(gsa.QUBO.read(data / "qubo" / name)).fun == optimum

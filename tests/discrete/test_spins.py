@@ -39,6 +39,7 @@ def test_each_model_has_the_ground_state_of_its_formula(form):
         assert result.status == gsa.Status.CONVERGED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_whole", [True, False])
 def test_a_sparse_ring_reaches_its_closed_form_and_new_couplings_compile_nothing(is_whole, compilations):
     counts = []
@@ -78,6 +79,7 @@ def test_large_whole_weights_are_exact_in_float32():
     assert gsa.minimize(model).fun == -(2**40) - 1 - 2**39
 
 
+@pytest.mark.slow
 def test_it_runs_under_vmap():
     matrices = RNG.normal(size=(3, 12, 12))
     results = jax.vmap(lambda matrix: gsa.minimize(gsa.QUBO(matrix), n_steps=12, polish=False))(matrices)

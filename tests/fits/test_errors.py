@@ -43,6 +43,7 @@ def test_a_singular_slope_at_one_data_point_is_harmless():
     np.testing.assert_allclose(ours[1], expected[1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_differences_follow_a_parameters_effect_and_not_its_size():
     def peak(t, height, centre, width):
         return height * np.exp(-(((t - centre) / width) ** 2) / 2)
@@ -54,6 +55,7 @@ def test_differences_follow_a_parameters_effect_and_not_its_size():
     np.testing.assert_allclose(np.diag(pcov), np.diag(expected), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mark", [lambda f: f, gsa.host_function], ids=["compiled", "host"])
 def test_a_line_through_time_stamps(mark):
     t = 1.7e9 + np.arange(40)
@@ -71,6 +73,7 @@ def test_absolute_errors_with_a_robust_loss():
     np.testing.assert_allclose(pcov, np.linalg.inv(DESIGN.T @ DESIGN))
 
 
+@pytest.mark.slow
 def test_a_point_that_a_robust_loss_rejects_carries_no_information():
     t = np.append(np.linspace(0, 1, 40), [9, 10])
     ys = line(t, 1, 2) + 0.1 * np.random.default_rng(1).normal(size=(1500, 42))
@@ -123,6 +126,7 @@ def excess_at_lifetime(lifetime, level):
     return DECAY @ DECAY - (shape @ DECAY) ** 2 / (shape @ shape) - level
 
 
+@pytest.mark.slow
 def test_a_curved_model_has_asymmetric_intervals_in_a_plain_call_and_under_jit():
     def solve(y):
         return gsa.least_squares(lambda p: decay(T, *p) - y, [(0, 20), (0.1, 50)], intervals=0.95)

@@ -36,6 +36,7 @@ def epidemic(days, infection, recovery):
     return scipy.integrate.solve_ivp(change, (0, days[-1]), (0.99, 0.01), t_eval=days, rtol=1e-6).y[1]
 
 
+@pytest.mark.slow
 def test_of_equal_minima_the_one_that_p0_leads_to_stays():
     for seed in range(8):
         y = wave(T, 2, 1.5, 0.4) + noise(0.1, seed=seed)
@@ -51,6 +52,7 @@ def test_a_significantly_lower_minimum_replaces_it():
     assert np.std(wave(T, *popt) - y) < 0.1 < 1 < np.std(wave(T, *stuck) - y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "truth", "p0"),
     [
@@ -67,6 +69,7 @@ def test_an_error_away_from_p0_is_an_undefined_point(model, truth, p0):
         np.testing.assert_allclose(gsa.curve_fit(model, x, y, p0, bounds=bounds)[0], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_host_model_with_no_bounds_keeps_the_signs_of_p0():
     days = np.arange(30.0)
     popt = gsa.curve_fit(epidemic, days, epidemic(days, 0.7, 0.2), (0.5, 0.1))[0]

@@ -33,6 +33,7 @@ def test_a_line_has_the_textbook_errors_and_keeps_them_in_a_file(x64, tmp_path):
         assert (fit.fun, str(fit)) == (pytest.approx(np.sum(fit.residuals**2)), str(result))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
 def test_a_robust_loss_is_scipys(loss, x64):
     y = np.where(np.arange(20) == 17, 9, Y)
@@ -43,6 +44,7 @@ def test_a_robust_loss_is_scipys(loss, x64):
     assert list(result.x.values()) == pytest.approx(expected.x, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_under_vmap_the_intervals_cover_the_truth():
     ys = 1 + 2 * T + 0.1 * np.random.default_rng(1).normal(size=(2000, 20))
     fits = jax.vmap(lambda y: gsa.least_squares(residuals, BOUNDS, args=(y,)))(ys)
@@ -54,6 +56,7 @@ def test_under_vmap_the_intervals_cover_the_truth():
     )
 
 
+@pytest.mark.slow
 def test_a_box_far_too_wide_is_no_worse_than_none(x64):
     w = 2 * np.pi * np.logspace(-2, 5, 50)
 
@@ -71,6 +74,7 @@ def test_a_box_far_too_wide_is_no_worse_than_none(x64):
         assert gsa.minimize(gsa.host_function(misfit), bounds, x0=[400, 1e-8, 0.9, 7e7], key=key).fun < 1e-10
 
 
+@pytest.mark.slow
 def test_each_fit_of_a_batch_has_its_own_status_and_is_the_same_under_jit():
     ys = np.stack([Y, Y * np.nan, 2 * Y]).astype(np.float32)
     batch = jax.vmap(lambda y: gsa.least_squares(residuals, BOUNDS, args=(y,)))
@@ -92,6 +96,7 @@ def test_a_fit_that_version_2_stored_gains_the_new_fields(x64):
     assert "dof 18" in str(stored)
 
 
+@pytest.mark.slow
 def test_a_batch_does_not_settle_for_an_alias_that_most_descents_find():
     t = np.linspace(0, 5, 60)
     rng = np.random.default_rng(0)

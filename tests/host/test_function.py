@@ -22,6 +22,7 @@ def rosenbrock(x):
     return scipy.optimize.rosen(x.T)
 
 
+@pytest.mark.slow
 def test_every_way_of_calling_gives_the_same_answer(x64):
     ways = [{}, {"vectorized": True}, {"workers": lambda f, points: list(map(f, points))}]
     functions = [gsa.host_function(rosenbrock, **way) for way in ways]
@@ -60,6 +61,7 @@ def test_an_interrupt_inside_the_function_keeps_the_best_point(x64):
     assert (result.status, result.fun, result.nfev) == (gsa.Status.INTERRUPTED, min(values), 100)
 
 
+@pytest.mark.slow
 def test_constraints_and_args_work_on_the_host(x64):
     on_circle = gsa.Constraint(gsa.host_function(lambda x: math.hypot(*x)), 1, 1)
     fun = gsa.host_function(lambda x, weights: x @ weights)
@@ -80,6 +82,7 @@ def test_the_function_runs_under_the_users_settings():
     assert gsa.dual_annealing(noise_at_rest, [(-1, 1)] * 4, maxfun=50, rng=0).fun == noise_at_rest([0])
 
 
+@pytest.mark.slow
 def test_an_error_in_a_worker_keeps_its_message_and_a_signal_leaves_no_orphan():
     command = [sys.executable, Path(__file__).with_name("failing_workers.py")]
     # The workers hold the pipe too, so it closes only when they have ended.

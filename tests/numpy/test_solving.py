@@ -107,6 +107,7 @@ def test_the_functions_own_mistake_arrives_as_itself():
         gsa.minimize(lambda x: np.sum(np.sin(x)) * {}["rate"], BOUNDS)
 
 
+@pytest.mark.slow
 def test_curve_fit_falls_back_to_the_host_and_says_why():
     def wave(t, height, rate):
         return math.fabs(height) * np.sin(rate * t)
@@ -130,6 +131,7 @@ def test_a_method_that_stores_its_parameters_holds_the_fitted_numbers():
     assert (model.height, model.rate, info["result"].compiled) == (*popt, True)
 
 
+@pytest.mark.slow
 def test_dual_annealing_compiles_only_on_request():
     calls = []
 
@@ -143,6 +145,7 @@ def test_dual_annealing_compiles_only_on_request():
     assert compiled.njev > 0
 
 
+@pytest.mark.slow
 def test_an_unrolled_recurrence_is_solved():
     def compounded(x):
         balance = 1.0

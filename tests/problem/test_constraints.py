@@ -15,6 +15,7 @@ def sphere(x):
     return jnp.sum(x**2)
 
 
+@pytest.mark.slow
 def test_an_inequality_and_an_impossible_one(dtype):
     def run(least):
         return gsa.minimize(

@@ -37,6 +37,7 @@ def test_there_is_no_absolute_epsilon():
     np.testing.assert_allclose(result.x, 4e-19, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [QUICK, {"n_steps": 16}], ids=["gsa", "population"])
 def test_a_fixed_coordinate_is_exact_in_every_call(options):
     def fun(x):

@@ -45,6 +45,7 @@ def test_an_equinox_module_keeps_its_functions_through_a_fit_and_a_file(tmp_path
         gsa.Result.load(tmp_path / "fit.npz")
 
 
+@pytest.mark.slow
 def test_vmap_fits_a_thousand_data_sets_and_one_bad_one_spoils_no_other(capfd):
     data = np.random.default_rng(0).normal(size=(1000, 5)).astype(np.float32)
     data[7] = np.nan
@@ -68,6 +69,7 @@ def test_bad_traced_bounds_go_into_the_status():
     assert results.status.tolist() == [gsa.Status.N_STEPS, gsa.Status.INVALID_INPUT]
 
 
+@pytest.mark.slow
 def test_the_solver_is_clean_under_strict_promotion(dtype):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         for method in (gsa.GSA(), gsa.Population(), gsa.Population(relax=True)):

@@ -128,6 +128,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_workers_see_the_scripts_globals_or_the_run_fails(python, tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     assert python(tmp_path / "script.py").splitlines() == ["3 True False", "3 False True"]

@@ -61,6 +61,7 @@ def test_a_finished_run_is_polished_by_a_process_that_has_timed_no_step(tmp_path
     assert first.njev > 0
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
     path = tmp_path / "run.npz"
     script = f"""
@@ -150,6 +151,7 @@ def test_version_1_files_still_open(tmp_path):
     assert resumed.nit == 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", sorted(STORED.glob("checkpoint-*-*.npz")), ids=lambda path: path.stem)
 def test_a_stored_checkpoint_of_each_kind_resumes_with_all_it_held(stored, tmp_path):
     _, version, name = stored.stem.split("-", maxsplit=2)
@@ -186,6 +188,7 @@ PERIODIC = gsa.Bounds([0, 0], [1, 7], periodic=[False, True])
 SOLVERS = CALLS | {"periodic fit": partial(gsa.least_squares, partial(misfits, jnp), PERIODIC)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=8, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 @given(

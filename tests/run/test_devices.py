@@ -20,10 +20,12 @@ HERE = Path(__file__).parent
 PROBLEM = gsa.problems.rastrigin(10)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_number_of_devices(python, tmp_path):
     assert python(HERE / "four_devices.py", tmp_path / "run.npz").split() == ["same"] * 3
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_run_and_one_file(tmp_path):
     # Gloo binds to the host name's address, so the processes get a network of their own with only loopback.
     isolate = ["unshare", "--map-root-user", "--net", "--uts"]
@@ -46,6 +48,7 @@ def test_the_accelerators_plan_runs_the_same_search(method, monkeypatch):
     assert gsa.minimize(PROBLEM.fun, PROBLEM.bounds, **options | {"n_steps": 1000, "target": 1e-3}).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [gsa.GSA(), gsa.GSA(sampler="exact", move="isotropic"), gsa.Population(), gsa.Population(relax=True)],

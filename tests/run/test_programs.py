@@ -92,6 +92,7 @@ def decay_misfit(x, goal, max_steps=8):
     return diffrax.diffeqsolve(term, diffrax.Heun(), 0, 1, 0.25, 1.0, **options).ys[0] ** 2
 
 
+@pytest.mark.slow
 def test_a_new_lambda_and_a_new_float_inside_a_loop_compile_nothing(compilations):
     counts = []
     for goal in 0.5, 0.5, 0.7:
