@@ -62,11 +62,11 @@ def table_1(starts: np.ndarray) -> plt.Figure:
     # Too cold to cross a barrier often, so that chains stay in all sixteen basins.
     result = gsa.minimize(PROBLEM.fun, starts=starts, method=gsa.GSA.fast(0.3), n_steps=1000)
     ax = gsa.plot.minima(result)
-    labels = [f"{signs(minimum.x)}  {minimum.fun:7.3f}" for minimum in result.minima(16)]
+    labels = [f"{signs(minimum.x)}  {minimum.fun:z7.3f}" for minimum in result.minima(16)]
     ax.set_yticks(ax.get_yticks(), labels, family="monospace")
     ax.set(title="Table 1: the minima of Eq. 22", ylabel="signs of x, and energy")
     energies, counts = np.unique([round(minimum.fun, 2) for minimum in result.minima()], return_counts=True)
-    levels = (f"{count} at {energy:.2f}" for energy, count in zip(energies, counts, strict=True))
+    levels = (f"{count} at {energy:z.2f}" for energy, count in zip(energies, counts, strict=True))
     print("Table 1:", ", ".join(levels))
     return ax.figure
 
