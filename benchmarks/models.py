@@ -115,7 +115,8 @@ def network() -> Model:
         return jnp.tanh(inputs @ x[:30].reshape(5, 6) + x[30:36]) @ x[36:]
 
     truth = rng.uniform(-1.5, 1.5, 42)
-    return _fit(predict, truth, lower=-3, upper=3, noise=0.02)
+    # The lowest known minimum fits the noise a little better than the teacher's own basin does.
+    return dataclasses.replace(_fit(predict, truth, lower=-3, upper=3, noise=0.02), minimum=2.09636351e-4)
 
 
 def sensors() -> Model:

@@ -6,9 +6,6 @@ same function, jitted, with its gradient.
 
 import argparse
 import json
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -20,9 +17,8 @@ import scipy.stats
 
 import gsa_jax as gsa
 from benchmarks.models import HELD_OUT, MODELS, Model
-from benchmarks.timing import FIRST_SEED, timed
+from benchmarks.timing import FIRST_SEED, ROOT, in_new_process, timed
 
-ROOT = Path(__file__).resolve().parent.parent
 N_AGREEING = 4  # Restarted L-BFGS-B has converged when this many descents reach its lowest value.
 MOST_RESTARTS = 64  # Restarted L-BFGS-B gives up after this many descents.
 TIGHT = {"ftol": 1e-13, "gtol": 1e-9, "maxiter": 2000}
@@ -117,17 +113,18 @@ def measure(solver: str, name: str, seeds: range) -> list[dict]:
     ]
 
 
-def in_new_process(solver: str, name: str, options: argparse.Namespace) -> list[dict]:
-    command = [sys.executable, "-m", "benchmarks.plain_call", "--one", solver, name]
-    command += ["--seeds", str(options.seeds), "--first-seed", str(options.first_seed)]
-    source = options.earlier.resolve() if solver == "earlier" else ROOT
-    # Only the package comes from the other copy, which may have benchmarks of its own.
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "gsa_jax").symlink_to(source / "gsa_jax")
-        for shared in "benchmarks", "examples":
-            Path(folder, shared).symlink_to(ROOT / shared)
-        done = subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, check=True)
-    return json.loads(done.stdout)
+def measure_afresh(solver: str, name: str, options: argparse.Namespace) -> list[dict]:
+    arguments = [
+        "--one",
+        solver,
+        name,
+        "--seeds",
+        str(options.seeds),
+        "--first-seed",
+        str(options.first_seed),
+    ]
+    package = options.earlier if solver == "earlier" else ROOT
+    return in_new_process("benchmarks.plain_call", arguments, package)
 
 
 def summary(runs: list[list[dict]]) -> str:
@@ -162,7 +159,7 @@ def main() -> None:
     runs = {}
     for name in options.models:
         for solver in solvers:
-            runs[name, solver] = in_new_process(solver, name, options)
+            runs[name, solver] = measure_afresh(solver, name, options)
             print(f"{name:16}{solver:16}{summary([runs[name, solver]])}", flush=True)
     held_out = [name for name in options.models if MODELS[name] in HELD_OUT]
     for title, names in ("All", options.models), ("Held out", held_out):

@@ -1,0 +1,1 @@
+"""How often the plain call is right, and how often it wrongly says that it is."""
