@@ -1,6 +1,7 @@
 """Repeat every benchmark of the manual, one after another, and redraw its pictures."""
 
 import argparse
+import os
 import subprocess
 import sys
 import time
@@ -8,6 +9,8 @@ from pathlib import Path
 
 # The modules and arguments behind each section of docs/benchmarks.md.
 COMMANDS = {
+    "scoreboard": "benchmarks.scoreboard --out {out}/scoreboard.json",
+    "scoreboard_peers": "benchmarks.scoreboard --solvers GSA dual_annealing --keys 5 --out {out}/peers.json",
     "plain_call": "benchmarks.plain_call --seeds 2",
     "first_call": "benchmarks.first_call --rounds 7",
     "answers": "benchmarks.time_to_answer nist bbob10 --seeds 2 --peer-seeds 1 --data {data} --out {out}",
@@ -43,7 +46,9 @@ def run(name: str, data: Path, out: Path) -> bool:
     arguments = [word.format(data=data, out=out) for word in COMMANDS[name].split()]
     began = time.monotonic()
     with (out / f"{name}.txt").open("w") as log:
-        code = subprocess.call([sys.executable, "-m", *arguments], stdout=log, stderr=subprocess.STDOUT)
+        command = [sys.executable, "-m", *arguments]
+        environment = os.environ | {"GSA_JAX_DATA": str(data)}
+        code = subprocess.call(command, env=environment, stdout=log, stderr=subprocess.STDOUT)
     print(f"{name:16}{time.monotonic() - began:6.0f} s{'  FAILED' if code else ''}", flush=True)
     return code == 0
 

@@ -16,6 +16,8 @@ from benchmarks.scoreboard.case import Case
 from examples import nist as nist_files
 
 BATCH_SIZE = 100
+_SHUFFLED = np.random.default_rng(1).permutation(many_fits.X)
+_UNEVEN = np.sort(np.random.default_rng(3).uniform(0, 10, 60))
 _AS_GOOD = 1e-3  # The share by which a sum of squares may exceed the minimum.
 
 
@@ -114,7 +116,17 @@ def nist(name: str, data: Path) -> Case:
 
 def _beats(xp: ModuleType, *parameters: ArrayLike) -> ArrayLike:
     first_height, first_rate, second_height, second_rate = parameters
-    return first_height * xp.sin(first_rate * many_fits.X) + second_height * xp.sin(second_rate * many_fits.X)
+    return first_height * xp.sin(first_rate * _SHUFFLED) + second_height * xp.sin(second_rate * _SHUFFLED)
+
+
+def _uneven_wave(xp: ModuleType, *parameters: ArrayLike) -> ArrayLike:
+    height, rate, phase, level = parameters
+    return level + height * xp.sin(rate * _UNEVEN + phase)
+
+
+def _chirp(xp: ModuleType, *parameters: ArrayLike) -> ArrayLike:
+    height, rate, sweep = parameters
+    return height * xp.cos((rate + sweep * _UNEVEN) * _UNEVEN)
 
 
 def _dip(xp: ModuleType, *parameters: ArrayLike) -> ArrayLike:
@@ -125,6 +137,19 @@ def _dip(xp: ModuleType, *parameters: ArrayLike) -> ArrayLike:
 _KINDS = many_fits.KINDS | {
     "beats": many_fits.Kind(
         _beats, np.array([(0, 3), (0.5, 9)] * 2), truths=np.array([(1, 2), (1, 4), (0.2, 1), (4.5, 8)])
+    ),
+    "uneven": many_fits.Kind(
+        _uneven_wave,
+        bounds=np.array([(0, 3), (0.5, 40), (-np.pi, np.pi), (-1, 1)]),
+        truths=np.array([(0.1, 1), (1, 38), (-3, 3), (-0.5, 0.5)]),
+    ),
+    "weak_peak": many_fits.Kind(
+        many_fits.two_peaks,
+        bounds=np.array([(0, 3), (0, 10), (0.1, 2)] * 2),
+        truths=np.array([(1, 2), (2, 8), (0.4, 1), (0.1, 0.4), (1, 9), (0.15, 0.4)]),
+    ),
+    "chirp": many_fits.Kind(
+        _chirp, bounds=np.array([(0, 3), (0, 6), (0, 0.4)]), truths=np.array([(0.3, 2), (1, 5), (0.05, 0.35)])
     ),
     "dip": many_fits.Kind(
         _dip,

@@ -26,6 +26,7 @@ def measure(problem: str, solver: str, precision: str, keys: range) -> list[Call
     """A call for each key, or none if the solver does not take the problem."""
     with jax.enable_x64(True):  # Data and minima are the same in both precisions.
         case = PROBLEMS[problem]()
+    jax.clear_caches()  # Or JAX would keep the float64 copies of the constants that it has met.
     with jax.enable_x64(precision == "float64"):
         solve = SOLVERS[solver](case)
         if solve is None:
