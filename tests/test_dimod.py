@@ -51,7 +51,7 @@ def test_reads_at_one_temperature_are_independent_draws_from_boltzmanns_law():
 def test_a_read_does_not_depend_on_how_many_there_are():
     few, many = (GSASampler().sample(GLASS, num_reads=count, num_sweeps=2, seed=0) for count in (10, 100))
     np.testing.assert_array_equal(few.record.sample, many.record.sample[:10])
-    assert len(GSASampler().sample(GLASS, num_reads=10, max_evals=1000).aggregate()) == 10
+    assert len(GSASampler().sample(GLASS, num_reads=10, max_evals=1000, seed=0).aggregate()) == 10
 
 
 def test_initial_states_of_either_vartype_are_kept_by_no_sweeps():

@@ -15,6 +15,7 @@ from gsa_jax._host.session import Session
 from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
 from gsa_jax._run.driver import State
+from gsa_jax._run.storage import Arrays
 from gsa_jax._settings import current_settings
 
 
@@ -54,16 +55,18 @@ class AskTell:
         self._bounds = _listed(bounds)
         self._options = Options.read("AskTell", options)
         self._x64 = current_settings()["enable_x64"]
-        self._begin(self._options, state=None, told=[])
+        self._begin(self._options, state=None, remembered={}, told=[])
 
-    def _begin(self, options: Options, state: State | None, told: list[np.ndarray]) -> None:
+    def _begin(
+        self, options: Options, state: State | None, remembered: Arrays, told: list[np.ndarray]
+    ) -> None:
         """Start afresh, or from the state between two steps and the values told since."""
         with jax.enable_x64(self._x64):
             self._setup = set_up(Objective(host_function(_told_instead)), self._bounds, options)
             job = self._setup.job
             if job.watchers.checkpoint is not None:
                 self._options = self._options._replace(checkpoint=job.watchers.checkpoint.path)
-            self._session = Session(job, state=state, stage_seconds=0, can_probe=False)
+            self._session = Session(job, state=state, remembered=remembered, stage_seconds=0, can_probe=False)
         self._state = self._session.driver.state
         self._told: list[np.ndarray] = []
         for table in told:
@@ -138,6 +141,7 @@ class AskTell:
             "options": self._options,
             "x64": self._x64,
             "state": state,
+            "remembered": session.engine.remembered(run),
             "told": list(self._told),
             "seconds": seconds,
             "finished": session.finished,
@@ -149,10 +153,10 @@ class AskTell:
         self._x64 = saved["x64"]
         state = saved["state"]
         if saved["finished"] is None:
-            self._begin(self._options, state, saved["told"])
+            self._begin(self._options, state, saved["remembered"], saved["told"])
             self._session.driver.began = time.monotonic() - saved["seconds"]
         else:
             options = _unwatched(self._options, n_chains=state.run.blocks.best_step.size)
-            self._begin(options, state, told=[])
+            self._begin(options, state, saved["remembered"], told=[])
             self._session.request = None
             self._session.finished = saved["finished"]

@@ -87,6 +87,8 @@ def _choose_discrete(
 
 
 def _compiled_tuning(kind: Kind, task: Task, options: Options) -> Tuning:
+    if task.problem.traits.waits_for_host:
+        return kind.tuning.for_dear_evaluations(task.space.box.dim, n_workers=1)
     has_defaults = options.method is None and options.devices is None
     if kind.batch_tuning is not None and has_defaults and _is_in_trace(kind, task, options):
         return kind.batch_tuning
@@ -236,6 +238,5 @@ def set_up(objective: Objective, bounds: Any, options: Options, kind: Kind = Kin
             output_at,
             target=limits.target,
             is_valid=task.space.is_valid & has_valid_numbers(settings),
-            may_converge=sizes.has_rounds and limits.are_absent,
         )
     return Setup(job, builder, is_in_trace, enable_x64=jax.config.values["jax_enable_x64"])

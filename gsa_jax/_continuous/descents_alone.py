@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray
-from gsa_jax._continuous.descents.agreement import Agreement, first_advice, weigh
+from gsa_jax._continuous.descents.agreement import first_advice, weigh
 from gsa_jax._continuous.descents.search import Descents
 from gsa_jax._continuous.pair import Pair
 from gsa_jax._continuous.placing import first_positions
@@ -16,26 +16,9 @@ from gsa_jax._core.rules import Rules
 from gsa_jax._core.search import Search
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Run, Turn
-from gsa_jax._limits import MOST_STEPS
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
-
-
-@dataclasses.dataclass(frozen=True)
-class Quorum:
-    """What it takes to converge."""
-
-    n_descents: float  # The descents that each chain must have begun after its first, on average.
-    n_agreeing: int | None = None  # The rounds that must agree. By default it follows the number of chains.
-    # After each run of this many steps one more round must agree, since slow agreement is weak.
-    steps_per_vote: int = MOST_STEPS
-
-    def is_met(self, solver: Solver, run: Run, agreement: Agreement, n_descents: AnyArray) -> AnyArray:
-        is_decisive = agreement.is_decisive
-        if self.n_agreeing is not None:
-            is_decisive = agreement.n_agreeing >= self.n_agreeing + run.step // self.steps_per_vote
-        return is_decisive & (n_descents.mean() >= self.n_descents)
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +27,8 @@ class DescentsAlone(Method):
     descents: Descents
     own_polish: Polish | None  # The user's optimizer. Without one, the descents finish what they are doing.
     has_polish: bool = static_field()  # If not, the run ends with no polish of either kind.
-    quorum: Quorum = static_field()
+    fewest_descents: int = static_field()  # That the chains begin after their first, on average.
+    caution: float = static_field()
 
     @property
     def searches(self) -> tuple[Search, ...]:
@@ -73,11 +57,13 @@ class DescentsAlone(Method):
 
     def next_turn(self, solver: Solver, rules: Rules, run: Run, summary: Pair) -> Turn:
         agreement = weigh(solver.problem, run, summary.descents)
+        evidence = agreement.evidence
+        has_descended = summary.descents.n_descents.mean() >= self.fewest_descents
         return Turn(
             search=np.int32(0),
             n_steps=np.int32(solver.sizes.longest_gap),
-            n_agreeing=agreement.n_agreeing,
-            has_converged=self.quorum.is_met(solver, run, agreement, summary.descents.n_descents),
+            n_agreeing=evidence.n_agreeing,
+            has_converged=has_descended & evidence.is_conclusive(solver.n_blocks, self.caution),
             notes=Pair(descents=agreement.advice),
         )
 

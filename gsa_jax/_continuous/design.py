@@ -72,6 +72,7 @@ def design(
     sizes = chosen.sizes._replace(
         fewest_chains=max(chosen.sizes.fewest_chains, tuning.n_workers),
         has_slow_steps=True,
+        is_on_host=tuning.is_on_host,
         chains_multiple=tuning.n_workers,
     )
     return chosen._replace(sizes=sizes)

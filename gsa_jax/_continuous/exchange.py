@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import select
-from gsa_jax._continuous.descents.annealing import OWN
+from gsa_jax._continuous.descents.annealing import PAST_ROUND
 from gsa_jax._continuous.descents.memory import Memory, Requests, feasible_value
 from gsa_jax._continuous.islands.search import Island, Islands
 from gsa_jax._core.chains import Chains, Points, tiled
@@ -21,7 +21,6 @@ from gsa_jax._core.state import Block, Stage
 from gsa_jax._problem.problem import Problem
 
 _N_HELPERS = 2  # The first chains of the descents, which take the island's requests.
-_PAST_ROUND = OWN - 1  # The source of a request whose start was found in an earlier round.
 _IN_PLACE = 3e-3  # A coordinate stayed in place if it moved less than this share of the longest move.
 
 
@@ -71,7 +70,7 @@ def _requests(problem: Problem, chains: Chains, island: Island, descents: Memory
 
     centre = Points(problem.box.reflect(island.adaptation.shape.centre), problem.worst(1))
     this_round = island.votes.n_rounds[None]
-    leader_source = jnp.where(is_of_past_round, _PAST_ROUND, this_round)
+    leader_source = jnp.where(is_of_past_round, PAST_ROUND, this_round)
     return Requests(
         points=_joined(leader, centre),
         source=jnp.concatenate([leader_source, this_round]),
@@ -99,7 +98,7 @@ class PartneredIslands(Islands):
         ended = answers.score.lowest()
         polished = select(ended.beats(island.round.polished), ended, island.round.polished)
         island = island._replace(
-            round=island.round._replace(polished=polished),
+            round=island.round._replace(polished=polished).offered(news.score.value[0] < jnp.inf),
             is_separable=island.is_separable | _is_separable(problem, descents, answers.at(slice(1))),
         )
 

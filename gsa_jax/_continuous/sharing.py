@@ -18,6 +18,7 @@ from gsa_jax._continuous.exchange import PartneredIslands
 from gsa_jax._continuous.islands.search import Orders
 from gsa_jax._continuous.pair import Pair
 from gsa_jax._core.count import Count
+from gsa_jax._core.evidence import Evidence
 from gsa_jax._core.loop import affordable_steps
 from gsa_jax._core.method import Method
 from gsa_jax._core.polish import POLISH_ITERATIONS
@@ -25,6 +26,7 @@ from gsa_jax._core.rules import Rules
 from gsa_jax._core.search import Search
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Run, Turn
+from gsa_jax._core.votes import Votes
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
@@ -46,6 +48,7 @@ _TURN_GROWTH = 1 / 4  # A turn's share of the steps so far. Below half the floor
 
 _RECENT = 2.0  # A record is recent until the run has done this many times the work that it took to find.
 _HEAD_START = 64  # Iterations of the descents, before they have to keep to their share.
+_FLAT_SHARE = 0.03  # Their share while they have met only plateaus. Then they lose the head start too.
 _EVALS_PER_RESERVED = 20  # The last polish reserves at most one in this many of `max_evals`.
 
 
@@ -79,6 +82,20 @@ class Notes(NamedTuple):
     ledger: Ledger
 
 
+def _pooled(agreement: Agreement, islands: Votes) -> Evidence:
+    """The rounds of both searches together."""
+    xp = namespace(agreement)
+    record = agreement.advice.record
+    by_islands = islands.evidence(record)
+    n_by_island = xp.where(by_islands.has_survived, islands.count_at(record), 0)
+    # An island is offered its descents' record, so one of its rounds may only be a copy.
+    n_copies = (agreement.n_agreeing > 0) & (n_by_island > 0)
+    return agreement._replace(
+        n_agreeing=agreement.n_agreeing + n_by_island - n_copies,
+        n_rounds=agreement.n_rounds + by_islands.n_rounds,
+    ).evidence
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Sharing(Method):
@@ -88,6 +105,7 @@ class Sharing(Method):
     shares: Shares = static_field()
     operations: Pair = static_field()  # In one evaluation.
     floor: float = static_field()  # In operations.
+    caution: float = static_field()
     fewest_descents: int = static_field()  # Of each chain: a second floor.
 
     @property
@@ -152,21 +170,26 @@ class Sharing(Method):
         notes = run.turn.notes
         ledger = notes.ledger
         is_descents_turn = run.turn.search == DESCENTS
-        evals = ledger.evals.short_of(run.evals).astype(np.float32) / solver.n_blocks
+        # A turn in which the host knew every value already must cost something, or it could repeat for ever.
+        evals = xp.maximum(ledger.evals.short_of(run.evals), 1).astype(np.float32) / solver.n_blocks
         operations = xp.where(is_descents_turn, self.operations.descents, self.operations.island)
         spent = evals * operations.astype(np.float32)
         work = ledger.work + spent
 
         is_new_record = agreement.advice.record < notes.descents.record - agreement.advice.tolerance
+        is_descents_gain = ledger.is_opening | agreement.n_agreeing.any()
         ledger = ledger._replace(
             evals=run.evals,
             work=work,
             work_at_record=xp.where(is_new_record, work, ledger.work_at_record),
-            is_descents_record=xp.where(is_new_record, agreement.n_agreeing > 0, ledger.is_descents_record),
+            is_descents_record=xp.where(is_new_record, is_descents_gain, ledger.is_descents_record),
         )
 
         share = self._descents_share(run, ledger)
-        balance = ledger.balance + xp.where(is_descents_turn, -spent, spent * share / (1 - share))
+        is_futile = agreement.is_flat & run.incumbent.score.is_feasible
+        share = xp.where(is_futile, _FLAT_SHARE, share)
+        owed = xp.where(is_futile & is_descents_turn, xp.minimum(ledger.balance, 0), ledger.balance)
+        balance = owed + xp.where(is_descents_turn, -spent, spent * share / (1 - share))
         return ledger._replace(balance=xp.where(ledger.is_opening, xp.maximum(balance, 0), balance))
 
     def _opening_steps_left(self, solver: Solver, rules: Rules, run: Run) -> AnyArray:
@@ -175,25 +198,22 @@ class Sharing(Method):
         by_evals = rules.max_evals.roughly() * np.float32(_OPENING_EVALS / self.descents.step_cost(solver))
         return xp.minimum(by_steps, by_evals).astype(np.int32) - run.step
 
-    def _is_past_floor(self, ledger: Ledger, n_descents: AnyArray) -> AnyArray:
-        has_descended = (n_descents.mean() >= self.fewest_descents) | (ledger.work >= _LONGEST_OPENING)
-        return (ledger.work >= self.floor) & has_descended
+    def _has_descended(self, ledger: Ledger, n_descents: AnyArray) -> AnyArray:
+        return (n_descents >= self.fewest_descents) | (ledger.work >= _LONGEST_OPENING)
 
     def _is_promising(
-        self, rules: Rules, ledger: Ledger, agreement: Agreement, n_descents: AnyArray
+        self, rules: Rules, ledger: Ledger, evidence: Evidence, n_descents: AnyArray
     ) -> AnyArray:
         """Whether the descents may yet settle the problem alone."""
-        is_gaining = ledger.is_record_recent | (agreement.n_agreeing > 1)
-        is_early = ~self._is_past_floor(ledger, n_descents) | (n_descents.mean() < _FEWEST_DESCENTS)
+        is_gaining = ledger.is_record_recent | (evidence.n_agreeing > 1)
+        is_past_floors = (ledger.work >= self.floor) & self._has_descended(ledger, n_descents)
+        is_early = ~is_past_floors | (n_descents < _FEWEST_DESCENTS)
         return is_early | (rules.may_converge & is_gaining & (ledger.work < _LONGEST_OPENING))
 
-    def _have_settled(
-        self, ledger: Ledger, agreement: Agreement, n_descents: AnyArray, *, is_floor_waived: AnyArray
-    ) -> AnyArray:
-        """Whether the descents agree, and after enough work for that to count."""
-        is_past_floor = self._is_past_floor(ledger, n_descents) | is_floor_waived
-        is_confirmed = is_past_floor & (ledger.work >= _CONFIRMING * ledger.work_at_record)
-        return agreement.is_decisive & is_confirmed & self.opens_with_descents
+    def _is_past_floors(self, ledger: Ledger, agreement: Agreement, n_descents: AnyArray) -> AnyArray:
+        """The same value at many places may be a plateau, in which a narrow basin has yet to be met."""
+        has_descended = self._has_descended(ledger, n_descents) | ~agreement.is_scattered
+        return (ledger.work >= self.floor) & has_descended
 
     def _count_descents_steps(
         self, solver: Solver, rules: Rules, run: Run, ledger: Ledger, opening_steps_left: AnyArray
@@ -214,20 +234,23 @@ class Sharing(Method):
         return xp.minimum(n_wanted, n_affordable)
 
     def next_turn(self, solver: Solver, rules: Rules, run: Run, summary: Pair) -> Turn:
-        xp = namespace(run.step)
-        n_descents = summary.descents.n_descents
+        n_descents = summary.descents.n_descents.mean()
         agreement = weigh(solver.problem, run, summary.descents)
         islands_turn = self.islands.review(solver, run, summary)
         ledger = self._booked(solver, run, agreement)
+        evidence = _pooled(agreement, summary.island.votes)
 
-        # Decide whether the opening goes on.
+        # Decide whether the run and the opening go on.
         opening_steps_left = self._opening_steps_left(solver, rules, run)
         is_floor_waived = rules.may_converge & (opening_steps_left <= 0)
-        have_settled = self._have_settled(ledger, agreement, n_descents, is_floor_waived=is_floor_waived)
-        is_promising = self._is_promising(rules, ledger, agreement, n_descents)
+        is_past_floor = self._is_past_floors(ledger, agreement, n_descents) | is_floor_waived
+        has_waited = is_past_floor & (ledger.work >= _CONFIRMING * ledger.work_at_record)
+        has_converged = has_waited & evidence.is_conclusive(solver.n_blocks, self.caution)
+        has_converged |= run.turn.has_converged & (ledger.work_at_record < ledger.work)  # Until a new record.
+        is_promising = self._is_promising(rules, ledger, evidence, n_descents)
         ledger = ledger._replace(
-            is_opening=ledger.is_opening & (opening_steps_left > 0) & ~have_settled & is_promising,
-            is_polished=rules.may_converge & have_settled & agreement.is_polished,
+            is_opening=ledger.is_opening & (opening_steps_left > 0) & ~has_converged & is_promising,
+            is_polished=rules.may_converge & has_converged & agreement.is_polished.any(),
         )
 
         # Choose the search. After the opening, only the islands' steps count towards `n_steps`.
@@ -241,7 +264,7 @@ class Sharing(Method):
             search=search,
             n_steps=n_steps,
             is_counted=is_counted,
-            n_agreeing=xp.maximum(agreement.n_agreeing, islands_turn.n_agreeing),
-            has_converged=have_settled | islands_turn.has_converged,
+            n_agreeing=evidence.n_agreeing,
+            has_converged=has_converged,
             notes=Notes(agreement.advice, islands_turn.notes.island, ledger),
         )

@@ -37,6 +37,7 @@ class Sizes(NamedTuple):
     longest_gap: int = 256  # Steps between pauses, at which the callback and the target are attended to.
     longest_watched_gap: int = 256  # Steps between pauses when there is a callback.
     has_slow_steps: bool = False  # A step takes far longer than a pause or review, so those may be frequent.
+    is_on_host: bool = False  # A step can end after any move, and a point that is known costs nothing.
     first_target_step: int = 1  # Before this step, a target is not worth a pause.
     memory_per_chain: float = 0  # Numbers that the method keeps beside the chains, in all their copies.
     # If set, chains form one block, by default of a multiple of this many.

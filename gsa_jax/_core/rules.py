@@ -26,6 +26,7 @@ _HUGE = 64  # A run with more blocks than this is huge.
 _WATCHED_DENSITY = 4  # Pauses for each doubling of the step.
 _GAP_DOUBLINGS = 8  # How often the gap between pauses doubles as the step grows.
 _PATIENT_STEPS = 4  # Times the default steps or the patience, when only a target or patience is given.
+_REPEATS = 8  # Times the steps that `max_evals` pays for, on the host, where a point that is known is free.
 _ENDLESS_EVALS = 2**62  # Stands for no `max_evals`.
 
 
@@ -125,7 +126,8 @@ def count_steps(solver: Solver, limits: Limits) -> int:
     if not solver.sizes.has_rounds or limits.are_absent:
         return solver.sizes.default_steps
     if limits.max_evals is not None:
-        return limits.max_evals // solver.n_counted + 1
+        n_affordable = limits.max_evals // solver.n_counted + 1
+        return n_affordable * (_REPEATS if solver.sizes.is_on_host else 1)
     if limits.max_time is not None:
         return MOST_STEPS
     return _PATIENT_STEPS * max(solver.sizes.default_steps, limits.patience or 0)

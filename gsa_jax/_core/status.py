@@ -30,7 +30,7 @@ class Status(enum.IntEnum):
 RUNNING = -1  # In place of a status, until a rule ends the run.
 
 MESSAGES = {
-    Status.N_STEPS: "Ran all n_steps steps.",
+    Status.N_STEPS: "Ran all its steps, as n_steps or the default allows.",
     Status.TARGET: "Reached the target.",
     Status.MAX_EVALS: "Spent max_evals.",
     Status.MAX_TIME: "Spent max_time.",
@@ -44,6 +44,6 @@ MESSAGES = {
     ),
     Status.UNBOUNDED: "fun returned -inf at x, so it has no minimum. Tighten the bounds or guard fun there.",
     Status.INVALID_INPUT: "The traced bounds, starts or settings are invalid. Call outside jit to see why.",
-    Status.CONVERGED: "Independent rounds agreed on the best value.",
+    Status.CONVERGED: "Independent rounds agreed on the best value, and attempts to beat it failed.",
     Status.NOT_REPRODUCED: "The answer is not the function's own.",
 }

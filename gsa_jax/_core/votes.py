@@ -6,11 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace, select
+from gsa_jax._core.evidence import Evidence
 from gsa_jax._problem.problem import Problem
 
-_AGREEING_PER_BLOCK = 3  # Rounds that must agree to end a run, for each block.
-_FEWEST_AGREEING = 4  # Rounds that must agree, however few the blocks.
-_MOST_AGREEING = 8  # Rounds that are enough, however many the blocks.
 _ROUNDS_PER_BLOCK = 2  # Rounds to wait for, since the first to end are the hasty ones.
 
 
@@ -45,14 +43,11 @@ class Votes(NamedTuple):
         return select(is_over, counted, self)
 
     def count_at(self, value: AnyArray) -> AnyArray:
-        """How many rounds, over all blocks, ended at this value."""
-        xp = namespace(self, value)
-        agrees = self.best <= value + self.margin
-        return xp.where(agrees, self.n_agreeing, 0).sum(dtype=np.int32)
+        """How many rounds ended at this value."""
+        return namespace(self, value).where(self.best <= value + self.margin, self.n_agreeing, 0)
 
-    def are_decisive(self, value: AnyArray) -> AnyArray:
-        """For the votes of whole blocks, along the first axis: whether enough of them agree on this value."""
-        n_blocks = len(self.best)
-        n_needed = min(max(_AGREEING_PER_BLOCK * n_blocks, _FEWEST_AGREEING), _MOST_AGREEING)
-        has_waited = self.n_rounds.sum() >= _ROUNDS_PER_BLOCK * n_blocks
-        return has_waited & (self.count_at(value) >= n_needed)
+    def evidence(self, value: AnyArray) -> Evidence:
+        """For the votes of whole blocks, along the first axis. Later rounds are the attempt to beat it."""
+        n_rounds = self.n_rounds.sum(dtype=np.int32)
+        has_waited = n_rounds >= _ROUNDS_PER_BLOCK * len(self.best)
+        return Evidence(self.count_at(value).sum(dtype=np.int32), n_rounds, has_survived=has_waited)

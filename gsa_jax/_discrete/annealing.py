@@ -158,10 +158,10 @@ class Rounds(PaperSchedule):
         return block.memory.votes
 
     def review(self, solver: Solver, run: Run, summary: Votes) -> Turn:
-        best = run.incumbent.score.value
+        evidence = summary.evidence(run.incumbent.score.value)
         return Turn(
             search=np.int32(0),
             n_steps=namespace(run.step).where(run.step == 0, 1, REVIEW_GAP - run.step % REVIEW_GAP),
-            n_agreeing=summary.count_at(best),
-            has_converged=summary.are_decisive(best) & ~self.is_too_coarse,
+            n_agreeing=evidence.n_agreeing,
+            has_converged=evidence.is_conclusive(solver.n_blocks) & ~self.is_too_coarse,
         )

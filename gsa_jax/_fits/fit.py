@@ -16,7 +16,6 @@ from gsa_jax._fits.jacobian import N_STEP_SIZES, Differentiator, evals_per_jacob
 from gsa_jax._fits.levenberg import LevenbergMarquardt
 from gsa_jax._fits.loss import Squares, unflat_residuals
 from gsa_jax._fits.profile import MOST_ITERATIONS
-from gsa_jax._fits.quorum import BATCH_QUORUM
 from gsa_jax._fits.ranges import Ranges
 from gsa_jax._problem.packing import pack
 from gsa_jax._problem.task import Task
@@ -33,12 +32,13 @@ FIT_TUNING = Tuning(
     review_gap=8,
     floor=3e7,
     fewest_descents=32,
+    caution=0.5,  # A frequency or a position has many minima, with basins that are much alike.
     grouping=Alone(haste=1e-2),
-    serial_floor=300,
+    has_serial_opening=True,
     shares=Shares(leading=0.9, trailing=0.7, level=0.8),
     serial_shares=Shares(leading=0.85, trailing=0.75, level=0.8),
 )
-BATCH_TUNING = dataclasses.replace(FIT_TUNING, batch_quorum=BATCH_QUORUM)
+BATCH_TUNING = dataclasses.replace(FIT_TUNING, is_one_of_many=True)
 _DIFFERENCES_SHARE = 1 / 10  # The most of max_evals that goes to choosing the steps of differences.
 _INTERVALS_SHARE = 1 / 4  # The most of max_evals that goes to the intervals.
 _WORTH_MOVING = 64  # Roundings of the value. For a smaller gain, the search's answer stays as it is.

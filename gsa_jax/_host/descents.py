@@ -21,7 +21,8 @@ from gsa_jax._core.polish import POLISH_ITERATIONS
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block
 from gsa_jax._host.flat_tree import FlatTree
-from gsa_jax._host.steps import Closed, Coroutine, Place, Setting, Stepper, as_outputs, closed
+from gsa_jax._host.requester import Coroutine
+from gsa_jax._host.steps import Closed, Place, Setting, Stepper, as_outputs, closed
 from gsa_jax._problem.problem import Problem
 from gsa_jax._run.compiler import Program
 
@@ -70,8 +71,8 @@ def _probes(problem: Problem, descent: Descent) -> jax.Array:
 
 
 def _resumed_below(optimizer: Optimizer, descent: Descent, to_beat: jax.Array) -> tuple[Descent, jax.Array]:
-    """Resume the descents that have ended at or below `to_beat`, and say which they are."""
-    resumes = descent.state.is_done & (descent.lowest.score.value <= to_beat)
+    """Resume the descents that have ended at a minimum no higher than `to_beat`, and say which they are."""
+    resumes = descent.is_at_minimum & (descent.lowest.score.value <= to_beat)
     return descent._replace(state=optimizer.resume(descent.state, resumes)), resumes
 
 
@@ -209,7 +210,7 @@ def end_descents(
     has_history: bool,
 ) -> Closed:
     # The requester counts the evaluations.
-    stepped = setting.search.end_step(setting.solver, block, state.iterate, evals=0, acceptance=acceptance)
+    stepped = setting.search.end_step(setting.solver, block, *state, evals=0, acceptance=acceptance)
     return closed(setting, block, stepped, step, has_history)
 
 

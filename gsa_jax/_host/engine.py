@@ -10,15 +10,17 @@ from gsa_jax._continuous.descents.search import Descents
 from gsa_jax._core.polish import Polish
 from gsa_jax._core.search import Search
 from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Block, Outcome, Stage
+from gsa_jax._core.state import Block, Outcome, Run, Stage
 from gsa_jax._host.descents import DescentsStepper, PolishStepper
 from gsa_jax._host.flat_tree import FlatTree
 from gsa_jax._host.outside import OutsideOptimizer, OutsideStepper
-from gsa_jax._host.steps import Coroutine, Place, Requester, Stepper, WalkStepper, as_score
+from gsa_jax._host.requester import Coroutine, Requester
+from gsa_jax._host.steps import Place, Stepper, WalkStepper, as_score
 from gsa_jax._problem.score import Score
 from gsa_jax._programs import jitted
 from gsa_jax._run.engine import Engine
 from gsa_jax._run.plan import Plan
+from gsa_jax._run.storage import Arrays
 
 
 def _stepper_for(search: Search) -> type[Stepper]:
@@ -80,11 +82,17 @@ class HostEngine(Engine):
 
     def evaluate(self, position: AnyArray) -> Coroutine[Score]:
         """Scores outside the search, which are not counted."""
-        table = yield from self.requester.ask(position, "probe")
+        table = yield from self.requester.ask_afresh(position, "probe")
         if self.requester.is_cut:
             raise KeyboardInterrupt
         problem = jax.device_put(self.solver.problem, self._device)
         return jax.device_get(jitted(as_score, problem, table))
+
+    def remembered(self, run: Run) -> Arrays:
+        return self.requester.remembered(run.evals.exact())
+
+    def recall(self, arrays: Arrays) -> None:
+        self.requester.recall(arrays)
 
     def gather(self, blocks: FlatTree, pick: Callable[[Block], PyTree] = lambda block: block) -> PyTree:
         return jax.tree.map(lambda field: field[None], pick(blocks.open()))

@@ -14,7 +14,8 @@ from gsa_jax._continuous.descents.slopes import Evaluation, Slopes
 from gsa_jax._core.chains import Points
 from gsa_jax._host.descents import Descending, begin_descents, end_descents, moved_on
 from gsa_jax._host.flat_tree import FlatTree
-from gsa_jax._host.steps import Closed, Coroutine, Place, Request, Setting, Stepper
+from gsa_jax._host.requester import Coroutine, Request
+from gsa_jax._host.steps import Closed, Place, Setting, Stepper
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
 

@@ -11,12 +11,13 @@ from gsa_jax._core.state import Run
 from gsa_jax._core.status import Status
 from gsa_jax._host.engine import HostEngine
 from gsa_jax._host.function import HostCall
-from gsa_jax._host.steps import Coroutine, Request
+from gsa_jax._host.requester import Coroutine, Request
 from gsa_jax._problem.tracing import Function
 from gsa_jax._programs import jitted
 from gsa_jax._run.checkpoint import disagreement
 from gsa_jax._run.driver import STAGE_SECONDS, Driver, State
 from gsa_jax._run.job import Job
+from gsa_jax._run.storage import Arrays
 from gsa_jax._settings import current_settings, driving_settings
 
 
@@ -28,6 +29,7 @@ class Session:
         job: Job,
         *,
         state: State | None = None,
+        remembered: Arrays | None = None,
         stage_seconds: float = STAGE_SECONDS,
         can_probe: bool = True,
     ) -> None:
@@ -35,6 +37,7 @@ class Session:
 
         Args:
             state: One to go on from, with its blocks gathered.
+            remembered: What the engine remembered in that state.
             can_probe: Whether to check a checkpoint by asking for its points again, or take it on trust.
         """
         self.job = job
@@ -44,7 +47,7 @@ class Session:
         self._x64 = current_settings()["enable_x64"]
         with driving_settings(self._x64):
             self.engine = HostEngine(*job.engine_arguments())
-        self._steps = self._run(state, stage_seconds, can_probe)
+        self._steps = self._run(state, remembered or {}, stage_seconds, can_probe)
         self.answer(None)
 
     @property
@@ -66,10 +69,13 @@ class Session:
                     raise checkpoint.refusal(cause)
         return State(resumed.run)
 
-    def _run(self, given: State | None, stage_seconds: float, can_probe: bool) -> Coroutine[Run]:
+    def _run(
+        self, given: State | None, remembered: Arrays, stage_seconds: float, can_probe: bool
+    ) -> Coroutine[Run]:
         engine = self.engine
         state = yield from self._resume(can_probe)
         if given is not None:
+            engine.recall(remembered)
             blocks = engine.scatter(lambda _: given.run.blocks)
             state = given._replace(run=given.run._replace(blocks=blocks))
         driver = self.job.driver(engine, state)

@@ -6,14 +6,14 @@ as a table, with a row for each point: the objective's numbers, then the constra
 
 import abc
 import math
-from collections.abc import Callable, Generator, Hashable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._arrays import PyTree
 from gsa_jax._continuous.walk import CoordinateMoves, Progress
 from gsa_jax._core.records import Record
 from gsa_jax._core.search import Search, Stepped, close_step
@@ -22,23 +22,12 @@ from gsa_jax._core.state import Block, Stage
 from gsa_jax._core.walk import Drawn
 from gsa_jax._hardware import Width
 from gsa_jax._host.flat_tree import FlatTree
+from gsa_jax._host.requester import Coroutine, Requester
 from gsa_jax._problem.problem import Outputs, Problem
 from gsa_jax._problem.score import Score
 from gsa_jax._programs import program_for
 from gsa_jax._run.compiler import Program
 from gsa_jax._run.plan import Plan
-
-
-class Request(NamedTuple):
-    """Points whose outputs a run is waiting for."""
-
-    position: np.ndarray  # (D, n)
-    purpose: str  # "walk", "polish", "descend" or "probe".
-
-
-Value = TypeVar("Value")
-# Work that may stop to ask the host. It is sent a row of outputs for each point, or for the first few.
-Coroutine = Generator[Request, np.ndarray, Value]
 
 
 def as_outputs(problem: Problem, table: jax.Array) -> Outputs:
@@ -48,29 +37,6 @@ def as_outputs(problem: Problem, table: jax.Array) -> Outputs:
 
 def as_score(problem: Problem, table: jax.Array) -> Score:
     return problem.score(as_outputs(problem, table))
-
-
-class Requester:
-    """Asks for outputs, and counts those that come."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self.n_evaluated = 0
-        self.is_cut = False  # The caller has left a point out, so all later outputs are NaN.
-
-    def blank(self, count: int) -> np.ndarray:
-        problem = self._problem
-        return np.full((count, problem.n_rows + problem.n_constraints), np.nan, problem.value_dtype)
-
-    def ask(self, position: AnyArray, purpose: str) -> Coroutine[np.ndarray]:
-        table = self.blank(position.shape[1])
-        if len(table) and not self.is_cut:
-            answers = yield Request(np.asarray(position), purpose)
-            with np.errstate(over="ignore"):
-                table[: len(answers)] = answers
-            self.n_evaluated += len(answers)
-            self.is_cut = len(answers) < len(table)
-        return table
 
 
 class Setting(NamedTuple):
@@ -221,8 +187,14 @@ class WalkStepper(Stepper):
 
     def step(self, block: FlatTree, place: Place) -> Coroutine[Closed]:
         walking, proposed, trial, n_moves = self._call(self._begin, block, place.step, place.is_first)
-        table = yield from self._requester.ask(trial, "walk")
+        requester = self._requester
+        width = self._solver.width
+        allowed = requester.n_evaluated + place.budget
+        table = yield from requester.ask(trial, "walk")
         for _ in range(np.asarray(n_moves) - 1):
             proposed, trial = self._call(self._move, walking, proposed, table)
-            table = yield from self._requester.ask(trial, "walk")
+            if requester.n_evaluated + width <= allowed:
+                table = yield from requester.ask(trial, "walk")
+            else:
+                table = requester.blank(width)
         return self._call(self._end, walking, proposed, table)

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, is_traced, is_under_trace
-from gsa_jax._continuous.sharing import Shares
 from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._hardware import Hardware
 from gsa_jax._host.descents import HostDescents
@@ -23,11 +22,6 @@ from gsa_jax._problem.source import Objective, PreparedSource, Source
 from gsa_jax._problem.space import Space
 from gsa_jax._problem.task import Task, build_task
 from gsa_jax._result.check import claims, describe, total_of
-
-# On a thin feasible set, descents do most of the work.
-_CONSTRAINED_SHARES = Shares(leading=0.85, trailing=0.75, level=0.8)
-_ISLAND_STEPS_PER_DIMENSION = 128  # By default, counting two more dimensions than there are.
-_MOST_ISLAND_STEPS = 2048  # By default.
 
 _WORKERS_ADVICE = (
     "Workers import your modules afresh, so they miss what was changed in them at run time. "
@@ -103,20 +97,9 @@ class HostTask(Task):
         return None
 
     def tuned(self, tuning: Tuning) -> Tuning:
-        """For evaluations that are dear."""
-        return dataclasses.replace(
-            tuning,
-            descents=HostDescents,
-            island_steps=min(_ISLAND_STEPS_PER_DIMENSION * (self.space.box.dim + 2), _MOST_ISLAND_STEPS),
-            review_gap=16,
-            serial_shares=tuning.serial_shares if self.problem.limits is None else _CONSTRAINED_SHARES,
-            patience=4,
-            paper_chains=4,
-            paper_steps=200,
-            relaxing_chains=2,
-            relaxing_steps=32,
-            n_workers=max(count_workers(call.host.workers) for call in self._calls),
-        )
+        n_workers = max(count_workers(call.host.workers) for call in self._calls)
+        serial = tuning.for_dear_evaluations(self.space.box.dim, n_workers)
+        return dataclasses.replace(serial, descents=HostDescents, is_on_host=True)
 
     @contextlib.contextmanager
     def with_workers(self) -> Iterator[None]:

@@ -36,6 +36,7 @@ class Traits(NamedTuple):
     is_small: bool = False  # A plain call of it compiles next to nothing.
     has_loops: bool = False
     calls_host: bool = False
+    waits_for_host: bool = False  # It calls back for each point, at a cost that cannot be seen.
 
     def joined(self, other: "Traits") -> "Traits":
         """The traits of two functions that are evaluated together."""
@@ -49,6 +50,7 @@ class Traits(NamedTuple):
             is_small=self.is_small and other.is_small,
             has_loops=self.has_loops or other.has_loops,
             calls_host=self.calls_host or other.calls_host,
+            waits_for_host=self.waits_for_host or other.waits_for_host,
         )
 
 
@@ -104,6 +106,11 @@ def _operations(equation: JaxprEqn) -> int:
     return sizes[-1] if is_lookup else max(sizes, default=0)
 
 
+def _waits_for_host(equation: JaxprEqn) -> bool:
+    is_vectorized = equation.params.get("vmap_method") in ("expand_dims", "broadcast_all")
+    return "callback" in equation.primitive.name and bool(equation.outvars) and not is_vectorized
+
+
 def _count_kernels(jaxpr: Jaxpr) -> int:
     kernels = {
         (equation.primitive, equation.params.get("name"), *(aval.shape for aval in _types(equation.invars)))
@@ -134,4 +141,5 @@ def inspect(jaxpr: Jaxpr) -> Traits:
         is_small=is_short and not is_looping and not calls_host,
         has_loops=is_looping,
         calls_host=calls_host,
+        waits_for_host=any(_waits_for_host(equation) for equation, _ in counted),
     )

@@ -87,7 +87,6 @@ class ResultBuilder(NamedTuple):
     output_at: Callable[[AnyArray], PyTree] | None  # If the description needs it.
     target: AnyArray | None  # As the user gave it.
     is_valid: AnyArray  # False if a traced input breaks a rule that would otherwise have raised.
-    may_converge: bool  # The run could have ended because its rounds agreed.
 
     @np.errstate(over="ignore", invalid="ignore")
     def _candidates(self, solver: Solver, run: Run) -> Candidates:
@@ -195,7 +194,8 @@ class ResultBuilder(NamedTuple):
                 "chains": ChainBests(pack(layout.unflatten(chains.values)), chains.fun, chains.violation),
                 "history": history,
                 "_x": pack(layout.unflatten(x)),
-                "_n_agreeing": run.turn.n_agreeing if self.may_converge else None,
+                "_n_agreeing": run.turn.n_agreeing if solver.sizes.has_rounds else None,
+                "_is_confirmed": run.turn.has_converged,
                 "_aux": extras.aux,
                 "_fit": extras.fit,
             }

@@ -9,6 +9,7 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, is_array, on_device
 from gsa_jax._core.count import Count
+from gsa_jax._core.status import Status
 from gsa_jax._problem.layout import Layout, Slot
 from gsa_jax._problem.packing import Packed, pack
 from gsa_jax._result.parts import Candidates, ChainBests, Fit, Found, History
@@ -34,6 +35,7 @@ _ARRAY_FIELDS = {
     "_candidates": Candidates(_FOUND, _FOUND, _ARRAY, _ARRAY, _ARRAY, _ARRAY),
     "history": History._make(_ARRAY for _ in History._fields),
     "_n_agreeing": _ARRAY,
+    "_is_confirmed": _ARRAY,
     "_fit": Fit._make(_ARRAY for _ in Fit._fields)._replace(residuals=None),  # They are stored as a tree.
 }
 
@@ -41,6 +43,7 @@ _ARRAY_FIELDS = {
 _OPTIONAL = {
     "history",
     "n_agreeing",
+    "is_confirmed",
     "fit",
     "fit/dof",
     "fit/spread",
@@ -241,6 +244,9 @@ def _load_fields(header: Json, arrays: Arrays, template_of_x: PyTree) -> Fields:
     fields: Fields = {"_x": x, "_layout": layout}
     for name, template in _ARRAY_FIELDS.items():
         fields[name] = _load_field(name.lstrip("_"), template, arrays)
+    if fields["_is_confirmed"] is None and fields["_n_agreeing"] is not None:
+        # Up to version 3, rounds were counted only in a run that their agreement would have ended.
+        fields["_is_confirmed"] = fields["_status"] == Status.CONVERGED
     names = header.get("names")
     fields["_names"] = None if names is None else tuple(names)
     fields["_notes"] = tuple(header.get("notes", ()))

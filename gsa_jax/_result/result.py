@@ -17,7 +17,7 @@ from gsa_jax._core.distinct import RADIUS
 from gsa_jax._core.status import MESSAGES, Status
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import Packed, static_field
-from gsa_jax._result import files, table
+from gsa_jax._result import endings, files, table
 from gsa_jax._result.minima import distinct_minima
 from gsa_jax._result.parts import Candidates, ChainBests, Fit, History, Minimum, UnpolishedMinimum
 from gsa_jax._result.propagation import propagate
@@ -72,7 +72,8 @@ class Result:
     _njev: Count
     _candidates: Candidates
     _layout: Layout
-    _n_agreeing: AnyArray = None  # Rounds, if the run could have ended by their agreement.
+    _n_agreeing: AnyArray = None  # Rounds at the best value, if the method has any.
+    _is_confirmed: AnyArray = None  # The evidence was in when the run ended. An old file may not say.
     _aux: Packed | None = None
     _fit: Fit | None = None
     _names: tuple[str, ...] | None = static_field(default=None)  # Of the parameters of `curve_fit`.
@@ -161,10 +162,7 @@ class Result:
         if is_traced(self._status):
             return "Not known until the program has run."
         if np.ndim(self._status):
-            codes, counts = np.unique(self._status, return_counts=True)
-            return " ".join(
-                f"{n} of {counts.sum()}: {MESSAGES[code]}" for code, n in zip(codes, counts, strict=True)
-            )
+            return endings.of_batch(np.asarray(self._status), self._is_unconfirmed())
         return " ".join([self._ending(), *self._notes, *self._doubts()])
 
     def _doubts(self, *, with_equals: bool = True) -> list[str]:
@@ -186,14 +184,18 @@ class Result:
     def _labels(self) -> Sequence[str]:
         return self._names or table.names(self._layout)
 
+    def _is_unconfirmed(self) -> AnyArray:
+        """Whether a success rests on too little evidence. One that reached its target needs none."""
+        if self._is_confirmed is None:
+            return np.False_
+        is_cut_short = np.isin(self._status, endings.CUT_SHORT)
+        return is_cut_short & np.asarray(self._success) & ~np.asarray(self._is_confirmed)
+
     def _ending(self) -> str:
         if self.status == Status.CONVERGED:
-            return f"{self._n_agreeing} independent rounds agreed on the best value."
-        if self.status == Status.N_STEPS and self._n_agreeing is not None:
-            return (
-                f"Ran the default number of steps, and {self._n_agreeing} of the rounds ended at the best "
-                "value: too few to agree. More time may help: pass max_time or max_evals."
-            )
+            return f"{self._n_agreeing} independent rounds agreed on the best value, and none beat it."
+        if self._is_unconfirmed():
+            return endings.unconfirmed(self.status, _plain(self._n_agreeing))
         if self.status == Status.INFEASIBLE and self.fun == math.inf:
             return "No point was both feasible and finite. Check fun for NaN, as at x, and the constraints."
         if not self.success and self.status < Status.CALLBACK:

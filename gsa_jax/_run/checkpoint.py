@@ -76,7 +76,7 @@ class Checkpoint:
         if self._probes is None:
             # Early points lie far apart, so their values tell one objective from another.
             self._probes = jax.tree.map(lambda field: field[0, ..., :_N_PROBES], run.blocks.chains.best)
-        arrays = self._named_arrays(run)
+        arrays = self._named_arrays(run) | engine.remembered(run)
         if engine.is_first_host:
             self._write_or_warn({"identity": self.identity, "step": int(run.step)}, arrays)
         ended = time.monotonic()
@@ -170,6 +170,7 @@ class Checkpoint:
             raise self.refusal(f"was written when {changed} gave other values")
 
         run = self._restore_run(engine, rules, starts, arrays, self._step)
+        engine.recall(arrays)
         blocks = run.blocks
         number, lane = divmod(int(run.incumbent.chain), engine.solver.width)
         best = jax.tree.map(lambda field: field[number, ..., lane, None], blocks.chains.best)

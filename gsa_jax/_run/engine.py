@@ -11,11 +11,12 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree
 from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Block, Outcome, Stage
+from gsa_jax._core.state import Block, Outcome, Run, Stage
 from gsa_jax._problem.score import Score
 from gsa_jax._programs import jitted, program_for
 from gsa_jax._run.compiler import Program
 from gsa_jax._run.plan import Plan
+from gsa_jax._run.storage import Arrays
 from gsa_jax._run.threads import Item, Output, Threads, wait_for
 
 _GRACE_SECONDS = 0.7  # After Ctrl-C, for a call under way to end.
@@ -66,6 +67,13 @@ class Engine(abc.ABC):
 
         by_host = multihost_utils.process_allgather(np.array(values, np.float32))
         return np.max(by_host, axis=0).tolist()
+
+    def remembered(self, run: Run) -> Arrays:
+        """What the engine itself must keep, for the run to go on from this state."""
+        return {}
+
+    def recall(self, arrays: Arrays) -> None:  # noqa: B027
+        """Take over what `remembered` gave."""
 
     def close(self) -> None:  # noqa: B027
         """Let go of any threads."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree
 
-VERSIONS = {"checkpoint": 3, "result": 3}
+VERSIONS = {"checkpoint": 4, "result": 4}
 
 _ZIP_MAGIC = b"PK\x03\x04"
 _TOKEN_BYTES = 4  # Of the random part of a partial file's name.

@@ -54,3 +54,38 @@ def test_a_wrong_tell_loses_nothing():
     assert_same(finished(search), finished(gsa.AskTell(BOUNDS, max_evals=150)))
     with pytest.raises(RuntimeError, match="done"):
         search.ask()
+
+
+def asked_and_best(error, bounds, key):
+    search, asked = gsa.AskTell(bounds, max_evals=100, key=key), []
+    while not search.done:
+        asked += list(search.ask())
+        search.tell([error(point) for point in search.ask()])
+    return np.array(asked), search.result().fun
+
+
+def test_a_small_budget_on_plateaus_is_spent_on_new_points_and_beats_random_search():
+    """Like a cross-validated error: it comes in steps, and has a choice, a count and two real settings."""
+    lower, upper = np.array([0, 2, -3, -5]), np.array([3, 64, 3, 1])
+
+    def error(point):
+        kernel, count, cost, width = point
+        return np.round(4 * abs(kernel - 1) + abs(count - 40) / 3 + (cost - 1) ** 2 + 3 * (width + 2) ** 2)
+
+    bounds = gsa.Bounds(lower, upper, integer=np.array([True, True, False, False]))
+    runs = [asked_and_best(error, bounds, key) for key in range(20)]
+    for asked, _ in runs:
+        assert 85 <= len(asked) == len(np.unique(asked, axis=0)) <= 100
+        gaps = np.abs(asked[:, None] - asked).max(axis=2)[np.triu_indices(len(asked), 1)]
+        assert np.sum(gaps < 1e-5) <= 12  # Three for each descent that finds out that it is on a plateau.
+
+    margin = np.array([0.5, 0.5, 0, 0])  # So that the first and last whole values come up as often.
+    points = np.random.default_rng(0).uniform(lower - margin, upper + margin, (200, 100, 4))
+    points[..., :2] = points[..., :2].round()
+    assert np.mean([best for _, best in runs]) < error(points.T).min(axis=0).mean()
+
+
+def test_a_search_ends_when_it_has_asked_for_every_point():
+    bounds = gsa.Bounds(np.array([0, 0, 1]), np.array([2, 2, 1]), integer=np.array([True, True, False]))
+    asked, best = asked_and_best(np.sum, bounds, key=0)
+    assert (len(asked), best) == (9, 1)

@@ -100,8 +100,29 @@ def test_with_p0_the_fit_is_never_worse_than_scipys():
     def misfit(popt):
         return np.sum((numpy_wave(T, *popt) - Y) ** 2)
 
-    popt = gsa.curve_fit(numpy_wave, T, Y, p0=(1, 7.1), n_steps=1, polish=False)[0]
+    with pytest.warns(OptimizeWarning, match="n_steps.*not confirmed"):
+        popt = gsa.curve_fit(numpy_wave, T, Y, p0=(1, 7.1), n_steps=1, polish=False)[0]
     assert misfit(popt) <= misfit(scipy.optimize.curve_fit(numpy_wave, T, Y, p0=(1, 7.1))[0]) * (1 + 1e-9)
+
+
+def test_a_search_that_runs_out_of_time_warns():
+    with pytest.warns(OptimizeWarning, match="Spent max_time.*not confirmed.*Raise max_time"):
+        gsa.curve_fit(wave, T, Y, bounds=BOUNDS, max_time=1e-9)
+
+
+@pytest.mark.long_search
+def test_a_fit_whose_descents_all_end_at_one_place_stops_early():
+    """Two decays that could swap have two such places, and so are searched for longer."""
+    times = np.linspace(0, 6, 20_000)
+    y = 2 * np.exp(-times) + np.exp(-4 * times) + 0.01 * np.random.default_rng(0).normal(size=times.shape)
+
+    def decays(t, first, second):
+        return 1.5 * (jnp.exp(-first * t) + jnp.exp(-second * t))
+
+    def evaluations(bounds):
+        return gsa.curve_fit(decays, times, y, (1, 3), bounds=bounds, full_output=True)[2]["nfev"]
+
+    assert 2 * evaluations(([0, 2], [2, 9])) < evaluations((0, 9))
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def test_rounds_that_never_agree_ask_for_more_time():
     result = gsa.minimize(
         lambda x: jnp.sum(jnp.sin(1e5 * x) + jnp.sin(3e4 * x[::-1] * x)), [(1, 9)] * 6, n_chains=16
     )
-    assert (result.status, "More time may help" in result.message) == (gsa.Status.N_STEPS, True)
+    assert (result.status, "Allow a longer search" in result.message) == (gsa.Status.N_STEPS, True)
 
 
 def test_an_angle_has_one_minimum_at_the_seam():

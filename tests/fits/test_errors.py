@@ -17,6 +17,7 @@ NOISE = np.random.default_rng(0).normal(size=200)
 LINE = 1 + 2 * T + 0.1 * NOISE[:50]
 DESIGN = np.column_stack([np.ones(50), T])
 DECAY = 3 * np.exp(-T / 2) + NOISE[:50]
+ONLY_UNCONFIRMED = r"not confirmed.*few keys\.$"  # Of a search that is cut short, with no other doubt.
 
 
 def line(t, offset, slope):
@@ -51,7 +52,8 @@ def test_differences_follow_a_parameters_effect_and_not_its_size():
     t = 3600 * np.linspace(-6, 6, 200)
     y = peak(t, 5, 0, 3600) + 0.1 * NOISE
     expected = scipy.optimize.curve_fit(peak, t, y, (5, 100, 3600))[1]
-    pcov = gsa.curve_fit(gsa.host_function(peak), 1.7e9 + t, y, (4, 1.7e9 + 500, 3000), n_steps=16)[1]
+    with pytest.warns(scipy.optimize.OptimizeWarning, match=ONLY_UNCONFIRMED):
+        pcov = gsa.curve_fit(gsa.host_function(peak), 1.7e9 + t, y, (4, 1.7e9 + 500, 3000), n_steps=16)[1]
     np.testing.assert_allclose(np.diag(pcov), np.diag(expected), rtol=1e-3)
 
 
@@ -61,7 +63,8 @@ def test_a_line_through_time_stamps(mark):
     t = 1.7e9 + np.arange(40)
     y = 0.05 * np.arange(40) + 0.1 * NOISE[:40]
     expected = scipy.stats.linregress(np.arange(40), y)
-    result = fit(mark(lambda t, slope, offset: np.polyval([slope, offset], t)), t, y, n_steps=16)
+    with pytest.warns(scipy.optimize.OptimizeWarning, match=ONLY_UNCONFIRMED):
+        result = fit(mark(lambda t, slope, offset: np.polyval([slope, offset], t)), t, y, n_steps=16)
     assert (result.x[0], result.stderr[0]) == pytest.approx((expected.slope, expected.stderr), rel=1e-4)
     assert result.propagate(lambda p: np.polyval(p, t[0]))[1] == pytest.approx(
         expected.intercept_stderr, 1e-3

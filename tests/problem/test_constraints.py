@@ -5,6 +5,7 @@ import scipy.optimize
 import scipy.stats
 
 import gsa_jax as gsa
+from benchmarks.scoreboard.functions import cec_g2
 
 METHODS = pytest.mark.parametrize(
     "method", [gsa.GSA(initial_temp=1.0), gsa.Population()], ids=["gsa", "population"]
@@ -150,3 +151,14 @@ def test_design_problems_reach_their_published_optima(cost, limits, bounds, publ
         result = gsa.minimize(cost, bounds, constraints=gsa.Constraint(limits, upper=0), key=key)
         assert result.fun == pytest.approx(published, rel=1e-6)
         assert max(limits(result.x)) <= 1e-8
+
+
+@pytest.mark.long_search
+def test_keanes_bump_is_solved_on_nine_keys_in_ten(x64):
+    bump = cec_g2()
+    rules = {"target": bump.minimum * (1 - 1e-4), "max_evals": 5_000_000}
+    runs = [
+        gsa.minimize(bump.fun, bump.bounds, constraints=bump.constraints, key=key, **rules)
+        for key in range(10)
+    ]
+    assert sum(run.success for run in runs) >= 9

@@ -43,3 +43,9 @@ def test_a_stored_fit_of_version_3_opens_with_its_intervals():
     half_widths = 4.3027 * np.array([0.1058, 0.05657])  # Student's t with 2 degrees of freedom.
     np.testing.assert_allclose(result.intervals[1] - result.x, half_widths, rtol=1e-3)
     assert (result.dof, result.compiled) == (2, True)
+
+
+def test_a_stored_fit_of_version_4_opens_as_confirmed():
+    result = gsa.Result.load(STORED / "result-4.npz")
+    assert result.x == pytest.approx([1.06, 1.96], abs=1e-4)
+    assert "rounds agreed" in result.message

@@ -102,10 +102,10 @@ def test_a_file_from_another_call_is_refused_and_kept(saved, options, words):
 
 def test_a_bad_file_is_refused_and_kept(saved):
     good, arrays = saved.read_bytes(), dict(np.load(saved, allow_pickle=False))
-    header = json.loads(arrays["header"].tobytes()) | {"version": 4}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 5}
     np.savez(saved, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     newer = saved.read_bytes()
-    header["version"] = 3
+    header["version"] = 4
     del header["step"]
     np.savez(saved, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     stepless = saved.read_bytes()

@@ -165,7 +165,10 @@ def _require_enough_points(data: Data, bounds: Bounds) -> None:
 
 def _warn_of_doubts(result: Result, *, has_start: bool) -> None:
     # Whoever gives a start has chosen among equal minima.
-    if doubts := result._doubts(with_equals=not has_start):
+    doubts = result._doubts(with_equals=not has_start)
+    if result._is_unconfirmed():
+        doubts.insert(0, result._ending())
+    if doubts:
         from scipy.optimize import OptimizeWarning  # Slow to import, and only needed here.
 
         warn(" ".join(doubts), OptimizeWarning)
@@ -207,10 +210,10 @@ def curve_fit(
     """`scipy.optimize.curve_fit`, with a global search. Given bounds, it needs no `p0`.
 
     It fits `f(xdata, *parameters)` in float64: compiled if it can be traced, and else on the host. An
-    `OptimizeWarning` names a parameter that is at a bound or undetermined, or a rival minimum. Other keywords
-    are those of `least_squares`, and `loss="poisson"` fits counts by maximum likelihood. The fit that `p0`
-    leads to is the answer, unless another is significantly lower. SciPy's `jac`, `check_finite`,
-    tolerances and names of methods are accepted and ignored.
+    `OptimizeWarning` tells of a search that ended unconfirmed, a parameter that is at a bound or
+    undetermined, or a rival minimum. Other keywords are those of `least_squares`, and `loss="poisson"` fits
+    counts by maximum likelihood. The fit that `p0` leads to is the answer, unless another is significantly
+    lower. SciPy's `jac`, `check_finite`, tolerances and names of methods are accepted and ignored.
 
     Returns:
         `popt` and `pcov`, in NumPy. With `full_output`, also `infodict`, `mesg` and `ier`, where

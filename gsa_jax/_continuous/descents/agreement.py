@@ -7,24 +7,39 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, namespace
 from gsa_jax._continuous.descents.memory import Advice, Summary
 from gsa_jax._continuous.placing import agreement_tolerance
+from gsa_jax._core.distinct import RADIUS
+from gsa_jax._core.evidence import Evidence
 from gsa_jax._core.state import Run
+from gsa_jax._problem.box import Box
 from gsa_jax._problem.problem import Problem
-
-# The rounds that must agree: one for every few chains, within limits.
-_CHAINS_PER_VOTE = 8
-_FEWEST_AGREEING = 6
-_MOST_AGREEING = 8
 
 
 class Agreement(NamedTuple):
     advice: Advice
-    n_agreeing: AnyArray  # Rounds that reached the best value with no help from an island.
-    is_decisive: AnyArray
-    is_polished: AnyArray  # A descent has ended at a minimum of that value.
+    n_agreeing: AnyArray  # For each block: rounds that reached the best value from a start of their own.
+    is_polished: AnyArray  # For each block: a descent has ended at a minimum of that value.
+    is_scattered: AnyArray  # Such minima lie at more than one place.
+    is_flat: AnyArray  # Descents have ended, and none has met a slope.
+    n_rounds: AnyArray
+    has_survived: AnyArray  # A challenge.
+
+    @property
+    def evidence(self) -> Evidence:
+        """Blocks are independent too, so one that has reached the best value by any means counts once."""
+        by_block = namespace(self).maximum(self.n_agreeing, self.is_polished)
+        return Evidence(by_block.sum(dtype=np.int32), self.n_rounds, self.has_survived)
 
 
 def first_advice(problem: Problem) -> Advice:
     return Advice(record=np.array(np.inf, problem.value_dtype), tolerance=np.zeros((), problem.value_dtype))
+
+
+def _are_scattered(box: Box, position: AnyArray, is_chosen: AnyArray) -> AnyArray:
+    """Whether the chosen positions, of (blocks, D, n), are further apart than those of one minimum."""
+    xp = namespace(box, position, is_chosen)
+    highest = xp.where(is_chosen[:, None], position, -np.inf).max(axis=(0, 2))
+    lowest = xp.where(is_chosen[:, None], position, np.inf).min(axis=(0, 2))
+    return (highest - lowest > RADIUS * box.length[:, 0]).any()
 
 
 def weigh(problem: Problem, run: Run, summary: Summary) -> Agreement:
@@ -37,11 +52,18 @@ def weigh(problem: Problem, run: Run, summary: Summary) -> Agreement:
         return (value <= record + tolerance) & (value < np.inf)
 
     finished = xp.where(is_at_record(summary.votes.best), summary.votes.n_agreeing, 0)
-    n_agreeing = (finished + is_at_record(summary.own_best)).sum(dtype=np.int32)
-    n_needed = min(max(summary.own_best.size // _CHAINS_PER_VOTE, _FEWEST_AGREEING), _MOST_AGREEING)
+    n_under_way = (summary.own_best < np.inf).sum(dtype=np.int32)
+    holds_record = is_at_record(summary.best).any(axis=1)
+    is_record_minimum = is_at_record(summary.minima.score.value)
+    reached = summary.votes.best, summary.own_best, summary.minima.score.value
+    has_slope = xp.stack([values.min() for values in reached]).min() < np.inf
+    has_descended = (summary.n_descents > 1).any()  # An island's request may have cut the first short.
     return Agreement(
         advice=Advice(record, tolerance),
-        n_agreeing=n_agreeing,
-        is_decisive=n_agreeing >= n_needed,
-        is_polished=is_at_record(summary.lowest_minimum).any(),
+        n_agreeing=(finished + is_at_record(summary.own_best)).sum(axis=1, dtype=np.int32),
+        is_polished=is_record_minimum.any(axis=1),
+        is_scattered=_are_scattered(problem.box, summary.minima.position, is_record_minimum),
+        is_flat=has_descended & ~has_slope,
+        n_rounds=summary.votes.n_rounds.sum(dtype=np.int32) + n_under_way,
+        has_survived=(holds_record & summary.effort.has_survived).any(),
     )

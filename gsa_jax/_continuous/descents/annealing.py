@@ -12,7 +12,9 @@ from gsa_jax._core.numbers import Numbers
 from gsa_jax._core.votes import Votes
 from gsa_jax._problem.problem import Problem
 
-OWN = -1  # The source of a chain that has taken no start from an island.
+OWN = -1  # The source of a round that began from a fresh start.
+PAST_ROUND = -2  # Of one that began from a point which an island found in an earlier round.
+RECORD = -3  # Of one that challenges the record.
 
 _HEAT = 6.0  # T(1), in spreads between neighbouring minima.
 _MINIMA_PER_TEMPERATURE = 100  # One step of Eq. 14.
@@ -34,7 +36,7 @@ class Annealing(NamedTuple):
     round_best: AnyArray  # The lowest feasible value that the round has slid down to.
     round_age: AnyArray  # In descents.
     round_idle: AnyArray  # Descents since the round last made progress.
-    source: AnyArray  # `OWN`, or the round of the island from which it took a start.
+    source: AnyArray  # `OWN`, `RECORD`, or the round of the island from which it took a start.
     votes: Votes
 
     @classmethod
@@ -95,7 +97,7 @@ class Annealing(NamedTuple):
 
     @property
     def own_best(self) -> AnyArray:
-        """The round's best value, or inf if it began from an island's start and so is no evidence."""
+        """The round's best value, or inf if it began from another's point and so is no evidence."""
         xp = namespace(self.source)
         return xp.where(xp.asarray(self.source) == OWN, self.round_best, np.inf)
 
@@ -108,5 +110,5 @@ class Annealing(NamedTuple):
             round_age=jnp.where(is_chosen, 0, self.round_age),
             round_idle=jnp.where(is_chosen, 0, self.round_idle),
             source=jnp.where(is_chosen, source, self.source),
-            votes=self.votes.cast(self.own_best, tolerance, is_chosen),
+            votes=self.votes.cast(self.own_best, tolerance, is_chosen & (self.source == OWN)),
         )

@@ -19,7 +19,10 @@ _FIRST_STIFFNESS = 100.0
 _STIFFENING = 4.0  # The stiffness grows by this factor when an update has cut the error by less.
 _MOST_STIFFNESS = 1e6
 _LONGEST_INNER_DESCENT = 40  # Iterations before the multipliers are updated anyway.
-_INSET_POWER = 0.8  # Of eps: how far inside a scaled inequality a descent aims.
+_INSET_POWER = 0.8  # Of eps: the least inset.
+_DEEPEST_INSET = 1e-2
+_INSET_PER_ERROR = 4
+_INSET_COST = 40  # The value that an inset may cost, in tolerances.
 _SMALL_ERROR_POWER = 0.6  # Of eps: an error below this is final, once it falls only slowly.
 _ROUNDINGS = 4  # An error of this many eps is final in any case.
 
@@ -31,6 +34,13 @@ class Lagrangian(NamedTuple):
     scales: AnyArray  # (M, n): each constraint's.
     multipliers: AnyArray  # Positive at an upper limit, and negative at a lower one.
     stiffness: AnyArray
+    inset: AnyArray  # How far inside a scaled inequality it aims, since the iterates close in from outside.
+
+    def insets(self, problem: Problem) -> jax.Array:
+        """For each scaled constraint. An equality has no inside."""
+        assert problem.limits is not None
+        widths = (problem.limits.upper - problem.limits.lower).astype(self.scales.dtype)
+        return jnp.minimum(self.inset, widths / (2 * self.scales))
 
     def forces(self, problem: Problem, constraints: jax.Array) -> jax.Array:
         """The derivative of the scaled penalty by each scaled constraint output."""
@@ -38,9 +48,7 @@ class Lagrangian(NamedTuple):
         lower = problem.limits.lower
         upper = problem.limits.upper
         dtype = self.scales.dtype
-        eps = float(jnp.finfo(dtype).eps)
-        # The iterates close in from outside, so they aim a little inside an inequality.
-        inset = jnp.minimum(eps**_INSET_POWER * self.scales, (upper - lower).astype(dtype) / 2)
+        inset = self.insets(problem) * self.scales
 
         def force(gap: jax.Array) -> jax.Array:
             return self.multipliers + self.stiffness * (gap / self.scales)
@@ -48,6 +56,11 @@ class Lagrangian(NamedTuple):
         over = force((constraints - upper).astype(dtype) + inset)
         under = force((constraints - lower).astype(dtype) - inset)
         return jnp.maximum(over, 0) + jnp.minimum(under, 0)
+
+    def affordable_inset(self, forces: jax.Array, cost: AnyArray) -> jax.Array:
+        """The inset that would raise the objective by this much, to first order."""
+        price = self.weight * jnp.abs(forces).sum(axis=0)
+        return jnp.where(price > 0, jnp.minimum(cost / price, _DEEPEST_INSET), 0).astype(self.inset.dtype)
 
     def at(self, problem: Problem, constraints: jax.Array) -> jax.Array:
         return self.weight * jnp.sum(self.forces(problem, constraints) ** 2, axis=0) / (2 * self.stiffness)
@@ -115,6 +128,7 @@ class Augmented(Optimizer):
                 scales=np.ones(shape, dtype),
                 multipliers=np.zeros(shape, dtype),
                 stiffness=np.full(count, _FIRST_STIFFNESS, dtype),
+                inset=np.full(count, float(np.finfo(dtype).eps) ** _INSET_POWER, dtype),
             ),
             constraints=np.zeros(shape, problem.value_dtype),
             last_error=np.full(count, np.inf, dtype),
@@ -133,20 +147,37 @@ class Augmented(Optimizer):
         inner = self.inner.resume(state.inner, is_chosen)
         return state._replace(inner=inner, is_done=state.is_done & ~is_chosen)
 
-    def _with_new_multipliers(self, problem: Problem, state: State, is_due: jax.Array) -> State:
+    def _with_new_multipliers(
+        self, problem: Problem, state: State, is_due: jax.Array, tolerance: AnyArray
+    ) -> State:
         lagrangian = state.lagrangian
         eps = float(jnp.finfo(problem.box.dtype).eps)
         forces = jnp.nan_to_num(lagrangian.forces(problem, state.constraints))
-        error = jnp.abs(forces - lagrangian.multipliers).max(axis=0) / lagrangian.stiffness
+        errors = jnp.abs(forces - lagrangian.multipliers) / lagrangian.stiffness
+        error = errors.max(axis=0)
         is_slow = error > state.last_error / _STIFFENING
-        is_at_limit = (error <= eps**_SMALL_ERROR_POWER) | (lagrangian.stiffness >= _MOST_STIFFNESS)
-        is_settled = (error <= _ROUNDINGS * eps) | (is_slow & is_at_limit)
+        is_small = error <= eps**_SMALL_ERROR_POWER
+        is_final = is_slow & (is_small | (lagrangian.stiffness >= _MOST_STIFFNESS))
+
+        # A descent in haste aims as far inside as costs little value, and so is feasible much sooner.
+        least = eps**_INSET_POWER
+        affordable = lagrangian.affordable_inset(forces, _INSET_COST * tolerance)
+        is_inside = (errors <= lagrangian.insets(problem)).all(axis=0)
+        is_near_enough = is_inside & (lagrangian.inset <= 2 * affordable)
+        # One that can come no closer and is still outside tries once more, aiming further in than its error.
+        tries_again = is_final & is_small & ~is_inside & (lagrangian.inset <= 2 * least)
+        inset = jnp.maximum(
+            affordable, jnp.where(tries_again, _INSET_PER_ERROR * jnp.maximum(error, least), least)
+        )
+
+        is_settled = (error <= _ROUNDINGS * eps) | is_near_enough | (is_final & ~tries_again)
         stiffer = jnp.minimum(_STIFFENING * lagrangian.stiffness, _MOST_STIFFNESS)
         return state._replace(
             inner=self.inner.resume(state.inner, is_due),
             lagrangian=lagrangian._replace(
                 multipliers=jnp.where(is_due, forces, lagrangian.multipliers),
                 stiffness=jnp.where(is_due & is_slow, stiffer, lagrangian.stiffness),
+                inset=jnp.where(is_due, inset, lagrangian.inset),
             ),
             last_error=jnp.where(is_due, error, state.last_error),
             is_done=state.is_done | (is_settled & state.inner.is_done),
@@ -175,7 +206,7 @@ class Augmented(Optimizer):
             iterations=state.iterations + 1,
         )
         is_due = inner.is_done | (moved.iterations % _LONGEST_INNER_DESCENT == 0)
-        return self._with_new_multipliers(problem, moved, is_due)
+        return self._with_new_multipliers(problem, moved, is_due, tolerance)
 
 
 def with_constraints(problem: Problem, optimizer: Optimizer) -> Optimizer:

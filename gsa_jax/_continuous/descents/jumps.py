@@ -26,6 +26,12 @@ _SHORTEST_LEAP = 0.03
 _FURTHEST = 2.0  # Box lengths, beyond which a jump lands anywhere.
 _NEARBY_SHARE = 0.5  # The share of jumps that keep to the scale of x0.
 
+# A challenge either mixes the record with another point, or jumps from it.
+_MIXING_SHARE = 0.5  # Of the challenges.
+_OTHERS_CHALLENGED = 0.5  # The most coordinates, on average, that a challenge's leap moves beside its one.
+_SOFTEST_MIX = 0.1  # The range of a mix's weights, before they are clipped to lie between 0 and 1.
+_SHARPEST_MIX = 100.0
+
 
 class Chances(NamedTuple):
     """The uniform numbers of one jump, beside those of its coordinates."""
@@ -37,6 +43,8 @@ class Chances(NamedTuple):
     coordinate: jax.Array  # Which coordinate leaps in any case.
     reach: jax.Array  # Whether to keep to the scale of x0.
     mingling: jax.Array  # Whether a team's chain looks to its neighbour.
+    challenge: jax.Array  # Whether a challenge mixes or jumps.
+    rival: jax.Array  # Whose best point it mixes in.
 
 
 class Jumps(NamedTuple):
@@ -48,6 +56,9 @@ class Jumps(NamedTuple):
     offsets: jax.Array  # (D, n): a leap's in box lengths, and a shake's in the chain's own size of shake.
     anywhere: jax.Array  # Where a fresh start lands, or a jump that is too long.
     mingling: jax.Array  # Uniform, for a team.
+    challenge_offsets: jax.Array  # In place of `offsets`, from the record.
+    rival: jax.Array  # The chain whose best point a challenge mixes with the record.
+    mixing: jax.Array  # (D, n): the weight of that point.
 
     def with_hints(self, box: Box, stream: Stream, hints: jax.Array) -> "Jumps":
         """In half of the jumps, half of the coordinates that have an infinite bound land on one of these."""
@@ -72,8 +83,21 @@ class Jumps(NamedTuple):
         return jnp.where(is_fresh | (jnp.abs(offsets) > _FURTHEST), self.anywhere, landing)
 
 
+def _mixing(uniform: jax.Array, sharpness: jax.Array) -> jax.Array:
+    """Weights that range from a half for every coordinate, which suits any axes, to 0 or 1 for each."""
+    slope = _SOFTEST_MIX * (_SHARPEST_MIX / _SOFTEST_MIX) ** sharpness
+    return jnp.clip(0.5 + slope * (uniform - 0.5), 0, 1)
+
+
 def draw_jumps(
-    box: Box, stream: Stream, numbers: Numbers, law: Law, *, shake_share: AnyArray, known: AnyArray | None
+    box: Box,
+    stream: Stream,
+    numbers: Numbers,
+    law: Law,
+    *,
+    n_chains: int,
+    shake_share: AnyArray,
+    known: AnyArray | None,
 ) -> Jumps:
     uniform = stream.uniform(len(Chances._fields), jnp.float32, Use.ACCEPTANCE)
     chances = Chances(*computed_once(uniform))
@@ -86,7 +110,11 @@ def draw_jumps(
     certain = (chances.coordinate * box.dim).astype(jnp.int32)
     is_certain = np.arange(box.dim, dtype=np.int32)[:, None] == certain
     n_others = box.dim**chances.share - 1  # As often one or two as a half or all of them.
-    is_drawn = to_uniform(stream.bits(box.dim, Use.CHOICE)) < n_others / box.dim
+    choices = box.dim * to_uniform(stream.bits(box.dim, Use.CHOICE))
+    is_drawn = choices < n_others
+
+    is_mix = chances.challenge < (_MIXING_SHARE if n_chains > 1 else 0)
+    is_challenged = is_shake | is_certain | (choices < jnp.minimum(n_others, _OTHERS_CHALLENGED))
 
     is_nearby = chances.reach < _NEARBY_SHARE
     places = to_uniform(stream.bits(box.dim, Use.PLACE)).astype(box.dtype)
@@ -97,4 +125,7 @@ def draw_jumps(
         offsets=jnp.where(is_shake | is_certain | is_drawn, offsets, 0),
         anywhere=anywhere(box, places, known, is_nearby),
         mingling=chances.mingling,
+        challenge_offsets=jnp.where(is_challenged & ~is_mix, offsets, 0),
+        rival=(chances.rival * n_chains).astype(jnp.int32),
+        mixing=jnp.where(is_mix, _mixing(places, chances.size), 0),
     )

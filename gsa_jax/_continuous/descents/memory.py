@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from gsa_jax._arrays import AnyArray
 from gsa_jax._continuous.descents.annealing import Annealing
+from gsa_jax._continuous.descents.challenge import Effort
 from gsa_jax._continuous.descents.descent import Descent
 from gsa_jax._core.chains import Points
 from gsa_jax._core.votes import Votes
@@ -29,6 +30,7 @@ class Memory(NamedTuple):
     requests: Requests
     surface: AnyArray  # The first finite value that each saw.
     n_descents: AnyArray  # Those that each has begun after its first.
+    effort: Effort
     n_steps: AnyArray  # The clock of the descents' random numbers.
     is_finished: AnyArray  # In the last polish: it has nothing more to do.
     known: AnyArray | None  # x0.
@@ -37,9 +39,11 @@ class Memory(NamedTuple):
 class Summary(NamedTuple):
     votes: Votes
     own_best: AnyArray  # Of the rounds that are under way.
-    lowest_minimum: AnyArray
+    minima: Points
     surface: AnyArray
     n_descents: AnyArray
+    best: AnyArray
+    effort: Effort
     is_finished: AnyArray
 
 

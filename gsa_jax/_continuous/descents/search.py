@@ -14,7 +14,8 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, ceil_div, columns_from, computed_once, namespace
 from gsa_jax._continuous.descents import minima
-from gsa_jax._continuous.descents.annealing import OWN, Annealing
+from gsa_jax._continuous.descents.annealing import OWN, RECORD, Annealing
+from gsa_jax._continuous.descents.challenge import Challenge, Effort
 from gsa_jax._continuous.descents.descent import Descent, Optimizer
 from gsa_jax._continuous.descents.grouping import Alone
 from gsa_jax._continuous.descents.jumps import Jumps, draw_jumps
@@ -27,6 +28,7 @@ from gsa_jax._core.records import Observation
 from gsa_jax._core.search import Search, Stepped
 from gsa_jax._core.solver import PLACING, Solver
 from gsa_jax._core.state import Block, Stage
+from gsa_jax._limits import MOST_STEPS
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
@@ -49,6 +51,7 @@ class Context(NamedTuple):
     """All that stays fixed during a step."""
 
     advice: Advice
+    challenge: Challenge
     is_last_polish: AnyArray
 
 
@@ -120,6 +123,7 @@ class Descents(Search):
             requests=Requests(unknown, source=np.zeros(count, np.int32), is_waiting=np.zeros(count, bool)),
             surface=unknown.score.value,
             n_descents=np.zeros(count, np.int32),
+            effort=Effort.none(count),
             n_steps=np.zeros(count, np.int32),
             is_finished=np.zeros(count, bool),
             known=None if known is None else xp.broadcast_to(known, starts.shape),
@@ -135,9 +139,11 @@ class Descents(Search):
         return Summary(
             votes=self.grouping.voters(memory.annealing.votes),
             own_best=self.grouping.voters(memory.annealing.own_best),
-            lowest_minimum=block.minima.score.value,
+            minima=block.minima,
             surface=memory.surface,
             n_descents=memory.n_descents,
+            best=feasible_value(memory.best),
+            effort=memory.effort,
             is_finished=memory.is_finished,
         )
 
@@ -180,7 +186,10 @@ class Descents(Search):
         is_tired = descent.age >= jnp.where(is_record, _LONGEST_RECORD_DESCENT, _LONGEST_DESCENT)
         is_outdone = requests.is_waiting & requests.points.score.beats(descent.lowest.score)
         is_over = descent.state.is_done | is_tired | is_outdone
-        is_spent = self.grouping.is_spent(memory.annealing.round_idle, self.patience, is_over)
+        # A round that challenges the record lasts for as long as that is due.
+        challenge_patience = jnp.where(context.challenge.is_due, MOST_STEPS, 0)
+        patience = jnp.where(memory.annealing.source == RECORD, challenge_patience, self.patience)
+        is_spent = self.grouping.is_spent(memory.annealing.round_idle, patience, is_over)
         is_over = computed_once(is_over | (is_spent & ~context.is_last_polish))
         return _Endings(is_over, is_spent)
 
@@ -197,25 +206,31 @@ class Descents(Search):
         is_lost = annealing.current.score.value == jnp.inf
         is_fresh = computed_once(takes_jump & (is_spent | is_lost))
         changes_source = takes_request & (requests.source != annealing.source)
-        source = jnp.where(takes_request, requests.source, OWN)
+        was_challenge = annealing.source == RECORD
+        is_challenge = takes_jump & jnp.where(is_spent, context.challenge.is_due, was_challenge)
+        source = jnp.where(takes_request, requests.source, jnp.where(is_challenge, RECORD, OWN))
         is_new_round = computed_once(is_fresh | changes_source)
         annealing = annealing.with_new_round(is_new_round, source, context.advice.tolerance)
 
+        origin = annealing.current.position
+        origin, jumps = context.challenge.redirected(origin, jumps, memory.best, is_chosen=is_challenge)
         landing = jumps.landings(
             problem.box,
-            annealing.current.position,
+            origin,
             shake_size=annealing.shake_size,
-            is_fresh=is_fresh,
+            is_fresh=is_fresh & ~is_challenge,
             has_x0=memory.known is not None,
         )
         start = computed_once(jnp.where(takes_request, requests.points.position, landing))
         begins = computed_once(takes_jump | takes_request)
-        is_shaken = jnp.where(begins, takes_jump & jumps.is_shake & ~is_fresh, annealing.is_shaken)
+        takes_shake = takes_jump & jumps.is_shake & ~is_fresh & ~is_challenge
+        is_shaken = jnp.where(begins, takes_shake, annealing.is_shaken)
         return memory._replace(
             descent=memory.descent.restart(problem, self.optimizer, begins, start),
             annealing=annealing._replace(is_shaken=is_shaken),
             requests=requests._replace(is_waiting=requests.is_waiting & ~takes_request),
             n_descents=memory.n_descents + begins,
+            effort=memory.effort.after_beat(was_challenge),
             is_finished=is_over & ~begins,
         )
 
@@ -246,20 +261,37 @@ class Descents(Search):
         stream = Stream.at(solver.seed, PLACING - 1 - clock, lanes)
         known = None if memory.known is None else memory.known[:, :1]
         box = solver.problem.box
-        jumps = draw_jumps(box, stream, self.numbers, self.law, shake_share=self.shake_share, known=known)
+        jumps = draw_jumps(
+            box,
+            stream,
+            self.numbers,
+            self.law,
+            n_chains=self.n_chains,
+            shake_share=self.shake_share,
+            known=known,
+        )
         return jumps if self.hints is None else jumps.with_hints(box, stream, self.hints)
 
     def begin_step(self, block: Block, stage: Stage) -> tuple[Iterate, Context]:
         memory = block.memory.descents
         advice = stage.notes.descents
         record = jnp.minimum(advice.record, feasible_value(memory.best).min())
-        context = Context(advice._replace(record=record), stage.is_last_polish)
+        challenge = Challenge.of(memory.best, memory.effort)
+        context = Context(advice._replace(record=record), challenge, stage.is_last_polish)
         return Iterate(memory, minima.as_table(block.minima, self.n_chains)), context
 
     def end_step(
-        self, solver: Solver, block: Block, iterate: Iterate, evals: AnyArray, acceptance: AnyArray
+        self,
+        solver: Solver,
+        block: Block,
+        iterate: Iterate,
+        context: Context,
+        evals: AnyArray,
+        acceptance: AnyArray,
     ) -> Stepped:
-        memory = iterate.memory._replace(n_steps=iterate.memory.n_steps + 1)
+        memory = iterate.memory
+        effort = context.challenge.standing(memory.best, memory.effort, context.advice.tolerance)
+        memory = memory._replace(n_steps=memory.n_steps + 1, effort=effort)
         chains = block.chains._replace(best=block.chains.best.or_better(tiled(memory.best, solver.width)))
         block = block._replace(
             chains=chains,
@@ -312,7 +344,7 @@ class Descents(Search):
         first_lanes = self.n_chains * np.arange(n_beats, dtype=np.int32)
         last, _ = jax.lax.scan(take, first, first_lanes)
         acceptance = last.tally.n_lower / self.n_iterations
-        return self.end_step(solver, block, last.iterate, last.tally.evals, acceptance)
+        return self.end_step(solver, block, last.iterate, context, last.tally.evals, acceptance)
 
     def has_finished(self, block: Block, stage: Stage) -> AnyArray:
         return block.memory.descents.is_finished.all()

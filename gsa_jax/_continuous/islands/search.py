@@ -90,6 +90,10 @@ class Islands(Walk):
     coldest: AnyArray  # A round ends when Eq. 14 has fallen to this fraction of its start.
     is_unpolished: AnyArray  # Then sweeps come often and narrow shapes are finer, to do what a polish would.
 
+    def step_cost(self, solver: Solver) -> int:
+        """On the host only the shaped jump must be paid for, since a sweep can end after any coordinate."""
+        return solver.n_counted if solver.sizes.is_on_host else super().step_cost(solver)
+
     def place(self, problem: Problem, stream: Stream, known: AnyArray | None) -> AnyArray:
         return first_positions(problem, stream, known)
 
@@ -239,10 +243,11 @@ class Islands(Walk):
 
         best = run.incumbent.score
         record = xp.where(best.is_feasible, best.value, np.inf)
+        evidence = islands.votes.evidence(best.value)
         return Turn(
             search=np.int32(0),
             n_steps=xp.where(has_begun, n_steps, 1),
-            n_agreeing=islands.votes.count_at(best.value),
-            has_converged=islands.votes.are_decisive(best.value),
+            n_agreeing=evidence.n_agreeing,
+            has_converged=evidence.is_conclusive(solver.n_blocks),
             notes=Pair(island=Orders(times, record)),
         )

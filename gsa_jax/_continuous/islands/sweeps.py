@@ -67,6 +67,10 @@ class Round(NamedTuple):
             credit=np.int32(_FIRST_CREDIT),
         )
 
+    def offered(self, has_news: jax.Array) -> "Round":
+        """A record from elsewhere is harder to beat than the round's own, so it comes with sweeps."""
+        return self._replace(credit=jnp.where(has_news, jnp.maximum(self.credit, _BONUS), self.credit))
+
     def draw_sweep(
         self,
         problem: Problem,

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace, select
+from gsa_jax._core.evidence import Evidence
 from gsa_jax._core.limits import Limits
 from gsa_jax._core.loop import affordable_steps
 from gsa_jax._core.method import ChainLayout, Method
@@ -32,8 +33,7 @@ _LEADING = 0.85  # Tabu's share of the work while its best is below the anneal's
 _LEVEL = 0.3  # Its share while the two are level.
 _TRAILING = 0.08  # Its share while the anneal is ahead.
 _LONGEST_TURN = 256  # Steps of tabu.
-_FEWEST_AGREEING = 8  # Chains of tabu that must reach the incumbent's value for the run to converge.
-_CONFIRMING = 3  # Their agreement counts after this many times the steps that it took to find the incumbent.
+_CONFIRMING = 3  # Tabu's agreement counts after this many times the steps that it took to find the incumbent.
 _FEWEST_STEPS = 16  # Tabu is used only if max_evals can pay for this many of its steps.
 _SCORING_COST = 3  # Operations for each spin that tabu scores.
 _FLIP_COST = 10_000  # Operations for each flip of a block's chains, beside the scoring.
@@ -50,6 +50,14 @@ class Summary(NamedTuple):
 class Notes(NamedTuple):
     horizon: AnyArray  # The step at which the anneal's share of max_evals ends.
     balance: AnyArray  # The steps that tabu is owed.
+
+
+def _tabu_evidence(run: Run, summary: Summary) -> Evidence:
+    """Each chain of tabu search is one round."""
+    best = run.incumbent
+    is_agreeing = summary.tabu_best <= best.score.value + summary.votes.margin.max()
+    has_survived = (run.step >= _CONFIRMING * best.step) & (summary.votes.n_rounds.min() > 0)
+    return Evidence(is_agreeing.sum(dtype=np.int32), np.int32(is_agreeing.size), has_survived)
 
 
 @jax.tree_util.register_dataclass
@@ -109,19 +117,16 @@ class AnnealingAndTabu(Method):
         n_tabu_steps = xp.minimum(n_owed, affordable_steps(solver, run, TABU, rules.annealing_evals))
 
         annealing = self.rounds.review(solver, run, summary.votes)
-        best = run.incumbent
-        is_agreeing = summary.tabu_best <= best.score.value + summary.votes.margin.max()
-        n_agreeing_tabus = is_agreeing.sum(dtype=np.int32)
-        is_confirmed = (run.step >= _CONFIRMING * best.step) & (summary.votes.n_rounds.min() > 0)
-        is_confirmed &= ~self.rounds.is_too_coarse
+        by_tabu = _tabu_evidence(run, summary)
+        has_tabu_converged = by_tabu.is_conclusive(summary.tabu_best.size) & ~self.rounds.is_too_coarse
         is_tabu_next = n_tabu_steps > 0
         search, n_steps = select(is_tabu_next, (TABU, n_tabu_steps), (ANNEALING, annealing.n_steps))
         return Turn(
             search=search,
             n_steps=n_steps,
             is_counted=~is_tabu_next,
-            n_agreeing=xp.maximum(annealing.n_agreeing, n_agreeing_tabus),
-            has_converged=annealing.has_converged | (is_confirmed & (n_agreeing_tabus >= _FEWEST_AGREEING)),
+            n_agreeing=xp.maximum(annealing.n_agreeing, by_tabu.n_agreeing),
+            has_converged=annealing.has_converged | has_tabu_converged,
             notes=Notes(self._horizon(solver, rules, run, tabu_steps), balance),
         )
 

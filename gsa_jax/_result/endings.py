@@ -1,0 +1,44 @@
+"""What a result says when its search ended before the best value was confirmed."""
+
+import numpy as np
+
+from gsa_jax._core.status import MESSAGES, Status
+
+_REMEDIES = {
+    Status.N_STEPS: "Allow a longer search, with max_time or n_steps, or compare a few keys.",
+    Status.MAX_EVALS: "Raise max_evals, or leave it out to search until rounds agree.",
+    Status.MAX_TIME: "Raise max_time, or leave it out to search until rounds agree.",
+    Status.PATIENCE: "Raise patience, or leave it out to search until rounds agree.",
+    Status.CALLBACK: "Let the search go on for longer.",
+}
+CUT_SHORT = tuple(_REMEDIES)  # The endings that say nothing of how good the best value is.
+
+
+def unconfirmed(status: Status, n_agreeing: int | None) -> str:
+    """The rule that ended the search, what its evidence lacks, and what to try.
+
+    `n_agreeing` is None for a method that has no rounds.
+    """
+    remedy = _REMEDIES[status]
+    if n_agreeing is None:
+        reason = "GSA does not test it"
+        remedy = "The default method does, or you can compare a few keys."
+    elif n_agreeing <= 1:
+        reason = "the search found it only once"
+    else:
+        reason = f"{n_agreeing} independent rounds reached it, which is not yet enough evidence"
+    return (
+        f"{MESSAGES[status]} The best value is not confirmed, and a lower one may exist: {reason}. {remedy}"
+    )
+
+
+def of_batch(statuses: np.ndarray, is_unconfirmed: np.ndarray) -> str:
+    """How many runs ended each way."""
+    codes, counts = np.unique(statuses, return_counts=True)
+    sentences = [f"{n} of {statuses.size}: {MESSAGES[code]}" for code, n in zip(codes, counts, strict=True)]
+    if is_unconfirmed.any():
+        sentences.append(
+            f"In {is_unconfirmed.sum()} of them the best value is not confirmed, and a lower one may exist. "
+            "Allow a longer search, or repeat those runs alone."
+        )
+    return " ".join(sentences)
