@@ -15,12 +15,14 @@ from gsa_jax._arrays import select
 from gsa_jax._continuous.descents.annealing import PAST_ROUND
 from gsa_jax._continuous.descents.memory import Memory, Requests, feasible_value
 from gsa_jax._continuous.islands.search import Island, Islands
+from gsa_jax._continuous.islands.shape import Shape
 from gsa_jax._core.chains import Chains, Points, tiled
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Stage
 from gsa_jax._problem.problem import Problem
 
 _N_HELPERS = 2  # The first chains of the descents, which take the island's requests.
+_CLOSING_SIZE = 0.1  # Of the jumps around the best point, in box lengths.
 _IN_PLACE = 3e-3  # A coordinate stayed in place if it moved less than this share of the longest move.
 
 
@@ -78,6 +80,12 @@ def _requests(problem: Problem, chains: Chains, island: Island, descents: Memory
     )
 
 
+def _around_best(island: Island, chains: Chains) -> Island:
+    centre = chains.best.leader().position
+    shape = Shape.upright(centre, sizes=centre.dtype.type(_CLOSING_SIZE))
+    return island._replace(adaptation=island.adaptation._replace(shape=shape))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class PartneredIslands(Islands):
@@ -101,6 +109,7 @@ class PartneredIslands(Islands):
             round=island.round._replace(polished=polished).offered(news.score.value[0] < jnp.inf),
             is_separable=island.is_separable | _is_separable(problem, descents, answers.at(slice(1))),
         )
+        island = select(stage.notes.island.is_closing, _around_best(island, block.chains), island)
 
         # A later stage of the same turn takes nothing, so that it does not matter where a turn is cut.
         current = select(stage.begins_turn, current, block.chains.current)

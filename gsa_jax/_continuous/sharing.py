@@ -47,8 +47,8 @@ _OPENING_EVALS = 1 / 4  # The most that it takes of a limit in evaluations.
 _TURN_GROWTH = 1 / 4  # A turn's share of the steps so far. Below half the floor, the share is 1.
 
 _RECENT = 2.0  # A record is recent until the run has done this many times the work that it took to find.
-_HEAD_START = 64  # Iterations of the descents, before they have to keep to their share.
-_FLAT_SHARE = 0.03  # Their share while they have met only plateaus. Then they lose the head start too.
+_FLAT_SHARE = 0.03  # The descents' share while their best point lies on a plateau.
+_CLOSING_STEPS = 6  # Then the islands' last steps within a budget keep close to that point.
 _EVALS_PER_RESERVED = 20  # The last polish reserves at most one in this many of `max_evals`.
 
 
@@ -145,13 +145,12 @@ class Sharing(Method):
         return summary.descents.is_finished.all()
 
     def first_turn(self, solver: Solver) -> Turn:
-        head_start = _HEAD_START * self._iteration_evals(solver.problem) * self.operations.descents
         ledger = Ledger(
             evals=Count.of(0),
             work=np.float32(0),
             work_at_record=np.float32(0),
             is_descents_record=np.False_,
-            balance=np.float32(head_start),
+            balance=np.float32(0),
             is_opening=self.opens_with_descents,
             is_polished=np.False_,
         )
@@ -188,8 +187,7 @@ class Sharing(Method):
         share = self._descents_share(run, ledger)
         is_futile = agreement.is_flat & run.incumbent.score.is_feasible
         share = xp.where(is_futile, _FLAT_SHARE, share)
-        owed = xp.where(is_futile & is_descents_turn, xp.minimum(ledger.balance, 0), ledger.balance)
-        balance = owed + xp.where(is_descents_turn, -spent, spent * share / (1 - share))
+        balance = ledger.balance + xp.where(is_descents_turn, -spent, spent * share / (1 - share))
         return ledger._replace(balance=xp.where(ledger.is_opening, xp.maximum(balance, 0), balance))
 
     def _opening_steps_left(self, solver: Solver, rules: Rules, run: Run) -> AnyArray:
@@ -233,10 +231,20 @@ class Sharing(Method):
         n_wanted = xp.where(ledger.is_opening, xp.minimum(n_opening, longest), n_owed)
         return xp.minimum(n_wanted, n_affordable)
 
+    def _review_islands(
+        self, solver: Solver, rules: Rules, run: Run, summary: Pair, is_flat: AnyArray
+    ) -> Turn:
+        """On a plateau they do the descents' work too: they sweep often, then refine the best point."""
+        islands = summary.island._replace(is_separable=summary.island.is_separable | is_flat)
+        turn = self.islands.review(solver, run, summary._replace(island=islands))
+        evals_left = run.evals.short_of(rules.annealing_evals)
+        is_closing = is_flat & (evals_left < _CLOSING_STEPS * solver.n_counted)
+        return turn._replace(notes=Pair(island=turn.notes.island._replace(is_closing=is_closing)))
+
     def next_turn(self, solver: Solver, rules: Rules, run: Run, summary: Pair) -> Turn:
         n_descents = summary.descents.n_descents.mean()
         agreement = weigh(solver.problem, run, summary.descents)
-        islands_turn = self.islands.review(solver, run, summary)
+        islands_turn = self._review_islands(solver, rules, run, summary, agreement.is_flat)
         ledger = self._booked(solver, run, agreement)
         evidence = _pooled(agreement, summary.island.votes)
 

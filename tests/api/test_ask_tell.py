@@ -85,6 +85,17 @@ def test_a_small_budget_on_plateaus_is_spent_on_new_points_and_beats_random_sear
     assert np.mean([best for _, best in runs]) < error(points.T).min(axis=0).mean()
 
 
+def test_no_descent_creeps_down_stairs_that_are_wider_than_its_differences():
+    def stairs(point):
+        return np.floor(2000 * point[0]) + np.floor(10 * np.sum(point))
+
+    for key in range(10):
+        asked, _ = asked_and_best(stairs, gsa.Bounds(np.zeros(4), np.ones(4)), key)
+        gaps = np.abs(asked[1:, None] - asked[:-1]).max(axis=2)
+        is_near_an_earlier = np.tril(gaps < 2e-3).any(axis=1)
+        assert is_near_an_earlier.mean() < 1 / 3  # One that creeps takes nine tenths.
+
+
 def test_a_search_ends_when_it_has_asked_for_every_point():
     bounds = gsa.Bounds(np.array([0, 0, 1]), np.array([2, 2, 1]), integer=np.array([True, True, False]))
     asked, best = asked_and_best(np.sum, bounds, key=0)

@@ -19,7 +19,9 @@ class Agreement(NamedTuple):
     n_agreeing: AnyArray  # For each block: rounds that reached the best value from a start of their own.
     is_polished: AnyArray  # For each block: a descent has ended at a minimum of that value.
     is_scattered: AnyArray  # Such minima lie at more than one place.
-    is_flat: AnyArray  # Descents have ended, and none has met a slope.
+    is_flat: (
+        AnyArray  # Descents have ended, and none slid down to the best that they saw: it is on a plateau.
+    )
     n_rounds: AnyArray
     has_survived: AnyArray  # A challenge.
 
@@ -55,8 +57,9 @@ def weigh(problem: Problem, run: Run, summary: Summary) -> Agreement:
     n_under_way = (summary.own_best < np.inf).sum(dtype=np.int32)
     holds_record = is_at_record(summary.best).any(axis=1)
     is_record_minimum = is_at_record(summary.minima.score.value)
-    reached = summary.votes.best, summary.own_best, summary.minima.score.value
-    has_slope = xp.stack([values.min() for values in reached]).min() < np.inf
+    reached = summary.votes.best, summary.round_best, summary.minima.score.value
+    lowest_reached = xp.stack([values.min() for values in reached]).min()
+    has_slope = lowest_reached <= summary.best.min() + tolerance
     has_descended = (summary.n_descents > 1).any()  # An island's request may have cut the first short.
     return Agreement(
         advice=Advice(record, tolerance),

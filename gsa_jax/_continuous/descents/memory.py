@@ -38,7 +38,8 @@ class Memory(NamedTuple):
 
 class Summary(NamedTuple):
     votes: Votes
-    own_best: AnyArray  # Of the rounds that are under way.
+    round_best: AnyArray  # Of the rounds that are under way.
+    own_best: AnyArray  # The same, or inf for one that began from another's point.
     minima: Points
     surface: AnyArray
     n_descents: AnyArray

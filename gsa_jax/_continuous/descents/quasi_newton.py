@@ -62,6 +62,7 @@ class _Outcome(NamedTuple):
     slope: jax.Array  # Along the step, at its start.
     is_level: jax.Array  # The values differ only by rounding.
     is_accepted: jax.Array
+    is_stair: jax.Array  # It is lower, with no slope at either end. Probes would only creep down such stairs.
 
 
 def _compare(state: State, found: Slopes) -> _Outcome:
@@ -75,7 +76,8 @@ def _compare(state: State, found: Slopes) -> _Outcome:
     # Where values differ only by rounding, the slopes still tell which point is lower.
     is_level = jnp.abs(rise) <= _ROUNDINGS * eps * jnp.abs(here.value)
     is_accepted = is_first | jnp.where(is_level, slope + new_slope < 0, rise < 0)
-    return _Outcome(is_first, rise, length, slope, is_level, is_accepted)
+    is_stair = is_accepted & ~is_first & (slope == 0) & (new_slope == 0)
+    return _Outcome(is_first, rise, length, slope, is_level, is_accepted, is_stair)
 
 
 def _is_stalled(state: State, outcome: _Outcome, tolerance: AnyArray) -> jax.Array:
@@ -187,12 +189,12 @@ class QuasiNewton(Optimizer):
         is_stalled = _is_stalled(state, outcome, tolerance)
         stalls = jnp.where(is_stalled, state.stalls + 1, jnp.where(outcome.is_accepted, 0, state.stalls))
         is_model_lost = state.is_last_try & ~is_stalled  # A probe has gained where the model could not.
-        shows_slope = ~outcome.is_first & ~outcome.is_level & jnp.isfinite(here.value)
+        shows_slope = ~outcome.is_first & ~outcome.is_level & ~outcome.is_stair & jnp.isfinite(here.value)
         return state._replace(
             position=position,
             here=here,
             radius=_next_radius(state.radius, outcome),
-            stalls=jnp.where(jnp.isinf(here.value), _STALLS_TO_STOP, stalls),
+            stalls=jnp.where(jnp.isinf(here.value) | outcome.is_stair, _STALLS_TO_STOP, stalls),
             is_new=state.is_new | is_model_lost,
             is_accepted=outcome.is_accepted,
             has_slope=state.has_slope | shows_slope,

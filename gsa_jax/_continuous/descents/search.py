@@ -138,6 +138,7 @@ class Descents(Search):
         memory = block.memory.descents
         return Summary(
             votes=self.grouping.voters(memory.annealing.votes),
+            round_best=memory.annealing.round_best,
             own_best=self.grouping.voters(memory.annealing.own_best),
             minima=block.minima,
             surface=memory.surface,

@@ -61,6 +61,7 @@ class Orders(NamedTuple):
 
     sweeps: SweepTimes
     record: AnyArray  # The lowest feasible value of the run.
+    is_closing: AnyArray = np.False_  # The run's last evaluations are to be spent around its best point.
 
     @classmethod
     def first(cls, problem: Problem) -> "Orders":
@@ -117,7 +118,8 @@ class Islands(Walk):
         box = problem.box
         island = block.memory.island
         position = block.chains.current.position
-        is_sweep_due = stage.notes.island.sweeps.is_due(step)
+        orders = stage.notes.island
+        is_sweep_due = orders.sweeps.is_due(step) & ~orders.is_closing
 
         # Visit, by Eq. 21. At the start, the one trial is the position itself.
         normal = stream.normal(box.dim, jnp.float32, Use.SHAPE).astype(box.dtype)
