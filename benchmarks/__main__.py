@@ -10,7 +10,12 @@ from pathlib import Path
 # The modules and arguments behind each section of docs/benchmarks.md.
 COMMANDS = {
     "scoreboard": "benchmarks.scoreboard --out {out}/scoreboard.json",
-    "scoreboard_peers": "benchmarks.scoreboard --solvers GSA dual_annealing --keys 5 --out {out}/peers.json",
+    "scoreboard_gsa": (
+        "benchmarks.scoreboard wells/ rotated/ narrow/ plateaus/ --solvers GSA --out {out}/gsa.json"
+    ),
+    "scoreboard_scipy": (
+        "benchmarks.scoreboard --solvers dual_annealing --keys 2 --precisions float64 --out {out}/scipy.json"
+    ),
     "plain_call": "benchmarks.plain_call --seeds 2",
     "first_call": "benchmarks.first_call --rounds 7",
     "answers": "benchmarks.time_to_answer nist bbob10 --seeds 2 --peer-seeds 1 --data {data} --out {out}",
