@@ -26,7 +26,7 @@ class Perturbation(NamedTuple):
         moving = {
             index: leaf
             for index, leaf in enumerate(jax.tree.leaves(tangent))
-            if not isinstance(leaf, SymbolicZero) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+            if not isinstance(leaf, SymbolicZero) and jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
         }
 
         def tree_with(values: list[jax.Array]) -> PyTree:
@@ -35,7 +35,7 @@ class Perturbation(NamedTuple):
             return jax.tree.unflatten(structure, new_leaves)
 
         values = [jnp.asarray(leaves[index]) for index in moving]
-        return cls(values, list(moving.values()), tree_with)
+        return cls(values, [jnp.asarray(leaf) for leaf in moving.values()], tree_with)
 
     def change(self, function: Callable[[PyTree], jax.Array]) -> jax.Array:
         """The first-order change in a function of the tree, by forward mode."""

@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import gsa_jax as gsa
+from gsa_jax._continuous.derivatives.rules import with_derivatives
 
 BRIEF = {"method": gsa.GSA(initial_temp=1.0), "n_chains": 16, "n_steps": 20}
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
@@ -33,6 +34,11 @@ def test_by_args_closed_over_values_and_bounds(mode):
         np.testing.assert_allclose(mode(solve, (0, 1))(3.0, -5.0), [[0.5, 3], [0, 0]], atol=1e-7)
     # Held at x = lower, the value is (lower - a)^2 + lower^2.
     np.testing.assert_allclose(mode(by_args, (0, 1))(0.0, 1.0), [[0, -2], [1, 4]], atol=1e-7)
+
+
+def test_a_tangent_may_be_a_python_float():
+    _, slope = jax.jvp(lambda a: gsa.minimize(pulled, [(-5, 5)], args=(a,), **BRIEF).fun, (3.0,), (1.0,))
+    assert slope == pytest.approx(3)
 
 
 def test_by_a_constraints_limit_and_args():
@@ -95,6 +101,69 @@ def test_a_kink_that_moves_with_the_problem_has_no_wrong_zero(mode):
     *at_kink, smooth = jax.vmap(mode(solve), (None, 0))(1.0, jnp.array([100.0, 5.0, 1.0]))
     assert (np.isnan(at_kink) | np.isclose(at_kink, [1, -2])).all()
     np.testing.assert_allclose(smooth, [0, -1], atol=1e-7)
+
+
+# Each is the greater of u and 0.
+KINKS = {
+    "maximum": lambda u: jnp.maximum(u, 0),
+    "minimum": lambda u: u - jnp.minimum(u, 0),
+    "relu": jax.nn.relu,
+    "abs": lambda u: (jnp.abs(u) + u) / 2,
+    "where": lambda u: jnp.where(u >= 0, u, 0),
+    "sign": lambda u: u * (1 + jnp.sign(u)) / 2,
+    "clip": lambda u: jnp.clip(u, 0, 99),
+    "interp": lambda u: jnp.interp(u, jnp.array([-16.0, 0, 16]), jnp.array([0.0, 0, 16])),
+    "sort": lambda u: jnp.sort(jnp.array([u, 0]))[1],
+    "root": lambda u: (jnp.sqrt(u**2) + u) / 2,
+}
+
+
+def kinked(x, a, weight, form):
+    """A weight above 4 - a holds x[0] + x[1] at a. Then x[0] = a / 2, and fun = (a - 4)^2 / 2."""
+    return jnp.sum((x - 2) ** 2) + weight * jax.lax.switch(form, list(KINKS.values()), x.sum() - a)
+
+
+def kink_cases(count):
+    rng = np.random.default_rng(0)
+    places = np.where(rng.random(count) < 0.5, rng.integers(-4, 6, count) / 2, rng.uniform(-2, 3, count))
+    weights = (4 - places) * (1 + 10 ** rng.uniform(-1.5, 4, count))
+    weights = np.where(rng.random(count) < 0.3, 2 * (4 - places), weights)  # Half its slope cancels the rest.
+    return places, weights, rng.integers(len(KINKS), size=count)
+
+
+def assert_right_or_nan(slopes, places):
+    right = np.column_stack([0.5 + 0 * places, 0.5 + 0 * places, places - 4])
+    assert (np.isnan(slopes) | np.isclose(slopes, right, rtol=1e-2)).all()
+
+
+def test_a_search_that_ends_at_a_kink_has_the_right_derivative_or_none(dtype):
+    def solve(a, weight, form):
+        return both(gsa.minimize(kinked, [(-5, 5)] * 2, args=(a, weight, form), **BRIEF))
+
+    places, weights, forms = kink_cases(300)
+    slopes = jax.jit(jax.vmap(jax.jacfwd(solve)))(places.astype(dtype), weights.astype(dtype), forms)
+    assert_right_or_nan(slopes, places)
+
+
+def test_so_has_any_point_on_a_kink_or_beside_it(dtype):
+    def at(a, weight, form, offset):
+        problem = gsa.Annealer(kinked, [(-5, 5)] * 2, args=(a, weight, form))._setup.job.solver.problem
+        x = jax.lax.stop_gradient(a / 2 + offset)
+        return jnp.append(*with_derivatives(problem, x, jax.lax.stop_gradient(kinked(x, a, weight, form))))
+
+    rng = np.random.default_rng(1)
+    places, weights, forms = kink_cases(20_000)
+    distances = np.finfo(dtype).eps ** rng.uniform(0.3, 1.1, (20_000, 1)) * (rng.random((20_000, 1)) < 0.7)
+    offsets = distances * np.where(rng.random((20_000, 1)) < 0.3, [1, -1], rng.normal(size=(20_000, 2)))
+    slope_at = jax.jit(jax.vmap(jax.jacfwd(at)))
+    places, weights, offsets = (part.astype(dtype) for part in (places, weights, offsets))
+    assert_right_or_nan(slope_at(places, weights, forms, offsets), places)
+
+    # A kink that the minimum, (2, 2), keeps clear of does no harm.
+    clear = places + 7
+    np.testing.assert_array_equal(
+        slope_at(clear, weights, 0 * forms, 2 - clear[:, None] / 2 + offsets / 100), 0
+    )
 
 
 def test_constants_have_no_tangent():
