@@ -85,6 +85,14 @@ def _firmness(
     return xp.where(give > 0, 1 / give, 0)
 
 
+def _errors_alone(model: Model, noise: Noise, residuals: Linearized) -> AnyArray:
+    """Each parameter's error with the others held. Fisher's would be 0 where no counts are expected."""
+    xp = namespace(model.loss, noise, residuals)
+    stiffness = model.loss.stiffness(residuals.rows)
+    effects = xp.linalg.norm(residuals.jacobian * xp.sqrt(stiffness)[:, None], axis=0)
+    return xp.where(effects > 0, xp.sqrt(noise.rise) / effects, 0)
+
+
 def _intervals(
     model: Model,
     x: AnyArray,
@@ -99,7 +107,7 @@ def _intervals(
     residuals, *constraints = [at_answer for _, at_answer in slopes]
     quantile = _quantile(request, model.loss, len(residuals.rows), fit)
     rise = quantile**2 * noise.rise
-    errors = xp.linalg.norm(fit.spread, axis=0)
+    errors = xp.maximum(xp.linalg.norm(fit.spread, axis=0), _errors_alone(model, noise, residuals))
     is_unseen = (errors == 0) & (noise.variance > 0)
     half_widths = xp.where(is_unseen, _UNSEEN_STRIDE * model.ranges.scale, quantile * errors)
     firmness = _firmness(model.ranges, x, noise, residuals, _joined(constraints)) if constraints else None

@@ -80,12 +80,12 @@ class FitDescription(Description):
         return 2 * dim * evals_per_jacobian(task.functions[0], dim)
 
     def _request(self, task: Task) -> Request:
-        n_to_choose = 2 * task.space.box.dim * N_STEP_SIZES
+        n_step_sizes = _DIFFERENCES_SHARE * self.max_evals / (2 * task.space.box.dim)
         n_affordable = _INTERVALS_SHARE * self.max_evals / self._evals_per_iteration(task)
         return Request(
             is_absolute=self.has_absolute_errors,
             level=self.level,
-            n_step_sizes=N_STEP_SIZES if n_to_choose <= _DIFFERENCES_SHARE * self.max_evals else 1,
+            n_step_sizes=int(np.clip(n_step_sizes, 1, N_STEP_SIZES)),
             n_iterations=0 if self.level is None else int(min(n_affordable, MOST_ITERATIONS)),
         )
 

@@ -13,12 +13,14 @@ from gsa_jax._problem.tracing import Function
 from gsa_jax._programs import jitted_with_barriers
 from gsa_jax._settings import solver_settings
 
-N_STEP_SIZES = 8  # To try for each parameter's differences.
-_LONGEST_STEP = 0.1  # Of a parameter's size.
-_LEAST_SIZE = 1e-2  # Of a parameter's scale. For the longest step, a smaller size is raised to this.
-_MOST_RAISED = 1e4  # The largest factor by which a size is raised towards `_LEAST_SIZE`.
-_NEGLIGIBLE = 1e-9  # Of a parameter's scale. A smaller parameter counts as 0.
+N_STEP_SIZES = 16  # To try for each parameter's differences.
+_LONGEST_STEP = 0.02  # Of a parameter's range. Longer steps would meet both bounds, and so be the same step.
+_SHORTEST_STEP = 16  # In roundings of the parameter.
+_WIDEST_RATIO = 100.0  # Between one step and the next.
+_NEGLIGIBLE = 1e-9  # Of a parameter's scale. A smaller parameter is rounded as if it were this large.
+_LEAST_SIZE = 1e-2  # The same, for the guess at a good step.
 _MOST_ERROR = 1e-3  # A column of differences that is less sure says nothing of the others.
+_USELESS_ERROR = 0.2  # A column that is less sure is taken for 0, so that its parameter is undetermined.
 
 
 class Linearized(NamedTuple):
@@ -70,15 +72,23 @@ def _evaluate(function: Evaluator, points: AnyArray) -> AnyArray:
 
 
 def _step_sizes(ranges: Ranges, x: AnyArray, count: int) -> AnyArray:
-    """(count, D), from the longest down."""
+    """(count, D), from the longest down.
+
+    They span all that the range and the rounding allow, since a parameter's size depends on where its zero
+    lies. Only if they are too few for that do they keep near a guess.
+    """
     xp = namespace(ranges, x)
     eps = float(np.finfo(x.dtype).eps)
-    least = _LEAST_SIZE * ranges.scale
-    size = xp.where(xp.abs(x) > _NEGLIGIBLE * ranges.scale, xp.abs(x), least)
-    if count == 1:
-        return eps ** (1 / 3) * size[None]
-    longest = _LONGEST_STEP * xp.maximum(size, xp.minimum(least, _MOST_RAISED * size))
-    shortest = eps**0.7 * size
+    width = ranges.upper - ranges.lower
+    reach = xp.where((width > 0) & (width < np.inf), width, xp.maximum(ranges.scale, abs(x)))
+    shortest = _SHORTEST_STEP * eps * xp.maximum(abs(x), _NEGLIGIBLE * ranges.scale)
+    longest = xp.maximum(_LONGEST_STEP * reach, shortest)
+
+    guess = eps ** (1 / 3) * xp.minimum(reach, xp.maximum(abs(x), _LEAST_SIZE * ranges.scale))
+    guess = xp.clip(guess, shortest, longest)
+    spread = _WIDEST_RATIO ** ((count - 1) / 2)
+    longest = xp.minimum(longest, guess * spread)
+    shortest = xp.maximum(shortest, guess / spread)
     return longest * (shortest / longest) ** np.linspace(0, 1, count, dtype=x.dtype)[:, None]
 
 
@@ -94,7 +104,8 @@ def _steadiest(slopes: AnyArray, steps: AnyArray) -> tuple[AnyArray, AnyArray, A
     least_errors = errors.min(axis=0)
     error = xp.where(least_errors < _MOST_ERROR, least_errors, 0).max()
     columns = np.arange(steps.shape[1])
-    return xp.asarray(steps)[best, columns], slopes[best, :, columns].T, error
+    jacobian = xp.where(least_errors < _USELESS_ERROR, slopes[best, :, columns].T, 0)
+    return xp.asarray(steps)[best, columns], jacobian, error
 
 
 class Differentiator(NamedTuple):

@@ -65,7 +65,7 @@ def _directions(jacobian: AnyArray, normals: AnyArray | None, tolerance: AnyArra
 
 def _is_at_bound(ranges: Ranges, x: AnyArray) -> AnyArray:
     eps = float(np.finfo(x.dtype).eps)
-    slack = eps**0.75 * abs(x)
+    slack = namespace(ranges, x).minimum(eps**0.75 * abs(x), eps**0.25 * (ranges.upper - ranges.lower))
     is_near = (x - ranges.lower <= slack) | (ranges.upper - x <= slack)
     return ranges.is_free & ~ranges.is_periodic & is_near
 

@@ -13,6 +13,8 @@ from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.pitfalls import restored_attributes
 from gsa_jax._result.parts import Fit
 
+_LEAST_STEP = 256  # Of a difference, in roundings of the parameter.
+
 OfFlat = Callable[[AnyArray], PyTree]  # The user's function, of a flat point.
 
 
@@ -36,7 +38,9 @@ def _by_differences(function: OfFlat, x: np.ndarray, fit: Fit) -> tuple[PyTree, 
     """The function's value and its slopes, with steps that are a small share of each parameter's error."""
     eps = float(np.finfo(x.dtype).eps)
     errors = np.nan_to_num(np.linalg.norm(fit.spread, axis=0), posinf=0)
-    steps = np.maximum(eps**0.2 * errors, eps**0.6 * np.abs(x))
+    # A step beyond the error would not do for a narrow line far from 0, however small beside x it is.
+    steps = np.clip(eps**0.6 * np.abs(x), eps**0.2 * errors, np.where(errors > 0, errors / 8, np.inf))
+    steps = np.maximum(steps, _LEAST_STEP * eps * np.abs(x))
     steps = np.where(steps > 0, steps, eps**0.5)
     is_fixed = np.diagonal(fit.covariance) == 0
     steps = np.where(is_fixed, 0, steps)

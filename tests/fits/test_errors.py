@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 import scipy.stats
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import gsa_jax as gsa
 
@@ -207,3 +210,73 @@ def test_the_cap_on_evaluations_covers_the_errors_and_the_intervals(max_evals):
     result = gsa.least_squares(gsa.host_function(misfit), [(-5, 5)] * 2, intervals=0.9, max_evals=max_evals)
     assert len(calls) == result.nfev <= max_evals
     assert np.abs(calls).max() <= 5
+
+
+def voigt(x, area, centre, width):
+    return area * width * scipy.special.voigt_profile(x - centre, width / 2, width)
+
+
+@pytest.mark.slow
+def test_a_narrow_line_far_from_zero_has_the_error_of_one_at_zero():
+    offsets = np.linspace(-1.55, 1.45, 801)
+    y = voigt(offsets, 3, 0, 0.05) + 0.02 * np.random.default_rng(0).normal(size=801)
+    expected = scipy.optimize.curve_fit(voigt, offsets, y, (3, 0.01, 0.05))[1]
+    bounds = [0, 654.8, 0.005], [10, 657.8, 1]
+    pcov = gsa.curve_fit(voigt, 656.35 + offsets, y, (3, 656.3, 0.05), bounds=bounds)[1]
+    np.testing.assert_allclose(np.diag(pcov), np.diag(expected), rtol=1e-3)
+    assert pcov[1, 1] ** 0.5 == pytest.approx(0.000423, rel=0.02)
+
+
+SHAPES = {
+    "gauss": (lambda u: np.exp(-(u**2) / 2), lambda u: -u * np.exp(-(u**2) / 2)),
+    "lorentz": (lambda u: 1 / (1 + u**2), lambda u: -2 * u / (1 + u**2) ** 2),
+    "edge": (np.tanh, lambda u: 1 / np.cosh(u) ** 2),
+    "wave": (np.sin, np.cos),
+}
+
+
+@pytest.mark.slow
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(
+    shape=st.sampled_from(list(SHAPES)),
+    log_unit=st.integers(-15, 12),
+    shift=st.sampled_from([0, 1e-3, -1, 300, 1e4, -3e6, 1.7e9]),
+    reach=st.sampled_from([2, 30, 1e4, np.inf]),
+    max_evals=st.sampled_from([300, 10_000]),
+)
+def test_shifting_or_scaling_a_parameter_with_its_data_changes_no_error(
+    shape, log_unit, shift, reach, max_evals
+):
+    """The truth is the minimum, since the noise is orthogonal to the model's slopes. Their form is known."""
+    profile, slope = SHAPES[shape]
+    unit = 10.0**log_unit
+    centre = shift * unit
+    x = centre + unit * T
+    u = (x - centre) / unit - 2
+    slopes = np.column_stack([profile(u), -3 * slope(u) / unit, -3 * (u + 2) * slope(u) / unit])
+    basis, triangle = np.linalg.qr(slopes * [1, unit, unit])
+    noise = 0.05 * (NOISE[:50] - basis @ (basis.T @ NOISE[:50]))
+    expected = np.linalg.norm(np.linalg.inv(triangle), axis=1) * [1, unit, unit] * np.sqrt(noise @ noise / 47)
+
+    def residuals(p):
+        return p[0] * profile((x - p[1]) / p[2] - 2) - 3 * profile(u) - noise
+
+    lower, upper = [0, centre - reach * unit, unit / 2], [9, centre + reach * unit, 2 * unit]
+    start = centre if centre or reach < np.inf else 0.01 * unit  # With no bounds, it is the only scale.
+    options = {"starts": np.array([[3, start, unit], [3, centre, unit]]), "n_steps": 1, "polish": False}
+    with jax.enable_x64(True):
+        host = gsa.host_function(residuals)
+        result = gsa.least_squares(host, gsa.Bounds(lower, upper), max_evals=max_evals, **options)
+    np.testing.assert_allclose(result.stderr, expected, rtol=2e-3)
+    _, error = result.propagate(lambda p: math.sin((p[1] - centre) / unit))
+    assert error == pytest.approx(expected[1] / unit, rel=5e-3)
+
+
+@pytest.mark.parametrize("n_bins", [8, 1000])
+def test_the_upper_limit_of_a_rate_with_no_counts(n_bins):
+    """The deviance is 2 n rate."""
+    options = {"bounds": (0, 50), "loss": "poisson", "intervals": 0.95, "full_output": True}
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="bound"):
+        info = gsa.curve_fit(lambda t, rate: rate + 0 * t, np.arange(n_bins), np.zeros(n_bins), **options)[2]
+    limit = scipy.stats.chi2.ppf(0.95, 1) / (2 * n_bins)
+    np.testing.assert_allclose(np.ravel(info["result"].intervals), [0, limit], rtol=1e-3)
