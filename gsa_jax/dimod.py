@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import operator
 import secrets
 import time
 from collections.abc import Callable, Generator, Hashable, Sequence
@@ -134,7 +135,7 @@ class GSASampler(dimod.Sampler, dimod.Initialized):
             raise TypeError(f"interrupt_function must be callable, got {interrupt_function!r}.")
         if str(options.get("proposal_acceptance_criteria", "Metropolis")).lower() != "metropolis":
             warn("proposal_acceptance_criteria is ignored: method's q_accept sets the rule.", UserWarning)
-        seed = secrets.randbits(32) if seed is None else seed
+        seed = secrets.randbits(32) if seed is None else operator.index(seed)
 
         has_states = initial_states is not None and len(dimod.as_samples(initial_states)[0]) > 0
         given = self.parse_initial_states(

@@ -88,3 +88,8 @@ def test_it_works_inside_a_composite():
 def test_a_mistake_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         GSASampler().sample(GLASS, **options)
+
+
+def test_a_seed_may_be_one_of_numpys_integers():
+    first, second = (GSASampler().sample(GLASS, num_sweeps=2, seed=seed) for seed in (np.int32(1), 1))
+    np.testing.assert_array_equal(first.record.sample, second.record.sample)

@@ -13,6 +13,8 @@ from jax.tree_util import PyTreeDef
 from gsa_jax._arrays import PyTree, is_array, is_traced
 from gsa_jax._problem.bounds import Bounds
 
+COMPLEX_POINT = "A point cannot be complex: search its real and imaginary parts instead."
+
 _LeafTest = Callable[[PyTree], bool]
 
 
@@ -94,7 +96,7 @@ def _kind(value: Any) -> str | None:
         return "float"
     if is_array(value):
         if jnp.issubdtype(value.dtype, jnp.complexfloating):
-            raise TypeError("A point cannot be complex: search its real and imaginary parts instead.")
+            raise TypeError(COMPLEX_POINT)
         if jnp.issubdtype(value.dtype, jnp.floating):
             return "float"
         return "int" if jnp.issubdtype(value.dtype, jnp.integer) else None

@@ -151,3 +151,12 @@ def test_nist_values_and_deviations_are_reached(name, xp, data):
     popt, pcov = gsa.curve_fit(fit.model(xp), fit.x, fit.y, bounds=fit.bounds.T)
     np.testing.assert_allclose(popt, fit.certified, rtol=1e-6)
     np.testing.assert_allclose(np.diag(pcov) ** 0.5, fit.deviations, rtol=1e-3)
+
+
+def test_a_complex_start_is_refused_and_options_of_the_jacobian_are_ignored():
+    with pytest.raises(TypeError, match="cannot be complex"):
+        gsa.curve_fit(wave, T, Y, p0=(1 + 1j, 7))
+    expected = gsa.curve_fit(wave, T, Y, bounds=BOUNDS)[0]
+    np.testing.assert_array_equal(
+        gsa.curve_fit(wave, T, Y, bounds=BOUNDS, col_deriv=1, jac_sparsity=None)[0], expected
+    )

@@ -39,6 +39,9 @@ _IGNORED = {
     "tr_solver",
     "tr_options",
     "verbose",
+    "col_deriv",
+    "jac_sparsity",
+    "workers",
 }
 _SCIPY_METHODS = "lm", "trf", "dogbox"
 _IER_FOUND = 1  # MINPACK's code for a solution.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gsa_jax._problem.bounds import Bounds
+from gsa_jax._problem.leaves import COMPLEX_POINT
 
 # The ends of `box_near`, as multiples of p0.
 _NEAREST = 1e-3
@@ -61,6 +62,8 @@ def _require_inside(start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> 
 def read_box(given: Any, p0: Any, names: list[str]) -> tuple[Bounds, np.ndarray | None]:
     """The bounds, and the start. There is none if `p0` is not given and all bounds are finite."""
     bounds = _as_bounds(given)
+    if any(map(np.iscomplexobj, (p0, bounds.lower, bounds.upper))):
+        raise TypeError(COMPLEX_POINT)
     lower = np.asarray(bounds.lower, float)
     upper = np.asarray(bounds.upper, float)
     start = None if p0 is None else np.atleast_1d(np.asarray(p0, float))
