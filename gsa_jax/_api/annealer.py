@@ -1,6 +1,7 @@
 """The search as pure functions, for users' own loops."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,11 +11,12 @@ import numpy as np
 
 from gsa_jax._api.options import Options
 from gsa_jax._api.setup import Kind, set_up
-from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._arrays import AnyArray, PyTree, select
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
 from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._core import loop
+from gsa_jax._core.chains import Points
 from gsa_jax._core.count import Count
 from gsa_jax._core.rules import Rules
 from gsa_jax._core.solver import Solver
@@ -22,6 +24,7 @@ from gsa_jax._core.state import Block, Incumbent, Run, Turn
 from gsa_jax._core.status import Status
 from gsa_jax._host.task import HostTask
 from gsa_jax._limits import MOST_STEPS
+from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
 from gsa_jax._run import traced
@@ -90,7 +93,20 @@ def _sum_over_blocks(high: jax.Array, low: jax.Array) -> Count:
     return Count(high.sum(dtype=np.int32), np.int32(0)).plus_all(low)
 
 
+def _rescored(problem: Problem, block: Block) -> Block:
+    """A state may come from an annealer with other `args`, whose values mean nothing to this one."""
+    best = block.chains.best
+    position = best.position if problem.box.lower is None else problem.box.clip(best.position)
+    score = problem.evaluate(position)
+    has_changed = ~jnp.isclose(score.value, best.score.value, rtol=problem.eps**0.5, atol=0)
+    has_changed |= (score.is_feasible != best.score.is_feasible) | (position != best.position).any(axis=0)
+    return block._replace(
+        chains=block.chains._replace(best=select(has_changed, Points(position, score), best))
+    )
+
+
 def _polish(solver: Solver, rules: Rules, state: State, *, plan: Plan) -> Run:
+    state = state._replace(blocks=jax.lax.map(functools.partial(_rescored, solver.problem), state.blocks))
     report = jax.tree.map(lambda field: field[: solver.n_blocks], solver.report(state.blocks))
     evals, grads = map(_sum_over_blocks, state.spent.high.T, state.spent.low.T)
     run = _as_run(solver, state)._replace(
@@ -161,6 +177,6 @@ class Annealer:
         return self._call(_step, state.seed, self._rules, state)
 
     def result(self, state: State) -> Result:
-        """Polish, if that was asked for, and reduce the chains to a `Result`."""
+        """Score each chain's best point again, polish if that was asked for, and make a `Result`."""
         run = self._call(_polish, state.seed, self._rules, state)
         return self._setup.result(run)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
@@ -38,7 +39,7 @@ from gsa_jax._run.driver import Watchers
 from gsa_jax._run.identity import ConstraintSamples, digest, identity
 from gsa_jax._run.job import Job
 from gsa_jax._run.upgrade import old_seed
-from gsa_jax._settings import solver_settings
+from gsa_jax._settings import applied, solver_settings
 from gsa_jax._tsallis.stream import seed_from_key
 
 
@@ -195,14 +196,27 @@ def _rehearse(task: Task, description: Description) -> None:
         rehearse_check(task)
 
 
+def _outside_mesh(objective: Objective, bounds: Any, options: Options, kind: Kind) -> AbstractContextManager:
+    """A trace holds the mesh that it was made under. So if the search leaves that, there must be none."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
+        return contextlib.nullcontext()
+    if not (kind.is_traced or is_traced(objective, bounds, options) or is_under_trace()):
+        return applied({}, without_mesh=True)
+    if mesh.explicit_axes or options.devices is not None:
+        return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+    return contextlib.nullcontext()
+
+
 def set_up(objective: Objective, bounds: Any, options: Options, kind: Kind = Kind()) -> Setup:  # noqa: B008
     given_limits = read_limits(**{name: getattr(options, name) for name in Limits._fields})
     options.check()
     hardware = Hardware.of(options.devices)
-    task, settings, method_design = _choose(objective, bounds, options, hardware, kind)
-    sizes = method_design.sizes
     description = kind.description.within(given_limits.max_evals)
-    output_at = task.whole_output() if description.needs_output(task) else None
+    with _outside_mesh(objective, bounds, options, kind):
+        task, settings, method_design = _choose(objective, bounds, options, hardware, kind)
+        output_at = task.whole_output() if description.needs_output(task) else None
+    sizes = method_design.sizes
 
     with solver_settings():
         seed = seed_from_key(options.key)

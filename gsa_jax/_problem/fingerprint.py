@@ -8,7 +8,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 # These hold their rules as thunks that are new in every trace. The gradient's own trace stands for them.
 CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
@@ -79,6 +79,11 @@ def _of_value(value: Any, depth: int = 0) -> Any:
     return type(value), value
 
 
+def _of_context(equation: JaxprEqn) -> Hashable:
+    """The settings under which it was traced, and will be compiled: the mesh and the kind of random bits."""
+    return repr(equation.ctx)
+
+
 def fingerprint(traced: Jaxpr | ClosedJaxpr) -> Hashable:
     """The equations, with variables numbered in order, and every constant that they hold."""
     jaxpr: Any = getattr(traced, "jaxpr", traced)
@@ -94,7 +99,7 @@ def fingerprint(traced: Jaxpr | ClosedJaxpr) -> Hashable:
         if equation.primitive.name in CUSTOM_RULES:
             params = {"call_jaxpr": params["call_jaxpr"]}
         settings = tuple((name, _of_value(value)) for name, value in params.items())
-        parts.append((equation.primitive, settings, *map(of_atom, equation.invars)))
+        parts.append((equation.primitive, settings, _of_context(equation), *map(of_atom, equation.invars)))
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
     outputs = tuple(map(of_atom, jaxpr.outvars))

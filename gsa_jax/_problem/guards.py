@@ -9,10 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from gsa_jax._arrays import AnyArray, PyTree
-from gsa_jax._problem.rewriting import followed_by
+from gsa_jax._problem.rewriting import followed_by, rewritten
 from gsa_jax._problem.traits import equations_of
 
 _SINGULAR = {"acos", "acosh", "asin", "atan2", "cbrt", "log", "pow", "sqrt"}
@@ -40,34 +40,14 @@ def _may_be_singular(equation: JaxprEqn) -> bool:
     return name in _SINGULAR
 
 
-def _with_inner_guards(parameter: object) -> object:
-    if isinstance(parameter, Jaxpr):
-        return _with_guards(parameter)
-    if isinstance(parameter, ClosedJaxpr):
-        return parameter.replace(jaxpr=_with_guards(parameter.jaxpr))
-    if type(parameter) is tuple:
-        return tuple(map(_with_inner_guards, parameter))
-    return parameter
-
-
-def _with_guards(jaxpr: Jaxpr) -> Jaxpr:
-    equations = []
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name in _GUARDED:
-            equations += followed_by(equation, _guard)
-        elif name in ("cond", "jit", "scan"):
-            parameters = {key: _with_inner_guards(value) for key, value in equation.params.items()}
-            equations.append(equation.replace(params=parameters))
-        else:
-            equations.append(equation)
-    return jaxpr.replace(eqns=equations)
+def _with_guard(equation: JaxprEqn) -> list[JaxprEqn]:
+    return followed_by(equation, _guard) if equation.primitive.name in _GUARDED else [equation]
 
 
 def guarded(jaxpr: Jaxpr) -> Jaxpr:
     """A jaxpr with the same values, in which a singular term has a slope of 0. It has no reverse mode."""
     is_needed = any(_may_be_singular(equation) for equation, _ in equations_of(jaxpr))
-    return _with_guards(jaxpr) if is_needed else jaxpr
+    return rewritten(jaxpr, _with_guard, inside={"cond", "jit", "scan"}) if is_needed else jaxpr
 
 
 def guarded_function(function: Callable[[jax.Array], PyTree], x: AnyArray) -> Callable[[jax.Array], PyTree]:

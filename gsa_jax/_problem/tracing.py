@@ -22,6 +22,7 @@ from gsa_jax._problem.fingerprint import CUSTOM_RULES, fingerprint
 from gsa_jax._problem.guards import guarded
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import Packed, pack, static_field
+from gsa_jax._problem.rewriting import with_batched_callbacks
 from gsa_jax._problem.traits import Traits, has_loops, inspect, primitives_of, trace_gradient
 from gsa_jax._programs import RecentCache, jitted_with_barriers
 from gsa_jax._settings import solver_settings
@@ -135,7 +136,8 @@ def _lift_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list[AnyArray]]:
             atoms = list(equations[row].invars)
             literal: Any = atoms[place]
             variable = Var(literal.aval)
-            values.append(np.asarray(literal.val, literal.aval.dtype))
+            with np.errstate(over="ignore"):  # That gets a warning of its own.
+                values.append(np.asarray(literal.val, literal.aval.dtype))
             variables.append(variable)
             atoms[place] = variable
             equations[row] = equations[row].replace(invars=atoms)
@@ -146,7 +148,9 @@ def _find_program(name: str, jaxpr: Jaxpr) -> Program:
     def build() -> Program:
         point: Any = jaxpr.invars[-1].aval
         pitfalls.check_indices(name, jaxpr, dim=point.size)
-        return Program(with_barriers(jaxpr), inspect(jaxpr), as_traced=jaxpr)
+        traits = inspect(jaxpr)
+        batchable = with_batched_callbacks(jaxpr) if traits.calls_host else jaxpr
+        return Program(with_barriers(batchable), traits, as_traced=jaxpr)
 
     own = fingerprint(jaxpr)
     key: Hashable = own

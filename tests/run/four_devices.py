@@ -17,6 +17,15 @@ def run(method, devices, **options):
     return gsa.minimize(problem.fun, problem.bounds, devices=devices, **options)
 
 
+with jax.set_mesh(jax.make_mesh((2,), ("a",), devices=devices[:2])):
+    first = gsa.minimize(
+        lambda x: jax.numpy.sum(jax.numpy.sort(x) ** 2), [(1, 2)] * 2, n_chains=16, n_steps=4
+    )
+    line = gsa.curve_fit(
+        lambda t, slope: slope * np.sin(t), np.arange(4), 2 * np.sin(np.arange(4)), bounds=(0, 5)
+    )
+assert np.allclose([first.fun, *line[0]], 2)
+
 for method in gsa.GSA(), gsa.Population():
     alone = run(method, devices[0])
     run(method, None, checkpoint=path, callback=lambda snapshot: snapshot.step >= 10)
