@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax.typing import ArrayLike
@@ -35,8 +36,14 @@ class Case:
     is_on_host: bool = False
     batch: np.ndarray | None = None  # Each row is the data of one fit, and `fun`'s second argument.
 
+    def _as_jax_code(self, x: ArrayLike, *args: ArrayLike) -> ArrayLike:
+        """A function of only NumPy's arrays would be solved in float64, whatever the row's precision."""
+        return self.fun(jnp.asarray(x), *args)
+
     def _call(self, **options: Any) -> gsa.Result:
-        fun = gsa.host_function(self.fun) if self.is_on_host else self.fun
+        fun = self.fun
+        if self.bounds is not None:
+            fun = gsa.host_function(fun) if self.is_on_host else self._as_jax_code
         if self.batch is not None:
             return jax.vmap(lambda row: gsa.least_squares(fun, self.bounds, args=(row,), **options))(
                 self.batch

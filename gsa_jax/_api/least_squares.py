@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gsa_jax._api.options import Options
-from gsa_jax._api.setup import Kind, set_up
-from gsa_jax._api.solve import solve
+from gsa_jax._api.precision import solve_precisely
+from gsa_jax._api.setup import Kind
 from gsa_jax._arrays import is_traced
 from gsa_jax._fits.fit import BATCH_TUNING, FIT_TUNING, FitDescription, read_level
 from gsa_jax._fits.loss import read_loss
@@ -66,7 +66,6 @@ def least_squares(
     """
     objective = Objective(residuals, args, has_aux=bool(has_aux), loss=read_loss(loss, f_scale))
     kind = Kind(FIT_TUNING, FitDescription(read_level(intervals)), batch_tuning=BATCH_TUNING)
-    setup = set_up(objective, bounds, Options.read("least_squares", options), kind)
-    result = solve(setup)
+    result = solve_precisely(objective, bounds, Options.read("least_squares", options), kind)
     _warn_of_scipys_order(bounds, result)
     return result

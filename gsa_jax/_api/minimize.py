@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gsa_jax._api.options import Options
-from gsa_jax._api.solve import solve_precisely
+from gsa_jax._api.precision import solve_precisely
 from gsa_jax._arrays import PyTree
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population

@@ -1,22 +1,14 @@
 """Carrying out a job in the way that its kind needs."""
 
-import contextlib
 import functools
-from typing import Any
 
-import jax
-
-from gsa_jax._api.options import Options
-from gsa_jax._api.setup import Setup, set_up
-from gsa_jax._discrete.model_task import needs_float64
+from gsa_jax._api.setup import Setup
 from gsa_jax._host.function import unwrapped_stop
 from gsa_jax._host.session import run_on_host
 from gsa_jax._host.task import HostTask
 from gsa_jax._problem.pitfalls import with_notes
-from gsa_jax._problem.source import Objective
 from gsa_jax._result.check import first_fault
 from gsa_jax._result.result import Result
-from gsa_jax._run.checkpoint import OtherCallError
 from gsa_jax._run.job import run_plain, run_traced
 from gsa_jax._settings import driving_settings, solver_settings
 
@@ -45,14 +37,3 @@ def _solve(setup: Setup) -> Result:
 def solve(setup: Setup) -> Result:
     with with_notes():
         return _solve(setup)
-
-
-def solve_precisely(objective: Objective, bounds: Any, options: Options) -> Result:
-    """A spin model that float32 cannot hold is solved in float64, if the call is not traced."""
-    if needs_float64(objective.fun):
-        with jax.enable_x64(True):
-            setup = set_up(objective, bounds, options)
-        if not setup.is_traced:
-            with contextlib.suppress(OtherCallError):  # A checkpoint of an earlier release is in float32.
-                return solve(setup)
-    return solve(set_up(objective, bounds, options))

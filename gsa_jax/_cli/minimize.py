@@ -20,6 +20,7 @@ from gsa_jax._core.status import Status
 from gsa_jax._discrete.reading import FORMATS
 from gsa_jax._discrete.tours.model import Tour
 from gsa_jax._host.function import host_function
+from gsa_jax._problem.columns import round_inward
 from gsa_jax._result.result import Result
 from gsa_jax.problems import Problem
 
@@ -147,10 +148,14 @@ def _problem_name(options: argparse.Namespace) -> str:
 def _solve(problem: Problem, options: argparse.Namespace) -> Result:
     if options.host and not problem.bounds:
         raise ValueError("--host is for a function from a Python file")
+    bounds: Any = problem.bounds or None
+    if bounds and options.float32:  # Or NumPy code would get float64.
+        lower, upper = np.array(bounds, float).T
+        bounds = np.column_stack(round_inward(lower, upper, np.dtype(np.float32)))
     try:
         return minimize(
             host_function(problem.fun) if options.host else problem.fun,
-            problem.bounds or None,
+            bounds,
             key=options.seed,
             method=_METHODS[options.method],
             n_chains=options.chains,

@@ -15,7 +15,7 @@ from gsa_jax._core.polish import Polish
 from gsa_jax._core.rules import Rules
 from gsa_jax._core.search import Search
 from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Block, Run, Turn
+from gsa_jax._core.state import Block, Report, Run, Survey, Turn
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
@@ -66,6 +66,9 @@ class DescentsAlone(Method):
             has_converged=has_descended & evidence.is_conclusive(solver.n_blocks, self.caution),
             notes=Pair(descents=agreement.advice),
         )
+
+    def surveyed(self, run: Run, report: Report) -> Survey:
+        return report.summary.descents.survey
 
     def polish_reserve(self, solver: Solver, max_evals: int) -> int:
         return 0 if self.own_polish is None else self.own_polish.reserve(solver, max_evals)

@@ -25,7 +25,7 @@ from gsa_jax._core.polish import POLISH_ITERATIONS
 from gsa_jax._core.rules import Rules
 from gsa_jax._core.search import Search
 from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Block, Run, Turn
+from gsa_jax._core.state import Block, Report, Run, Survey, Turn
 from gsa_jax._core.votes import Votes
 from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
@@ -137,6 +137,13 @@ class Sharing(Method):
     def polish_reserve(self, solver: Solver, max_evals: int) -> int:
         wanted = POLISH_ITERATIONS * self._iteration_evals(solver.problem) * solver.n_blocks
         return min(wanted, max_evals // _EVALS_PER_RESERVED)
+
+    def surveyed(self, run: Run, report: Report) -> Survey:
+        """The islands' starts, until the descents have made more."""
+        by_descents = report.summary.descents.survey
+        earlier = super().surveyed(run, report)
+        is_better = self.opens_with_descents | (by_descents.n_starts > earlier.n_starts)
+        return select(is_better, by_descents, earlier)
 
     def needs_polish(self, turn: Turn) -> AnyArray:
         return ~turn.notes.ledger.is_polished

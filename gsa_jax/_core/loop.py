@@ -101,6 +101,7 @@ def after(solver: Solver, rules: Rules, run: Run, stage: Stage, outcome: Outcome
         grads=run.grads.plus_all(outcome.spent[..., 1]),
         turn=run.turn._replace(n_taken=run.turn.n_taken + outcome.n_steps * ~stage.is_last_polish),
         status=stage.status,
+        survey=solver.method.surveyed(run, report),
         polish_steps_left=select(stage.is_last_polish, polish_steps_left, run.polish_steps_left),
     )
     is_review_due = run.turn.n_taken >= run.turn.n_steps

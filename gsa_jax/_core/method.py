@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, ceil_div
+from gsa_jax._arrays import AnyArray, PyTree, ceil_div, select
 from gsa_jax._core.limits import Limits
-from gsa_jax._core.state import Block, Run, Turn
+from gsa_jax._core.state import Block, Report, Run, Survey, Turn
 from gsa_jax._problem.problem import Problem
 from gsa_jax._tsallis.stream import Stream
 
@@ -101,6 +101,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def polish_reserve(self, solver: "Solver", max_evals: int) -> int:
         """The evaluations to keep back for the last polish."""
+
+    def surveyed(self, run: Run, report: Report) -> Survey:
+        """The run's survey after one more stage. A walk's first stage evaluates its starts and no more."""
+        return select(run.step < 0, Survey.of_starts(report.best.value), run.survey)
 
     def needs_polish(self, turn: Turn) -> AnyArray:
         """Whether a run that ends in this turn has anything to gain from a last polish."""

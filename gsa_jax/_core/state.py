@@ -15,6 +15,7 @@ from gsa_jax._core.count import Count
 from gsa_jax._core.records import Record
 from gsa_jax._core.status import RUNNING
 from gsa_jax._limits import MOST_STEPS
+from gsa_jax._problem.narrowing import TINY
 from gsa_jax._problem.score import Score
 
 
@@ -66,6 +67,20 @@ class Incumbent(NamedTuple):
         return cls(scores.at(chain), steps[chain], chain)
 
 
+class Survey(NamedTuple):
+    """What the objective was like where a search began afresh."""
+
+    n_starts: AnyArray = np.int32(0)
+    n_undefined: AnyArray = np.int32(0)
+    has_size: AnyArray = np.False_  # A value was far above float32's underflow.
+
+    @classmethod
+    def of_starts(cls, values: AnyArray) -> "Survey":
+        is_undefined = values == np.inf
+        has_size = (~is_undefined & (abs(values) >= TINY)).any()
+        return cls(np.int32(values.size), is_undefined.sum(dtype=np.int32), has_size)
+
+
 class Turn(NamedTuple):
     """What the method decided at its last review: which of its searches runs until the next one."""
 
@@ -89,6 +104,7 @@ class Run(NamedTuple):
     status: AnyArray  # Once a rule has set this, only the last polish is left.
     polish_steps_left: AnyArray
     history: Record | None  # One entry for each step.
+    survey: Survey = Survey()
 
 
 class Stage(NamedTuple):

@@ -10,9 +10,10 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, is_traced, namespace
 from gsa_jax._discrete.neighbourhood import ModelProblem, Prepared
-from gsa_jax._discrete.spins import precision
+from gsa_jax._discrete.spins import precision as spin_precision
 from gsa_jax._discrete.spins.models import SpinModel
 from gsa_jax._discrete.spins.prepare import PreparedSpins, prepare_spins
+from gsa_jax._discrete.tours import precision as tour_precision
 from gsa_jax._discrete.tours.model import Tour
 from gsa_jax._discrete.tours.prepare import prepare_tour
 from gsa_jax._hardware import Hardware
@@ -62,12 +63,14 @@ def _remembered(model: _Model, compute: Callable[[_Model], _Value], *name: Hasha
     return cache.get(key, lambda: compute(model))
 
 
-def is_too_coarse(model: SpinModel) -> AnyArray:
-    return _remembered(model, precision.is_too_coarse, "precision")
+def is_too_coarse(model: SpinModel | Tour) -> AnyArray:
+    if isinstance(model, Tour):
+        return _remembered(model, tour_precision.is_too_coarse, "precision")
+    return _remembered(model, spin_precision.is_too_coarse, "precision")
 
 
 def needs_float64(model: object) -> bool:
-    if not isinstance(model, SpinModel) or jax.config.values["jax_enable_x64"] or is_traced(model):
+    if not isinstance(model, SpinModel | Tour) or jax.config.values["jax_enable_x64"] or is_traced(model):
         return False
     return bool(is_too_coarse(model))
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -49,3 +50,9 @@ def square_matrix(name: str, given: Any, *, are_distances: bool = False) -> AnyA
 def row_sums(terms: AnyArray) -> AnyArray:
     """On NumPy a row's sum has the same bits in any batch, since contiguous rows are summed one by one."""
     return (terms if is_traced(terms) else np.ascontiguousarray(terms)).sum(axis=1)
+
+
+def is_out_of_range(least: float, largest: float) -> bool:
+    """Whether JAX's present float cannot hold the squares of a model's numbers, as their spread needs."""
+    limits = np.finfo(jax.dtypes.canonicalize_dtype(float))
+    return bool(least < float(limits.tiny) ** 0.5 or largest > float(limits.max) ** 0.5)

@@ -11,6 +11,7 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree, is_array, namespace
 from gsa_jax._problem.layout import Layout, Slot
 from gsa_jax._problem.packing import pack, static_field
+from gsa_jax._settings import X64_ADVICE
 
 
 @jax.tree_util.register_dataclass
@@ -101,5 +102,7 @@ def flat_state(
                 f"{name} has {leaf.dtype} of shape {leaf.shape} where x0 has {slot.dtype} of shape "
                 f"{slot.shape}."
             )
+        if xp is np and leaf.dtype.kind in "iu" and not np.array_equal(leaf, leaf.astype(slot.dtype)):
+            raise ValueError(f"{name} has integers that {slot.dtype} cannot hold. {X64_ADVICE}")
         parts.append(leaf.astype(slot.dtype).reshape(*leading, -1).view(dtype))
     return xp.concatenate(parts, axis=-1)

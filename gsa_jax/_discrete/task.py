@@ -57,6 +57,10 @@ def is_discrete(fun: object, bounds: object, move: object) -> bool:
     return isinstance(fun, SpinModel | Tour) or isinstance(bounds, Permutation) or move is not None
 
 
+def order_space(permutation: Permutation, options: Options) -> Space:
+    return vector_space(options, States(permutation.n, np.dtype(np.int32), is_order=True))
+
+
 def _spin_block_width(size: int, proposal_cost: int) -> int:
     """A sweep of a costly model is so slow that a few long anneals do better than many short ones."""
     width = _SPIN_BLOCK_WIDTH if proposal_cost * size < _COSTLY_SWEEP else _COSTLY_SPIN_BLOCK_WIDTH
@@ -78,6 +82,9 @@ def _from_model(objective: Objective, options: Options, hardware: Hardware) -> D
     entries = None if pattern is None else (pattern.rows, pattern.columns)
     data = (jax.tree.leaves(model), entries, type(model).__name__)  # By which a checkpoint knows the model.
     task = ModelTask(problem, space, objective, sources=[], functions=[], data=data)
+    is_coarse = is_too_coarse(model)
+    if not is_traced(is_coarse) and is_coarse:
+        _warn_of_rounding(problem.value_dtype)
 
     if isinstance(model, Tour):
         return Discrete(
@@ -87,11 +94,9 @@ def _from_model(objective: Objective, options: Options, hardware: Hardware) -> D
             proposal_cost=prepared.cost,
             proposal_weight=_PROPOSAL_WEIGHT,
             span=prepared.span,
+            is_too_coarse=is_coarse,
         )
 
-    is_coarse = is_too_coarse(model)
-    if not is_traced(is_coarse) and is_coarse:
-        _warn_of_rounding(problem.value_dtype)
     n_sweeps = 1 if isinstance(options.method, GSA) else sweeps_per_step(model.size)
     return Discrete(
         task,
@@ -169,5 +174,4 @@ def build_discrete(
             return _from_model(objective, options, hardware)
     if options.move is not None:
         return _from_states(objective, options)
-    space = vector_space(options, States(bounds.n, np.dtype(np.int32), is_order=True))
-    return _from_cost(objective, options, space, Rearrangements())
+    return _from_cost(objective, options, order_space(bounds, options), Rearrangements())

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from gsa_jax._arrays import AnyArray
+from gsa_jax._problem.narrowing import TINY
 from gsa_jax._problem.problem import Problem
 from gsa_jax._run.storage import Arrays
 
@@ -34,7 +35,12 @@ class Requester:
         self._capacity = min(_MOST_NUMBERS // (problem.box.dim + self._n_outputs), _MOST_POINTS)
         self._known: dict[bytes, np.ndarray] = {}  # From a point in the user's units to its outputs.
         self.n_evaluated = 0
+        self._largest = 0.0  # Of the objective's finite outputs, in size, before they were rounded.
         self.is_cut = False  # The caller has left a point out, so all later outputs are NaN.
+
+    @property
+    def has_underflowed(self) -> bool:
+        return self._problem.value_dtype == np.float32 and 0 < self._largest < TINY
 
     def blank(self, count: int) -> np.ndarray:
         return np.full((count, self._n_outputs), np.nan, self._problem.value_dtype)
@@ -47,6 +53,8 @@ class Requester:
         answers = yield Request(np.asarray(position), purpose)
         with np.errstate(over="ignore"):
             table[: len(answers)] = answers
+        sizes = np.abs(answers[:, : self._problem.n_rows], dtype=float)
+        self._largest = sizes.max(where=sizes < np.inf, initial=self._largest)
         self.n_evaluated += len(answers)
         self.is_cut = len(answers) < len(table)
         return table[: len(answers)]

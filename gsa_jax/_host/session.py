@@ -12,6 +12,7 @@ from gsa_jax._core.status import Status
 from gsa_jax._host.engine import HostEngine
 from gsa_jax._host.function import HostCall
 from gsa_jax._host.requester import Coroutine, Request
+from gsa_jax._problem.narrowing import warn_of_underflow
 from gsa_jax._problem.tracing import Function
 from gsa_jax._programs import jitted
 from gsa_jax._run.checkpoint import disagreement
@@ -85,6 +86,8 @@ class Session:
             while not (stage := driver.next_stage()).is_stop:
                 outcome = yield from engine.advance(stage, driver.run.blocks)
                 driver.record(stage, outcome)
+        if engine.requester.has_underflowed:
+            warn_of_underflow()
         return driver.finished()
 
     def answer(self, table: np.ndarray | None) -> None:

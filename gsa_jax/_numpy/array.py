@@ -16,7 +16,10 @@ from numpy.typing import DTypeLike
 
 from gsa_jax._arrays import AnyArray, is_traced, is_tracer
 from gsa_jax._numpy.calls import DESCRIBING, METHODS, REARRANGING, map_nested, name_of
-from gsa_jax._numpy.counterparts import Function, as_array, canonical, counterpart
+from gsa_jax._numpy.counterparts import Function, counterpart
+from gsa_jax._numpy.indices import entries_at, with_entries
+from gsa_jax._numpy.labels import Labels, for_series, labels_after, refuse_labels
+from gsa_jax._numpy.operands import as_array, canonical
 from gsa_jax._numpy.recording import record_value, refuse
 from gsa_jax._numpy.storage import Storage
 
@@ -26,6 +29,7 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
 
     shape: tuple[int, ...]
     dtype: np.dtype
+    labels: Labels = None  # If pandas would have made it a Series.
 
     @property
     def content(self) -> AnyArray:
@@ -77,6 +81,8 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
     def __getattr__(self, name: str) -> Any:
         # On an array of objects, np.exp calls item.exp().
         is_ufunc = isinstance(vars(np).get(name), np.ufunc)
+        if name in ("std", "var") and self.labels is not None:
+            return functools.partial(apply, getattr(np, name), self, ddof=1)
         if name in METHODS or (is_ufunc and not self.shape):
             return functools.partial(apply, getattr(np, name), self)
         if name.startswith("_") or not hasattr(np.ndarray, name):
@@ -122,7 +128,8 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
         return self.ravel(order).copy()
 
     def copy(self, order: str = "C") -> Any:
-        return wrap(self.content if is_tracer(self.content) else self.content.copy())
+        content = self.content
+        return _labelled(wrap(content if is_tracer(content) else content.copy()), self.labels)
 
     def __copy__(self) -> Any:
         return self.copy()
@@ -133,7 +140,9 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
     def astype(self, dtype: DTypeLike, *, copy: bool | None = True) -> Any:
         content = self.content
         wanted = canonical(dtype) if is_tracer(content) else np.dtype(dtype)
-        return self if wanted == content.dtype and not copy else wrap(content.astype(wanted))
+        if wanted == content.dtype and not copy:
+            return self
+        return _labelled(wrap(content.astype(wanted)), self.labels)
 
     def item(self, *index: int) -> Any:
         if not is_tracer(self.content):
@@ -209,22 +218,24 @@ class Array(Value):
         pick = in_jax if is_tracer(self._content) else in_numpy
         return self._at_cells(np.asarray(cells), pick(self._content))
 
+    def _index(self, given: Any) -> tuple:
+        if self.labels is not None and given is not Ellipsis:
+            refuse_labels("indexes a Series")
+        return as_index(given)
+
     def __getitem__(self, index: Any) -> Any:
-        index = as_index(index)
-        if not is_traced(index):
-            return self.rearranged(lambda array: array[index], lambda array: array[index])
-        if _has_traced_mask(index):
-            refuse("selects by a mask that depends on x, so the size of the result is unknown. Use np.where")
-        # Where NumPy would raise an IndexError, the point is undefined.
-        return wrap(jnp.asarray(self.content).at[index].get(mode="fill"))
+        index = self._index(index)
+        if is_traced(index):
+            return wrap(entries_at(self.content, index))
+        return self.rearranged(lambda array: array[index], lambda array: array[index])
 
     def __setitem__(self, index: Any, given: Any) -> None:
         if not (self._storage.is_writable and self._cells.flags.writeable):
             refuse("writes into an array that it did not make, or that is read-only")
-        index = as_index(index)
+        index = self._index(index)
         new = as_array(unwrap(given))
         if is_traced(index):
-            new = _with_entries(jnp.asarray(self.content), index, new)
+            new = with_entries(jnp.asarray(self.content), index, new)
             index = ()
         cells = np.asarray(self._cells[index])
         while new.ndim > cells.ndim and len(new) == 1:
@@ -242,7 +253,8 @@ class Array(Value):
         return self.shape[0]
 
     def __iter__(self) -> Iterator[Any]:
-        return (self[index] for index in range(len(self)))
+        numbers = without_labels(self)
+        return (numbers[index] for index in range(len(self)))
 
     def __contains__(self, value: object) -> bool:
         return bool((self == value).any())
@@ -252,8 +264,9 @@ class Array(Value):
         if not is_tracer(self.content):
             return np.array(unwrap(self), dtype, copy=copy)
         items = np.empty(self.shape, object)
+        numbers = without_labels(self)
         for index in np.ndindex(self.shape):
-            items[index] = self[index]
+            items[index] = numbers[index]
         items.flags.writeable = bool(copy)
         return items
 
@@ -285,19 +298,14 @@ def as_index(index: Any) -> tuple:
     )
 
 
-def _has_traced_mask(index: tuple) -> bool:
-    return any(is_tracer(part) and part.dtype == bool for part in index)
+def _labelled(result: Any, labels: Labels) -> Any:
+    if labels is not None and isinstance(result, Array) and result.shape == (len(labels),):
+        result.labels = labels
+    return result
 
 
-def _with_entries(array: jax.Array, index: tuple, new: AnyArray) -> jax.Array:
-    """The array after a write at a traced index."""
-    if not _has_traced_mask(index):
-        return array.at[index].set(new.astype(array.dtype))
-    mask = index[0]
-    if len(index) > 1 or new.ndim > array.ndim - mask.ndim:
-        refuse("writes several values by a mask that depends on x. Use np.where")
-    padded_shape = mask.shape + (1,) * (array.ndim - mask.ndim)
-    return jnp.where(mask.reshape(padded_shape), new, array)
+def without_labels(value: Value) -> Any:
+    return value if value.labels is None else wrap(value.content, is_writable=False)
 
 
 def wrap(given: Any, *, is_writable: bool = True) -> Any:
@@ -336,14 +344,19 @@ def unwrap(given: Any) -> Any:
 
 
 def _computed(function: Function, *args: Any, **keywords: Any) -> Any:
-    args, keywords = unwrap((args, keywords))
-    if not is_traced(args, keywords):
-        return wrap(function(*args, **keywords))
+    operands, options = unwrap((args, keywords))
+    if not is_traced(operands, options):
+        return wrap(function(*operands, **options))
+    if args and isinstance(args[0], Value) and args[0].labels is not None:
+        function = for_series(function)
+    labels = labels_after(function, args)
     in_jax = counterpart(function)
     if in_jax is None:
-        refuse(f"calls {name_of(function)}, which JAX lacks, on a value that depends on x")
+        refuse(
+            f"calls {name_of(function)}, which JAX lacks or computes otherwise, on a value that depends on x"
+        )
     try:
-        return wrap(in_jax(*args, **keywords))
+        return _labelled(wrap(in_jax(*operands, **options)), labels)
     except jax.errors.ConcretizationTypeError:
         refuse(f"calls {name_of(function)} so that the size of its result depends on x")
 
@@ -381,6 +394,7 @@ def apply(function: Function, *args: Any, **keywords: Any) -> Any:
         return _computed(function, np.zeros(first.shape, first.dtype), *args[1:], **keywords)
     others, options = unwrap((args[1:], keywords))
     may_be_view = function in REARRANGING and isinstance(first, Array) and not is_traced(others)
+    may_be_view &= first.labels is None
     builds_matrix = function is np.diag and first.ndim != 2
     if may_be_view and not builds_matrix:
         return first.rearranged(

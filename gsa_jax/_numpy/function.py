@@ -13,8 +13,9 @@ from jax.tree_util import PyTreeDef
 
 from gsa_jax._arrays import PyTree, is_traced, is_tracer
 from gsa_jax._numpy.array import unwrap, wrap
-from gsa_jax._numpy.counterparts import canonical
-from gsa_jax._numpy.recording import Recording, Refusal, recorded, refusal_for
+from gsa_jax._numpy.branches import with_branches
+from gsa_jax._numpy.operands import canonical
+from gsa_jax._numpy.recording import Recording, Refusal, refusal_for
 from gsa_jax._numpy.sandbox import Sandbox
 from gsa_jax._problem.fingerprint import fingerprint
 from gsa_jax._problem.packing import pack
@@ -46,22 +47,34 @@ def _traced_input(leaf: jax.Array) -> Any:
     return wrap(leaf.astype(canonical(int)) if leaf.dtype.kind == "i" else leaf)
 
 
-def _trace(sandbox: Sandbox, function: Callable[..., Any], args: tuple, keywords: dict[str, Any]) -> _Trace:
+def call_in(sandbox: Sandbox, function: Callable[..., Any], args: tuple, keywords: dict[str, Any]) -> PyTree:
+    """The output of the sandbox's copy of the function, with a `Value` for each array that it made."""
+
     def leaf_as_input(leaf: Any) -> Any:
         return _traced_input(leaf) if is_tracer(leaf) else sandbox.copy(leaf)
 
     def as_input(given: PyTree) -> PyTree:
         return jax.tree.map(leaf_as_input, given) if is_traced(given) else sandbox.copy(given)
 
-    def call() -> PyTree:
-        named = {name: as_input(value) for name, value in keywords.items()}
-        output = sandbox.copy(function)(*map(as_input, args), **named)
-        return pack(jax.tree.map(unwrap, unwrap(output)))
-
+    named = {name: as_input(value) for name, value in keywords.items()}
     # NumPy's products keep all their digits, and by default a GPU's do not.
-    with recorded() as recording, np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
-        program, shapes = jax.make_jaxpr(call, return_shape=True)()
-    return _Trace(program, jax.tree.structure(shapes), recording)
+    with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
+        return sandbox.copy(function)(*map(as_input, args), **named)
+
+
+def _trace(sandbox: Sandbox, function: Callable[..., Any], args: tuple, keywords: dict[str, Any]) -> _Trace:
+    recordings = []
+
+    def call() -> PyTree:
+        return jax.tree.map(unwrap, unwrap(call_in(sandbox, function, args, keywords)))
+
+    def whole() -> PyTree:
+        output, recording = with_branches(call)
+        recordings.append(recording)
+        return pack(output)
+
+    program, shapes = jax.make_jaxpr(whole, return_shape=True)()
+    return _Trace(program, jax.tree.structure(shapes), recordings[0])
 
 
 def _check_repeats(first: _Trace, second: _Trace) -> None:

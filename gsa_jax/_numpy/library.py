@@ -14,9 +14,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gsa_jax._arrays import is_traced
-from gsa_jax._numpy.array import Array, Scalar, Value, apply, as_index, unwrap, wrap
+from gsa_jax._numpy.array import Array, Scalar, Value, apply, as_index, unwrap, without_labels, wrap
 from gsa_jax._numpy.calls import map_nested
-from gsa_jax._numpy.counterparts import Function, as_array, counterpart
+from gsa_jax._numpy.counterparts import Function, counterpart
+from gsa_jax._numpy.indices import record_range
+from gsa_jax._numpy.operands import as_array
 
 
 def _array(
@@ -34,6 +36,7 @@ def _array(
             is_writable = copy or not isinstance(given, np.ndarray)
             return wrap(np.array(content, dtype, ndmin=ndmin), is_writable=is_writable)
         given = wrap(as_array(content))
+    given = without_labels(given)
     array = given.astype(given.dtype if dtype in (None, object) else dtype, copy=copy)
     if array.ndim < ndmin:
         return array.reshape((1,) * (ndmin - array.ndim) + array.shape)
@@ -63,6 +66,7 @@ def _add_at(target: Any, index: Any, terms: Any) -> None:
     content, index, terms = unwrap((target, index, terms))
     if is_traced(content, index, terms):
         target[...] = jnp.asarray(content).at[as_index(index)].add(as_array(terms))
+        record_range(content.shape, as_index(index))
     else:
         content = content.copy()
         np.add.at(content, index, terms)

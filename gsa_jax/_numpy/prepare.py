@@ -1,4 +1,4 @@
-"""Tracing a user's function: as JAX code if it is, and else as NumPy code, which is then checked."""
+"""Tracing a user's function in its own dialect. NumPy code is then compared with itself."""
 
 import functools
 
@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import is_traced, is_under_trace
-from gsa_jax._numpy.function import NumPyError, NumPyFunction, from_numpy
+from gsa_jax._numpy.dialect import Dialect, dialect_of
+from gsa_jax._numpy.function import NumPyError, from_numpy
 from gsa_jax._problem.comparison import Comparison, Verdict, call_plainly, worst_row
 from gsa_jax._problem.pitfalls import MissingCoordinateError, UntraceableError
 from gsa_jax._problem.source import PreparedSource, Source
@@ -90,7 +91,9 @@ def _checked(source: Source, space: Space, function: Function) -> Function:
     return function.without_slopes() if is_spoiled else function
 
 
-def _as_numpy(source: Source, space: Space, first_error: Exception | None) -> PreparedSource:
+def _as_numpy(
+    source: Source, space: Space, *, first_error: Exception | None = None, needs_check: bool = True
+) -> PreparedSource:
     """`first_error` is what tracing the function as JAX code raised, if that was tried."""
     source = source._replace(fun=from_numpy(source.fun), is_numpy=True)
     can_call = not (is_traced(space, source.arguments) or is_under_trace())
@@ -99,8 +102,8 @@ def _as_numpy(source: Source, space: Space, first_error: Exception | None) -> Pr
     except NumPyError as error:
         failure = error
     else:
-        is_known = can_call and not is_traced(function)
-        return PreparedSource(source, _checked(source, space, function) if is_known else function)
+        is_checked = needs_check and can_call and not is_traced(function)
+        return PreparedSource(source, _checked(source, space, function) if is_checked else function)
 
     if not failure.is_certain:
         # It may be JAX code with a mistake, or NumPy code that fails on any input.
@@ -116,12 +119,14 @@ def _as_numpy(source: Source, space: Space, first_error: Exception | None) -> Pr
 
 
 def prepare(source: Source, space: Space) -> PreparedSource:
-    if any(isinstance(part, NumPyFunction) for part in (source.fun, *source.arguments)):
-        return _as_numpy(source, space, first_error=None)
+    dialect = dialect_of(source, space)
+    if dialect is not Dialect.JAX:
+        # The check costs a compilation, and operators are the same in JAX.
+        return _as_numpy(source, space, needs_check=dialect is Dialect.NUMPY)
     try:
         return source.trace(space)
     except MissingCoordinateError:
         raise
     except Exception as error:
         first_error = error
-    return _as_numpy(source, space, first_error)
+    return _as_numpy(source, space, first_error=first_error)

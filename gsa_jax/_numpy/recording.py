@@ -1,20 +1,23 @@
-"""One traced call of a NumPy function: its count of operations, and the first thing that it could not do."""
+"""One traced call of a NumPy function: its operations, where it may fail, and what it could not do."""
 
 import contextlib
 import contextvars
 import dataclasses
+import itertools
 import linecache
 import sys
 import traceback
 import weakref
 from collections.abc import Iterable, Iterator
 from types import FrameType
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
+
+import jax
 
 from gsa_jax._limits import MOST_NUMPY_OPERATIONS
 
 JAX_PACKAGES = {"jax", "jaxlib", "gsa_jax"}
-NUMPY_PACKAGES = {"numpy", "scipy"}
+NUMPY_PACKAGES = {"numpy", "scipy", "uarray"}  # SciPy's Fourier transforms are objects of the last.
 _LIBRARIES = {*JAX_PACKAGES, *NUMPY_PACKAGES, "pandas", *sys.stdlib_module_names}
 
 
@@ -22,13 +25,21 @@ class Refusal(TypeError):
     """The function does something that a compiled program cannot. The message completes "it ..."."""
 
 
+class Hazard(NamedTuple):
+    """An operation at which NumPy raises an error for some inputs."""
+
+    has_failed: jax.Array
+    handlers: tuple[tuple[object, int], ...]  # The user's calls that lead to it, if their code has a `try`.
+    line: str
+
+
 @dataclasses.dataclass
 class Recording:
-    n_operations: int = 0
+    doomed: tuple[int, ...] = ()  # The indices of the hazards that are made to raise in this call.
+    hazards: list[Hazard] = dataclasses.field(default_factory=list)
     refusal: Refusal | None = None  # Kept here, since the function may catch it and go on.
-    values: list[weakref.ref] = dataclasses.field(
-        default_factory=list
-    )  # Each value that depends on the input.
+    # One for each operation on the input.
+    values: list[weakref.ref] = dataclasses.field(default_factory=list)
 
     @property
     def has_survivors(self) -> bool:
@@ -79,18 +90,36 @@ def record_value(value: object) -> None:
     if recording is None:
         return
     recording.values.append(weakref.ref(value))
-    recording.n_operations += 1
-    if recording.n_operations > MOST_NUMPY_OPERATIONS:
+    if len(recording.values) > MOST_NUMPY_OPERATIONS:
         refuse(
             f"passes the limit of {MOST_NUMPY_OPERATIONS:,} operations, beyond which compiling takes too "
             "long. A Python loop counts in every turn, and an operation on a whole array counts once"
         )
 
 
+def _is_inside_call(entry: tuple[FrameType, int]) -> bool:
+    frame, _ = entry
+    return frame.f_globals.get("__name__") != "gsa_jax._numpy.branches"
+
+
+def record_hazard(has_failed: jax.Array, error: Exception) -> None:
+    """Note that NumPy would raise `error` here if the operation `has_failed`."""
+    recording = _active.get()
+    if recording is None:
+        return
+    stack = list(itertools.takewhile(_is_inside_call, traceback.walk_stack(sys._getframe())))
+    frames = [frame for frame, _ in stack if not is_library(frame.f_globals.get("__name__"))]
+    handlers = tuple((frame.f_code, frame.f_lasti) for frame in frames if frame.f_code.co_exceptiontable)
+    is_doomed = len(recording.hazards) in recording.doomed
+    recording.hazards.append(Hazard(has_failed, handlers, _users_line(stack)))
+    if is_doomed:
+        raise error
+
+
 @contextlib.contextmanager
-def recorded() -> Iterator[Recording]:
+def recorded(doomed: tuple[int, ...] = ()) -> Iterator[Recording]:
     """Record one call. Its first refusal is raised at the end, even if the function caught it."""
-    recording = Recording()
+    recording = Recording(doomed)
     token = _active.set(recording)
     try:
         yield recording

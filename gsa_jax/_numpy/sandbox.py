@@ -115,8 +115,28 @@ def _outside_array(array: AnyArray) -> Any:
     return wrap(array, is_writable=False)
 
 
+def _is_wide_data(given: object) -> bool:
+    """Whether it is an array that JAX would narrow by default, or a table of pandas."""
+    if isinstance(given, np.ndarray):
+        return given.dtype.name in ("float64", "int64", "uint64", "complex128")
+    return hasattr(type(given), "to_numpy")
+
+
+def _is_of_jax(given: object) -> bool:
+    if isinstance(given, types.ModuleType):
+        return package_of(given.__name__) in ("jax", "jaxlib")
+    module = _module_of(given)
+    is_function = callable(given) and package_of(module) in JAX_PACKAGES
+    # `curve_fit` only passes the data to the user's model.
+    return isinstance(given, jax.Array) or (is_function and not module.startswith("gsa_jax._api.scipy"))
+
+
 class Sandbox:
-    def __init__(self) -> None:
+    def __init__(self, *, admits_jax: bool = True) -> None:
+        """Unless it `admits_jax`, the function is stopped as soon as it reads anything of JAX's."""
+        self.has_met_jax = False
+        self.has_met_numpy = False
+        self._admits_jax = admits_jax
         self.builtins = BUILTINS | {"__import__": self._import}
         self._copies: dict[int, Any] = {}  # By the id of the original.
         self._originals: list[object] = []  # Kept alive, so that no other object can take their ids.
@@ -137,7 +157,15 @@ class Sandbox:
             self._keep(given, self._new_copy(given))
         return self._copies[id(given)]
 
+    def _meet(self, given: object) -> None:
+        is_numpy_function = callable(given) and package_of(_module_of(given)) in NUMPY_PACKAGES
+        self.has_met_numpy |= is_numpy_function or _is_wide_data(given)
+        self.has_met_jax |= _is_of_jax(given)
+        if self.has_met_jax and not self._admits_jax:
+            raise TypeError("The function is written for JAX.")
+
     def _new_copy(self, given: Any) -> Any:
+        self._meet(given)
         if isinstance(given, np.ndarray | jax.Array):
             return _outside_array(given)
         if isinstance(given, list | tuple | dict):

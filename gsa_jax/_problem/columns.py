@@ -107,7 +107,7 @@ def _read_starts(leaf: Leaf, source: str, bounds_shape: Shape, may_broadcast: bo
     return values.reshape(len(values), -1).T, shape
 
 
-def _round_inward(lower: AnyArray, upper: AnyArray, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
+def round_inward(lower: AnyArray, upper: AnyArray, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
     """The limits in `dtype`, moved inside the given ones where rounding put them outside."""
     low = lower.astype(dtype)
     high = upper.astype(dtype)
@@ -133,7 +133,7 @@ def _checked_limits(given: Columns, dtype: np.dtype, require: _Require) -> Colum
     upper = xp.where(integer, xp.floor(upper), upper)
     require(lower <= upper, "bounds for {place} hold no integer: ({lower}, {upper}).")
 
-    low, high = _round_inward(lower, upper, dtype)
+    low, high = round_inward(lower, upper, dtype)
     require(~log | (low > 0), "bounds for {place} are logarithmic, so lower must be positive, not {lower}.")
     is_finite = xp.isfinite(low) & xp.isfinite(high)
     has_period = is_finite & ~log

@@ -35,13 +35,24 @@ def _converted(convert: Callable[[np.ndarray], object], tree: PyTree) -> PyTree:
 
 
 def call_plainly(source: Source, space: Space, point: np.ndarray, *, with_jax: bool = False) -> PyTree:
-    """All that the function returns, with nothing traced. It gets NumPy's arrays, or JAX's."""
+    """All that the function returns, with nothing traced.
+
+    It gets a NumPy array and the user's own `args`, or `with_jax`, JAX's arrays in place of both.
+    """
     x = space.layout.unflatten(point)
     with solver_settings(), np.errstate(all="ignore"):
         if source.is_numpy:
             return source.fun(_converted(_widened, x), *source.arguments)
         convert = jax.device_put if with_jax else _copied
         fun, arguments, x = _converted(convert, (source.fun, source.arguments, x))
+        return fun(x, *arguments)
+
+
+def call_widely(source: Source, space: Space, point: np.ndarray) -> PyTree:
+    """The same for a JAX function under x64, with the point in 64 bits."""
+    x = _converted(_widened, space.layout.unflatten(point))
+    with solver_settings():
+        fun, arguments, x = _converted(jax.device_put, (source.fun, source.arguments, x))
         return fun(x, *arguments)
 
 

@@ -15,6 +15,7 @@ from gsa_jax._settings import warn
 
 DEFAULT_TOLERANCE = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-8}
 _LIMIT_PER_TOLERANCE = 1000  # An inequality's default tolerance is at most its limit divided by this.
+_SMALL_OUTPUT = 1e-2  # An output that stays below this is in small units, and its default tolerance is too.
 _EQUALITY_ROUNDINGS = 4  # By default an equality may be missed by this many roundings of its terms.
 # Chains creep to the very edge of a tolerance, where the user's own check could round the other way. So they
 # may use only this share of a default one.
@@ -31,8 +32,9 @@ class Constraint:
         upper: The same.
         tol: How far outside its limits an output may be and still count as feasible. The default is
             1e-8 in float64 and 1e-5 in float32, times the size of the limit where that is above 1.
-            For an inequality it is at most a thousandth of a limit other than 0. A polished point
-            may miss an equality by the rounding error of its terms, where that is more.
+            For an inequality it is at most a thousandth of a limit other than 0. It shrinks with an
+            output that is small all over the box. A polished point may miss an equality by the
+            rounding error of its terms, where that is more.
         args: Further arguments of `fun`.
 
     >>> on_simplex = gsa.Constraint(jnp.sum, 1, 1)
@@ -70,6 +72,16 @@ class ConstraintLimits(NamedTuple):
         if terms is not None:
             excess = jnp.where(excess < self.rounding * terms, 0, excess)
         return jnp.where(jnp.isnan(outputs), jnp.inf, excess)
+
+    def in_units_of(self, sizes: np.ndarray) -> "ConstraintLimits":
+        """Given each output's usual size, or NaN. A tolerance that is larger than an output would void it."""
+        xp = namespace(self)
+        limits = xp.abs(xp.stack([self.lower, self.upper]))
+        sizes = xp.maximum(sizes[:, None], xp.where(limits < np.inf, limits, 0).max(axis=0))
+        is_small = (self.share < 1) & (sizes > 0) & (sizes < _SMALL_OUTPUT)
+        dtype = self.lower.dtype
+        most = xp.where(is_small, DEFAULT_TOLERANCE[dtype] * sizes, np.inf).astype(dtype)
+        return self._replace(below=xp.minimum(self.below, most), above=xp.minimum(self.above, most))
 
 
 def _linear(columns: Sequence[int], x: PyTree, matrix: jax.Array) -> jax.Array:

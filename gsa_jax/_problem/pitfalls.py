@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
-from gsa_jax._arrays import AnyArray, is_traced, is_tracer
+from gsa_jax._arrays import AnyArray, is_traced
 from gsa_jax._problem.traits import equations_of
-from gsa_jax._settings import X64_ADVICE, warn
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -27,10 +26,6 @@ _NOTES = {
         "Lineax, and return NaN or inf where the solution's result is not successful."
     ),
 }
-_FEWEST_READINGS = 4  # A smaller array is not taken for data.
-_LEAST_OFFSET = 2.0**16  # Data nearer to zero draws no warning of rounding.
-_COARSEST_SPACING = 1e-3  # The widest gap between floats that draws no warning, relative to the data's range.
-_LARGEST_EXACT_INTEGER = 2.0**24  # Up to here float32 holds every integer.
 
 
 class UntraceableError(TypeError):
@@ -115,31 +110,3 @@ def refuse_refs(name: str, constants: list[AnyArray]) -> None:
             f"{name} uses a jax.new_ref, which many chains cannot share. Read it before the call, and pass "
             "the array in args."
         )
-
-
-def _is_coarse(values: np.ndarray) -> bool:
-    """Whether the entries differ by only a few of float32's steps, as time stamps do."""
-    size = np.abs(values).max()
-    if not _LEAST_OFFSET <= size < np.inf:
-        return False
-    is_exact = size <= _LARGEST_EXACT_INTEGER and (values == values.round()).all()
-    return not is_exact and 0 < _COARSEST_SPACING * np.ptp(values) < np.spacing(size)
-
-
-def warn_of_rounding(name: str, operands: list[AnyArray]) -> None:
-    if jax.config.values["jax_enable_x64"]:
-        return
-    for operand in operands:
-        is_data = operand.dtype == np.float32 and operand.size >= _FEWEST_READINGS
-        is_readable = not is_tracer(operand) and getattr(operand, "is_fully_addressable", True)
-        if not (is_data and is_readable):
-            continue
-        values = np.asarray(operand)
-        if _is_coarse(values):
-            warn(
-                f"{name} reads data near {values.mean():.3g}, which float32 rounds to multiples of "
-                f"{np.spacing(np.abs(values).max()):g} within a range of {np.ptp(values):g}. The answer may "
-                f"be wrong. Subtract an offset in NumPy first, or: {X64_ADVICE}",
-                RuntimeWarning,
-            )
-            return

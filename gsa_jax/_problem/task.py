@@ -1,5 +1,6 @@
 """From the user's functions to a `Problem`, with what is needed to state its answer in the user's terms."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -9,9 +10,10 @@ from typing import Any, ClassVar, Protocol, TypeVar
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, float_dtype
-from gsa_jax._problem.constraints import Constraint, build_limits
-from gsa_jax._problem.pitfalls import warn_of_rounding
+from gsa_jax._arrays import AnyArray, PyTree, float_dtype, is_traced, is_under_trace
+from gsa_jax._problem.comparison import call_plainly
+from gsa_jax._problem.constraints import Constraint, ConstraintLimits, build_limits
+from gsa_jax._problem.narrowing import check_narrowing
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.source import Objective, PreparedSource, Source
 from gsa_jax._problem.space import Space
@@ -42,6 +44,7 @@ class Task:
     sources: list[Source]  # The objective, then each constraint.
     functions: list[Any]  # An `Evaluator` for each source.
     data: PyTree  # The arguments of each source.
+    stated_limits: ConstraintLimits | None = None  # Before their tolerances were put in the outputs' units.
 
     has_exact_values: ClassVar[bool] = False  # `reported` gives values free of the search's rounding.
     never_finite_advice: ClassVar[str | None] = None
@@ -87,6 +90,25 @@ class Task:
 SomeTask = TypeVar("SomeTask", bound=Task)
 
 
+def _usual_sizes(source: Source, function: Evaluator, space: Space, constraint: Constraint) -> np.ndarray:
+    """The largest of each output at a few fixed points, or NaN where learning it would take a compilation."""
+    sizes = np.full(math.prod(function.output.shape), np.nan)
+    is_cheap = source.is_numpy or function.traits.is_small or not isinstance(function, Function)
+    if constraint.tol is not None or not is_cheap or is_traced(space, function) or is_under_trace():
+        return sizes
+    for point in space.samples():
+        with contextlib.suppress(Exception):  # The search will meet the error too, if it matters.
+            outputs = _outputs_at(source, function, space, point)
+            sizes = np.fmax(sizes, np.where(np.isfinite(outputs), np.abs(outputs), np.nan))
+    return sizes
+
+
+def _outputs_at(source: Source, function: Evaluator, space: Space, point: np.ndarray) -> np.ndarray:
+    if isinstance(function, Function):
+        return source.rows(call_plainly(source, space, point))
+    return np.ravel(function.at(point[None]))
+
+
 def build_task(
     kind: type[SomeTask],
     objective: Objective,
@@ -100,19 +122,27 @@ def build_task(
     functions = [function for _, function in prepared]
     for source, function in prepared:
         if isinstance(function, Function):
-            warn_of_rounding(source.name, function.operands)
+            check_narrowing(source.name, (source.fun, source.arguments), function)
 
     dtypes = space.box.dtype, *(function.output.dtype for function in functions)
     value_dtype = float_dtype(*(np.zeros((), dtype) for dtype in dtypes))
     objective_shape, *constraint_shapes = (function.output.shape for function in functions)
+    stated_limits = None
+    limits = None
+    if constraints:
+        stated_limits = build_limits(constraints, constraint_shapes, value_dtype)
+        pairs = zip(prepared[1:], constraints, strict=True)
+        sizes = [_usual_sizes(*prepared_source, space, constraint) for prepared_source, constraint in pairs]
+        limits = stated_limits.in_units_of(np.concatenate(sizes))
     problem = Problem(
         box=space.box,
         functions=[function for function in functions if isinstance(function, Function)],
-        limits=build_limits(constraints, constraint_shapes, value_dtype) if constraints else None,
+        limits=limits,
         loss=objective.loss,
         value_dtype=value_dtype,
         n_rows=math.prod(objective_shape),
         traits=functools.reduce(Traits.joined, (function.traits for function in functions)),
     )
     sources = [source for source, _ in prepared]
-    return kind(problem, space, objective, sources, functions, data=[source.arguments for source in sources])
+    data = [source.arguments for source in sources]
+    return kind(problem, space, objective, sources, functions, data, stated_limits)

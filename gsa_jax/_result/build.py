@@ -12,14 +12,17 @@ from gsa_jax._core.chains import Points
 from gsa_jax._core.count import Count
 from gsa_jax._core.rules import Rules
 from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Run
+from gsa_jax._core.state import Run, Survey
 from gsa_jax._core.status import Status
+from gsa_jax._problem.narrowing import TINY
 from gsa_jax._problem.packing import pack
 from gsa_jax._problem.score import Score
 from gsa_jax._problem.source import split_aux
 from gsa_jax._problem.tangents import without_derivative
 from gsa_jax._problem.task import Task
 from gsa_jax._programs import jitted
+from gsa_jax._result import endings
+from gsa_jax._result.check import check_underflow
 from gsa_jax._result.description import Description, Extras, Finished, Spent
 from gsa_jax._result.parts import Candidates, ChainBests, Found, History
 from gsa_jax._result.result import Result
@@ -136,10 +139,15 @@ class ResultBuilder(NamedTuple):
             score = jax.lax.stop_gradient(score)
         return _at_once(_verdict, rules, run.status, score, self.is_valid)
 
-    def _checked(self, ending: _Ending, check: Check, x: np.ndarray, fun: AnyArray) -> _Ending:
-        """With what only a plain call can add: a fault in the answer, or advice if nothing was finite."""
+    def _checked(
+        self, ending: _Ending, check: Check, x: np.ndarray, fun: AnyArray, survey: Survey
+    ) -> _Ending:
+        """With what only a plain call can add: a fault in the answer, or advice if much was undefined."""
         fault = check(x, float(fun)) if ending.is_success else None
-        advice = self.task.never_finite_advice if ending.status == Status.NOT_FINITE else None
+        if ending.is_success and not survey.has_size and abs(fun) < TINY:
+            check_underflow(self.task)
+        is_never_finite = ending.status == Status.NOT_FINITE
+        advice = self.task.never_finite_advice if is_never_finite else endings.undefined_share(survey)
         notes = tuple(note for note in (fault, advice) if note)
         if fault is None:
             return ending._replace(notes=notes)
@@ -180,7 +188,7 @@ class ResultBuilder(NamedTuple):
 
         extras = self._extras(x)
         if check is not None:
-            ending = self._checked(ending, check, x, fun)
+            ending = self._checked(ending, check, x, fun, run.survey)
 
         with solver_settings():
             layout = task.space.layout

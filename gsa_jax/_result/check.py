@@ -4,15 +4,17 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
 
 from gsa_jax._arrays import PyTree
-from gsa_jax._problem.comparison import Comparison, Outputs, Verdict, call_plainly, worst_row
+from gsa_jax._problem.comparison import Comparison, Outputs, Verdict, call_plainly, call_widely, worst_row
+from gsa_jax._problem.narrowing import TINY, warn_of_underflow
 from gsa_jax._problem.source import Source
 from gsa_jax._problem.space import Space
 from gsa_jax._problem.task import Task
 from gsa_jax._problem.tracing import Function
-from gsa_jax._settings import warn
+from gsa_jax._settings import X64_ADVICE, warn
 
 # From the function's outputs to the nearest that the result allows.
 Claim = Callable[[np.ndarray], np.ndarray]
@@ -23,6 +25,10 @@ Reading = tuple[Outputs, np.ndarray]
 _ADVICE = (
     "So it does something that a compiled program cannot, or what it reads changed during the run, or "
     "float32 is too coarse for it. Use gsa_jax.host_function, or turn on x64."
+)
+_NUMPY_ADVICE = (
+    "That is with x as a NumPy array. With JAX's arrays they agree, so the function may hold data that 32 "
+    f"bits cannot. {X64_ADVICE}"
 )
 
 
@@ -67,7 +73,7 @@ def _fault(
     else:
         return None  # It was traced in this call, and none of the user's code has run since.
 
-    fault = None
+    difference = None
     for own, outputs in readings:
         verdict = Comparison(own, space, function.traits.eps).verdict(x, outputs, claim(outputs))
         if verdict is Verdict.IS_NOISY:
@@ -77,9 +83,11 @@ def _fault(
                 RuntimeWarning,
             )
         if verdict is not Verdict.DIFFERS:
+            if difference is not None:
+                warn(f"{difference} {_NUMPY_ADVICE}", RuntimeWarning)
             return None
-        fault = f"{describe(source.name, outputs, claim(outputs))} {_ADVICE}"
-    return fault
+        difference = describe(source.name, outputs, claim(outputs))
+    return None if difference is None else f"{difference} {_ADVICE}"
 
 
 def describe(name: str, own: np.ndarray, claimed: np.ndarray) -> str:
@@ -106,6 +114,20 @@ def claims(task: Task, fun: float) -> list[Claim]:
 
 def _within(lowest: np.ndarray, highest: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     return np.clip(np.nan_to_num(outputs), lowest, highest)
+
+
+def check_underflow(task: Task) -> None:
+    """For an objective that was all but 0 at every start. Calls in float64 tell whether it is meant to be."""
+    if task.problem.value_dtype != np.float32 or not task.sources or not task.is_compiled:
+        return
+    source = task.sources[0]
+    if source.is_numpy:  # Its answer is checked in float64 anyway.
+        return
+    with jax.enable_x64(True), contextlib.suppress(TypeError):  # Its dtypes may then not match.
+        calls = (call_widely(source, task.space, point) for point in task.space.samples())
+        sizes = np.abs([total_of(source, output) for output in calls])
+        if 0 < sizes.max(where=sizes < np.inf, initial=0) < TINY:
+            warn_of_underflow()
 
 
 def first_fault(task: Task, x: np.ndarray, fun: float, *, has_run_python: bool) -> str | None:

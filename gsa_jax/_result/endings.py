@@ -1,7 +1,8 @@
-"""What a result says when its search ended before the best value was confirmed."""
+"""What a result says when there is reason to doubt that its search has seen the minimum."""
 
 import numpy as np
 
+from gsa_jax._core.state import Survey
 from gsa_jax._core.status import MESSAGES, Status
 
 _REMEDIES = {
@@ -12,6 +13,8 @@ _REMEDIES = {
     Status.CALLBACK: "Let the search go on for longer.",
 }
 CUT_SHORT = tuple(_REMEDIES)  # The endings that say nothing of how good the best value is.
+_FEWEST_STARTS = 4  # That must be undefined for their share to be told.
+_LARGE_SHARE = 0.25
 
 
 def unconfirmed(status: Status, n_agreeing: int | None) -> str:
@@ -42,3 +45,14 @@ def of_batch(statuses: np.ndarray, is_unconfirmed: np.ndarray) -> str:
             "Allow a longer search, or repeat those runs alone."
         )
     return " ".join(sentences)
+
+
+def undefined_share(survey: Survey) -> str | None:
+    """Words for the share of the starts at which the objective had no value, if that is large."""
+    if survey.n_undefined < max(_FEWEST_STARTS, _LARGE_SHARE * survey.n_starts):
+        return None
+    share = survey.n_undefined / survey.n_starts
+    return (
+        f"The function was undefined (NaN or inf) at {share:.0%} of the {survey.n_starts} starting points. "
+        "If that comes from a solver that fails or from rounding, it may hide a lower minimum."
+    )

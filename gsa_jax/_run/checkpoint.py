@@ -26,7 +26,7 @@ _N_PROBES = 3  # Early points that are saved, to recognize the objective by.
 _RELATIVE_SLACK = 1024  # In roundings of that score.
 _ABSOLUTE_SLACK = 64  # In roundings of the probes' median score.
 
-_STORED = ("blocks", "evals", "grads", "turn", "history")  # Fields of `Run`.
+_STORED = ("blocks", "evals", "grads", "turn", "history", "survey")  # Fields of `Run`.
 
 
 class OtherCallError(ValueError):
@@ -43,6 +43,7 @@ class Checkpoint:
         self.path = storage.writable_path("checkpoint", path)
         self.layout: ChainLayout | None = None  # The saved run's, which outranks today's defaults.
         self.version: int | None = None
+        self.is_in_float32 = False
 
         # The caller fills in these three, which describe the present call.
         self.identity: dict[str, Any] = {}
@@ -59,6 +60,7 @@ class Checkpoint:
         try:
             header, arrays = upgrade.to_latest(*storage.read(self.path, "checkpoint"))
             self._step = header["step"]
+            self.is_in_float32 = "float64" not in header["identity"]["dtype"]
             n_chains = header["identity"]["n_chains"]
             self.layout = ChainLayout(n_chains, width=arrays["blocks/best_step"].shape[1])
         except KeyError as error:

@@ -104,6 +104,6 @@ def identity(
         "n_chains": solver.layout.n_chains,
         "x0 or starts": digest(task.space.starts),
         "key": digest(solver.seed),
-        "constraints": _constraints_digest(problem.limits),
+        "constraints": _constraints_digest(task.stated_limits),
         "args": digest(task.data),
     }

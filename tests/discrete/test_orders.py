@@ -75,3 +75,18 @@ def test_a_move_of_ones_own_fills_a_knapsack():
 def test_mistakes_name_their_cause(options, words):
     with pytest.raises(ValueError, match=words):
         gsa.minimize(jnp.sum, **options)
+
+
+def shortest_by_enumeration(distances):
+    orders = np.array([(0, *rest) for rest in itertools.permutations(range(1, len(distances)))])
+    return distances[orders, np.roll(orders, -1, axis=1)].sum(axis=1).min()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tour_that_float32_cannot_measure_is_solved_in_float64(seed):
+    extras = np.random.default_rng(seed).integers(0, 50, (8, 8))
+    is_crossing = np.arange(8)[:, None] // 4 != np.arange(8) // 4
+    for distances in 10**9 + extras, 10**9 * is_crossing + extras + extras.T, 1e-50 * extras, 1e50 * extras:
+        result = gsa.minimize(gsa.Tour(distances))
+        assert result.fun == pytest.approx(shortest_by_enumeration(distances), rel=1e-14, abs=0)

@@ -127,3 +127,12 @@ def test_a_points_value_has_the_same_bits_in_any_batch(kind, form):
     model = kind(form(rng.normal(size=(300, 300))))
     points = rng.integers(0, 2, (300, 37)).T
     assert model._values(points).tolist() == [model(point) for point in points]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-50, 1e-25, 1e25, 1e50])
+def test_a_model_in_any_units_has_the_same_ground_state(unit):
+    matrix = np.random.default_rng(0).normal(size=(12, 12))
+    states = (np.arange(2**12)[:, None] >> np.arange(12)) & 1
+    lowest = states[np.sum(states @ matrix * states, axis=1).argmin()]
+    np.testing.assert_array_equal(gsa.minimize(gsa.QUBO(unit * matrix)).x, lowest)

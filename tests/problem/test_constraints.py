@@ -162,3 +162,20 @@ def test_keanes_bump_is_solved_on_nine_keys_in_ten(x64):
         for key in range(10)
     ]
     assert sum(run.success for run in runs) >= 9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("bounds", "constraint", "least"),
+    [
+        ([(1e-9, 1e-5)] * 2, {"type": "ineq", "fun": lambda x: np.prod(x) - 1e-12}, 2e-6),
+        ([(0, 1e-6)], {"type": "ineq", "fun": lambda x: x[0] - 5e-9}, 5e-9),
+        ([(0, 1e-6)], {"type": "ineq", "fun": gsa.host_function(lambda x: x[0] - 5e-9)}, 5e-9),
+        ([(0, 1e7)], gsa.Constraint(lambda v: 9.11e-31 * v[0] ** 2 / 2, 1.6e-19, 1.6e-19), 592_674),
+    ],
+    ids=["area", "length", "host", "energy"],
+)
+@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])
+def test_a_constraint_in_small_units_is_not_lost_in_its_tolerance(xp, bounds, constraint, least):
+    result = gsa.minimize(lambda x: xp.sum(x), bounds, constraints=constraint, n_chains=16, n_steps=30)
+    assert (result.success, result.fun) == (True, pytest.approx(least, rel=1e-2, abs=0))

@@ -1,6 +1,7 @@
 """An answer that is not the function's own is never a success."""
 
 import random
+import re
 import subprocess
 import sys
 
@@ -137,3 +138,52 @@ def test_workers_see_the_scripts_globals_or_the_run_fails(python, tmp_path):
 def test_a_script_from_standard_input_runs_on_threads():
     done = subprocess.run([sys.executable, "-"], input=SCRIPT, capture_output=True, text=True, timeout=200)
     assert done.stdout.splitlines() == ["3 True False", "4 True False"], done.stderr
+
+
+def test_a_state_from_other_args_is_scored_again():
+    def annealer(goal):
+        return gsa.Annealer(
+            lambda x, goal: jnp.sum((x - goal) ** 2), BOUNDS, args=(goal,), n_chains=16, polish=False
+        )
+
+    state, _ = jax.lax.scan(lambda state, _: annealer(1.0).step(state), annealer(1.0).init(0), length=30)
+    result = annealer(4.0).result(state)
+    assert result.fun == pytest.approx(float(jnp.sum((result.x - 4) ** 2)))
+    np.testing.assert_allclose(result.chains.fun, jnp.sum((result.chains.x - 4) ** 2, axis=1), rtol=1e-3)
+
+
+def test_the_kind_of_random_bits_is_part_of_a_program():
+    def goal():
+        return jax.lax.scan(
+            lambda _, key: (0, jax.random.uniform(key)), 0, jax.random.split(jax.random.key(0))
+        )[1]
+
+    for is_partitionable in True, False:
+        with jax.threefry_partitionable(is_partitionable):
+            result = gsa.minimize(lambda x: jnp.sum((x - goal()) ** 2), BOUNDS, **BRIEF)
+            np.testing.assert_allclose(result.x, goal(), atol=1e-4)
+
+
+def test_a_callback_needs_no_word_on_vmap():
+    def distance(x):
+        return jax.pure_callback(lambda x: np.sum((x - 1) ** 2), jax.ShapeDtypeStruct((), x.dtype), x)
+
+    def in_a_loop(x):
+        return jax.lax.fori_loop(0, 2, lambda _, total: total + jax.jit(distance)(x), 0.0)
+
+    np.testing.assert_allclose(gsa.minimize(in_a_loop, BOUNDS, **BRIEF).x, 1, atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": gsa.GSA(), "n_chains": 256, "n_steps": 5}], ids=["default", "gsa"]
+)
+def test_a_large_share_of_undefined_points_is_told(options):
+    def solve(edge):
+        def fun(x):
+            return jnp.where(x[0] < edge, jnp.nan, jnp.sum((x - 3) ** 2))
+
+        return gsa.minimize(fun, BOUNDS, **options)
+
+    percentage = re.search(r"undefined .* at (\d+)% of", solve(edge=2.0).message)[1]
+    assert int(percentage) == pytest.approx(70, abs=10)
+    assert "undefined" not in solve(edge=-4.5).message

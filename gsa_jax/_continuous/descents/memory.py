@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from gsa_jax._arrays import AnyArray
+from gsa_jax._arrays import AnyArray, namespace
 from gsa_jax._continuous.descents.annealing import Annealing
 from gsa_jax._continuous.descents.challenge import Effort
 from gsa_jax._continuous.descents.descent import Descent
 from gsa_jax._core.chains import Points
+from gsa_jax._core.state import Survey
 from gsa_jax._core.votes import Votes
 
 
@@ -30,6 +32,7 @@ class Memory(NamedTuple):
     requests: Requests
     surface: AnyArray  # The first finite value that each saw.
     n_descents: AnyArray  # Those that each has begun after its first.
+    n_undefined: AnyArray  # Its fresh starts at which the objective was undefined.
     effort: Effort
     n_steps: AnyArray  # The clock of the descents' random numbers.
     is_finished: AnyArray  # In the last polish: it has nothing more to do.
@@ -43,9 +46,18 @@ class Summary(NamedTuple):
     minima: Points
     surface: AnyArray
     n_descents: AnyArray
+    n_undefined: AnyArray
     best: AnyArray
     effort: Effort
     is_finished: AnyArray
+
+    @property
+    def survey(self) -> Survey:
+        """Each round began at a fresh start, and one whose start was undefined ended there."""
+        n_rounds = self.votes.n_rounds.sum(dtype=np.int32) + (self.own_best < np.inf).sum(dtype=np.int32)
+        n_undefined = self.n_undefined.sum(dtype=np.int32)
+        n_starts = namespace(self).maximum(n_rounds, n_undefined)
+        return Survey.of_starts(self.surface)._replace(n_starts=n_starts, n_undefined=n_undefined)
 
 
 class Advice(NamedTuple):

@@ -123,6 +123,7 @@ class Descents(Search):
             requests=Requests(unknown, source=np.zeros(count, np.int32), is_waiting=np.zeros(count, bool)),
             surface=unknown.score.value,
             n_descents=np.zeros(count, np.int32),
+            n_undefined=np.zeros(count, np.int32),
             effort=Effort.none(count),
             n_steps=np.zeros(count, np.int32),
             is_finished=np.zeros(count, bool),
@@ -143,6 +144,7 @@ class Descents(Search):
             minima=block.minima,
             surface=memory.surface,
             n_descents=memory.n_descents,
+            n_undefined=self.grouping.voters(memory.n_undefined),
             best=feasible_value(memory.best),
             effort=memory.effort,
             is_finished=memory.is_finished,
@@ -231,6 +233,7 @@ class Descents(Search):
             annealing=annealing._replace(is_shaken=is_shaken),
             requests=requests._replace(is_waiting=requests.is_waiting & ~takes_request),
             n_descents=memory.n_descents + begins,
+            n_undefined=memory.n_undefined + (is_fresh & is_lost & (memory.annealing.source == OWN)),
             effort=memory.effort.after_beat(was_challenge),
             is_finished=is_over & ~begins,
         )

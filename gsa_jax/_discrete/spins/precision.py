@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace
+from gsa_jax._discrete.numbers import is_out_of_range
 from gsa_jax._discrete.spins.models import SpinModel
 
 _MOST_ROUNDING = 0.03  # The rounding that is tolerated, as a share of the least differences.
@@ -46,6 +47,8 @@ def is_too_coarse(model: SpinModel) -> AnyArray:
     couplings = xp.ravel(terms.matrix)
     sums = abs(terms.offset) + xp.linalg.norm(terms.fields) + xp.linalg.norm(couplings)
     least = xp.minimum(_small(couplings), _small(terms.fields))
+    if xp is np and is_out_of_range(least, sums):
+        return np.True_
     if xp is np:
         grain = min(_grain(couplings), _grain(terms.fields), _grain(np.atleast_1d(terms.offset)))
         if 4 * eps * sums < grain:

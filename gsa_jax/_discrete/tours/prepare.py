@@ -10,11 +10,11 @@ from gsa_jax._discrete.tours.walk import N_NEIGHBOURS, Cities
 
 _HOT = 0.4  # The first temperature, in units of `_length_scale`.
 _COLD = 0.04  # The last temperature, in the same units.
-_N_SCALE_NEIGHBOURS = 5  # The nearest neighbours of each city that set the length scale.
+N_SCALE_NEIGHBOURS = 5  # The nearest neighbours of each city that set the length scale.
 _PROPOSAL_COST = 32  # Operations to score one move.
 
 
-def _with_finite_penalty(distances: AnyArray) -> tuple[AnyArray, AnyArray]:
+def with_finite_penalty(distances: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The distances with a penalty in place of each forbidden edge, and that penalty.
 
     The penalty is just enough to make a tour with such an edge worse than any without. An edge is forbidden
@@ -52,13 +52,13 @@ def _length_scale(cities: Cities, penalty: AnyArray) -> AnyArray:
     xp = namespace(cities)
     lengths = xp.take_along_axis(cities.distances, cities.successors, axis=1)
     lengths = xp.where(lengths < penalty, lengths, lengths[:, :1])
-    gap = (lengths[:, :_N_SCALE_NEIGHBOURS].max(axis=1) - lengths[:, 0]).mean()
+    gap = (lengths[:, :N_SCALE_NEIGHBOURS].max(axis=1) - lengths[:, 0]).mean()
     return xp.where(gap > 0, gap, cities.distances.std(where=cities.distances < penalty))
 
 
 def prepare_tour(tour: Tour) -> Prepared:
     xp = namespace(tour)
-    distances, penalty = as_floats(_with_finite_penalty(xp.asarray(tour.distances)))
+    distances, penalty = as_floats(with_finite_penalty(xp.asarray(tour.distances)))
     cities = Cities(
         distances=distances,
         successors=_nearest(distances),

@@ -1,0 +1,82 @@
+"""Solving in float64 what was not written for JAX's default of float32."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from gsa_jax._api.options import Options
+from gsa_jax._api.setup import Kind, set_up
+from gsa_jax._api.solve import solve
+from gsa_jax._arrays import is_traced, is_under_trace, on_device
+from gsa_jax._discrete.model_task import needs_float64
+from gsa_jax._discrete.task import is_discrete, order_space
+from gsa_jax._discrete.tours.model import Permutation
+from gsa_jax._host.task import uses_host
+from gsa_jax._limits import MOST_COORDINATES, check_coordinates
+from gsa_jax._numpy.dialect import is_written_for_float64
+from gsa_jax._problem.constraints import as_constraints
+from gsa_jax._problem.source import Objective, Source
+from gsa_jax._problem.space import build_space
+from gsa_jax._result.result import Result
+from gsa_jax._run.checkpoint import Checkpoint
+from gsa_jax._run.watch import Snapshot
+from gsa_jax._settings import solver_settings
+
+
+def _is_numpy_code(objective: Objective, bounds: Any, options: Options) -> bool:
+    """Whether the functions were written for NumPy, and neither the start nor the bounds ask for float32."""
+    if isinstance(bounds, Permutation):
+        space = order_space(bounds, options)
+    else:
+        space = build_space(bounds, options.x0, options.starts)
+        if space.box.dtype == np.float32:
+            return False
+    with warnings.catch_warnings(action="ignore"):  # They are given when the call is set up.
+        constraints = as_constraints(options.constraints, space.searched_leaves)
+    return is_written_for_float64(Source.of(objective, constraints), space)
+
+
+def _needs_float64(objective: Objective, bounds: Any, options: Options) -> bool:
+    if jax.config.values["jax_enable_x64"] or is_traced(objective, bounds, options) or is_under_trace():
+        return False
+    # A host function's points and a move's random numbers follow the user's settings.
+    if options.move is not None or uses_host(objective, options.constraints):
+        return False
+    if is_discrete(objective.fun, bounds=None, move=None):
+        return needs_float64(objective.fun)
+    with jax.enable_x64(True), solver_settings():
+        return _is_numpy_code(objective, bounds, options)
+
+
+def _resumes_in_float32(options: Options) -> bool:
+    return options.checkpoint is not None and Checkpoint(options.checkpoint).is_in_float32
+
+
+def _without_x64(callback: Callable[[Snapshot], Any]) -> Callable[[Snapshot], Any]:
+    def call(snapshot: Snapshot) -> Any:
+        with jax.enable_x64(False):
+            return callback(snapshot)
+
+    return call
+
+
+def solve_precisely(objective: Objective, bounds: Any, options: Options, kind: Kind = Kind()) -> Result:  # noqa: B008
+    """A result in float64 holds NumPy's arrays, since with x64 off JAX would round its own."""
+    options.check()
+    if isinstance(bounds, Iterator):  # It is read twice.
+        bounds = list(itertools.islice(bounds, MOST_COORDINATES + 1))
+    if isinstance(bounds, list | tuple):
+        check_coordinates(len(bounds))
+    if _needs_float64(objective, bounds, options) and not _resumes_in_float32(options):
+        callback = None if options.callback is None else _without_x64(options.callback)
+        with jax.enable_x64(True):
+            setup = set_up(objective, bounds, options._replace(callback=callback), kind)
+            result = None if setup.is_traced else jax.device_get(solve(setup))
+        if result is not None:
+            with solver_settings():
+                return on_device(result)
+    return solve(set_up(objective, bounds, options, kind))
