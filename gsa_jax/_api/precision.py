@@ -19,6 +19,7 @@ from gsa_jax._host.task import uses_host
 from gsa_jax._limits import MOST_COORDINATES, check_coordinates
 from gsa_jax._numpy.dialect import is_written_for_float64
 from gsa_jax._problem.constraints import as_constraints
+from gsa_jax._problem.pitfalls import UntraceableError
 from gsa_jax._problem.source import Objective, Source
 from gsa_jax._problem.space import build_space
 from gsa_jax._result.result import Result
@@ -64,19 +65,32 @@ def _without_x64(callback: Callable[[Snapshot], Any]) -> Callable[[Snapshot], An
     return call
 
 
+def _solve_in_float64(objective: Objective, bounds: Any, options: Options, kind: Kind) -> Result | None:
+    """None if the call turns out to be traced, or to have a constraint in JAX that needs float32."""
+    callback = None if options.callback is None else _without_x64(options.callback)
+    with jax.enable_x64(True):
+        try:
+            setup = set_up(objective, bounds, options._replace(callback=callback), kind)
+        except TypeError as error:
+            if options.constraints is None or isinstance(error, UntraceableError):
+                raise
+            return None
+        if setup.is_traced:
+            return None
+        result = jax.device_get(solve(setup))
+    # With x64 off JAX would round its own arrays, so those in float64 stay NumPy's.
+    with solver_settings():
+        return on_device(result)
+
+
 def solve_precisely(objective: Objective, bounds: Any, options: Options, kind: Kind = Kind()) -> Result:  # noqa: B008
-    """A result in float64 holds NumPy's arrays, since with x64 off JAX would round its own."""
     options.check()
     if isinstance(bounds, Iterator):  # It is read twice.
         bounds = list(itertools.islice(bounds, MOST_COORDINATES + 1))
     if isinstance(bounds, list | tuple):
         check_coordinates(len(bounds))
     if _needs_float64(objective, bounds, options) and not _resumes_in_float32(options):
-        callback = None if options.callback is None else _without_x64(options.callback)
-        with jax.enable_x64(True):
-            setup = set_up(objective, bounds, options._replace(callback=callback), kind)
-            result = None if setup.is_traced else jax.device_get(solve(setup))
+        result = _solve_in_float64(objective, bounds, options, kind)
         if result is not None:
-            with solver_settings():
-                return on_device(result)
+            return result
     return solve(set_up(objective, bounds, options, kind))

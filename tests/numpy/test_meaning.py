@@ -89,6 +89,13 @@ def test_float32_stays_where_it_was_asked_for_or_nothing_is_numpys(fun, options)
     assert (isinstance(result.x, jax.Array), result.x.dtype) == (True, np.float32)
 
 
+def test_a_constraint_that_runs_only_in_float32_keeps_the_call_in_float32():
+    weights = jnp.ones(2, jnp.float32)
+    constraint = gsa.Constraint(lambda x: jax.lax.mul(weights, x).sum(), lower=1)
+    result = gsa.minimize(lambda x: np.sum(x**2), [(-1, 2)] * 2, constraints=constraint, **BRIEF)
+    assert (result.x.dtype, result.fun) == (np.float32, pytest.approx(0.5, rel=1e-3))
+
+
 def test_a_callback_keeps_the_users_settings():
     seen = []
     gsa.minimize(
