@@ -63,7 +63,7 @@ class Session:
             return None
         if can_probe:
             fresh = yield from self.engine.evaluate(resumed.probes.position)
-            if cause := disagreement(resumed.probes.score, fresh, self.job.solver.problem.eps):
+            if cause := disagreement(resumed.probes.score, fresh, self.job.task):
                 # A function that disagrees with itself is noisy, and cannot be checked.
                 again = yield from self.engine.evaluate(resumed.probes.position)
                 if np.array_equal(jax.tree.leaves(again), jax.tree.leaves(fresh)):

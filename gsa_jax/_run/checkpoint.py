@@ -14,6 +14,7 @@ from gsa_jax._core.rules import Rules
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Incumbent, Run
 from gsa_jax._problem.score import Score
+from gsa_jax._problem.task import Task
 from gsa_jax._run import storage, upgrade
 from gsa_jax._run.engine import Engine
 from gsa_jax._run.identity import SHOWN, ConstraintSamples
@@ -182,14 +183,17 @@ class Checkpoint:
         return Resumed(run._replace(blocks=placed), probes)
 
 
-def disagreement(saved: Score, fresh: Score, eps: float) -> str | None:
+def disagreement(saved: Score, fresh: Score, task: Task) -> str | None:
     """How the probes' scores have changed, if they have."""
+    eps = task.problem.eps
     pairs = [(saved.value, fresh.value)]
-    if saved.violation is not None and fresh.violation is not None:
+    if saved.violation is not None and fresh.violation is not None and task.stated_limits is not None:
         # A descent can find the best point feasible where a plain evaluation does not.
         n_probes = len(saved.value)
         is_best = np.arange(n_probes) == n_probes - 1
-        is_doubtful = (saved.violation == 0) & is_best
+        # Up to version 3, a constraint in small units had the whole of its stated tolerance.
+        was_tolerated = fresh.violation <= np.max([task.stated_limits.below, task.stated_limits.above])
+        is_doubtful = (saved.violation == 0) & (is_best | was_tolerated)
         pairs.append((saved.violation, np.where(is_doubtful, 0, fresh.violation)))
     for old, new in pairs:
         scale = np.median(np.abs(np.where(np.isfinite(old), old, 0)))

@@ -69,7 +69,7 @@ def run_plain(job: Job) -> Run:
     resumed = job.resume(engine)
     if resumed is not None and job.watchers.checkpoint is not None:
         fresh = engine.evaluate(resumed.probes.position)
-        if cause := disagreement(resumed.probes.score, fresh, job.solver.problem.eps):
+        if cause := disagreement(resumed.probes.score, fresh, job.task):
             raise job.watchers.checkpoint.refusal(cause)
 
     state = None if resumed is None else State(resumed.run)

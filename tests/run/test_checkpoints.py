@@ -14,6 +14,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import gsa_jax as gsa
+from gsa_jax._problem.constraints import ConstraintLimits
 from gsa_jax._programs import programs
 from tests.stored.calls import CALLS, TABLE, misfits
 
@@ -243,3 +244,16 @@ def test_a_noisy_function_that_changes_folder_resumes_from_the_same_private_file
     (tmp_path / "run.npz").chmod(0o600)
     assert solve().nfev == 4 * (1 + 2 * 5)
     assert ((tmp_path / "run.npz").stat().st_mode & 0o777, os.listdir(tmp_path / "scratch")) == (0o600, [])
+
+
+def test_a_file_from_before_tolerances_had_units_resumes(tmp_path, monkeypatch):
+    def solve(**options):
+        small = gsa.Constraint(lambda x: 1e-9 * jnp.sum(x), lower=0)
+        return run(tmp_path / "run.npz", constraints=small, **BRIEF, **options)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(ConstraintLimits, "in_units_of", lambda limits, sizes: limits)
+        stopped = solve(callback=lambda state: state.step >= 2)
+    resumed = solve()
+    assert resumed.nit == 5
+    np.testing.assert_array_equal(resumed.history.mean[:2], stopped.history.mean)
