@@ -139,9 +139,8 @@ def _interp(
     """JAX takes nodes that are closer than a fixed epsilon for one node, so they are scaled to about 1."""
     _, exponent = jnp.frexp(jnp.abs(_as_float(as_array(xp))).max())
     scale = jnp.ldexp(1.0, -exponent)
-    return jnp.interp(
-        scale * x, scale * as_array(xp), fp, left, right, None if period is None else scale * period
-    )
+    period = None if period is None else scale * period
+    return jnp.interp(scale * x, scale * as_array(xp), fp, left, right, period)
 
 
 def _scipy_solve(
@@ -207,6 +206,7 @@ def _rosen(x: AnyArray) -> jax.Array:
 ADAPTED: dict[str, Function] = {
     "numpy.argsort": _ignoring_kind(jnp.argsort),
     "numpy.average": _on_floats(jnp.average),
+    "numpy.block": _block,
     "numpy.clip": _clip,
     "numpy.divmod": lambda dividend, divisor: (_floor_divide(dividend, divisor), jnp.mod(dividend, divisor)),
     "numpy.floor_divide": _floor_divide,
@@ -226,6 +226,7 @@ ADAPTED: dict[str, Function] = {
     "numpy.nanvar": _on_floats(jnp.nanvar),
     "numpy.polynomial.polynomial.polyval": _ascending_polyval,
     "numpy.reciprocal": lambda x: jnp.reciprocal(x).astype(x.dtype),
+    "numpy.select": _select,
     "numpy.sort": _ignoring_kind(jnp.sort),
     "numpy.std": _on_floats(jnp.std),
     "numpy.take": _take,
@@ -234,10 +235,12 @@ ADAPTED: dict[str, Function] = {
     "numpy.unravel_index": _unravel_index,
     "numpy.var": _on_floats(jnp.var),
     "scipy.linalg.cho_factor": _factorizing(jax.scipy.linalg.cho_factor),
+    "scipy.linalg.cho_solve": _from_factors(jax.scipy.linalg.cho_solve),
     "scipy.linalg.cholesky": _factorizing(jax.scipy.linalg.cholesky),
     "scipy.linalg.eigh": _scipy_eigh,
     "scipy.linalg.expm": _expm,
     "scipy.linalg.inv": _factorizing(jax.scipy.linalg.inv),
+    "scipy.linalg.lu_solve": _from_factors(jax.scipy.linalg.lu_solve),
     "scipy.linalg.solve": _factorizing(_scipy_solve),
     "scipy.linalg.solve_triangular": _factorizing(jax.scipy.linalg.solve_triangular),
     "scipy.optimize.rosen": _rosen,
@@ -253,11 +256,4 @@ ADAPTED |= {
     f"{package}.fft.{name}": _on_floats(getattr(jnp.fft, name))
     for package in ("numpy", "scipy")
     for name in FOURIER_TRANSFORMS
-}
-# Counterparts whose arguments are lists, which must not be turned into arrays.
-ON_LISTS: dict[str, Function] = {
-    "numpy.block": _block,
-    "numpy.select": _select,
-    "scipy.linalg.cho_solve": _from_factors(jax.scipy.linalg.cho_solve),
-    "scipy.linalg.lu_solve": _from_factors(jax.scipy.linalg.lu_solve),
 }

@@ -10,8 +10,6 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gsa_jax._arrays import AnyArray, is_tracer
-from gsa_jax._numpy.adapted import ADAPTED, ON_LISTS
-from gsa_jax._numpy.distributions import method_of
 from gsa_jax._numpy.mirrored import MIRRORED
 from gsa_jax._numpy.operands import as_array, as_operand, canonical
 
@@ -19,9 +17,15 @@ Function = Callable[..., Any]
 
 # Functions whose first argument is a list of arrays, and not one array written out.
 _TAKE_A_LIST = {"column_stack", "concatenate", "dstack", "hstack", "multi_dot", "stack", "vstack"}
+# Their counterparts read their own arguments, which are lists or tuples that must not become arrays.
+_TAKE_LISTS_AS_THEY_ARE = {"block", "cho_solve", "lu_solve", "select"}
 
 
 def _by_name(function: Function) -> Function | None:
+    # Slow to import, and only needed for NumPy code.
+    from gsa_jax._numpy.adapted import ADAPTED
+    from gsa_jax._numpy.distributions import method_of
+
     name = getattr(function, "__name__", "")
     owner = getattr(function, "__self__", None)
     if type(owner).__module__.startswith("scipy.stats"):
@@ -30,7 +34,7 @@ def _by_name(function: Function) -> Function | None:
         if name in names and getattr(sys.modules.get(module), name, None) is function:
             full_name = f"{module}.{name}"
             in_jax = None if jax_module is None else getattr(importlib.import_module(jax_module), name, None)
-            return ON_LISTS.get(full_name) or ADAPTED.get(full_name) or in_jax
+            return ADAPTED.get(full_name) or in_jax
     return None
 
 
@@ -92,7 +96,7 @@ def counterpart(function: Function) -> Function | None:
     if isinstance(owner, np.ufunc):
         return _of_method(owner, function.__name__)
     found = _by_name(function)
-    if found is None or found in ON_LISTS.values():
+    if found is None or function.__name__ in _TAKE_LISTS_AS_THEY_ARE:
         return found
     if isinstance(function, np.ufunc):
         return functools.partial(_elementwise, function, found)
