@@ -100,9 +100,8 @@ def _rescored(problem: Problem, block: Block) -> Block:
     score = problem.evaluate(position)
     has_changed = ~jnp.isclose(score.value, best.score.value, rtol=problem.eps**0.5, atol=0)
     has_changed |= (score.is_feasible != best.score.is_feasible) | (position != best.position).any(axis=0)
-    return block._replace(
-        chains=block.chains._replace(best=select(has_changed, Points(position, score), best))
-    )
+    best = select(has_changed, Points(position, score), best)
+    return block._replace(chains=block.chains._replace(best=best))
 
 
 def _polish(solver: Solver, rules: Rules, state: State, *, plan: Plan) -> Run:
