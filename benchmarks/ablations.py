@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import peers, suites
 from benchmarks.timing import FIRST_SEED
-from gsa_jax._continuous.descents import grouping
+from gsa_jax._continuous.hopping import grouping
 from gsa_jax._continuous.islands import adaptation, shape, sweeps
 from gsa_jax._programs import programs
 

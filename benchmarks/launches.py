@@ -21,10 +21,11 @@ import gsa_jax as gsa
 from benchmarks import baseline, many_fits
 from benchmarks.timing import timed
 from gsa_jax import _hardware
-from gsa_jax._api.options import Options
-from gsa_jax._api.setup import set_up
+from gsa_jax._api.solve import set_up
 from gsa_jax._core.loop import turn_stage
+from gsa_jax._core.options import Options
 from gsa_jax._problem.source import Objective
+from gsa_jax._run.plan import plan_from_host
 
 STEPS = 77  # A length that no other loop has.
 DIM = 30
@@ -118,7 +119,7 @@ class Case(NamedTuple):
     problem: tuple
     options: dict[str, object]
     ceiling: Tally
-    search: int = 0  # An index into the method's searches.
+    kernel: int = 0  # An index into the solver's kernels.
     n_devices: int = 1
     is_by_iteration: bool = False  # Count one iteration, with its share of a jump, and not a whole step.
 
@@ -126,12 +127,13 @@ class Case(NamedTuple):
 def measure(case: Case) -> tuple[Tally, float]:
     """The case's counts, and the seconds taken to trace and compile it."""
     fun, bounds = case.problem
-    job = set_up(Objective(fun), bounds, Options(devices=h100s(case.n_devices), **case.options)).job
-    plan, solver, _ = job.engine_arguments()
+    job = set_up(Objective(fun), bounds, Options(devices=h100s(case.n_devices), **case.options))
+    solver = job.solver
+    plan = plan_from_host(solver, job.hardware)
     blocks = solver.first_blocks(None, plan.block_numbers(solver)[0])
     stage = turn_stage(solver, job.rules(), solver.first_run(blocks, history_length=None))
     advance = functools.partial(
-        plan.advance, search=case.search, length=STEPS, is_whole=False, has_history=False
+        plan.advance, kernel=case.kernel, length=STEPS, is_whole=False, has_history=False
     )
     whole = plan.sharding(split=False)
     split = plan.sharding(split=True)
@@ -139,7 +141,7 @@ def measure(case: Case) -> tuple[Tally, float]:
     seconds, program = timed(lambda: function.lower(solver, blocks, stage).compile())
     if not case.is_by_iteration:
         return tally(program.as_text(), STEPS), seconds
-    descents = solver.method.searches[case.search]
+    descents = solver.kernels[case.kernel]
     beat = tally(program.as_text(), trips=descents.n_iterations // descents.beat)
     return Tally(math.ceil(beat.launches / descents.beat), beat.waits), seconds
 
@@ -176,8 +178,10 @@ def cases() -> list[Case]:
     sweep = Tally(launches=6 * DIM + 50, waits=1)
     on_one = [
         Case("GSA, a step", problem, {"method": gsa.GSA()}, sweep),
-        Case("islands, a step with a sweep", problem, {}, sweep, search=1),
-        Case("descents, an iteration", problem, {}, Tally(launches=30, waits=0), is_by_iteration=True),
+        Case("islands, a step with a sweep", problem, {}, sweep),
+        Case(
+            "descents, an iteration", problem, {}, Tally(launches=30, waits=0), kernel=1, is_by_iteration=True
+        ),
     ]
     on_four = [case._replace(name=f"{case.name}, 4 GPUs", n_devices=4) for case in on_one]
     one_sweep = {"method": gsa.GSA(), "n_chains": 1024}

@@ -106,6 +106,8 @@ def rows_from(rows: jax.Array, first: AnyArray, count: int) -> jax.Array:
 
 
 def put_rows(rows: jax.Array, first: AnyArray, new: jax.Array) -> jax.Array:
+    if len(new) == len(rows):
+        return new
     return jax.lax.dynamic_update_slice_in_dim(rows, new, first, 0, allow_negative_indices=False)
 
 

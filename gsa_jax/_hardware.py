@@ -70,25 +70,18 @@ class ControlFlow:
         self, move: Callable[[Tree, jax.Array], Tree], state: Tree, count: int, makes_all: AnyArray
     ) -> Tree:
         """Make moves 0 up to `count`, or else move 0 alone."""
-        indices = jnp.arange(count, dtype=jnp.int32)
         if self.is_serial:  # A branch in each move, so that the move is compiled once.
 
             def maybe_move(state: Tree, index: jax.Array) -> tuple[Tree, None]:
                 return self.when(makes_all | (index == 0), lambda: move(state, index), state), None
 
-            moved, _ = jax.lax.scan(maybe_move, state, indices)
+            moved, _ = jax.lax.scan(maybe_move, state, jnp.arange(count, dtype=jnp.int32))
             return moved
 
-        def make_one(index: jax.Array, state: Tree) -> Tree:
-            return move(state, index)
-
         def make_all() -> Tree:
-            return jax.lax.fori_loop(np.int32(0), np.int32(count), make_one, state)
+            return jax.lax.fori_loop(np.int32(0), np.int32(count), lambda i, state: move(state, i), state)
 
-        def make_first() -> Tree:
-            return move(state, jnp.int32(0))
-
-        return make_first() if count == 1 else jax.lax.cond(makes_all, make_all, make_first)
+        return jax.lax.cond(makes_all, make_all, lambda: move(state, jnp.int32(0)))
 
     def put_row(self, rows: jax.Array, index: AnyArray, row: jax.Array) -> jax.Array:
         if self.is_serial:

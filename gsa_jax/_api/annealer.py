@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._api.options import Options
-from gsa_jax._api.setup import Kind, set_up
+from gsa_jax._api.solve import set_up
 from gsa_jax._arrays import AnyArray, PyTree, select
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
@@ -18,22 +17,23 @@ from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._core import loop
 from gsa_jax._core.chains import Points
 from gsa_jax._core.count import Count
+from gsa_jax._core.options import read_options
 from gsa_jax._core.rules import Rules
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Incumbent, Run, Turn
 from gsa_jax._core.status import Status
-from gsa_jax._host.task import HostTask
 from gsa_jax._limits import MOST_STEPS
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.source import Objective
+from gsa_jax._result.build import build_result
 from gsa_jax._result.result import Result
 from gsa_jax._run import traced
 from gsa_jax._run.plan import Plan
 from gsa_jax._settings import solver_settings
 from gsa_jax._tsallis.stream import seed_from_key
 
-# Each step is one of the same search, so that it has a fixed cost. Descents are left to `result`.
-_ONE_SEARCH = Kind(Tuning(can_take_turns=False), is_traced=True)
+# Each step is one of the same kernel, so that it has a fixed cost. Descents are left to `result`.
+_ONE_KERNEL = Tuning(can_take_turns=False)
 
 
 class State(NamedTuple):
@@ -62,7 +62,7 @@ def _start(solver: Solver, starts: AnyArray | None, *, plan: Plan) -> State:
         seed=solver.seed,
         step=jnp.int32(-1),  # Step 0 evaluates the starts.
         blocks=blocks,
-        turn=solver.method.first_turn(solver),
+        turn=solver.first_turn(),
         spent=Count(zeros, zeros),
     )
 
@@ -74,7 +74,7 @@ def _as_run(solver: Solver, state: State) -> Run:
 def _step(solver: Solver, rules: Rules, state: State, *, plan: Plan) -> tuple[State, Info]:
     run = _as_run(solver, state)
     stage = loop.turn_stage(solver, rules, run)._replace(n_steps=np.int32(1))
-    outcome = traced.advance(plan, solver, run, stage, search=0, length=1, is_whole=True)
+    outcome = traced.advance(plan, solver, run, stage, kernel=0, length=1, is_whole=True)
     run = loop.after(solver, rules, run, stage, outcome)
 
     report = outcome.report
@@ -82,9 +82,9 @@ def _step(solver: Solver, rules: Rules, state: State, *, plan: Plan) -> tuple[St
         temperature=report.temperature.mean(),
         acceptance_rate=report.acceptance.reshape(-1)[: solver.n_counted].mean(),
         best=run.incumbent.score.value,
-        energies=solver.method.searches[0].energies(run.blocks).reshape(-1)[: solver.layout.n_chains],
+        energies=solver.main.energies(run.blocks).reshape(-1)[: solver.n_chains],
     )
-    turn = run.turn if solver.method.is_reviewed else state.turn
+    turn = run.turn if solver.sizes.has_rounds else state.turn
     spent = state.spent.plus(outcome.spent[:, 0])
     return State(state.seed, run.step, run.blocks, turn, spent), info
 
@@ -106,13 +106,13 @@ def _rescored(problem: Problem, block: Block) -> Block:
 
 def _polish(solver: Solver, rules: Rules, state: State, *, plan: Plan) -> Run:
     state = state._replace(blocks=jax.lax.map(functools.partial(_rescored, solver.problem), state.blocks))
-    report = jax.tree.map(lambda field: field[: solver.n_blocks], solver.report(state.blocks))
+    report = jax.tree.map(lambda field: field[: solver.n_blocks], jax.vmap(solver.report)(state.blocks))
     evals, grads = map(_sum_over_blocks, state.spent.high.T, state.spent.low.T)
     run = _as_run(solver, state)._replace(
         incumbent=Incumbent.of(report), evals=evals, grads=grads, status=jnp.int32(Status.N_STEPS)
     )
-    if solver.method.polish_search is not None:
-        run = traced.until_stop(plan, solver, rules, run, searches=(solver.method.polish_search,))
+    if solver.polish_index is not None:
+        run = traced.until_stop(plan, solver, rules, run, kernels=(solver.polish_index,))
     return traced.with_findings(solver, run)
 
 
@@ -141,7 +141,8 @@ class Annealer:
         has_aux: bool = False,
         move: Callable[[Any, PyTree], PyTree] | None = None,
     ) -> None:
-        options = Options(
+        options = read_options(
+            "Annealer",
             x0=x0,
             starts=starts,
             method=method,
@@ -153,21 +154,20 @@ class Annealer:
             devices=devices,
         )
         objective = Objective(fun, args, has_aux=bool(has_aux))
-        self._setup = set_up(objective, bounds, options, _ONE_SEARCH)
-        job = self._setup.job
-        if isinstance(job.task, HostTask):
+        self._job = set_up(objective, bounds, options, tuning=_ONE_KERNEL, is_pure=True)
+        if self._job.task.is_on_host:
             raise ValueError("Annealer is pure JAX, so it cannot call a host_function. Use AskTell.")
-        self._plan = job.plan_in_trace()
-        self._rules = job.rules()
+        self._plan = traced.traced_plan(self._job)
+        self._rules = self._job.rules()
 
     def _call(self, function: Callable[..., Any], seed: jax.Array, *arguments: Any) -> Any:
-        solver = dataclasses.replace(self._setup.job.solver, seed=seed)
+        solver = dataclasses.replace(self._job.solver, seed=seed)
         with solver_settings():
             return traced.call(function, solver, *arguments, plan=self._plan)
 
     def init(self, key: Any = 0) -> State:
         """Place and evaluate the chains."""
-        placed = self._call(_start, seed_from_key(key), self._setup.job.starts)
+        placed = self._call(_start, seed_from_key(key), self._job.starts)
         evaluated, _ = self.step(placed)
         return evaluated
 
@@ -178,4 +178,4 @@ class Annealer:
     def result(self, state: State) -> Result:
         """Score each chain's best point again, polish if that was asked for, and make a `Result`."""
         run = self._call(_polish, state.seed, self._rules, state)
-        return self._setup.result(run)
+        return build_result(self._job, run)

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from gsa_jax._api.options import Options
-from gsa_jax._api.setup import set_up
+from gsa_jax._api.solve import set_up
 from gsa_jax._arrays import PyTree
+from gsa_jax._core.options import Options, read_options
 from gsa_jax._core.status import Status
 from gsa_jax._host.function import as_rows, host_function, unwrapped_stop
 from gsa_jax._host.session import Session
 from gsa_jax._problem.source import Objective
+from gsa_jax._result.build import build_result
 from gsa_jax._result.result import Result
 from gsa_jax._run.driver import State
 from gsa_jax._run.storage import Arrays
@@ -53,7 +54,7 @@ class AskTell:
 
     def __init__(self, bounds: Any = None, **options: Any) -> None:
         self._bounds = _listed(bounds)
-        self._options = Options.read("AskTell", options)
+        self._options = read_options("AskTell", **options)
         self._x64 = current_settings()["enable_x64"]
         self._begin(self._options, state=None, remembered={}, told=[])
 
@@ -62,10 +63,9 @@ class AskTell:
     ) -> None:
         """Start afresh, or from the state between two steps and the values told since."""
         with jax.enable_x64(self._x64):
-            self._setup = set_up(Objective(host_function(_told_instead)), self._bounds, options)
-            job = self._setup.job
-            if job.watchers.checkpoint is not None:
-                self._options = self._options._replace(checkpoint=job.watchers.checkpoint.path)
+            job = set_up(Objective(host_function(_told_instead)), self._bounds, options)
+            if job.checkpoint is not None:
+                self._options = self._options._replace(checkpoint=job.checkpoint.path)
             self._session = Session(job, state=state, remembered=remembered, stage_seconds=0, can_probe=False)
         self._state = self._session.driver.state
         self._told: list[np.ndarray] = []
@@ -94,7 +94,7 @@ class AskTell:
         Until `tell`, it gives the same ones.
         """
         self._require_running("ask")
-        return self._setup.job.task.space.layout.unflatten(self._session.points)
+        return self._session.job.task.space.layout.unflatten(self._session.points)
 
     def tell(self, values: Any) -> None:
         """The value at each point of the last `ask`, in order. NaN marks one that failed."""
@@ -114,7 +114,7 @@ class AskTell:
         if self._state.run.step < 0 and not self._told:
             raise RuntimeError("There is no result before the first tell.")
         saved = self.__getstate__()
-        saved["options"] = _unwatched(self._options, n_chains=self._setup.job.solver.width)
+        saved["options"] = _unwatched(self._options, n_chains=self._session.job.solver.width)
         copy = object.__new__(AskTell)
         copy.__setstate__(saved)
         copy._session.driver.halted = Status.INTERRUPTED
@@ -128,7 +128,7 @@ class AskTell:
         search = self if self.done else self._interrupted_copy()
         with jax.enable_x64(self._x64):
             assert search._session.finished is not None
-            return search._setup.result(search._session.finished)
+            return build_result(search._session.job, search._session.finished)
 
     def __getstate__(self) -> dict[str, Any]:
         run = self._state.run

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gsa_jax._api.options import Options
 from gsa_jax._api.precision import solve_precisely
-from gsa_jax._api.setup import Kind
 from gsa_jax._arrays import is_traced
-from gsa_jax._fits.fit import BATCH_TUNING, FIT_TUNING, FitDescription, read_level
+from gsa_jax._core.options import read_options
+from gsa_jax._fits.fit import BATCH_TUNING, FitDescription, read_level
 from gsa_jax._fits.loss import read_loss
 from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
@@ -65,7 +64,8 @@ def least_squares(
     1.96 +- 0.06
     """
     objective = Objective(residuals, args, has_aux=bool(has_aux), loss=read_loss(loss, f_scale))
-    kind = Kind(FIT_TUNING, FitDescription(read_level(intervals)), batch_tuning=BATCH_TUNING)
-    result = solve_precisely(objective, bounds, Options.read("least_squares", options), kind)
+    description = FitDescription(read_level(intervals))
+    checked = read_options("least_squares", **options)
+    result = solve_precisely(objective, bounds, checked, tuning=BATCH_TUNING, description=description)
     _warn_of_scipys_order(bounds, result)
     return result

@@ -4,11 +4,11 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from gsa_jax._api.options import Options
 from gsa_jax._api.precision import solve_precisely
 from gsa_jax._arrays import PyTree
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
+from gsa_jax._core.options import Options, read_options
 from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
 from gsa_jax._run.watch import Snapshot
@@ -80,5 +80,5 @@ def minimize(
     -40.000
     """
     given = locals()
-    options = Options(**{name: given[name] for name in Options._fields})
+    options = read_options("minimize", **{name: given[name] for name in Options._fields})
     return solve_precisely(Objective(fun, args, has_aux=bool(has_aux)), bounds, options)

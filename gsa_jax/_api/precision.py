@@ -8,10 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from gsa_jax._api.options import Options
-from gsa_jax._api.setup import Kind, set_up
-from gsa_jax._api.solve import solve
+from gsa_jax._api.solve import set_up, solve
 from gsa_jax._arrays import is_traced, is_under_trace, on_device
+from gsa_jax._core.options import Options
 from gsa_jax._discrete.model_task import needs_float64
 from gsa_jax._discrete.task import is_discrete, order_space
 from gsa_jax._discrete.tours.model import Permutation
@@ -65,32 +64,32 @@ def _without_x64(callback: Callable[[Snapshot], Any]) -> Callable[[Snapshot], An
     return call
 
 
-def _solve_in_float64(objective: Objective, bounds: Any, options: Options, kind: Kind) -> Result | None:
+def _solve_in_float64(objective: Objective, bounds: Any, options: Options, **kind: Any) -> Result | None:
     """None if the call turns out to be traced, or to have a constraint in JAX that needs float32."""
     callback = None if options.callback is None else _without_x64(options.callback)
     with jax.enable_x64(True):
         try:
-            setup = set_up(objective, bounds, options._replace(callback=callback), kind)
+            job = set_up(objective, bounds, options._replace(callback=callback), **kind)
         except TypeError as error:
             if options.constraints is None or isinstance(error, UntraceableError):
                 raise
             return None
-        if setup.is_traced:
+        if job.is_traced:
             return None
-        result = jax.device_get(solve(setup))
+        result = jax.device_get(solve(job))
     # With x64 off JAX would round its own arrays, so those in float64 stay NumPy's.
     with solver_settings():
         return on_device(result)
 
 
-def solve_precisely(objective: Objective, bounds: Any, options: Options, kind: Kind = Kind()) -> Result:  # noqa: B008
-    options.check()
+def solve_precisely(objective: Objective, bounds: Any, options: Options, **kind: Any) -> Result:
+    """`kind` holds the keywords of `set_up`."""
     if isinstance(bounds, Iterator):  # It is read twice.
         bounds = list(itertools.islice(bounds, MOST_COORDINATES + 1))
     if isinstance(bounds, list | tuple):
         check_coordinates(len(bounds))
     if _needs_float64(objective, bounds, options) and not _resumes_in_float32(options):
-        result = _solve_in_float64(objective, bounds, options, kind)
+        result = _solve_in_float64(objective, bounds, options, **kind)
         if result is not None:
             return result
-    return solve(set_up(objective, bounds, options, kind))
+    return solve(set_up(objective, bounds, options, **kind))

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gsa_jax._api.options import check_method
 from gsa_jax._arrays import check_count, check_scalar
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
+from gsa_jax._core.options import check_method
 from gsa_jax._discrete.spins.prepare import sweeps_per_step
 from gsa_jax._discrete.spins.reads import Reader, Schedule
 from gsa_jax._discrete.spins.tabu import N_FLIPS
@@ -134,6 +134,6 @@ class Request(NamedTuple):
         betas, ends = self._betas(reader, n_betas)
         with np.errstate(divide="ignore"):
             temperatures = np.repeat(1 / betas, per_beta)
-        has_tabu = reader.tabu is not None and not self.has_temperatures
+        has_tabu = reader.has_tabu and not self.has_temperatures
         n_flips = int(_TABU_SHARE * len(temperatures)) // N_FLIPS * N_FLIPS if has_tabu else 0
         return Schedule(temperatures, n_flips, keeps_best=not self.has_temperatures), ends

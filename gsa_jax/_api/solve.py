@@ -1,39 +1,159 @@
-"""Carrying out a job in the way that its kind needs."""
+"""From the user's arguments to a job, and from that to a result.
 
+This is the one place that decides which kind of problem the arguments pose.
+"""
+
+import contextlib
 import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
 
-from gsa_jax._api.setup import Setup
+import jax
+
+from gsa_jax._arrays import is_traced, is_under_trace
+from gsa_jax._continuous.population import Population
+from gsa_jax._continuous.task import CompiledTask
+from gsa_jax._continuous.tuning import Tuning
+from gsa_jax._core.options import Options
+from gsa_jax._core.solver import Solver
+from gsa_jax._discrete.design import DEFAULT_SETTINGS, discrete_solver
+from gsa_jax._discrete.task import build_discrete, is_discrete
+from gsa_jax._hardware import Hardware
 from gsa_jax._host.function import unwrapped_stop
 from gsa_jax._host.session import run_on_host
-from gsa_jax._host.task import HostTask
+from gsa_jax._host.task import HostTask, build_host_task, host_hardware, uses_host
+from gsa_jax._numpy.prepare import prepare
+from gsa_jax._problem.constraints import as_constraints
+from gsa_jax._problem.description import Description
 from gsa_jax._problem.pitfalls import with_notes
-from gsa_jax._result.check import first_fault
+from gsa_jax._problem.source import Objective
+from gsa_jax._problem.space import build_space
+from gsa_jax._problem.task import Task, build_task
+from gsa_jax._result.build import build_result
+from gsa_jax._result.check import first_fault, rehearse_check
 from gsa_jax._result.result import Result
-from gsa_jax._run.job import run_plain, run_traced
-from gsa_jax._settings import driving_settings, solver_settings
+from gsa_jax._run.checkpoint import Checkpoint
+from gsa_jax._run.driver import run_plain
+from gsa_jax._run.job import Job
+from gsa_jax._run.traced import run_traced
+from gsa_jax._settings import applied, driving_settings, solver_settings
 
 
-def _solve(setup: Setup) -> Result:
-    job = setup.job
-    is_on_host = isinstance(job.task, HostTask)
-    has_run_python = is_on_host or job.watchers.callback is not None
+def _box_task(objective: Objective, bounds: Any, options: Options, *, is_on_host: bool) -> Task:
+    with solver_settings():
+        space = build_space(bounds, options.x0, options.starts)
+    constraints = as_constraints(options.constraints, space.searched_leaves)
+    if is_on_host:
+        return build_host_task(objective, constraints, space)
+    return build_task(CompiledTask, objective, constraints, space, prepare)
+
+
+def _has_traced_input(task: Task, options: Options) -> bool:
+    settings = None if options.method is None else vars(options.method)
+    return is_traced(task.problem, task.space.starts, options.key, options.target, settings)
+
+
+def _for_search(options: Options, reserve: int) -> Options:
+    """With the evaluations that are left once some are set aside for describing the answer."""
+    if options.max_evals is None:
+        return options
+    if options.max_evals <= reserve:
+        raise ValueError(f"max_evals is {options.max_evals}, but describing the answer takes {reserve}.")
+    return options._replace(max_evals=options.max_evals - reserve)
+
+
+def _rehearse(task: Task, description: Description) -> None:
+    """Compile the small programs that the answer will need. Any error will be met again then."""
+    with contextlib.suppress(Exception):
+        description.rehearse(task)
+        rehearse_check(task)
+
+
+def _outside_mesh(
+    objective: Objective, bounds: Any, options: Options, is_pure: bool
+) -> AbstractContextManager:
+    """A trace holds the mesh that it was made under. So if the search leaves that, there must be none."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
+        return contextlib.nullcontext()
+    if not (is_pure or is_traced(objective, bounds, options) or is_under_trace()):
+        return applied({}, without_mesh=True)
+    if mesh.explicit_axes or options.devices is not None:
+        return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+    return contextlib.nullcontext()
+
+
+def set_up(
+    objective: Objective,
+    bounds: Any,
+    options: Options,
+    *,
+    tuning: Tuning = Tuning(),
+    description: Description = Description(),
+    is_pure: bool = False,
+) -> Job:
+    """An entry point says what it knows of its problem by the keywords.
+
+    A call that `is_pure` is treated as traced, even if no input is.
+    """
+    hardware = Hardware.of(options.devices)
+    description = description.within(options.max_evals)
+    is_on_host = uses_host(objective, options.constraints)
+    compose: Callable[[Job], Solver]
+    with _outside_mesh(objective, bounds, options, is_pure):
+        if is_discrete(objective.fun, bounds, options.move):
+            discrete = build_discrete(objective, bounds, options, hardware, is_on_host=is_on_host)
+            task = discrete.task
+            method = options.method or DEFAULT_SETTINGS
+            compose = functools.partial(discrete_solver, discrete=discrete)
+        else:
+            task = _box_task(objective, bounds, options, is_on_host=is_on_host)
+            method = options.method or Population()
+            compose = functools.partial(method._solver, tuning=tuning)
+        output_at = task.whole_output() if description.needs_output(task) else None
+
+    with solver_settings():
+        is_in_trace = is_pure or _has_traced_input(task, options) or is_under_trace()
+        if is_on_host:
+            hardware = host_hardware(hardware)
+        elif is_in_trace:
+            hardware = hardware.without_threads()
+        job = Job(
+            task,
+            _for_search(options, description.reserve(task)),
+            method,
+            compose,
+            hardware,
+            checkpoint=None if options.checkpoint is None else Checkpoint(options.checkpoint),
+            description=description,
+            output_at=output_at,
+            while_compiling=functools.partial(_rehearse, task, description),
+            is_traced=is_in_trace,
+            enable_x64=jax.config.values["jax_enable_x64"],
+        )
+        solver = job.solver  # Made here, so that any error comes now.
+        if job.checkpoint is not None and not is_in_trace:
+            job.checkpoint.identify(solver, task, options._replace(method=method))
+    return job
+
+
+def solve(job: Job) -> Result:
+    """Carry out a job in the way that its kind needs."""
+    has_run_python = job.task.is_on_host or job.options.callback is not None
     check = functools.partial(first_fault, job.task, has_run_python=has_run_python)
-    if isinstance(job.task, HostTask):
-        if setup.is_traced:
-            raise ValueError(
-                "A host_function needs the host, so it cannot be used inside jit, vmap, scan or grad."
-            )
-        with unwrapped_stop(), job.task.with_workers():
-            return setup.result(run_on_host(job), check)
-    if setup.is_traced:
-        with solver_settings():
-            run = run_traced(job)
-        return setup.result(run)
-    with driving_settings(setup.enable_x64):
-        run = run_plain(job)
-    return setup.result(run, check)
-
-
-def solve(setup: Setup) -> Result:
     with with_notes():
-        return _solve(setup)
+        if isinstance(job.task, HostTask):
+            if job.is_traced:
+                raise ValueError(
+                    "A host_function needs the host, so it cannot be used inside jit, vmap, scan or grad."
+                )
+            with unwrapped_stop(), job.task.with_workers():
+                return build_result(job, run_on_host(job), check)
+        if job.is_traced:
+            with solver_settings():
+                run = run_traced(job)
+            return build_result(job, run)
+        with driving_settings(job.enable_x64):
+            run = run_plain(job)
+        return build_result(job, run, check)

@@ -6,22 +6,26 @@ found.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import select
-from gsa_jax._continuous.descents.annealing import PAST_ROUND
-from gsa_jax._continuous.descents.memory import Memory, Requests, feasible_value
-from gsa_jax._continuous.islands.search import Island, Islands
+from gsa_jax._continuous.hopping.kernel import BasinHopping, Memory, Requests
+from gsa_jax._continuous.hopping.rounds import PAST_ROUND
+from gsa_jax._continuous.islands.kernel import Island, Islands
 from gsa_jax._continuous.islands.shape import Shape
 from gsa_jax._core.chains import Chains, Points, tiled
-from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Block, Stage
+from gsa_jax._core.ensemble import Ensemble
+from gsa_jax._core.kernel import Review
+from gsa_jax._core.rules import Rules
+from gsa_jax._core.state import Block, Run, Stage
 from gsa_jax._problem.problem import Problem
 
 _N_HELPERS = 2  # The first chains of the descents, which take the island's requests.
+_CLOSING_STEPS = 6  # On a plateau, this many of the last steps within a budget keep close to the best point.
 _CLOSING_SIZE = 0.1  # Of the jumps around the best point, in box lengths.
 _IN_PLACE = 3e-3  # A coordinate stayed in place if it moved less than this share of the longest move.
 
@@ -37,8 +41,8 @@ def _only(is_kept: jax.Array, points: Points) -> Points:
 def _answers(island: Island, descents: Memory) -> Points:
     """Where the descents for the present round have ended."""
     helpers = slice(_N_HELPERS)
-    is_for_round = descents.annealing.source[helpers] == island.votes.n_rounds
-    return _only(is_for_round, descents.annealing.current.at(helpers))
+    is_for_round = descents.rounds.source[helpers] == island.votes.n_rounds
+    return _only(is_for_round, descents.rounds.current.at(helpers))
 
 
 def _news(problem: Problem, island: Island, descents: Memory) -> Points:
@@ -46,7 +50,7 @@ def _news(problem: Problem, island: Island, descents: Memory) -> Points:
     record = descents.best.leader()
     tolerance = island.tolerance(problem, record.score.value)
     beats_round = record.score.beats(island.round.record.lowered(tolerance))
-    is_known = feasible_value(record) >= island.votes.best - tolerance
+    is_known = record.score.feasible_value >= island.votes.best - tolerance
     return _only(beats_round & ~(is_known & (island.votes.best < jnp.inf)), record)
 
 
@@ -91,9 +95,10 @@ def _around_best(island: Island, chains: Chains) -> Island:
 class PartneredIslands(Islands):
     """The whole exchange is compiled with the islands, so that the descents stay a small program."""
 
-    def begin_stage(self, solver: Solver, block: Block, stage: Stage) -> Block:
-        problem = solver.problem
-        descents, island = block.memory
+    def begin_stage(self, ensemble: Ensemble, block: Block, stage: Stage) -> Block:
+        problem = ensemble.problem
+        descents = block.memory[BasinHopping.name]
+        island = block.memory[self.name]
         island = island._replace(
             surface=jnp.where(island.surface < jnp.inf, island.surface, descents.surface.min())
         )
@@ -101,7 +106,7 @@ class PartneredIslands(Islands):
         news = _news(problem, island, descents)
         has_one_helper = len(answers.score.value) == 1
         offers = _joined(answers.or_better(news) if has_one_helper else answers, news)
-        current = block.chains.current.or_better(tiled(offers, solver.width))
+        current = block.chains.current.or_better(tiled(offers, ensemble.width))
 
         ended = answers.score.lowest()
         polished = select(ended.beats(island.round.polished), ended, island.round.polished)
@@ -109,22 +114,34 @@ class PartneredIslands(Islands):
             round=island.round._replace(polished=polished).offered(news.score.value[0] < jnp.inf),
             is_separable=island.is_separable | _is_separable(problem, descents, answers.at(slice(1))),
         )
-        island = select(stage.notes.island.is_closing, _around_best(island, block.chains), island)
+        island = select(stage.notes[self.name].is_closing, _around_best(island, block.chains), island)
 
         # A later stage of the same turn takes nothing, so that it does not matter where a turn is cut.
         current = select(stage.begins_turn, current, block.chains.current)
-        island = select(stage.begins_turn, island, block.memory.island)
-        chains = block.chains._replace(current=current)
-        return block._replace(chains=chains, memory=block.memory._replace(island=island))
+        island = select(stage.begins_turn, island, block.memory[self.name])
+        return block.with_memory(self.name, island)._replace(chains=block.chains._replace(current=current))
 
-    def end_stage(self, solver: Solver, block: Block) -> Block:
-        descents, island = block.memory
+    def end_stage(self, ensemble: Ensemble, block: Block) -> Block:
+        descents = block.memory[BasinHopping.name]
+        island = block.memory[self.name]
         n_helpers = min(len(descents.surface), _N_HELPERS)
 
         def with_helpers_replaced(old: jax.Array, new: jax.Array) -> jax.Array:
             return jnp.concatenate([new[..., :n_helpers], old[..., n_helpers:]], axis=-1)
 
-        new_requests = _requests(solver.problem, block.chains, island, descents)
+        new_requests = _requests(ensemble.problem, block.chains, island, descents)
         requests = jax.tree.map(with_helpers_replaced, descents.requests, new_requests)
-        descents = descents._replace(requests=requests)
-        return block._replace(memory=block.memory._replace(descents=descents))
+        return block.with_memory(BasinHopping.name, descents._replace(requests=requests))
+
+    def review(self, ensemble: Ensemble, rules: Rules, run: Run, summaries: dict[str, Any]) -> Review:
+        """On a plateau they do the descents' work too: they sweep often, then refine the best point.
+
+        Their votes are counted in the descents' review.
+        """
+        is_flat = run.turn.notes[BasinHopping.name].is_flat
+        islands = summaries[self.name]
+        islands = islands._replace(is_separable=islands.is_separable | is_flat)
+        review = super().review(ensemble, rules, run, {self.name: islands})
+        evals_left = run.evals.short_of(rules.annealing_evals)
+        is_closing = is_flat & (evals_left < _CLOSING_STEPS * ensemble.n_counted)
+        return Review(review.n_steps, review.notes._replace(is_closing=is_closing))

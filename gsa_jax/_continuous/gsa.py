@@ -1,33 +1,152 @@
-"""The paper's annealer: independent chains in the user's own units."""
+"""Generalized simulated annealing as Tsallis and Stariolo give it: cool, visit, accept, record.
+
+Each array holds many independent chains along its last axis, in the user's own units. A step is one
+temperature. Its random numbers do not depend on the energies, so they are all drawn before its first move.
+The formulas are in `_tsallis`.
+"""
 
 import dataclasses
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 
-from gsa_jax._arrays import AnyArray, power_of_two_below
-from gsa_jax._continuous.descents.descent import Optimizer
+from gsa_jax._arrays import AnyArray, power_of_two_below, row_at, select
 from gsa_jax._continuous.descents.polish import last_polish
-from gsa_jax._continuous.placing import first_positions
 from gsa_jax._continuous.tuning import Tuning
-from gsa_jax._continuous.walk import CoordinateMoves, Sweep
-from gsa_jax._core.limits import Limits
-from gsa_jax._core.method import ChainLayout, Design, Method, Sizes, evaluation_weight
-from gsa_jax._core.numbers import Numbers, check_numbers
-from gsa_jax._core.polish import OneSearch
-from gsa_jax._core.state import Block, Stage
-from gsa_jax._core.walk import Drawn, Walk
-from gsa_jax._problem.packing import static_field
+from gsa_jax._core.chains import Chains, Points, Walked, accepts
+from gsa_jax._core.ensemble import Sizes
+from gsa_jax._core.kernel import Proposer, Step, Stepped
+from gsa_jax._core.numbers import AnnealingMethod, Numbers
+from gsa_jax._core.solver import Solver, compose
 from gsa_jax._problem.problem import Problem
-from gsa_jax._tsallis.stream import Stream, Use
+from gsa_jax._problem.score import Score
+from gsa_jax._run.job import Job
+from gsa_jax._tsallis.stream import Use
 from gsa_jax._tsallis.visiting import Law, Sampler, isotropic_jumps, scalar_jumps, visiting_law
 
 MoveName = Literal["sequential", "isotropic"]
+
 _BLOCK_ELEMENTS = 2**16  # Coordinates in one block: about what a core's cache holds.
 _NARROWEST_BLOCK = 64  # Chains.
 _WIDEST_BLOCK = 512
-_FEWEST_BLOCKS = 4
+
+
+class Moves(NamedTuple):
+    temperature: jax.Array
+    trials: jax.Array  # (D, chains): where each coordinate would jump to.
+    rises: jax.Array  # (moves, chains): how far uphill each move may go.
+    n_made: jax.Array
+
+
+class Sweep(NamedTuple):
+    """The chains between two moves."""
+
+    current: Points
+    scores: Score  # (moves, chains): of each trial so far, accepted or not.
+    n_accepted: jax.Array
+
+    @classmethod
+    def begin(cls, current: Points, n_moves: int) -> "Sweep":
+        shape = n_moves, current.position.shape[1]
+        unknown = jax.tree.map(lambda field: jnp.full(shape, jnp.inf, field.dtype), current.score)
+        return cls(current, unknown, n_accepted=jnp.zeros(shape[1], jnp.float32))
+
+    def with_score(self, problem: Problem, move: AnyArray, found: Score) -> "Sweep":
+        put_row = problem.control_flow.put_row
+        return self._replace(
+            scores=jax.tree.map(lambda rows, row: put_row(rows, move, row), self.scores, found)
+        )
+
+
+def best_trial(start: jax.Array, trials: jax.Array, final: jax.Array, scores: Score) -> jax.Array:
+    """Each chain's best trial in a sweep, rebuilt from its index so that no move need copy a point.
+
+    At that trial, the earlier coordinates had their final values and the later ones their first.
+    """
+    past_best = jnp.arange(len(start), dtype=jnp.int32)[:, None] - scores.argmin()
+    return jnp.where(past_best < 0, final, jnp.where(past_best == 0, trials, start))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Annealing(Proposer):
+    numbers: Numbers
+    law: Law
+    sampler: Sampler = jax.tree.static()
+    is_sequential: bool = jax.tree.static()  # A move for each coordinate, and not one move of them all.
+
+    def draw(self, step: Step) -> tuple[Moves, Sweep]:
+        box = step.problem.box
+        stream = step.stream()
+        current = step.block.chains.current
+
+        # Cool, by Eq. 14.
+        temp = self.numbers.initial_temp * self.numbers.cooling(jnp.maximum(step.number, 1))
+        temp = jnp.maximum(temp, jnp.finfo(box.dtype).tiny)
+
+        # Visit, by Eq. 21.
+        visit = scalar_jumps if self.is_sequential else isotropic_jumps
+        jumps = visit(stream, box.dim, self.sampler, self.law, self.law.log_scale_at(temp))
+        trials = box.wrap(current.position + jumps, stream.uniform(box.dim, box.dtype, Use.PLACE))
+
+        # Solve Eq. 5 for the rise that each move may make.
+        n_moves = box.dim if self.is_sequential else 1
+        rises = self.numbers.rises(stream, n_moves, temp.astype(step.problem.value_dtype))
+
+        # Step 0 evaluates the starts: its one trial is the position itself.
+        is_start = step.number == 0
+        trials = jnp.where(is_start, current.position, trials)
+        moves = Moves(temp, trials, rises, n_made=jnp.where(is_start, 1, n_moves))
+        return moves, Sweep.begin(current, n_moves)
+
+    def walk(self, step: Step, sweep: Sweep) -> Sweep:
+        """Each move is `propose`, an evaluation, and `observe`."""
+
+        def move(sweep: Sweep, index: jax.Array) -> tuple[Sweep, None]:
+            is_made = self.goes_on(step, sweep, index)
+            return step.problem.control_flow.when(is_made, lambda: self.move(step, sweep, index), sweep), None
+
+        sweep, _ = jax.lax.scan(move, sweep, jnp.arange(len(step.drawn.rises), dtype=jnp.int32))
+        return sweep
+
+    def goes_on(self, step: Step, sweep: Sweep, move: AnyArray) -> AnyArray:
+        return move < step.drawn.n_made
+
+    def propose(self, step: Step, sweep: Sweep, move: AnyArray) -> tuple[Sweep, jax.Array]:
+        trial = self._put(step, sweep.current.position, move, self._part(step.drawn.trials, move))
+        return sweep._replace(current=sweep.current._replace(position=trial)), trial
+
+    def observe(self, step: Step, sweep: Sweep, move: AnyArray, found: Score) -> Sweep:
+        """Accept the trial, or put back what was there."""
+        trial, score = sweep.current
+        is_accepted = accepts(found, score, rise=row_at(step.drawn.rises, move))
+        old = self._part(step.block.chains.current.position, move)
+        new = self._part(step.drawn.trials, move)
+        position = self._put(step, trial, move, jnp.where(is_accepted, new, old))
+        return sweep.with_score(step.problem, move, found)._replace(
+            current=Points(position, select(is_accepted, found, score)),
+            n_accepted=sweep.n_accepted + is_accepted,
+        )
+
+    def learn(self, step: Step, sweep: Sweep) -> Stepped:
+        """Record each chain's best point."""
+        moves = step.drawn
+        before = step.block.chains
+        position = moves.trials
+        if self.is_sequential:
+            position = best_trial(before.current.position, moves.trials, sweep.current.position, sweep.scores)
+        best = before.best.or_better(Points(position, sweep.scores.lowest(axis=0)))
+        acceptance = sweep.n_accepted / jnp.float32(moves.n_made)
+        return step.ended(Walked(Chains(sweep.current, best), acceptance, moves.n_made), moves.temperature)
+
+    def _part(self, position: jax.Array, move: AnyArray) -> jax.Array:
+        """The coordinates that a move changes."""
+        return row_at(position, move) if self.is_sequential else position
+
+    def _put(self, step: Step, position: jax.Array, move: AnyArray, part: jax.Array) -> jax.Array:
+        """The position with new values for those coordinates, written in place."""
+        return step.problem.control_flow.put_row(position, move, part) if self.is_sequential else part
 
 
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -36,7 +155,7 @@ def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 
 @dataclasses.dataclass(frozen=True)
-class GSA:
+class GSA(AnnealingMethod):
     """Generalized simulated annealing as Tsallis and Stariolo give it, on independent chains.
 
     One temperature sets both the jump length and the uphill allowance, in the problem's own units, so
@@ -61,7 +180,7 @@ class GSA:
     move: MoveName = "sequential"
 
     def __post_init__(self) -> None:
-        check_numbers(self)
+        super().__post_init__()
         _check_choice("sampler", self.sampler, get_args(Sampler))
         _check_choice("move", self.move, get_args(MoveName))
 
@@ -75,64 +194,20 @@ class GSA:
         """Szu and Hartley's Cauchy machine: Cauchy jumps, Metropolis acceptance and cooling as 1/t."""
         return cls(2.0, 1.0, initial_temp, **options)
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class PaperChains(Walk):
-    numbers: Numbers
-    law: Law
-    sampler: Sampler = static_field()
-    is_sequential: bool = static_field()
-
-    def place(self, problem: Problem, stream: Stream, known: AnyArray | None) -> AnyArray:
-        return first_positions(problem, stream, known)
-
-    def draw(self, problem: Problem, block: Block, stream: Stream, stage: Stage, step: jax.Array) -> Drawn:
-        box = problem.box
-        position = block.chains.current.position
-        is_start = step == 0
-
-        # Cool, by Eq. 14.
-        temp = self.numbers.initial_temp * self.numbers.cooling(jnp.maximum(step, 1))
-        temp = jnp.maximum(temp, jnp.finfo(box.dtype).tiny)
-
-        # Visit, by Eq. 21. At the start, the one trial is the position itself.
-        visit = scalar_jumps if self.is_sequential else isotropic_jumps
-        jumps = visit(stream, box.dim, self.sampler, self.law, self.law.log_scale_at(temp))
-        trials = box.wrap(position + jumps, stream.uniform(box.dim, box.dtype, Use.PLACE))
-        trials = jnp.where(is_start, position, trials)
-
-        # Accept, by Eq. 5.
-        n_moves = box.dim if self.is_sequential else 1
-        rises = self.numbers.rises(stream, n_moves, temp.astype(problem.value_dtype))
-        sweep = Sweep(first=0, start=position, trials=trials) if self.is_sequential else None
-        jump = None if self.is_sequential else trials
-        return Drawn(CoordinateMoves(sweep, jump, rises, is_whole=~is_start), temp)
-
-
-def design_gsa(settings: GSA, problem: Problem, tuning: Tuning, polish: Optimizer | None) -> Design:
-    box = problem.box
-    chains = PaperChains(
-        numbers=Numbers.of(settings, box.dtype),
-        law=visiting_law(settings.q_visit, settings.sampler, box.dtype),
-        sampler=settings.sampler,
-        is_sequential=settings.move == "sequential",
-    )
-    width = min(max(power_of_two_below(_BLOCK_ELEMENTS / box.dim), _NARROWEST_BLOCK), _WIDEST_BLOCK)
-    sizes = Sizes(
-        default_chains=tuning.paper_chains,
-        default_steps=tuning.paper_steps,
-        block_width=width,
-        narrowest_block=width // 2,
-        fewest_blocks=_FEWEST_BLOCKS,
-        evals_per_step=box.dim if chains.is_sequential else 1,
-        has_rounds=False,
-        evaluation_weight=evaluation_weight(problem),
-    )
-
-    def build(layout: ChainLayout, limits: Limits) -> Method:
-        is_serial = tuning.n_workers is not None
-        last = None if polish is None else last_polish(problem, polish, layout, limits, is_serial=is_serial)
-        return OneSearch(chains, last, has_rounds=False)
-
-    return Design(sizes, build)
+    def _solver(self, job: Job, tuning: Tuning) -> Solver:
+        box = job.task.problem.box
+        annealing = Annealing(
+            numbers=Numbers.of(self, box.dtype),
+            law=visiting_law(self.q_visit, self.sampler, box.dtype),
+            sampler=self.sampler,
+            is_sequential=self.move == "sequential",
+        )
+        width = power_of_two_below(_BLOCK_ELEMENTS / box.dim)
+        sizes = Sizes(
+            default_chains=4 if job.task.is_serial else 4096,
+            default_steps=200 if job.task.is_serial else 1000,
+            block_width=min(max(width, _NARROWEST_BLOCK), _WIDEST_BLOCK),
+            evals_per_step=box.dim if annealing.is_sequential else 1,
+        )
+        ensemble = job.ensemble(sizes)
+        return compose(ensemble, annealing, polish=last_polish(job, ensemble, tuning.optimizer))

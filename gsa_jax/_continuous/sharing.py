@@ -1,91 +1,56 @@
-"""The default method: descents first, and if they do not settle the problem, descents and islands in turn.
+"""Basin hopping as the islands' helper: what share of the work it asks for, and when the two have converged.
 
-Work is counted in arithmetic operations on one block, and never by the clock, so a run is the same on any
-machine.
+It begins alone, and most problems end there. So the islands are compiled only if they are needed.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace, select
-from gsa_jax._continuous.descents.agreement import Agreement, first_advice, weigh
-from gsa_jax._continuous.descents.memory import Advice
-from gsa_jax._continuous.descents.search import Descents
-from gsa_jax._continuous.exchange import PartneredIslands
-from gsa_jax._continuous.islands.search import Orders
-from gsa_jax._continuous.pair import Pair
-from gsa_jax._core.count import Count
-from gsa_jax._core.evidence import Evidence
-from gsa_jax._core.loop import affordable_steps
-from gsa_jax._core.method import Method
+from gsa_jax._continuous.hopping.kernel import BasinHopping
+from gsa_jax._continuous.hopping.review import Agreement, first_notes, weigh
+from gsa_jax._continuous.islands.kernel import Islands
+from gsa_jax._continuous.tuning import Shares
+from gsa_jax._core.agreement import Evidence, Votes
+from gsa_jax._core.ensemble import Ensemble
+from gsa_jax._core.kernel import Kernel, Review
 from gsa_jax._core.polish import POLISH_ITERATIONS
 from gsa_jax._core.rules import Rules
-from gsa_jax._core.search import Search
-from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Block, Report, Run, Survey, Turn
-from gsa_jax._core.votes import Votes
-from gsa_jax._problem.packing import static_field
+from gsa_jax._core.state import Report, Run, Survey
 from gsa_jax._problem.problem import Problem
-from gsa_jax._tsallis.stream import Stream
-
-DESCENTS = np.int32(0)
-ISLANDS = np.int32(1)
 
 # Most descents end in the widest basin, which need not be the lowest. So their agreement counts only after a
-# floor of work, and after this many times the work that it took to find the best value.
+# least amount of work, and after this many times the work that it took to find the best value.
 _CONFIRMING = 1.5
 
-# In the opening, the descents run alone. It lasts up to the floor, and with no limit set it goes on while
-# they look likely to settle the problem.
-_FEWEST_DESCENTS = 12  # It also lasts until each chain has made this many.
-_LONGEST_OPENING = 2e9  # The operations up to which it goes on: about what compiling the islands takes.
-_OPENING_STEPS = 1 / 8  # The most that it takes of a limit in steps.
-_OPENING_EVALS = 1 / 4  # The most that it takes of a limit in evaluations.
-_TURN_GROWTH = 1 / 4  # A turn's share of the steps so far. Below half the floor, the share is 1.
+# It runs alone for that least work, and with no limit set it goes on while it may yet settle the problem.
+_FEWEST_DESCENTS = 12  # It also goes on until each chain has made this many.
+_LONGEST_ALONE = 2e9  # The operations up to which it goes on: about what compiling the islands takes.
+_STEPS_ALONE = 1 / 8  # The most that it takes of a limit in steps.
+_EVALS_ALONE = 1 / 4  # The most that it takes of a limit in evaluations.
+_TURN_GROWTH = 1 / 4  # A turn's share of the steps so far. Below half the least work, the share is 1.
 
 _RECENT = 2.0  # A record is recent until the run has done this many times the work that it took to find.
-_FLAT_SHARE = 0.03  # The descents' share while their best point lies on a plateau.
-_CLOSING_STEPS = 6  # Then the islands' last steps within a budget keep close to that point.
+_FLAT_SHARE = 0.03  # Its share while its best point lies on a plateau.
 _EVALS_PER_RESERVED = 20  # The last polish reserves at most one in this many of `max_evals`.
 
 
-class Shares(NamedTuple):
-    """The descents' share of the work."""
-
-    leading: float  # While the record is theirs and recent, or no point is feasible.
-    level: float  # While the record is theirs, and old.
-    trailing: float  # While the record is the islands'.
-
-
-class Ledger(NamedTuple):
-    """The work so far, and who has gained by it."""
-
-    evals: Count  # At the last review.
-    work: AnyArray
-    work_at_record: AnyArray
-    is_descents_record: AnyArray
-    balance: AnyArray  # What the descents are owed.
-    is_opening: AnyArray
-    is_polished: AnyArray  # The run has converged on a finished descent.
-
-    @property
-    def is_record_recent(self) -> AnyArray:
-        return self.work < _RECENT * self.work_at_record
-
-
-class Notes(NamedTuple):
-    descents: Advice
-    island: Orders
-    ledger: Ledger
+class SharingNotes(NamedTuple):
+    record: AnyArray  # The lowest feasible value of the run.
+    tolerance: AnyArray  # Values this close to it agree.
+    is_alone: AnyArray  # The islands have yet to be given a turn.
+    work_at_record: AnyArray = np.float32(0)
+    holds_record: AnyArray = np.False_  # The descents found it.
+    is_flat: AnyArray = np.False_
 
 
 def _pooled(agreement: Agreement, islands: Votes) -> Evidence:
     """The rounds of both searches together."""
     xp = namespace(agreement)
-    record = agreement.advice.record
+    record = agreement.notes.record
     by_islands = islands.evidence(record)
     n_by_island = xp.where(by_islands.has_survived, islands.count_at(record), 0)
     # An island is offered its descents' record, so one of its rounds may only be a copy.
@@ -97,189 +62,88 @@ def _pooled(agreement: Agreement, islands: Votes) -> Evidence:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Sharing(Method):
-    descents: Descents
-    islands: PartneredIslands
-    opens_with_descents: AnyArray
-    shares: Shares = static_field()
-    operations: Pair = static_field()  # In one evaluation.
-    floor: float = static_field()  # In operations.
-    caution: float = static_field()
-    fewest_descents: int = static_field()  # Of each chain: a second floor.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PartneredHopping(BasinHopping):
+    begins_alone: AnyArray
+    shares: Shares = jax.tree.static()
+    least_work: float = jax.tree.static()  # In operations on each block.
 
-    @property
-    def searches(self) -> tuple[Search, ...]:
-        return self.descents, self.islands
-
-    @property
-    def polish_search(self) -> int:
-        return int(DESCENTS)
-
-    @property
-    def n_minima(self) -> int:
-        return self.descents.n_minima
-
-    def place(self, problem: Problem, stream: Stream, known: AnyArray | None) -> AnyArray:
-        return self.islands.place(problem, stream, known)
-
-    def first_memory(self, problem: Problem, position: AnyArray, known: AnyArray | None) -> Pair:
-        memory = self.islands.first_memory(problem, position, known)
-        return memory._replace(descents=self.descents.first_memory(problem, position, known))
-
-    def summarize(self, block: Block) -> Pair:
-        return self.islands.summarize(block)._replace(descents=self.descents.summarize(block))
-
-    def _iteration_evals(self, problem: Problem) -> int:
-        """The evaluations in one iteration of one block's descents."""
-        return self.descents.n_chains * self.descents.optimizer.cost(problem)
-
-    def polish_reserve(self, solver: Solver, max_evals: int) -> int:
-        wanted = POLISH_ITERATIONS * self._iteration_evals(solver.problem) * solver.n_blocks
+    def polish_reserve(self, ensemble: Ensemble, max_evals: int) -> int:
+        wanted = POLISH_ITERATIONS * self.step_cost(ensemble) // self.n_iterations
         return min(wanted, max_evals // _EVALS_PER_RESERVED)
 
     def surveyed(self, run: Run, report: Report) -> Survey:
         """The islands' starts, until the descents have made more."""
-        by_descents = report.summary.descents.survey
-        earlier = super().surveyed(run, report)
-        is_better = self.opens_with_descents | (by_descents.n_starts > earlier.n_starts)
-        return select(is_better, by_descents, earlier)
+        own = super().surveyed(run, report)
+        earlier = Kernel.surveyed(self, run, report)
+        return select(self.begins_alone | (own.n_starts > earlier.n_starts), own, earlier)
 
-    def needs_polish(self, turn: Turn) -> AnyArray:
-        return ~turn.notes.ledger.is_polished
+    def first_review(self, problem: Problem) -> Review:
+        notes = SharingNotes(*first_notes(problem), is_alone=self.begins_alone)
+        return Review(notes=notes, runs_alone=self.begins_alone)
 
-    def is_polished(self, summary: Pair) -> AnyArray:
-        return summary.descents.is_finished.all()
-
-    def first_turn(self, solver: Solver) -> Turn:
-        ledger = Ledger(
-            evals=Count.of(0),
-            work=np.float32(0),
-            work_at_record=np.float32(0),
-            is_descents_record=np.False_,
-            balance=np.float32(0),
-            is_opening=self.opens_with_descents,
-            is_polished=np.False_,
+    def _with_record(self, last: SharingNotes, agreement: Agreement, work: AnyArray) -> SharingNotes:
+        """With any record that the last turn has set."""
+        xp = namespace(work)
+        record, tolerance = agreement.notes
+        is_new_record = record < last.record - tolerance
+        is_own_gain = last.is_alone | agreement.n_agreeing.any()
+        return last._replace(
+            record=record,
+            tolerance=tolerance,
+            work_at_record=xp.where(is_new_record, work, last.work_at_record),
+            holds_record=xp.where(is_new_record, is_own_gain, last.holds_record),
+            is_flat=agreement.is_flat,
         )
-        notes = Notes(first_advice(solver.problem), Orders.first(solver.problem), ledger)
-        return Turn(select(self.opens_with_descents, DESCENTS, ISLANDS), n_steps=np.int32(1), notes=notes)
 
-    def _descents_share(self, run: Run, ledger: Ledger) -> AnyArray:
+    def _share(self, run: Run, notes: SharingNotes, is_record_recent: AnyArray) -> AnyArray:
         xp = namespace(run.step)
-        share = xp.where(ledger.is_record_recent, self.shares.leading, self.shares.level)
-        share = xp.where(ledger.is_descents_record, share, self.shares.trailing)
+        share = xp.where(is_record_recent, self.shares.leading, self.shares.level)
+        share = xp.where(notes.holds_record, share, self.shares.trailing)
+        share = xp.where(notes.is_flat, _FLAT_SHARE, share)
         return xp.where(run.incumbent.score.is_feasible, share, self.shares.leading)
 
-    def _booked(self, solver: Solver, run: Run, agreement: Agreement) -> Ledger:
-        """The ledger, with the work and the gains of the turn that has just ended."""
+    def _steps_left_alone(self, ensemble: Ensemble, rules: Rules, run: Run) -> AnyArray:
         xp = namespace(run.step)
-        notes = run.turn.notes
-        ledger = notes.ledger
-        is_descents_turn = run.turn.search == DESCENTS
-        # A turn in which the host knew every value already must cost something, or it could repeat for ever.
-        evals = xp.maximum(ledger.evals.short_of(run.evals), 1).astype(np.float32) / solver.n_blocks
-        operations = xp.where(is_descents_turn, self.operations.descents, self.operations.island)
-        spent = evals * operations.astype(np.float32)
-        work = ledger.work + spent
-
-        is_new_record = agreement.advice.record < notes.descents.record - agreement.advice.tolerance
-        is_descents_gain = ledger.is_opening | agreement.n_agreeing.any()
-        ledger = ledger._replace(
-            evals=run.evals,
-            work=work,
-            work_at_record=xp.where(is_new_record, work, ledger.work_at_record),
-            is_descents_record=xp.where(is_new_record, is_descents_gain, ledger.is_descents_record),
-        )
-
-        share = self._descents_share(run, ledger)
-        is_futile = agreement.is_flat & run.incumbent.score.is_feasible
-        share = xp.where(is_futile, _FLAT_SHARE, share)
-        balance = ledger.balance + xp.where(is_descents_turn, -spent, spent * share / (1 - share))
-        return ledger._replace(balance=xp.where(ledger.is_opening, xp.maximum(balance, 0), balance))
-
-    def _opening_steps_left(self, solver: Solver, rules: Rules, run: Run) -> AnyArray:
-        xp = namespace(run.step)
-        by_steps = xp.minimum(rules.n_steps, rules.patience) * np.float32(_OPENING_STEPS)
-        by_evals = rules.max_evals.roughly() * np.float32(_OPENING_EVALS / self.descents.step_cost(solver))
+        by_steps = xp.minimum(rules.n_steps, rules.patience) * np.float32(_STEPS_ALONE)
+        by_evals = rules.max_evals.roughly() * np.float32(_EVALS_ALONE / self.least_cost(ensemble))
         return xp.minimum(by_steps, by_evals).astype(np.int32) - run.step
 
-    def _has_descended(self, ledger: Ledger, n_descents: AnyArray) -> AnyArray:
-        return (n_descents >= self.fewest_descents) | (ledger.work >= _LONGEST_OPENING)
-
-    def _is_promising(
-        self, rules: Rules, ledger: Ledger, evidence: Evidence, n_descents: AnyArray
-    ) -> AnyArray:
-        """Whether the descents may yet settle the problem alone."""
-        is_gaining = ledger.is_record_recent | (evidence.n_agreeing > 1)
-        is_past_floors = (ledger.work >= self.floor) & self._has_descended(ledger, n_descents)
-        is_early = ~is_past_floors | (n_descents < _FEWEST_DESCENTS)
-        return is_early | (rules.may_converge & is_gaining & (ledger.work < _LONGEST_OPENING))
-
-    def _is_past_floors(self, ledger: Ledger, agreement: Agreement, n_descents: AnyArray) -> AnyArray:
-        """The same value at many places may be a plateau, in which a narrow basin has yet to be met."""
-        has_descended = self._has_descended(ledger, n_descents) | ~agreement.is_scattered
-        return (ledger.work >= self.floor) & has_descended
-
-    def _count_descents_steps(
-        self, solver: Solver, rules: Rules, run: Run, ledger: Ledger, opening_steps_left: AnyArray
-    ) -> AnyArray:
-        """The steps that the descents take next. If this is not positive, the turn is the islands'."""
+    def review(self, ensemble: Ensemble, rules: Rules, run: Run, summaries: dict[str, Any]) -> Review:
+        assert run.turn.work is not None
         xp = namespace(run.step)
-        longest = solver.sizes.longest_gap
+        work = run.turn.work.done
+        agreement = weigh(ensemble.problem, run, summaries[self.name])
+        evidence = _pooled(agreement, summaries[Islands.name].votes)
+        notes = self._with_record(run.turn.notes[self.name], agreement, work)
+        is_record_recent = work < _RECENT * notes.work_at_record
+        steps_left_alone = self._steps_left_alone(ensemble, rules, run)
+        n_descents = summaries[self.name].n_descents.mean()
+        has_worked = work >= self.least_work
+        has_descended = (n_descents >= self.fewest_descents) | (work >= _LONGEST_ALONE)
 
-        step_evals = self.descents.n_iterations * self._iteration_evals(solver.problem)
-        step_work = step_evals * self.operations.descents
-        n_owed = xp.ceil(xp.minimum(ledger.balance / step_work, longest)).astype(np.int32)
+        # Has the run converged? One value at many places may be a plateau, with a narrow basin yet to be met.
+        has_searched = has_worked & (has_descended | ~agreement.is_scattered)
+        has_searched |= rules.may_converge & (steps_left_alone <= 0)
+        has_waited = has_searched & (work >= _CONFIRMING * notes.work_at_record)
+        has_converged = has_waited & evidence.is_conclusive(ensemble.n_blocks, self.caution)
+        has_converged |= run.turn.has_converged & (notes.work_at_record < work)  # Until a new record.
 
-        growth = xp.where(2 * ledger.work < self.floor, 1, _TURN_GROWTH)
-        n_opening = xp.minimum(1 + (run.step * growth).astype(np.int32), opening_steps_left)
+        # May the descents yet settle it alone?
+        is_early = ~(has_worked & has_descended) | (n_descents < _FEWEST_DESCENTS)
+        is_gaining = is_record_recent | (evidence.n_agreeing > 1)
+        is_promising = is_early | (rules.may_converge & is_gaining & (work < _LONGEST_ALONE))
+        is_alone = notes.is_alone & is_promising & (steps_left_alone > 0) & ~has_converged
 
-        n_affordable = affordable_steps(solver, run, DESCENTS, rules.annealing_evals)
-        n_wanted = xp.where(ledger.is_opening, xp.minimum(n_opening, longest), n_owed)
-        return xp.minimum(n_wanted, n_affordable)
-
-    def _review_islands(
-        self, solver: Solver, rules: Rules, run: Run, summary: Pair, is_flat: AnyArray
-    ) -> Turn:
-        """On a plateau they do the descents' work too: they sweep often, then refine the best point."""
-        islands = summary.island._replace(is_separable=summary.island.is_separable | is_flat)
-        turn = self.islands.review(solver, run, summary._replace(island=islands))
-        evals_left = run.evals.short_of(rules.annealing_evals)
-        is_closing = is_flat & (evals_left < _CLOSING_STEPS * solver.n_counted)
-        return turn._replace(notes=Pair(island=turn.notes.island._replace(is_closing=is_closing)))
-
-    def next_turn(self, solver: Solver, rules: Rules, run: Run, summary: Pair) -> Turn:
-        n_descents = summary.descents.n_descents.mean()
-        agreement = weigh(solver.problem, run, summary.descents)
-        islands_turn = self._review_islands(solver, rules, run, summary, agreement.is_flat)
-        ledger = self._booked(solver, run, agreement)
-        evidence = _pooled(agreement, summary.island.votes)
-
-        # Decide whether the run and the opening go on.
-        opening_steps_left = self._opening_steps_left(solver, rules, run)
-        is_floor_waived = rules.may_converge & (opening_steps_left <= 0)
-        is_past_floor = self._is_past_floors(ledger, agreement, n_descents) | is_floor_waived
-        has_waited = is_past_floor & (ledger.work >= _CONFIRMING * ledger.work_at_record)
-        has_converged = has_waited & evidence.is_conclusive(solver.n_blocks, self.caution)
-        has_converged |= run.turn.has_converged & (ledger.work_at_record < ledger.work)  # Until a new record.
-        is_promising = self._is_promising(rules, ledger, evidence, n_descents)
-        ledger = ledger._replace(
-            is_opening=ledger.is_opening & (opening_steps_left > 0) & ~has_converged & is_promising,
-            is_polished=rules.may_converge & has_converged & agreement.is_polished.any(),
-        )
-
-        # Choose the search. After the opening, only the islands' steps count towards `n_steps`.
-        n_descents_steps = self._count_descents_steps(solver, rules, run, ledger, opening_steps_left)
-        search, n_steps, is_counted = select(
-            n_descents_steps > 0,
-            (DESCENTS, n_descents_steps, ledger.is_opening),
-            (ISLANDS, islands_turn.n_steps, np.True_),
-        )
-        return Turn(
-            search=search,
-            n_steps=n_steps,
-            is_counted=is_counted,
+        longest = ensemble.sizes.longest_gap
+        growth = xp.where(2 * work < self.least_work, 1, _TURN_GROWTH)
+        n_steps_alone = xp.minimum(1 + (run.step * growth).astype(np.int32), steps_left_alone)
+        return Review(
+            n_steps=xp.where(is_alone, xp.minimum(n_steps_alone, longest), longest),
+            notes=notes._replace(is_alone=is_alone),
             n_agreeing=evidence.n_agreeing,
             has_converged=has_converged,
-            notes=Notes(agreement.advice, islands_turn.notes.island, ledger),
+            needs_polish=~(rules.may_converge & has_converged & agreement.is_polished.any()),
+            share=self._share(run, notes, is_record_recent),
+            runs_alone=is_alone,
         )

@@ -1,16 +1,21 @@
-"""Chains, and what every walk takes and gives.
+"""Points and chains.
 
 Chains lie along the last axis, so each operation is a vector operation.
 """
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, select
+from gsa_jax._problem.box import Box
 from gsa_jax._problem.score import Score
+
+RADIUS = 0.02  # Points closer than this many box lengths in every coordinate count as one.
+_N_BEST = 4  # Points chosen for their score. The rest are chosen for their distance.
 
 
 class Points(NamedTuple):
@@ -22,6 +27,11 @@ class Points(NamedTuple):
 
     def or_better(self, other: "Points") -> "Points":
         return select(other.score.beats(self.score), other, self)
+
+    def or_better_at(self, places: jax.Array | slice, offered: "Points") -> "Points":
+        """With the points at these places replaced wherever those offered are better."""
+        kept = self.at(places).or_better(offered)
+        return jax.tree.map(lambda field, part: field.at[..., places].set(part), self, kept)
 
     def leader(self) -> "Points":
         """The first of the best, as a batch of one."""
@@ -46,26 +56,12 @@ class Chains(NamedTuple):
 
 
 class Walked(NamedTuple):
+    """Chains after the moves of one step."""
+
     chains: Chains
     acceptance: jax.Array  # The share of its trials that each chain accepted.
-    evals: AnyArray  # Summed over the chains.
-    trials: PyTree = None  # What the method needs to know of the trials, to learn from them.
-
-
-class Refined(NamedTuple):
-    """What a polish gives."""
-
-    points: Points  # The best one evaluated from each start. The worst score, if the budget allowed none.
-    is_minimum: AnyArray  # The descent ended by itself, at a minimum.
-    evals: AnyArray  # Summed over the starts.
-    grads: AnyArray  # How many of the evaluations came with a gradient.
-
-
-class Moves(Protocol):
-    """A step's trials and acceptance thresholds for every chain, already drawn."""
-
-    def walk(self, problem: Any, chains: Chains) -> Walked:
-        """Evaluate, accept and record, one move after another."""
+    evals: AnyArray  # Of each chain.
+    trials: PyTree = None  # What the kernel needs to know of the trials, to learn from them.
 
 
 def tiled(tree: PyTree, count: int) -> PyTree:
@@ -78,15 +74,30 @@ def tiled(tree: PyTree, count: int) -> PyTree:
     return jax.tree.map(tile, tree)
 
 
-def accepts(trial: Score, current: Score, rise: jax.Array, slack: jax.Array | None) -> jax.Array:
+def accepts(trial: Score, current: Score, rise: jax.Array, slack: jax.Array | None = None) -> jax.Array:
     """Eq. 5, with the random `rise` drawn beforehand. Violations up to `slack` are ignored."""
     return trial.forgive(slack).beats(current.forgive(slack), rise)
 
 
 def offer(
-    chains: Chains, trial: Points, rise: jax.Array, slack: jax.Array | None
+    chains: Chains, trial: Points, rise: jax.Array, slack: jax.Array | None = None
 ) -> tuple[Chains, jax.Array]:
     """Judge one whole trial point for each chain. Also returns 1 where it was accepted, and 0 elsewhere."""
     accepted = accepts(trial.score, chains.current.score, rise, slack)
     moved = Chains(select(accepted, trial, chains.current), chains.best.or_better(trial))
     return moved, accepted.astype(jnp.float32)
+
+
+def best_distinct(box: Box, points: Points, count: int) -> jax.Array:
+    """The indices of the best few distinct points, then of those furthest from all that are taken."""
+
+    def take(gaps: jax.Array, n_taken: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`gaps` holds each point's distance from the nearest that is taken."""
+        is_usable = (gaps > RADIUS) & ((n_taken < _N_BEST) | (gaps == gaps.max()))
+        index = select(is_usable, points.score, points.score.worst()).argmin()
+        distances = box.distances(points.position, points.position[:, index, None])
+        return jnp.minimum(gaps, distances.astype(gaps.dtype)), index
+
+    gaps = jnp.where(points.score.value < np.inf, np.inf, 0).astype(np.float32)
+    _, indices = jax.lax.scan(take, gaps, jnp.arange(count, dtype=np.int32))
+    return indices

@@ -1,4 +1,4 @@
-"""The one loop. Everything that runs a search follows it, on NumPy or under a trace:
+"""The loop over stages. Everything that runs a solver follows it, on NumPy or under a trace:
 
     while not (stage := next_stage(solver, rules, run)).is_stop:
         run = after(solver, rules, run, stage, advance(stage, run))
@@ -6,27 +6,17 @@
 A caller may shorten a stage, and may end the run by setting its status.
 """
 
-import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, is_traced, namespace, select
-from gsa_jax._core.count import Count
 from gsa_jax._core.rules import Rules, is_among
 from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Incumbent, Outcome, Report, Run, Stage, Turn
+from gsa_jax._core.state import Incumbent, Outcome, Run, Stage
 from gsa_jax._core.status import RUNNING, Status
+from gsa_jax._core.turns import affordable_steps, next_turn
 
 # A run that ends for one of these reasons gets no last polish.
 _UNPOLISHED = Status.TARGET, Status.UNBOUNDED, Status.CALLBACK, Status.INTERRUPTED
-_MOST_STEP_COST = 2**30  # Evaluations. `Count.short_of` is exact only up to here.
-
-
-def affordable_steps(solver: Solver, run: Run, search: AnyArray, limit: Count) -> AnyArray:
-    """How many steps of the search with this index fit within a limit on evaluations."""
-    costs = [min(each.step_cost(solver), _MOST_STEP_COST) for each in solver.method.searches]
-    evals_left = run.evals.short_of(limit)
-    step_cost = namespace(search).asarray(np.array(costs, np.int32))[search]
-    return evals_left // step_cost
 
 
 def turn_stage(solver: Solver, rules: Rules, run: Run) -> Stage:
@@ -34,11 +24,11 @@ def turn_stage(solver: Solver, rules: Rules, run: Run) -> Stage:
     xp = namespace(rules, run.step)
     turn = run.turn
     n_left = turn.n_steps - turn.n_taken
-    n_affordable = affordable_steps(solver, run, turn.search, rules.annealing_evals)
+    n_affordable = affordable_steps(solver, run, turn.kernel, rules.annealing_evals)
     n_steps = xp.minimum(n_left, n_affordable)
     n_steps = xp.where(turn.is_counted, xp.minimum(n_steps, rules.steps_to_next_check(run)), n_steps)
     return Stage(
-        search=turn.search,
+        kernel=turn.kernel,
         n_steps=xp.where(run.step < 0, 1, n_steps).astype(np.int32),
         first_step=run.step + turn.is_counted,
         is_counted=turn.is_counted,
@@ -53,11 +43,11 @@ def turn_stage(solver: Solver, rules: Rules, run: Run) -> Stage:
 def _last_polish(solver: Solver, rules: Rules, run: Run, status: AnyArray) -> Stage:
     """The stage that follows once a rule has ended the run. It has no steps if nothing is left to do."""
     xp = namespace(rules, run.step)
-    search = np.int32(solver.method.polish_search or 0)
-    n_steps = xp.minimum(run.polish_steps_left, affordable_steps(solver, run, search, rules.max_evals))
-    is_wanted = solver.method.needs_polish(run.turn) & ~is_among(status, *_UNPOLISHED)
+    kernel = np.int32(solver.polish_index or 0)
+    n_steps = xp.minimum(run.polish_steps_left, affordable_steps(solver, run, kernel, rules.max_evals))
+    is_wanted = run.turn.needs_polish & ~is_among(status, *_UNPOLISHED)
     return Stage(
-        search=search,
+        kernel=kernel,
         n_steps=xp.where(is_wanted, n_steps, 0).astype(np.int32),
         first_step=run.step,
         is_counted=np.False_,
@@ -71,7 +61,7 @@ def _last_polish(solver: Solver, rules: Rules, run: Run, status: AnyArray) -> St
 
 def next_stage(solver: Solver, rules: Rules, run: Run) -> Stage:
     """What runs next, or why the run stops."""
-    can_afford_step = affordable_steps(solver, run, run.turn.search, rules.annealing_evals) > 0
+    can_afford_step = affordable_steps(solver, run, run.turn.kernel, rules.annealing_evals) > 0
     status = select(run.status == RUNNING, rules.verdict(run, can_afford_step), run.status)
     if is_traced(status):
         is_running = status == RUNNING
@@ -81,17 +71,10 @@ def next_stage(solver: Solver, rules: Rules, run: Run) -> Stage:
     return _last_polish(solver, rules, run, status)
 
 
-def reviewed(solver: Solver, rules: Rules, run: Run, report: Report) -> Turn:
-    """The method's next turn, in the dtypes of the last turn."""
-    with np.errstate(all="ignore"):  # Values may be infinite.
-        turn = solver.method.next_turn(solver, rules, run, report.summary)
-        return jax.tree.map(lambda new, old: namespace(new).asarray(new, old.dtype), turn, run.turn)
-
-
 def after(solver: Solver, rules: Rules, run: Run, stage: Stage, outcome: Outcome) -> Run:
     """The run once a stage has been taken."""
     report = outcome.report
-    is_polished = solver.method.is_polished(report.summary)
+    is_polished = report.is_polished.all()
     polish_steps_left = select(is_polished, np.int32(0), run.polish_steps_left - outcome.n_steps)
     run = run._replace(
         blocks=outcome.blocks,
@@ -101,10 +84,10 @@ def after(solver: Solver, rules: Rules, run: Run, stage: Stage, outcome: Outcome
         grads=run.grads.plus_all(outcome.spent[..., 1]),
         turn=run.turn._replace(n_taken=run.turn.n_taken + outcome.n_steps * ~stage.is_last_polish),
         status=stage.status,
-        survey=solver.method.surveyed(run, report),
+        survey=solver.searches[-1].surveyed(run, report),
         polish_steps_left=select(stage.is_last_polish, polish_steps_left, run.polish_steps_left),
     )
     is_review_due = run.turn.n_taken >= run.turn.n_steps
     if not is_traced(is_review_due) and not is_review_due:
         return run
-    return run._replace(turn=select(is_review_due, reviewed(solver, rules, run, report), run.turn))
+    return run._replace(turn=select(is_review_due, next_turn(solver, rules, run, report), run.turn))

@@ -1,4 +1,4 @@
-"""The three numbers that every method takes, and the paper's formulas in them."""
+"""The paper's three numbers, as a user gives them and as a kernel holds them."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,12 +8,31 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, check_scalar, computed_once, namespace
+from gsa_jax._core.options import Method
 from gsa_jax._tsallis.acceptance import allowed_rise
 from gsa_jax._tsallis.cooling import cooling
 from gsa_jax._tsallis.special import nonzero
 from gsa_jax._tsallis.stream import Stream, Use
 
-MethodSettings = Any  # The user's method, such as a `GSA`. It has `q_visit`, `q_accept` and `initial_temp`.
+
+class AnnealingMethod(Method):
+    """A method that takes the three numbers."""
+
+    q_visit: Any
+    q_accept: Any
+    initial_temp: Any
+
+    def __post_init__(self) -> None:
+        check_scalar("q_visit", self.q_visit, 1, 3, closed=True)
+        check_scalar("q_accept", self.q_accept, -math.inf, math.inf)
+        check_scalar("initial_temp", self.initial_temp, 0, math.inf)
+
+    @property
+    def _is_valid(self) -> AnyArray:
+        numbers = self.q_visit, self.q_accept, self.initial_temp
+        xp = namespace(numbers)
+        q_visit, q_accept, temp = map(xp.asarray, numbers)
+        return (q_visit >= 1) & (q_visit < 3) & xp.isfinite(q_accept) & (temp > 0) & xp.isfinite(temp)
 
 
 class Numbers(NamedTuple):
@@ -23,8 +42,9 @@ class Numbers(NamedTuple):
     inverse_greed: AnyArray  # 1 / (1 - q_accept). In a step, a division is a kernel of its own.
 
     @classmethod
-    def of(cls, settings: MethodSettings, dtype: np.dtype) -> "Numbers":
-        q_visit, q_accept, temp = (namespace(number).asarray(number, dtype) for number in _given(settings))
+    def of(cls, method: AnnealingMethod, dtype: np.dtype) -> "Numbers":
+        given = method.q_visit, method.q_accept, method.initial_temp
+        q_visit, q_accept, temp = (namespace(number).asarray(number, dtype) for number in given)
         return cls(q_visit, q_accept, temp, inverse_greed=1 / nonzero(1 - q_accept))
 
     def cooling(self, step: jax.Array) -> jax.Array:
@@ -42,21 +62,3 @@ class Numbers(NamedTuple):
         uniform = stream.uniform(count, jnp.float32, Use.ACCEPTANCE)
         # Else they would be drawn inside the walk, one move at a time.
         return computed_once(self.rises_from(uniform, temp))
-
-
-def _given(settings: MethodSettings) -> tuple[AnyArray, AnyArray, AnyArray]:
-    return settings.q_visit, settings.q_accept, settings.initial_temp
-
-
-def check_numbers(settings: MethodSettings) -> None:
-    check_scalar("q_visit", settings.q_visit, 1, 3, closed=True)
-    check_scalar("q_accept", settings.q_accept, -math.inf, math.inf)
-    check_scalar("initial_temp", settings.initial_temp, 0, math.inf)
-
-
-def has_valid_numbers(settings: MethodSettings) -> AnyArray:
-    """The rules of `check_numbers` as a flag, for traced values, which cannot raise."""
-    numbers = _given(settings)
-    xp = namespace(numbers)
-    q_visit, q_accept, temp = map(xp.asarray, numbers)
-    return (q_visit >= 1) & (q_visit < 3) & xp.isfinite(q_accept) & (temp > 0) & xp.isfinite(temp)

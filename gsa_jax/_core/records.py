@@ -25,25 +25,18 @@ class Record(NamedTuple):
         return cls(temperature=blank, acceptance=blank, best=best, n_finite=blank, mean=blank, spread=blank)
 
 
-class Observation(NamedTuple):
-    """What a step shows of one block."""
-
-    energies: AnyArray  # Each chain's current value.
-    temperature: AnyArray
-    acceptance: AnyArray  # The share of its trials that each chain accepted.
-
-
-def record(observation: Observation, best: Score, n_counted: AnyArray) -> Record:
-    """The record of one block, whose first `n_counted` chains count."""
-    value = observation.energies
+def record(
+    value: AnyArray, best: Score, *, temperature: AnyArray, acceptance: AnyArray, n_counted: AnyArray
+) -> Record:
+    """The record of one block, from each chain's current value. Its first `n_counted` chains count."""
     is_counted = jnp.arange(len(value), dtype=jnp.int32) < n_counted
     is_finite = is_counted & jnp.isfinite(value)
     n_finite = is_finite.sum(dtype=value.dtype)
     mean = jnp.where(is_finite, value / n_finite, 0).sum()
     variance = jnp.where(is_finite, (value - mean) ** 2 / n_finite, 0).sum()
     return Record(
-        temperature=observation.temperature,
-        acceptance=jnp.where(is_counted, observation.acceptance, 0).sum(dtype=value.dtype) / n_counted,
+        temperature=temperature,
+        acceptance=jnp.where(is_counted, acceptance, 0).sum(dtype=value.dtype) / n_counted,
         best=best._replace(total=None).lowest(),
         n_finite=n_finite,
         mean=mean,

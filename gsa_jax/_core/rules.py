@@ -9,25 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, is_traced, namespace, power_of_two_below
+from gsa_jax._arrays import AnyArray, is_traced, namespace
 from gsa_jax._core.count import Count
-from gsa_jax._core.limits import Limits
-from gsa_jax._core.solver import Solver
+from gsa_jax._core.ensemble import Ensemble
+from gsa_jax._core.options import Options
 from gsa_jax._core.state import Run
 from gsa_jax._core.status import RUNNING, Status
 from gsa_jax._limits import MOST_STEPS
 from gsa_jax._problem.score import Score
 
-_WORK_BETWEEN_PAUSES = 2**24  # Cheap evaluations: enough to hide the cost of a pause.
-_TARGET_GAP = 32  # The most steps between looks at a target, unless they do less than `_TARGET_WORK`.
+_WATCHED_GAP = 32  # The most steps between looks at a target, or between callbacks in a search by rounds.
 _TARGET_WORK = 2**20  # Cheap evaluations that may always pass between looks at a target.
-_SHORTEST_HUGE_GAP = 8  # Each pause moves every chain through memory, so even a huge run takes a few steps.
-_HUGE = 64  # A run with more blocks than this is huge.
 _WATCHED_DENSITY = 4  # Pauses for each doubling of the step.
 _GAP_DOUBLINGS = 8  # How often the gap between pauses doubles as the step grows.
 _PATIENT_STEPS = 4  # Times the default steps or the patience, when only a target or patience is given.
 _REPEATS = 8  # Times the steps that `max_evals` pays for, on the host, where a point that is known is free.
-_ENDLESS_EVALS = 2**62  # Stands for no `max_evals`.
 
 
 class Rules(NamedTuple):
@@ -119,46 +115,32 @@ def _first(*cases: tuple[AnyArray, AnyArray], otherwise: AnyArray) -> AnyArray:
     return chosen.astype(np.int32)
 
 
-def count_steps(solver: Solver, limits: Limits) -> int:
+def count_steps(ensemble: Ensemble, options: Options) -> int:
     """The most steps that the run may take."""
-    if limits.n_steps is not None:
-        return limits.n_steps
-    if not solver.sizes.has_rounds or limits.are_absent:
-        return solver.sizes.default_steps
-    if limits.max_evals is not None:
-        n_affordable = limits.max_evals // solver.n_counted + 1
-        return n_affordable * (_REPEATS if solver.sizes.is_on_host else 1)
-    if limits.max_time is not None:
+    if options.n_steps is not None:
+        return options.n_steps
+    if not ensemble.sizes.has_rounds or not options.limits:
+        return ensemble.sizes.default_steps
+    if options.max_evals is not None:
+        n_affordable = options.max_evals // ensemble.n_counted + 1
+        return n_affordable * (_REPEATS if ensemble.is_on_host else 1)
+    if options.max_time is not None:
         return MOST_STEPS
-    return _PATIENT_STEPS * max(solver.sizes.default_steps, limits.patience or 0)
+    return _PATIENT_STEPS * max(ensemble.sizes.default_steps, options.patience or 0)
 
 
-def _steps_in(work: int, solver: Solver) -> int:
-    """About how many steps take as long as `work` cheap evaluations."""
-    step_work = solver.n_counted * solver.sizes.evals_per_step * solver.sizes.evaluation_weight
-    return power_of_two_below(work / step_work)
-
-
-def longest_gap(solver: Solver) -> int:
-    """The most steps between two pauses, whatever the rules."""
-    gap = _steps_in(_WORK_BETWEEN_PAUSES, solver)
-    if solver.n_blocks > _HUGE:
-        gap = max(gap, _SHORTEST_HUGE_GAP)
-    return min(gap, solver.sizes.longest_gap)
-
-
-def _gaps(solver: Solver, limits: Limits, has_callback: bool) -> tuple[int, int]:
+def _gaps(ensemble: Ensemble, options: Options) -> tuple[int, int]:
     """The fewest and the most steps between two pauses."""
-    longest = longest_gap(solver)
-    if limits.target is None and not has_callback:
+    longest = ensemble.longest_gap
+    if options.target is None and options.callback is None:
         return longest, longest
-    if solver.sizes.has_slow_steps:
+    if ensemble.is_serial:
         return 1, 1
-    if limits.target is not None:
-        longest = min(longest, max(_steps_in(_TARGET_WORK, solver), _TARGET_GAP))
-    if has_callback:
-        return 1, min(longest, solver.sizes.longest_watched_gap)
-    return min(solver.sizes.first_target_step, longest), longest
+    if options.target is not None:
+        longest = min(longest, max(ensemble.steps_in(_TARGET_WORK), _WATCHED_GAP))
+    if options.callback is not None:
+        return 1, min(longest, _WATCHED_GAP) if ensemble.sizes.has_rounds else longest
+    return min(ensemble.sizes.first_target_step, longest), longest
 
 
 def _round_down(target: AnyArray, dtype: np.dtype) -> AnyArray:
@@ -170,21 +152,20 @@ def _round_down(target: AnyArray, dtype: np.dtype) -> AnyArray:
     return np.nextafter(rounded, dtype.type(-np.inf)) if float(rounded) > float(target) else rounded
 
 
-def build_rules(solver: Solver, limits: Limits, has_callback: bool = False) -> Rules:
-    n_steps = min(count_steps(solver, limits), MOST_STEPS)
-    max_evals = limits.max_evals or _ENDLESS_EVALS
-    annealing_evals = max_evals - solver.method.polish_reserve(solver, max_evals)
-    affordable_steps = annealing_evals // (solver.n_counted * solver.sizes.evals_per_step) - 1
-    shortest, longest = _gaps(solver, limits, has_callback)
-    target = math.nan if limits.target is None else limits.target
+def build_rules(ensemble: Ensemble, options: Options, *, polish_reserve: int) -> Rules:
+    n_steps = min(count_steps(ensemble, options), MOST_STEPS)
+    annealing_evals = options.budget - polish_reserve
+    affordable_steps = annealing_evals // (ensemble.n_counted * ensemble.sizes.evals_per_step) - 1
+    shortest, longest = _gaps(ensemble, options)
+    target = math.nan if options.target is None else options.target
     return Rules(
         n_steps=np.int32(n_steps),
         horizon=np.int32(min(n_steps, max(affordable_steps, 1))),
-        target=_round_down(target, solver.problem.value_dtype),
-        patience=np.int32(min(limits.patience or MOST_STEPS, MOST_STEPS)),
+        target=_round_down(target, ensemble.problem.value_dtype),
+        patience=np.int32(min(options.patience or MOST_STEPS, MOST_STEPS)),
         annealing_evals=Count.of(annealing_evals),
-        max_evals=Count.of(max_evals),
-        may_converge=np.bool(limits.are_absent),
+        max_evals=Count.of(options.budget),
+        may_converge=np.bool(not options.limits),
         shortest_gap=np.int32(shortest),
         longest_gap=np.int32(longest),
     )

@@ -1,68 +1,56 @@
-"""Everything that stays fixed during a run, and the state that a run begins in."""
+"""A method as kernels put together, and the state that its run begins in."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, namespace
+from gsa_jax._arrays import AnyArray, PyTree, namespace, select
 from gsa_jax._core.chains import Chains, Points
 from gsa_jax._core.count import Count
-from gsa_jax._core.method import ChainLayout, Method, Sizes
+from gsa_jax._core.ensemble import PLACING, Ensemble
+from gsa_jax._core.kernel import Kernel
 from gsa_jax._core.records import Record
-from gsa_jax._core.state import Block, Incumbent, Report, Run
+from gsa_jax._core.state import Block, Incumbent, Report, Run, Turn, Work
 from gsa_jax._core.status import RUNNING
-from gsa_jax._problem.packing import static_field
-from gsa_jax._problem.problem import Problem
-from gsa_jax._tsallis.stream import Stream
 
-# The label of the stream that places the starts. Steps take the labels from 0 up, and a search with its own
-# clock takes those below this one.
-PLACING = -1
+# Indices into a solver's kernels.
+MAIN = np.int32(0)
+HELPER = np.int32(1)
+
+
+class Helper(NamedTuple):
+    """A kernel that takes turns with the main one, and the operations in one evaluation by each."""
+
+    kernel: Kernel
+    cost: float
+    main_cost: float
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Solver:
-    problem: Problem
-    method: Method
-    seed: AnyArray
-    sizes: Sizes = static_field()
-    layout: ChainLayout = static_field()
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solver(Ensemble):
+    """Everything that stays fixed during a run. `compose` makes one."""
+
+    kernels: tuple[Kernel, ...]
+    polish_index: int | None = jax.tree.static()
+    costs: tuple[float, float] | None = (
+        jax.tree.static()
+    )  # Of the main kernel and the helper, if there is one.
 
     @property
-    def width(self) -> int:
-        return self.layout.width
+    def main(self) -> Kernel:
+        return self.kernels[MAIN]
 
     @property
-    def n_blocks(self) -> int:
-        return self.layout.n_blocks
+    def polish(self) -> Kernel | None:
+        return None if self.polish_index is None else self.kernels[self.polish_index]
 
     @property
-    def n_counted(self) -> int:
-        """How many chains count as doing work.
-
-        The spares that fill up the last block only repeat the last chain, unless they search in rounds.
-        """
-        return self.n_blocks * self.width if self.sizes.has_rounds else self.layout.n_chains
-
-    @property
-    def _is_full(self) -> bool:
-        return self.n_counted == self.n_blocks * self.width
-
-    def counted_in(self, number: AnyArray) -> AnyArray:
-        """How many chains of one block count."""
-        if self._is_full:
-            return self.width
-        return namespace(number).minimum(self.n_counted - number * self.width, self.width)
-
-    def stream(self, numbers: AnyArray, label: AnyArray) -> Stream:
-        """Random numbers for the chains of the block with this number, or of several blocks in a row."""
-        xp = namespace(numbers)
-        lanes = (numbers[..., None] * self.width + xp.arange(self.width, dtype=np.int32)).ravel()
-        if not self._is_full:
-            lanes = xp.minimum(lanes, self.n_counted - 1)
-        return Stream.at(self.seed, label, lanes)
+    def searches(self) -> tuple[Kernel, ...]:
+        """The kernels that take turns."""
+        return self.kernels[:1] if self.costs is None else self.kernels[:2]
 
     def report(self, block: Block) -> Report:
         return Report(
@@ -70,19 +58,36 @@ class Solver:
             best_step=block.best_step,
             temperature=block.temperature,
             acceptance=block.acceptance,
-            summary=self.method.summarize(block),
+            summaries={kernel.name: kernel.summarize(block) for kernel in self.searches},
+            is_polished=np.False_ if self.polish is None else self.polish.is_polished(block),
+        )
+
+    @np.errstate(all="ignore")  # Infinite bounds.
+    def first_memory(self, position: AnyArray, starts: AnyArray | None) -> dict[str, PyTree]:
+        known = None if starts is None else starts[:, :1]
+        return {kernel.name: kernel.init(self.problem, position, known) for kernel in self.searches}
+
+    def first_turn(self) -> Turn:
+        """The turn of step 0, which evaluates the starts."""
+        reviews = {kernel.name: kernel.first_review(self.problem) for kernel in self.searches}
+        last = reviews[self.searches[-1].name]
+        return Turn(
+            kernel=select(last.runs_alone, HELPER, MAIN),
+            n_steps=np.int32(1),
+            notes={name: review.notes for name, review in reviews.items()},
+            work=None if self.costs is None else Work(),
         )
 
     def _first_positions(self, starts: AnyArray | None, numbers: AnyArray) -> AnyArray:
         xp = namespace(self, starts, numbers)
         stream = self.stream(numbers, PLACING)
         if starts is None:
-            return self.method.place(self.problem, stream, None)
-        if starts.shape[1] == self.layout.n_chains:
-            return xp.asarray(starts)[:, xp.minimum(stream.lanes, self.layout.n_chains - 1)]
+            return self.main.place(self.problem, stream, None)
+        if starts.shape[1] == self.n_chains:
+            return xp.asarray(starts)[:, xp.minimum(stream.lanes, self.n_chains - 1)]
         # Each block that searches in rounds gets x0, since it would never hear of it from another.
         lanes = stream.lanes % self.width if self.sizes.has_rounds else stream.lanes
-        return xp.where(lanes == 0, starts, self.method.place(self.problem, stream, starts))
+        return xp.where(lanes == 0, starts, self.main.place(self.problem, stream, starts))
 
     @np.errstate(all="ignore")  # Infinite bounds.
     def first_blocks(self, starts: AnyArray | None, numbers: AnyArray) -> Block:
@@ -92,31 +97,47 @@ class Solver:
         shape = len(numbers), self.width
         position = self._first_positions(starts, numbers).reshape(-1, *shape).swapaxes(0, 1)
         points = Points(position, problem.worst(*shape))
+        n_minima = max(kernel.n_minima for kernel in self.kernels)
         minima = Points(
-            position=xp.zeros((len(numbers), problem.box.dim, self.method.n_minima), problem.box.dtype),
-            score=problem.worst(len(numbers), self.method.n_minima),
+            position=xp.zeros((len(numbers), problem.box.dim, n_minima), problem.box.dtype),
+            score=problem.worst(len(numbers), n_minima),
         )
-        known = None if starts is None else starts[:, :1]
         return Block(
             number=numbers,
             chains=Chains(current=points, best=points),
             best_step=xp.zeros(shape, np.int32),
             minima=minima,
-            memory=self.method.first_memory(problem, position, known),
+            memory=self.first_memory(position, starts),
             temperature=xp.zeros(len(numbers), problem.value_dtype),
             acceptance=xp.zeros(shape, np.float32),
         )
 
     def first_run(self, blocks: Block | list[Block], history_length: int | None) -> Run:
-        polish = self.method.polish_search
         return Run(
             blocks=blocks,
             step=np.int32(-1),
             incumbent=Incumbent(self.problem.worst(), step=np.int32(0), chain=np.int32(0)),
             evals=Count.of(0),
             grads=Count.of(0),
-            turn=self.method.first_turn(self),
+            turn=self.first_turn(),
             status=np.int32(RUNNING),
-            polish_steps_left=np.int32(0 if polish is None else self.method.searches[polish].polish_steps),
+            polish_steps_left=np.int32(0 if self.polish is None else self.polish.polish_steps),
             history=None if history_length is None else Record.filled(self.problem, history_length, np.nan),
         )
+
+
+def compose(
+    ensemble: Ensemble, main: Kernel, *, helper: Helper | None = None, polish: Kernel | None = None
+) -> Solver:
+    """The solver that runs `main`, in turns with any `helper`, and then any `polish`.
+
+    The polish may be one of the other two, which then finishes what it is doing.
+    """
+    roles = main, None if helper is None else helper.kernel, polish
+    kernels = {id(kernel): kernel for kernel in roles if kernel is not None}
+    return Solver(
+        **vars(ensemble),
+        kernels=tuple(kernels.values()),
+        polish_index=None if polish is None else list(kernels).index(id(polish)),
+        costs=None if helper is None else (helper.main_cost, helper.cost),
+    )

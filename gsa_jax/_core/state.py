@@ -24,9 +24,12 @@ class Block(NamedTuple):
     chains: Chains
     best_step: AnyArray  # When each chain found its best.
     minima: Points  # Where descents have ended. Unused places have the worst score.
-    memory: PyTree  # The method's.
+    memory: dict[str, PyTree]  # Each kernel's, by its name.
     temperature: AnyArray  # At the last step.
     acceptance: AnyArray  # The share of its trials that each chain accepted in the last step.
+
+    def with_memory(self, name: str, memory: PyTree) -> "Block":
+        return self._replace(memory=self.memory | {name: memory})
 
 
 class Findings(NamedTuple):
@@ -41,13 +44,14 @@ class Findings(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What the rules, the method and the user's watchers need of the blocks, along a leading axis."""
+    """What the rules, the reviews and the user's watchers need of the blocks, along a leading axis."""
 
     best: Score
     best_step: AnyArray
     temperature: AnyArray
     acceptance: AnyArray
-    summary: PyTree  # Of the method's memory.
+    summaries: dict[str, PyTree]  # Of each kernel's memory.
+    is_polished: AnyArray  # A last polish has nothing left to do.
 
 
 class Incumbent(NamedTuple):
@@ -81,16 +85,26 @@ class Survey(NamedTuple):
         return cls(np.int32(values.size), is_undefined.sum(dtype=np.int32), has_size)
 
 
-class Turn(NamedTuple):
-    """What the method decided at its last review: which of its searches runs until the next one."""
+class Work(NamedTuple):
+    """Arithmetic on one block, by which two kernels share a run. A clock would not be repeatable."""
 
-    search: AnyArray  # An index into the method's searches.
+    evals: Count = Count.of(0)  # The run's, at the last review.
+    done: AnyArray = np.float32(0)
+    balance: AnyArray = np.float32(0)  # What the helper is owed.
+
+
+class Turn(NamedTuple):
+    """What the last review decided: which kernel runs until the next one."""
+
+    kernel: AnyArray  # An index into the solver's kernels.
     n_steps: AnyArray
+    notes: dict[str, PyTree]  # From each kernel's review, for its steps and its next review.
+    work: Work | None  # If there is a helper.
     # Whether the turn's steps count as steps of the run. If not, they come between two steps, like a polish.
     is_counted: AnyArray = np.True_
     n_agreeing: AnyArray = np.int32(0)  # Independent rounds that have reached the best value.
     has_converged: AnyArray = np.False_
-    notes: PyTree = None  # For the searches, and for the next review.
+    needs_polish: AnyArray = np.True_  # If the run ends in this turn.
     n_taken: AnyArray = np.int32(0)
 
 
@@ -108,16 +122,16 @@ class Run(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """Some steps of one search, or with no steps, the end of the run."""
+    """Some steps of one kernel, or with no steps, the end of the run."""
 
-    search: AnyArray
+    kernel: AnyArray
     n_steps: AnyArray
     first_step: AnyArray
     is_counted: AnyArray
     begins_turn: AnyArray
     budget: AnyArray  # The evaluations that each block has left.
     horizon: AnyArray  # The step at which the run is expected to end.
-    notes: PyTree  # The turn's.
+    notes: dict[str, PyTree]  # The turn's.
     status: AnyArray  # `RUNNING`, or why the run ends.
 
     @property

@@ -1,20 +1,22 @@
-"""The temperatures of both methods on spins, orders and states. A neighbourhood brings the moves."""
+"""The kernels for spins, orders and states. They bring the temperature, and a neighbourhood the moves."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, namespace, select
-from gsa_jax._core.chains import Walked
+from gsa_jax._arrays import AnyArray, namespace, select
+from gsa_jax._core.agreement import Votes
+from gsa_jax._core.chains import Chains, Walked
+from gsa_jax._core.ensemble import Ensemble
+from gsa_jax._core.kernel import Kernel, Review, Step, Stepped, for_each_block
 from gsa_jax._core.numbers import Numbers
-from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Block, Run, Stage, Turn
-from gsa_jax._core.votes import Votes
-from gsa_jax._core.walk import Drawn, Walk, for_each_block
-from gsa_jax._discrete.neighbourhood import Neighbourhood, Rises, Span
+from gsa_jax._core.polish import Polish, Refined
+from gsa_jax._core.rules import Rules
+from gsa_jax._core.state import Block, Run, Stage
+from gsa_jax._discrete.neighbourhood import Moves, Neighbourhood, Rises, Span
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
 from gsa_jax._tsallis.stream import Stream
@@ -30,23 +32,51 @@ _TIE = 16  # Roundings of a round's best energy, within which another round agre
 
 
 @jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Refinement(Polish):
+    """The last polish: the neighbourhood's own descent."""
+
+    neighbourhood: Neighbourhood
+
+    def step_cost(self, ensemble: Ensemble) -> int:
+        return ensemble.n_blocks * self.n_starts * self.neighbourhood.cost(ensemble.problem)
+
+    def walk(self, step: Step, starts: jax.Array) -> Refined:
+        return self.neighbourhood.refine(step.problem, starts, self.budget(step))
+
+
+class Drawn(NamedTuple):
+    moves: Moves
+    temperature: jax.Array
+    restart: Any = None
+
+
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class PaperSchedule(Walk):
+class PaperSchedule(Kernel):
     """`GSA`: Eq. 14, in the user's units."""
 
     numbers: Numbers
     neighbourhood: Neighbourhood
 
+    masks_steps = True
+
     def place(self, problem: Problem, stream: Stream, known: AnyArray | None) -> AnyArray:
         return self.neighbourhood.place(problem, stream, known)
 
-    def _draw_at(self, problem: Problem, stream: Stream, temp: jax.Array, step: jax.Array) -> Drawn:
+    def _draw_at(self, step: Step, stream: Stream, temp: jax.Array) -> Drawn:
         rises = Rises(self.numbers, temp)
-        return Drawn(self.neighbourhood.draw(problem, stream, rises, is_start=step == 0), temp)
+        return Drawn(self.neighbourhood.draw(step.problem, stream, rises, is_start=step.number == 0), temp)
 
-    def draw(self, problem: Problem, block: Block, stream: Stream, stage: Stage, step: jax.Array) -> Drawn:
-        temp = self.numbers.initial_temp * self.numbers.cooling(jnp.maximum(step, 1))
-        return self._draw_at(problem, stream, temp, step)
+    def draw(self, step: Step) -> tuple[Drawn, Chains]:
+        temp = self.numbers.initial_temp * self.numbers.cooling(jnp.maximum(step.number, 1))
+        return self._draw_at(step, step.stream(), temp), step.block.chains
+
+    def walk(self, step: Step, chains: Chains) -> Walked:
+        return step.drawn.moves.walk(step.problem, chains)
+
+    def learn(self, step: Step, walked: Walked) -> Stepped:
+        return step.ended(walked, step.drawn.temperature)
 
 
 class Memory(NamedTuple):
@@ -59,15 +89,14 @@ class Memory(NamedTuple):
     known: AnyArray | None  # A position that the user gave.
     stirring: AnyArray  # The lowest temperature of this round at which the chains were still changing.
     floor: AnyArray  # The temperature below which the last round found nothing to do.
-    tabus: PyTree = None  # The chains of a tabu search that takes turns with the anneal.
 
     @property
     def span(self) -> Span:
         return Span(self.hot, self.cold)
 
-    def end(self, horizon: AnyArray) -> jax.Array:
+    def end(self, horizon: AnyArray, *, has_tabu: bool) -> jax.Array:
         """The round's last step."""
-        stretch = _STRETCH if self.tabus is None else jnp.where(self.began == 0, _FIRST_STRETCH, _STRETCH)
+        stretch = jnp.where(self.began == 0, _FIRST_STRETCH, _STRETCH) if has_tabu else _STRETCH
         is_last = (horizon - self.began) // stretch < self.length
         return jnp.maximum(jnp.where(is_last, horizon, self.began + self.length), self.began + 1)
 
@@ -80,13 +109,15 @@ class Restart(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Rounds(PaperSchedule):
+class Anneals(PaperSchedule):
     """`Population`: ever slower geometric anneals through the range in which the problem freezes."""
 
     span: Span
     is_too_coarse: AnyArray  # Rounding hides differences that matter, so equal values are no evidence.
 
-    def first_memory(self, problem: Problem, position: AnyArray, known: AnyArray | None) -> Memory:
+    name = "rounds"
+
+    def init(self, problem: Problem, position: AnyArray, known: AnyArray | None) -> Memory:
         memory = Memory(
             began=np.int32(0),
             length=np.int32(_FIRST_ROUND),
@@ -100,68 +131,74 @@ class Rounds(PaperSchedule):
         )
         return for_each_block(memory, len(position))
 
-    def begin_stage(self, solver: Solver, block: Block, stage: Stage) -> Block:
+    def begin_stage(self, ensemble: Ensemble, block: Block, stage: Stage) -> Block:
         """Measure the span. Inside the scan, the branch for that would halve a sweep's speed on a CPU."""
-        memory = block.memory
+        memory = block.memory[self.name]
         position = block.chains.current.position
-        span = self.neighbourhood.surveyed(solver.problem, memory.span, position, stage.first_step)
-        return block._replace(memory=memory._replace(hot=span.hot, cold=span.cold))
+        span = self.neighbourhood.surveyed(ensemble.problem, memory.span, position, stage.first_step)
+        return block.with_memory(self.name, memory._replace(hot=span.hot, cold=span.cold))
 
-    def draw(self, problem: Problem, block: Block, stream: Stream, stage: Stage, step: jax.Array) -> Drawn:
-        memory = block.memory
-        horizon = stage.horizon if stage.notes is None else jnp.minimum(stage.horizon, stage.notes.horizon)
-        end = memory.end(horizon)
-        progress = jnp.minimum((step - memory.began) / (end - memory.began), 1).astype(memory.hot.dtype)
+    def draw(self, step: Step) -> tuple[Drawn, Chains]:
+        problem = step.problem
+        stream = step.stream()
+        chains = step.block.chains
+        memory = step.block.memory[self.name]
+        has_tabu = "tabu" in step.stage.notes
+        horizon = step.stage.horizon
+        if has_tabu:  # Its note is the step at which the anneal's share of max_evals ends.
+            horizon = jnp.minimum(horizon, step.stage.notes["tabu"])
+        end = memory.end(horizon, has_tabu=has_tabu)
+        progress = jnp.minimum((step.number - memory.began) / (end - memory.began), 1).astype(
+            memory.hot.dtype
+        )
         hot = self.numbers.initial_temp * memory.hot
         cold = jnp.maximum(memory.cold, memory.floor)
         temp = hot ** (1 - progress) * cold**progress
         # Below q_accept = 1 the mean threshold is T / (2 - q_accept), which this keeps the same for every q.
-        drawn = self._draw_at(problem, stream, temp * jnp.maximum(2 - self.numbers.q_accept, 1), step)
+        drawn = self._draw_at(step, stream, temp * jnp.maximum(2 - self.numbers.q_accept, 1))
 
-        is_over = step >= end
+        is_over = step.number >= end
         fresh = problem.control_flow.if_needed(
-            is_over, lambda: self.place(problem, stream, memory.known), block.chains.current.position
+            is_over, lambda: self.place(problem, stream, memory.known), chains.current.position
         )
-        return drawn._replace(extras=Restart(is_over, fresh, temp))
+        return drawn._replace(restart=Restart(is_over, fresh, temp)), chains
 
-    def learn(
-        self, problem: Problem, block: Block, walked: Walked, drawn: Drawn, stage: Stage, step: jax.Array
-    ) -> Block:
-        memory = block.memory._replace(tabus=None)
-        restart = drawn.extras
+    def learn(self, step: Step, walked: Walked) -> Stepped:
+        memory = step.block.memory[self.name]
+        restart = step.drawn.restart
         score = walked.chains.current.score
         span = self.neighbourhood.measured(memory.span, walked)
-        changed_share = jnp.mean(score.value != block.chains.current.score.value)
+        changed_share = jnp.mean(score.value != step.block.chains.current.score.value)
         is_stirring = (changed_share >= _STIRRING) & (memory.hot > 0)
         stirring = jnp.where(is_stirring, jnp.minimum(restart.temperature, memory.stirring), memory.stirring)
         memory = memory._replace(hot=span.hot, cold=span.cold, stirring=stirring)
 
         lowest = score.lowest()
         record = select(lowest.beats(memory.record), lowest, memory.record)
-        outcome = jnp.where(record.is_feasible, record.value, jnp.inf)
         rounding = _TIE * jnp.finfo(record.value.dtype).eps * jnp.nan_to_num(jnp.abs(record.value))
         rounding = jnp.minimum(rounding, memory.cold)
-        going = memory._replace(record=record, votes=memory.votes.cast(outcome, rounding, restart.is_due))
+        going = memory._replace(
+            record=record, votes=memory.votes.cast(record.feasible_value, rounding, restart.is_due)
+        )
         fresh = going._replace(
-            began=step,
+            began=step.number,
             length=jnp.minimum(2 * memory.length, _LONGEST_ROUND),
             record=record.worst(),
             stirring=jnp.full_like(stirring, jnp.inf),
             floor=_BELOW_FREEZING * jnp.where(stirring < jnp.inf, stirring, 0),
         )
-        return block._replace(
-            chains=walked.chains.released(restart.is_due, restart.position),
-            memory=select(restart.is_due, fresh, going)._replace(tabus=block.memory.tabus),
-        )
+        stepped = super().learn(step, walked)
+        block = stepped.block.with_memory(self.name, select(restart.is_due, fresh, going))
+        chains = walked.chains.released(restart.is_due, restart.position)
+        return stepped._replace(block=block._replace(chains=chains))
 
     def summarize(self, block: Block) -> Votes:
-        return block.memory.votes
+        return block.memory[self.name].votes
 
-    def review(self, solver: Solver, run: Run, summary: Votes) -> Turn:
-        evidence = summary.evidence(run.incumbent.score.value)
-        return Turn(
-            search=np.int32(0),
+    def review(self, ensemble: Ensemble, rules: Rules, run: Run, summaries: dict[str, Any]) -> Review:
+        evidence = summaries[self.name].evidence(run.incumbent.score.value)
+        return Review(
             n_steps=namespace(run.step).where(run.step == 0, 1, REVIEW_GAP - run.step % REVIEW_GAP),
             n_agreeing=evidence.n_agreeing,
-            has_converged=evidence.is_conclusive(solver.n_blocks) & ~self.is_too_coarse,
+            has_converged=evidence.is_conclusive(ensemble.n_blocks) & ~self.is_too_coarse,
         )

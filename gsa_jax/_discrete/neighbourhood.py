@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, computed_once, is_traced, namespace
-from gsa_jax._core.chains import Moves, Walked
+from gsa_jax._core.chains import Chains, Walked
 from gsa_jax._core.numbers import Numbers
-from gsa_jax._core.polish import Polisher
+from gsa_jax._core.polish import Refined
 from gsa_jax._discrete.states import States
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
@@ -47,7 +47,14 @@ class Span(NamedTuple):
     cold: AnyArray
 
 
-class Neighbourhood(Polisher, Protocol):
+class Moves(Protocol):
+    """A step's trials and acceptance thresholds for every chain, already drawn."""
+
+    def walk(self, problem: Any, chains: Chains) -> Walked:
+        """Score, accept and record, one move after another."""
+
+
+class Neighbourhood(Protocol):
     """A pytree. It brings the moves, and an annealing brings the temperature."""
 
     def evals_per_step(self, problem: Any) -> int: ...
@@ -56,6 +63,12 @@ class Neighbourhood(Polisher, Protocol):
         """Starting positions, given any one known position. It runs on NumPy too."""
 
     def draw(self, problem: Any, stream: Stream, rises: Rises, is_start: jax.Array) -> Moves: ...
+
+    def cost(self, problem: Any) -> int:
+        """The fewest evaluations that are of use to one descent."""
+
+    def refine(self, problem: Any, position: jax.Array, budget: jax.Array) -> Refined:
+        """Descend from positions (D, n), with at most `budget` evaluations for each."""
 
     def surveyed(self, problem: Any, span: Span, position: jax.Array, step: jax.Array) -> Span:
         """The span, updated from the chains as a stage begins. One always begins at step 2."""

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, namespace, select
-from gsa_jax._core.chains import Chains, Points, Refined, Walked, offer
+from gsa_jax._core.chains import Chains, Points, Walked, offer
+from gsa_jax._core.polish import Refined
 from gsa_jax._discrete.neighbourhood import Neighbourhood, Rises, Span
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.tracing import Function
@@ -111,14 +112,14 @@ class Trials(NamedTuple):
                 position, score = chains.current
                 trial = jnp.where(self.is_start, position, self.propose(position, draws))
                 found = problem.evaluate(trial)
-                moved, accepted = offer(chains, Points(trial, found), rise, slack=None)
+                moved, accepted = offer(chains, Points(trial, found), rise)
                 return moved, _Outcome(accepted, found.value - score.value)
 
             return problem.control_flow.when(index < n_made, made, (chains, skipped))
 
         chains, outcomes = jax.lax.scan(move, chains, (jnp.arange(n_moves), self.draws, self.rises))
         acceptance = outcomes.accepted.sum(axis=0) / jnp.float32(n_made)
-        return Walked(chains, acceptance, evals=n_made * width, trials=outcomes.change)
+        return Walked(chains, acceptance, evals=n_made, trials=outcomes.change)
 
 
 class _Descent(NamedTuple):

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, from_pandas, namespace
-from gsa_jax._discrete.options import Options
+from gsa_jax._core.options import Options
 from gsa_jax._discrete.states import States, flat_state, state_layout, vector_layout
 from gsa_jax._problem.space import Space
 

@@ -10,18 +10,18 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, is_array, namespace
 from gsa_jax._problem.layout import Layout, Slot
-from gsa_jax._problem.packing import pack, static_field
+from gsa_jax._problem.packing import pack
 from gsa_jax._settings import X64_ADVICE
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class States:
-    dim: int = static_field()
-    dtype: np.dtype = static_field()
+    dim: int = jax.tree.static()
+    dtype: np.dtype = jax.tree.static()
     rows: AnyArray | None = None  # Where a position holds each of the user's coordinates, if not in order.
-    is_signed: bool = static_field(default=False)  # Chains hold 0 and 1, and the user sees -1 and 1.
-    is_order: bool = static_field(default=False)
+    is_signed: bool = jax.tree.static(default=False)  # Chains hold 0 and 1, and the user sees -1 and 1.
+    is_order: bool = jax.tree.static(default=False)
 
     # What a `Box` has, and states lack.
     lower: ClassVar[None] = None

@@ -8,11 +8,10 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, is_traced
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
-from gsa_jax._core.method import evaluation_weight
+from gsa_jax._core.options import Options
 from gsa_jax._discrete.costs import CostTask, trace_move
 from gsa_jax._discrete.model_task import ModelTask, is_too_coarse, model_problem, prepare_model
 from gsa_jax._discrete.neighbourhood import Neighbourhood, Span
-from gsa_jax._discrete.options import Options
 from gsa_jax._discrete.orders import OwnMoves, Rearrangements
 from gsa_jax._discrete.spins.models import SpinModel
 from gsa_jax._discrete.spins.prepare import PreparedSpins, sweeps_per_step
@@ -47,7 +46,7 @@ class Discrete(NamedTuple):
     neighbourhood: Neighbourhood
     block_width: int
     proposal_cost: int  # In operations.
-    proposal_weight: float
+    proposal_weight: float | None = None  # See `Sizes.evaluation_weight`.
     span: Span = Span(hot=0, cold=0)
     spins: PreparedSpins | None = None
     is_too_coarse: AnyArray = np.False_
@@ -120,7 +119,6 @@ def _from_cost(
         neighbourhood,
         block_width=_COST_BLOCK_WIDTH,
         proposal_cost=task.problem.traits.cost + _MOVE_COST * space.box.dim,
-        proposal_weight=evaluation_weight(task.problem),
     )
 
 
@@ -152,6 +150,7 @@ def _check_options(objective: Objective, bounds: object, options: Options, *, is
         "least_squares": type(objective.loss) is not Loss,
         "A host_function": is_on_host,
         "An optax polish": not isinstance(options.polish, bool | np.bool),
+        type(method).__name__: not isinstance(method, GSA | Population | None),
         "relax=True": isinstance(method, Population) and method.relax,
         "GSA's sampler or move": has_visiting,
     }

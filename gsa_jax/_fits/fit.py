@@ -7,9 +7,8 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, check_scalar, is_traced
-from gsa_jax._continuous.descents.grouping import Alone
-from gsa_jax._continuous.sharing import Shares
-from gsa_jax._continuous.tuning import Tuning
+from gsa_jax._continuous.hopping.grouping import Alone
+from gsa_jax._continuous.tuning import Shares, Tuning
 from gsa_jax._fits.describe import Model, Request, describe
 from gsa_jax._fits.finish import Finisher, LocalFit
 from gsa_jax._fits.jacobian import N_STEP_SIZES, Differentiator, evals_per_jacobian
@@ -17,10 +16,10 @@ from gsa_jax._fits.levenberg import LevenbergMarquardt
 from gsa_jax._fits.loss import Squares, unflat_residuals
 from gsa_jax._fits.profile import MOST_ITERATIONS
 from gsa_jax._fits.ranges import Ranges
+from gsa_jax._problem.description import Description, Extras, Finished, Spent
 from gsa_jax._problem.packing import pack
 from gsa_jax._problem.task import Task
 from gsa_jax._programs import jitted
-from gsa_jax._result.description import Description, Extras, Finished, Spent
 from gsa_jax._settings import solver_settings
 
 # Levenberg-Marquardt gains far more from an evaluation than a jump does.
@@ -30,15 +29,15 @@ FIT_TUNING = Tuning(
     island_width=32,
     island_steps=1024,
     review_gap=8,
-    floor=3e7,
+    least_work=3e7,
     fewest_descents=32,
     caution=0.5,  # A frequency or a position has many minima, with basins that are much alike.
     grouping=Alone(haste=1e-2),
-    has_serial_opening=True,
+    serial_begins_alone=True,
     shares=Shares(leading=0.9, trailing=0.7, level=0.8),
     serial_shares=Shares(leading=0.85, trailing=0.75, level=0.8),
 )
-BATCH_TUNING = dataclasses.replace(FIT_TUNING, is_one_of_many=True)
+BATCH_TUNING = dataclasses.replace(FIT_TUNING, may_be_batched=True)
 _DIFFERENCES_SHARE = 1 / 10  # The most of max_evals that goes to choosing the steps of differences.
 _INTERVALS_SHARE = 1 / 4  # The most of max_evals that goes to the intervals.
 _WORTH_MOVING = 64  # Roundings of the value. For a smaller gain, the search's answer stays as it is.

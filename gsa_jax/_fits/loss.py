@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, check_scalar, matmul, namespace
-from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Loss
 from gsa_jax._problem.tracing import as_real
 
@@ -113,7 +112,7 @@ class Robust(Squares):
     """SciPy's robust losses: the sum of rho(z), which grows more slowly than the squares z."""
 
     # A name in `_ROBUST`, or a function that gives rho and its two derivatives.
-    kind: str | Callable[[AnyArray], AnyArray] = static_field()
+    kind: str | Callable[[AnyArray], AnyArray] = jax.tree.static()
 
     @property
     def identity(self) -> list[str | float]:

@@ -1,281 +1,221 @@
-"""Descents on the host, where every evaluation counts.
+"""Descending kernels on the host, where every evaluation counts. Each is wrapped in another kernel.
 
-A trial gets its finite differences only if the optimizer has a use for them. A descent that ends at the best
-value so far goes on with central differences. A step lasts until every chain has ended a descent.
+A wrapper observes the host's outputs as they come: a table with a row for each point that it proposed. It
+proposes NaN for a point that it does not want, and gets NaN back.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray
-from gsa_jax._continuous.descents.descent import Descent, Optimizer
-from gsa_jax._continuous.descents.search import Context, Descents, Iterate
-from gsa_jax._continuous.descents.slopes import by_differences, probes_around
-from gsa_jax._core.chains import Refined
-from gsa_jax._core.polish import POLISH_ITERATIONS
-from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Block
-from gsa_jax._host.flat_tree import FlatTree
-from gsa_jax._host.requester import Coroutine
-from gsa_jax._host.steps import Closed, Place, Setting, Stepper, as_outputs, closed
-from gsa_jax._problem.problem import Problem
-from gsa_jax._run.compiler import Program
+from gsa_jax._arrays import AnyArray, PyTree, put_rows
+from gsa_jax._continuous.descents.descent import Descending, Optimizer, Penalty, Sliding
+from gsa_jax._continuous.descents.slopes import Evaluation, Slopes, by_differences, probes_around
+from gsa_jax._continuous.hopping.kernel import BasinHopping
+from gsa_jax._core.chains import Points, tiled
+from gsa_jax._core.kernel import Kernel, Proposer, Step, Stepped
+from gsa_jax._core.polish import POLISH_ITERATIONS, Polish
+from gsa_jax._problem.problem import Outputs, Problem
+from gsa_jax._problem.score import Score
 
 _CLEAR_GAIN = 1e-2  # A trial that lowers the value by this share of it is sure to need its slopes.
 
 
+def as_outputs(problem: Problem, table: jax.Array) -> Outputs:
+    """A row holds the objective's numbers, then the constraints'."""
+    fun, constraints = jnp.split(table.T, [problem.n_rows])
+    return Outputs(fun, constraints if problem.n_constraints else None)
+
+
+class _Differencing(NamedTuple):
+    sliding: Sliding
+    at_trials: jax.Array  # Their rows, if they are waiting for their differences.
+    is_waiting: AnyArray
+    is_central: AnyArray
+    to_beat: AnyArray  # A descent that ends no higher than this goes on with central differences.
+    has_ended: AnyArray
+    n_iterations: AnyArray
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class HostDescents(Descents):
-    def step_cost(self, solver: Solver) -> int:
-        """That of one iteration, since a step can end after any."""
-        return self.n_chains * self.optimizer.cost(solver.problem)
+class ByDifferences(Proposer):
+    """A trial is evaluated alone, and its differences follow only if the optimizer has a use for them.
 
-
-class Signals(NamedTuple):
-    """What an iteration tells the loop that drives it, for each descent."""
-
-    needs_slopes: AnyArray
-    is_lower: AnyArray
-    has_resumed: AnyArray
-    has_ended: AnyArray
-
-
-class Descending(NamedTuple):
-    """The state of a step of the descents, between iterations."""
-
-    iterate: Iterate
-    context: Context
-
-
-class _Polishing(NamedTuple):
-    """The state of a step of the last polish, between iterations."""
-
-    descent: Descent
-    sources: jax.Array  # The chain from whose best point each descent began.
-
-
-class Iterated(NamedTuple):
-    state: FlatTree
-    probes: jax.Array  # For the next iteration.
-    signals: jax.Array  # Stacked, since each array is a transfer.
-
-
-def _probes(problem: Problem, descent: Descent) -> jax.Array:
-    return probes_around(problem.box, descent.state.trial, descent.unit, both_sides=True)
-
-
-def _resumed_below(optimizer: Optimizer, descent: Descent, to_beat: jax.Array) -> tuple[Descent, jax.Array]:
-    """Resume the descents that have ended at a minimum no higher than `to_beat`, and say which they are."""
-    resumes = descent.is_at_minimum & (descent.lowest.score.value <= to_beat)
-    return descent._replace(state=optimizer.resume(descent.state, resumes)), resumes
-
-
-def _signals(
-    optimizer: Optimizer, before: Descent, slid: Descent, resumes: jax.Array, has_ended: jax.Array
-) -> jax.Array:
-    signals = Signals(
-        needs_slopes=optimizer.used_slopes(slid.state) & ~resumes & ~has_ended,
-        is_lower=slid.lowest.score.beats(before.lowest.score),
-        has_resumed=resumes,
-        has_ended=has_ended,
-    )
-    return jnp.stack(signals)
-
-
-class _DifferencingStepper(Stepper):
-    """Descends by finite differences. Probes are (D, 1 + 2 D, descents): the trial, then its two sides."""
-
-    _iteration: Program
-
-    def _shifted(self, probes: np.ndarray, n_sides: int) -> np.ndarray:
-        """The flat indices of the probes that differ from their trial, along a real coordinate."""
-        box = self._solver.problem.box
-        is_real = np.ones(box.dim, bool) if box.coding is None else ~box.coding.integer[:, 0]
-        is_wanted = np.concatenate([[False], is_real, is_real & (n_sides == 2)])
-        differs = (probes != probes[:, :1]).any(axis=0)
-        return np.flatnonzero(is_wanted[:, None] & differs)
-
-    @np.errstate(all="ignore")
-    def _values(self, table: np.ndarray) -> np.ndarray:
-        """NaN if there are constraints, since then the value alone does not say which point is better."""
-        problem = self._solver.problem
-        if problem.limits is not None or self._requester.is_cut:
-            return np.full(len(table), np.nan)
-        return np.asarray(problem.loss.total(table.T))
-
-    def _slide(
-        self, state: FlatTree, probes: jax.Array, *, n_iterations: int, budget: int, to_beat: AnyArray
-    ) -> Coroutine[tuple[FlatTree, AnyArray]]:
-        """Iterate until all descents end. Returns the state, and the share of each one's trials that fell."""
-        requester = self._requester
-        dim, n_probes, n_descents = probes.shape
-        allowed = requester.n_evaluated + budget
-        n_sides = 1
-        has_ended = np.zeros(n_descents, bool)
-        lowest = np.full(n_descents, np.nan)
-        n_lower = np.zeros(n_descents, np.float32)
-        n_trials = 0
-        for _ in range(n_iterations):
-            cost = (1 + n_sides * dim) * n_descents
-            if has_ended.all() or requester.is_cut or requester.n_evaluated + cost > allowed:
-                break
-            points = np.asarray(probes)
-            table = requester.blank(n_probes * n_descents)
-            table[:n_descents] = yield from requester.ask(points[:, 0], "polish")
-            values = self._values(table[:n_descents])
-            is_clearly_lower = values < lowest * (1 - _CLEAR_GAIN * np.sign(lowest))
-            lowest = np.fmin(lowest, values)
-
-            # Try the iteration without slopes, unless a trial is sure to need them. Redo it if any does.
-            iterated = None
-            if not is_clearly_lower.any():
-                iterated = self._call(self._iteration, state, probes, table, to_beat)
-            if iterated is None or Signals(*np.asarray(iterated.signals)).needs_slopes.any():
-                shifted = self._shifted(points, n_sides)
-                table[shifted] = yield from requester.ask(points.reshape(dim, -1)[:, shifted], "polish")
-                iterated = self._call(self._iteration, state, probes, table, to_beat)
-
-            state = iterated.state
-            probes = iterated.probes
-            signals = Signals(*np.asarray(iterated.signals))
-            has_ended |= signals.has_ended
-            n_lower += signals.is_lower
-            n_trials += 1
-            if signals.has_resumed.any():
-                n_sides = 2
-                to_beat = np.full_like(to_beat, -np.inf)
-        return state, n_lower / np.float32(max(n_trials, 1))
-
-    def _compile_iteration(self, function: Callable[..., Iterated], begin: Program) -> None:
-        state, probes = begin.output_types
-        _, n_probes, n_descents = probes.shape
-        table = self._requester.blank(n_probes * n_descents)
-        to_beat = self._solver.problem.worst().value
-        self._iteration = self._compile(function, state, probes, table, to_beat)
-
-
-def _best_value(block: FlatTree) -> np.ndarray:
-    return np.asarray(block.open().chains.best.score.value.min())
-
-
-def begin_descents(setting: Setting, block: Block) -> tuple[FlatTree, jax.Array]:
-    iterate, context = setting.search.begin_step(block, setting.stage)
-    state = FlatTree.of(Descending(iterate, context))
-    return state, _probes(setting.solver.problem, iterate.memory.descent)
-
-
-def moved_on(
-    solver: Solver, descents: Descents, iterate: Iterate, context: Context, slid: Descent
-) -> Iterate:
-    """Make the jumps of the chains whose descents have ended.
-
-    On the host a chain may jump after any iteration, so the jumps are drawn afresh whenever one is made.
+    A step lasts until every chain has ended a descent.
     """
-    memory = iterate.memory._replace(descent=slid)
-    lanes = np.arange(descents.n_chains, dtype=np.int32)
-    jumps = descents.draw(solver, memory, lanes, clock=memory.n_descents.sum(dtype=np.int32))
-    return descents.move_on(solver.problem, iterate._replace(memory=memory), context, jumps)
 
+    inner: Descending
 
-def _iterate_descents(
-    setting: Setting, state: Descending, probes: jax.Array, table: jax.Array, to_beat: jax.Array
-) -> Iterated:
-    solver, descents, _ = setting
-    problem = solver.problem
-    iterate, context = state
-    before = iterate.memory
-    evaluation = by_differences(problem, probes, as_outputs(problem, table), before.descent.unit)
-    slid = descents.slide(problem, before, evaluation, context)
-    slid, resumes = _resumed_below(descents.optimizer, slid, to_beat)
-    iterate = moved_on(solver, descents, iterate, context, slid)
-    has_ended = (iterate.memory.n_descents > before.n_descents) | iterate.memory.is_finished
-    signals = _signals(descents.optimizer, before.descent, slid, resumes, has_ended)
-    next_state = FlatTree.of(Descending(iterate, context))
-    return Iterated(next_state, _probes(problem, iterate.memory.descent), signals)
+    def draw(self, step: Step) -> tuple[PyTree, _Differencing]:
+        problem = step.problem
+        drawn, sliding = self.inner.draw(step)
+        count = len(sliding.n_lower)
+        best = step.block.chains.best.score.value.min()
+        state = _Differencing(
+            sliding,
+            at_trials=jnp.full((count, problem.n_rows + problem.n_constraints), jnp.nan, problem.value_dtype),
+            is_waiting=np.False_,
+            is_central=np.False_,
+            to_beat=jnp.where(
+                count == 1, best, -jnp.inf
+            ),  # All would pay for the central differences of one.
+            has_ended=np.zeros(count, bool),
+            n_iterations=np.int32(0),
+        )
+        return drawn, state
 
+    def goes_on(self, step: Step, state: _Differencing, move: AnyArray) -> AnyArray:
+        n_sides = 1 + state.is_central
+        cost = (1 + n_sides * step.problem.box.dim) * len(state.has_ended)
+        most = POLISH_ITERATIONS if isinstance(self.inner, Polish) else self.inner.n_iterations
+        can_iterate = (state.n_iterations < most) & (cost <= step.stage.budget)
+        return state.is_waiting | (can_iterate & ~state.has_ended.all())
 
-def end_descents(
-    setting: Setting,
-    block: Block,
-    state: Descending,
-    acceptance: jax.Array,
-    step: jax.Array,
-    *,
-    has_history: bool,
-) -> Closed:
-    # The requester counts the evaluations.
-    stepped = setting.search.end_step(setting.solver, block, *state, evals=0, acceptance=acceptance)
-    return closed(setting, block, stepped, step, has_history)
+    def _probes(self, step: Step, state: _Differencing) -> jax.Array:
+        """(D, 1 + 2 D, descents): the trial, then its two sides."""
+        descent = state.sliding.descent
+        return probes_around(step.problem.box, descent.state.trial, descent.unit, both_sides=True)
 
+    def propose(self, step: Step, state: _Differencing, move: AnyArray) -> tuple[_Differencing, jax.Array]:
+        box = step.problem.box
+        probes = self._probes(step, state)
+        is_real = jnp.broadcast_to(box.is_continuous, (box.dim, 1))
+        is_side = jnp.concatenate([np.zeros((1, 1), bool), is_real, is_real & state.is_central])
+        differs = (probes != probes[:, :1]).any(axis=0)
+        is_trial = np.arange(len(differs))[:, None] == 0
+        is_wanted = jnp.where(state.is_waiting, is_side & differs, is_trial)
+        return state, jnp.where(is_wanted, probes, jnp.nan).reshape(box.dim, -1)
 
-class DescentsStepper(_DifferencingStepper):
-    def prepare(self, block: FlatTree) -> None:
-        self._begin = self._compile(begin_descents, block)
-        self._compile_iteration(_iterate_descents, self._begin)
-        state, _ = self._begin.output_types
-        acceptance = np.zeros(self._search.n_chains, np.float32)
-        self._end = self._compile(
-            end_descents, block, state, acceptance, np.int32(0), has_history=self._has_history
+    def _iterated(
+        self, step: Step, state: _Differencing, table: jax.Array
+    ) -> tuple[_Differencing, jax.Array]:
+        """After an iteration with these outputs. Also returns whether it had a use for slopes."""
+        problem = step.problem
+        optimizer = self.inner.optimizer
+        unit = state.sliding.descent.unit
+        found = by_differences(problem, self._probes(step, state), as_outputs(problem, table), unit)
+        sliding = self.inner.observe(step, state.sliding, 0, found)
+
+        descent = sliding.descent
+        resumes = descent.is_at_minimum & (descent.lowest.score.value <= state.to_beat)
+        descent = descent._replace(state=optimizer.resume(descent.state, resumes))
+        sliding, has_ended = self.inner.after_iteration(step, sliding._replace(descent=descent))
+        iterated = state._replace(
+            sliding=sliding,
+            is_waiting=jnp.bool(False),
+            is_central=state.is_central | resumes.any(),
+            to_beat=jnp.where(resumes.any(), -jnp.inf, state.to_beat),
+            has_ended=state.has_ended | has_ended,
+            n_iterations=state.n_iterations + 1,
+        )
+        return iterated, (optimizer.used_slopes(descent.state) & ~resumes & ~has_ended).any()
+
+    def observe(self, step: Step, state: _Differencing, move: AnyArray, table: jax.Array) -> _Differencing:
+        problem = step.problem
+        at_trials = jnp.where(state.is_waiting, state.at_trials, table[: len(state.at_trials)])
+        table = put_rows(table, 0, at_trials)
+        waiting = state._replace(at_trials=at_trials, is_waiting=jnp.bool(True))
+
+        def iterate() -> _Differencing:
+            """An iteration that turns out to need the slopes that it lacks is undone."""
+            iterated, has_used_slopes = self._iterated(step, state, table)
+            return jax.lax.cond(has_used_slopes & ~state.is_waiting, lambda: waiting, lambda: iterated)
+
+        if problem.limits is not None:  # Then the value alone does not say which point is better.
+            return iterate()
+        lowest = state.sliding.descent.lowest.score.value
+        clear_gain = _CLEAR_GAIN * jnp.abs(lowest)
+        is_clearly_lower = problem.loss.total(at_trials.T) < lowest - clear_gain  # Never below inf - inf.
+        return jax.lax.cond(is_clearly_lower.any() & ~state.is_waiting, lambda: waiting, iterate)
+
+    def learn(self, step: Step, state: _Differencing) -> Stepped:
+        stepped = self.inner.learn(step, state.sliding)
+        if not self.inner.has_records:
+            return stepped
+        acceptance = state.sliding.n_lower / jnp.float32(jnp.maximum(state.n_iterations, 1))
+        return stepped._replace(
+            block=stepped.block._replace(acceptance=tiled(acceptance, step.ensemble.width))
         )
 
-    def step(self, block: FlatTree, place: Place) -> Coroutine[Closed]:
-        descents = self._search
-        state, probes = self._call(self._begin, block)
-        to_beat = _best_value(block)
-        if descents.n_chains != 1:  # All chains would pay for the central differences of one.
-            to_beat = np.full_like(to_beat, -np.inf)
-        state, acceptance = yield from self._slide(
-            state, probes, n_iterations=descents.n_iterations, budget=place.budget, to_beat=to_beat
-        )
-        return self._call(self._end, block, state, acceptance, place.step)
+
+class _Start(NamedTuple):
+    trial: AnyArray
+
+    @property
+    def is_done(self) -> np.ndarray:
+        return np.ones(1, bool)
+
+    @property
+    def has_slope(self) -> np.ndarray:
+        return np.zeros(1, bool)
 
 
-def _begin_polish(setting: Setting, block: Block) -> tuple[FlatTree, jax.Array]:
-    problem = setting.solver.problem
-    polish = setting.search
-    sources = polish.sources(problem, block)
-    descent = Descent.start(problem, polish.polisher.optimizer, block.chains.best.position[:, sources])
-    return FlatTree.of(_Polishing(descent, sources)), _probes(problem, descent)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OutsideOptimizer(Optimizer):
+    """Stands for the caller's optimizer, so one iteration is a whole descent."""
+
+    def start(self, problem: Problem, position: AnyArray) -> _Start:
+        return _Start(position)
+
+    def restart(self, problem: Problem, state: _Start, is_chosen: jax.Array, position: jax.Array) -> _Start:
+        return _Start(jnp.where(is_chosen, position, state.trial))
+
+    def resume(self, state: _Start, is_chosen: jax.Array) -> _Start:
+        return state
+
+    def update(
+        self,
+        problem: Problem,
+        state: _Start,
+        slopes: Slopes,
+        unit: jax.Array,
+        tolerance: AnyArray,
+        penalty: Penalty | None = None,
+    ) -> _Start:
+        return state
 
 
-def _iterate_polish(
-    setting: Setting, state: _Polishing, probes: jax.Array, table: jax.Array, to_beat: jax.Array
-) -> Iterated:
-    problem = setting.solver.problem
-    optimizer = setting.search.polisher.optimizer
-    descent, sources = state
-    evaluation = by_differences(problem, probes, as_outputs(problem, table), descent.unit)
-    slid = descent.slide(problem, optimizer, evaluation)
-    slid, resumes = _resumed_below(optimizer, slid, to_beat)
-    signals = _signals(optimizer, descent, slid, resumes, has_ended=slid.state.is_done)
-    return Iterated(FlatTree.of(_Polishing(slid, sources)), _probes(problem, slid), signals)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ByCaller(Proposer):
+    """A step is one descent by an `OutsideOptimizer`. Its row holds the point reached, and then the value."""
+
+    inner: BasinHopping
+
+    def draw(self, step: Step) -> tuple[PyTree, Sliding]:
+        return self.inner.draw(step)
+
+    def _skips(self, step: Step) -> AnyArray:
+        """Whether the pending descent ends unevaluated, so that an island's request or the polish is next."""
+        return step.block.memory[self.inner.name].requests.is_waiting[0] | step.stage.is_last_polish
+
+    def goes_on(self, step: Step, state: Sliding, move: AnyArray) -> AnyArray:
+        return (move == 1) & self._skips(step) & ~state.rest.memory.is_finished[0]
+
+    def propose(self, step: Step, state: Sliding, move: AnyArray) -> tuple[Sliding, jax.Array]:
+        return state, jnp.where((move == 0) & self._skips(step), jnp.nan, state.descent.state.trial)
+
+    def observe(self, step: Step, state: Sliding, move: AnyArray, table: jax.Array) -> Sliding:
+        point = table.T[:-1]
+        value = table.T[-1]
+        is_skipped = jnp.isnan(value)
+        score = Score(jnp.where(is_skipped, jnp.inf, value), violation=None)
+        reached = Points(jnp.where(is_skipped, state.descent.state.trial, point), score)
+        state = self.inner.observe(step, state, 0, Evaluation(Slopes(score.value, gradient=None), reached))
+        state, _ = self.inner.after_iteration(step, state)
+        return state
+
+    def learn(self, step: Step, state: Sliding) -> Stepped:
+        return self.inner.learn(step, state)
 
 
-def _end_polish(
-    setting: Setting, block: Block, state: _Polishing, step: jax.Array, *, has_history: bool
-) -> Closed:
-    descent, sources = state
-    refined = Refined(descent.lowest, descent.is_at_minimum, evals=0, grads=0)
-    stepped = setting.search.end_step(block, sources, refined)
-    return closed(setting, block, stepped, step, has_history)
-
-
-class PolishStepper(_DifferencingStepper):
-    def prepare(self, block: FlatTree) -> None:
-        self._begin = self._compile(_begin_polish, block)
-        self._compile_iteration(_iterate_polish, self._begin)
-        state, _ = self._begin.output_types
-        self._end = self._compile(_end_polish, block, state, np.int32(0), has_history=self._has_history)
-
-    def step(self, block: FlatTree, place: Place) -> Coroutine[Closed]:
-        state, probes = self._call(self._begin, block)
-        state, _ = yield from self._slide(
-            state, probes, n_iterations=POLISH_ITERATIONS, budget=place.budget, to_beat=_best_value(block)
-        )
-        return self._call(self._end, block, state, place.step)
+def for_host(kernel: Kernel) -> Proposer:
+    if isinstance(kernel, BasinHopping) and isinstance(kernel.optimizer, OutsideOptimizer):
+        return ByCaller(kernel)
+    assert isinstance(kernel, Proposer)
+    return ByDifferences(kernel) if isinstance(kernel, Descending) else kernel

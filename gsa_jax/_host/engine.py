@@ -6,64 +6,48 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree
-from gsa_jax._continuous.descents.search import Descents
-from gsa_jax._core.polish import Polish
-from gsa_jax._core.search import Search
-from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Outcome, Run, Stage
-from gsa_jax._host.descents import DescentsStepper, PolishStepper
+from gsa_jax._host.descents import for_host
 from gsa_jax._host.flat_tree import FlatTree
-from gsa_jax._host.outside import OutsideOptimizer, OutsideStepper
 from gsa_jax._host.requester import Coroutine, Requester
-from gsa_jax._host.steps import Place, Stepper, WalkStepper, as_score
+from gsa_jax._host.steps import Stepper, as_score
 from gsa_jax._problem.score import Score
 from gsa_jax._programs import jitted
 from gsa_jax._run.engine import Engine
-from gsa_jax._run.plan import Plan
+from gsa_jax._run.job import Job
 from gsa_jax._run.storage import Arrays
-
-
-def _stepper_for(search: Search) -> type[Stepper]:
-    if isinstance(search, Descents):
-        return OutsideStepper if isinstance(search.optimizer, OutsideOptimizer) else DescentsStepper
-    return PolishStepper if isinstance(search, Polish) else WalkStepper
 
 
 class HostEngine(Engine):
     """Takes a stage step by step. It holds one block, as a `FlatTree` on a CPU."""
 
-    def __init__(self, plan: Plan, solver: Solver, has_history: bool) -> None:
-        super().__init__(plan, solver, has_history)
-        self.requester = Requester(solver.problem)
-        self._device = plan.hardware.devices[0]
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.requester = Requester(self.solver.problem)
+        self._device = self.plan.hardware.devices[0]
         self._steppers: dict[int, Stepper] = {}
 
-    def prepare(self, search: int, blocks: FlatTree, stage: Stage) -> Stepper:
-        if search not in self._steppers:
-            chosen = self.solver.method.searches[search]
-            stepper_class = _stepper_for(chosen)
-            stepper = stepper_class(self.plan, self.solver, chosen, self.requester, self.has_history)
-            stepper.begin_stage(stage)
-            stepper.prepare(blocks)
-            self._steppers[search] = stepper
-        return self._steppers[search]
+    def prepare(self, kernel: int, blocks: FlatTree, stage: Stage) -> Stepper:
+        if kernel not in self._steppers:
+            chosen = for_host(self.solver.kernels[kernel])
+            self._steppers[kernel] = Stepper(self, self.requester, chosen, blocks, stage)
+        return self._steppers[kernel]
 
     def advance(self, stage: Stage, block: FlatTree) -> Coroutine[Outcome]:
         requester = self.requester
         requester.is_cut = False
-        stepper = self._steppers[int(stage.search)]
+        stepper = self._steppers[int(stage.kernel)]
         stepper.begin_stage(stage)
-        step_cost = self.solver.method.searches[stage.search].step_cost(self.solver)
+        least_cost = self.solver.kernels[stage.kernel].least_cost(self.solver)
         before = requester.n_evaluated
         records = []
         for index in range(stage.n_steps):
             budget = int(stage.budget) - (requester.n_evaluated - before)
             # The last polish takes one step in a stage, since its end is noticed only between stages.
-            if index > 0 and (requester.is_cut or budget < step_cost or stage.is_last_polish):
+            if index > 0 and (requester.is_cut or budget < least_cost or stage.is_last_polish):
                 break
             step = stage.first_step + index if stage.is_counted else stage.first_step
-            place = Place(np.int32(step), is_first=np.bool(index == 0), budget=budget)
-            block, record = yield from stepper.step(block, place)
+            block, record = yield from stepper.step(block, int(step), is_first=index == 0, budget=budget)
             records.append(record)
 
         self.is_cut = requester.is_cut

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, is_traced, namespace
-from gsa_jax._problem.packing import static_field
 
 
 class _Contents(NamedTuple):
@@ -45,7 +44,7 @@ def _cut(buffer: AnyArray, sizes: list[int]) -> list[AnyArray]:
 @dataclasses.dataclass(frozen=True)
 class FlatTree:
     buffers: list[AnyArray]
-    contents: _Contents = static_field()
+    contents: _Contents = jax.tree.static()
 
     @classmethod
     def of(cls, tree: PyTree) -> "FlatTree":

@@ -73,6 +73,12 @@ class Requester:
         self._known.update(itertools.islice(answered.items(), max(self._capacity - len(self._known), 0)))
         return table
 
+    def ask_to_descend(self, start: AnyArray) -> Coroutine[np.ndarray]:
+        """One row: the point that the caller's own optimizer reaches from the start, and its value."""
+        *point, value, n_evals = yield Request(np.asarray(start), "descend")
+        self.n_evaluated += int(n_evals)
+        return np.array([[*point, value]])
+
     def remembered(self, count: int) -> Arrays:
         """The first `count` points and their outputs, for a run that goes on from that many evaluations."""
         box = self._problem.box

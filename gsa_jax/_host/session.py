@@ -16,7 +16,7 @@ from gsa_jax._problem.narrowing import warn_of_underflow
 from gsa_jax._problem.tracing import Function
 from gsa_jax._programs import jitted
 from gsa_jax._run.checkpoint import disagreement
-from gsa_jax._run.driver import STAGE_SECONDS, Driver, State
+from gsa_jax._run.driver import STAGE_SECONDS, Driver, State, resume
 from gsa_jax._run.job import Job
 from gsa_jax._run.storage import Arrays
 from gsa_jax._settings import current_settings, driving_settings
@@ -47,7 +47,7 @@ class Session:
         self._driver: Driver | None = None
         self._x64 = current_settings()["enable_x64"]
         with driving_settings(self._x64):
-            self.engine = HostEngine(*job.engine_arguments())
+            self.engine = HostEngine(job)
         self._steps = self._run(state, remembered or {}, stage_seconds, can_probe)
         self.answer(None)
 
@@ -57,8 +57,8 @@ class Session:
         return self._driver
 
     def _resume(self, can_probe: bool) -> Coroutine[State | None]:
-        checkpoint = self.job.watchers.checkpoint
-        resumed = self.job.resume(self.engine)
+        checkpoint = self.job.checkpoint
+        resumed = resume(self.engine)
         if resumed is None or checkpoint is None:
             return None
         if can_probe:
@@ -79,7 +79,7 @@ class Session:
             engine.recall(remembered)
             blocks = engine.scatter(lambda _: given.run.blocks)
             state = given._replace(run=given.run._replace(blocks=blocks))
-        driver = self.job.driver(engine, state)
+        driver = Driver(engine, state)
         self._driver = driver
         driver.stage_seconds = stage_seconds
         with driver:

@@ -4,15 +4,13 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, is_traced, is_under_trace
-from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._hardware import Hardware
-from gsa_jax._host.descents import HostDescents
 from gsa_jax._host.function import HostCall, HostFunction, unwrapped_stop
 from gsa_jax._host.workers import count_workers, open_workers
 from gsa_jax._numpy.prepare import prepare
@@ -66,6 +64,8 @@ def _called_here(source: Source, call: HostCall, x: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class HostTask(Task):
+    is_on_host: ClassVar[bool] = True
+
     @property
     def _calls(self) -> list[HostCall]:
         return [function for function in self.functions if isinstance(function, HostCall)]
@@ -96,10 +96,9 @@ class HostTask(Task):
                 return f"{describe(source.name, outputs, claimed)} {_WORKERS_ADVICE}"
         return None
 
-    def tuned(self, tuning: Tuning) -> Tuning:
-        n_workers = max(count_workers(call.host.workers) for call in self._calls)
-        serial = tuning.for_dear_evaluations(self.space.box.dim, n_workers)
-        return dataclasses.replace(serial, descents=HostDescents, is_on_host=True)
+    @property
+    def n_workers(self) -> int:
+        return max(count_workers(call.host.workers) for call in self._calls)
 
     @contextlib.contextmanager
     def with_workers(self) -> Iterator[None]:

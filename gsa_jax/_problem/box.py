@@ -226,3 +226,13 @@ def build_box(
         periodic=periodic if _may_have_any(periodic) else None,
     )
     return box, positions
+
+
+def anywhere(box: Box, uniform: AnyArray, known: AnyArray | None, is_nearby: AnyArray) -> AnyArray:
+    """Points of the box. Those that are to be nearby keep to the known point's scale, if that is smaller."""
+    if known is None:
+        return box.spread(uniform, fallback=box.lower)
+    nearby = known + (uniform - 0.5) * box.scale
+    is_kept_near = is_nearby & (box.scale < box.length)
+    xp = namespace(uniform, known, box)
+    return xp.where(is_kept_near, box.clip(nearby), box.spread(uniform, fallback=nearby))

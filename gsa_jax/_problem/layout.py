@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from gsa_jax._arrays import AnyArray, PyTree, namespace
-from gsa_jax._problem.packing import Packed, static_field
+from gsa_jax._problem.packing import Packed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,8 +29,8 @@ class Slot:
 @dataclasses.dataclass(frozen=True)
 class Layout:
     unsearched: Packed  # The list of the point's leaves, with None for each one that is searched.
-    slots: tuple[Slot, ...] = static_field()
-    structure: PyTreeDef = static_field()
+    slots: tuple[Slot, ...] = jax.tree.static()
+    structure: PyTreeDef = jax.tree.static()
 
     def unflatten(self, flat: AnyArray) -> PyTree:
         """The point for a flat vector. Leading axes of `flat` lead each searched leaf."""

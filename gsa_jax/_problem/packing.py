@@ -2,17 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 from jax.tree_util import PyTreeDef
 
 from gsa_jax._arrays import AnyArray, PyTree, is_array
-
-
-def static_field(**options: Any) -> Any:
-    """A field of a registered dataclass that is part of the compiled program, not an input to it."""
-    return dataclasses.field(metadata={"static": True}, **options)
 
 
 class _Static:
@@ -36,8 +30,8 @@ class _Static:
 @dataclasses.dataclass(frozen=True)
 class Packed:
     arrays: list[AnyArray]
-    statics: tuple[_Static | None, ...] = static_field()  # For each leaf. None stands for an array.
-    structure: PyTreeDef = static_field()
+    statics: tuple[_Static | None, ...] = jax.tree.static()  # For each leaf. None stands for an array.
+    structure: PyTreeDef = jax.tree.static()
 
     def unpack(self) -> PyTree:
         arrays = iter(self.arrays)

@@ -11,7 +11,6 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree
 from gsa_jax._hardware import ControlFlow
 from gsa_jax._problem.constraints import ConstraintLimits
-from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.score import Score
 from gsa_jax._problem.tracing import Function, as_scalar
 from gsa_jax._problem.traits import Traits
@@ -65,10 +64,10 @@ class Problem:
     functions: list[Function]  # The objective, then each constraint. They take a flat vector.
     limits: ConstraintLimits | None
     loss: Loss
-    value_dtype: np.dtype = static_field()
-    n_rows: int = static_field()  # How many numbers the objective returns.
-    traits: Traits = static_field()
-    control_flow: ControlFlow = static_field(default=ControlFlow())
+    value_dtype: np.dtype = jax.tree.static()
+    n_rows: int = jax.tree.static()  # How many numbers the objective returns.
+    traits: Traits = jax.tree.static()
+    control_flow: ControlFlow = jax.tree.static(default=ControlFlow())
 
     @property
     def n_constraints(self) -> int:

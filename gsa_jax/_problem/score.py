@@ -65,6 +65,11 @@ class Score(NamedTuple):
     def is_feasible(self) -> AnyArray:
         return np.True_ if self.violation is None else self.violation == 0
 
+    @property
+    def feasible_value(self) -> AnyArray:
+        """The value, or inf where a constraint is violated."""
+        return namespace(self).where(self.is_feasible, self.value, np.inf)
+
     def worst(self) -> "Score":
         """A score of this shape that beats nothing."""
         return jax.tree.map(lambda field: namespace(field).full_like(field, np.inf), self)

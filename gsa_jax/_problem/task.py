@@ -48,6 +48,16 @@ class Task:
 
     has_exact_values: ClassVar[bool] = False  # `reported` gives values free of the search's rounding.
     never_finite_advice: ClassVar[str | None] = None
+    is_on_host: ClassVar[bool] = False  # The search's own loop runs there, and not only a function.
+
+    @property
+    def n_workers(self) -> int | None:
+        """If points are evaluated one by one, how many at a time. Then only evaluations take time."""
+        return None
+
+    @property
+    def is_serial(self) -> bool:
+        return self.n_workers is not None
 
     @property
     def n_early_evals(self) -> int:

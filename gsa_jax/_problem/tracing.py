@@ -21,7 +21,7 @@ from gsa_jax._problem.barriers import with_barriers
 from gsa_jax._problem.fingerprint import CUSTOM_RULES, fingerprint
 from gsa_jax._problem.guards import guarded
 from gsa_jax._problem.layout import Layout
-from gsa_jax._problem.packing import Packed, pack, static_field
+from gsa_jax._problem.packing import Packed, pack
 from gsa_jax._problem.rewriting import with_batched_callbacks
 from gsa_jax._problem.traits import Traits, has_loops, inspect, primitives_of, trace_gradient
 from gsa_jax._programs import RecentCache, jitted_with_barriers
@@ -57,7 +57,7 @@ class Program:
 @dataclasses.dataclass(frozen=True)
 class Function:
     operands: list[AnyArray]
-    program: Program = static_field()
+    program: Program = jax.tree.static()
 
     def outputs(self, *inputs: jax.Array) -> list[jax.Array]:
         return jax.core.eval_jaxpr(self.program.jaxpr, [], *self.operands, *inputs)

@@ -11,9 +11,9 @@ from gsa_jax._arrays import AnyArray, PyTree, is_traced, namespace, on_device
 from gsa_jax._core.chains import Points
 from gsa_jax._core.count import Count
 from gsa_jax._core.rules import Rules
-from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Run, Survey
 from gsa_jax._core.status import Status
+from gsa_jax._problem.description import Extras, Finished, Spent
 from gsa_jax._problem.narrowing import TINY
 from gsa_jax._problem.packing import pack
 from gsa_jax._problem.score import Score
@@ -23,9 +23,9 @@ from gsa_jax._problem.task import Task
 from gsa_jax._programs import jitted
 from gsa_jax._result import endings
 from gsa_jax._result.check import check_underflow
-from gsa_jax._result.description import Description, Extras, Finished, Spent
 from gsa_jax._result.parts import Candidates, ChainBests, Found, History
 from gsa_jax._result.result import Result
+from gsa_jax._run.job import Job
 from gsa_jax._settings import solver_settings
 
 # From a flat point and its value to what is wrong with them.
@@ -84,138 +84,137 @@ def _history(run: Run) -> History | None:
     return History(records.best.value, records.mean, records.spread, records.temperature, records.acceptance)
 
 
-class ResultBuilder(NamedTuple):
-    task: Task
-    description: Description
-    output_at: Callable[[AnyArray], PyTree] | None  # If the description needs it.
-    target: AnyArray | None  # As the user gave it.
-    is_valid: AnyArray  # False if a traced input breaks a rule that would otherwise have raised.
+@np.errstate(over="ignore", invalid="ignore")
+def _candidates(job: Job, run: Run) -> Candidates:
+    chains = _found(job.task, run.blocks.best, job.solver.n_counted)
+    minima = _found(job.task, run.blocks.minima)
+    return Candidates(chains, minima, *job.solver.problem.box.metric)
 
-    @np.errstate(over="ignore", invalid="ignore")
-    def _candidates(self, solver: Solver, run: Run) -> Candidates:
-        chains = _found(self.task, run.blocks.best, solver.n_counted)
-        minima = _found(self.task, run.blocks.minima)
-        return Candidates(chains, minima, *solver.problem.box.metric)
 
-    def _incidental(self, field: AnyArray) -> AnyArray:
-        """What the search met on its way has no derivative."""
-        return without_derivative(self.task.problem, field) if field.dtype.kind == "f" else field
+def _incidental(job: Job, field: AnyArray) -> AnyArray:
+    """What the search met on its way has no derivative."""
+    return without_derivative(job.task.problem, field) if field.dtype.kind == "f" else field
 
-    def _extras(self, x: AnyArray) -> Extras:
-        has_aux = self.task.objective.has_aux
 
-        @functools.cache
-        def output_and_aux() -> tuple[PyTree, PyTree]:
-            assert self.output_at is not None
-            return split_aux(self.output_at(x)) if has_aux else (self.output_at(x), None)
+def _extras(job: Job, x: AnyArray) -> Extras:
+    has_aux = job.task.objective.has_aux
 
-        def output() -> PyTree:
-            value, _ = output_and_aux()
-            return value
+    @functools.cache
+    def output_and_aux() -> tuple[PyTree, PyTree]:
+        assert job.output_at is not None
+        return split_aux(job.output_at(x)) if has_aux else (job.output_at(x), None)
 
-        extras = self.description.extras(self.task, x, output)
-        if not has_aux:
-            return extras
-        _, aux = output_and_aux()
-        return extras._replace(aux=pack(aux))
+    def output() -> PyTree:
+        value, _ = output_and_aux()
+        return value
 
-    def _best(self, candidates: Candidates, run: Run) -> Found:
-        leader = candidates.chains.fun.argmin() if self.task.has_exact_values else run.incumbent.chain
-        return _at_once(_pick, candidates.chains, leader)
+    extras = job.description.extras(job.task, x, output)
+    if not has_aux:
+        return extras
+    _, aux = output_and_aux()
+    return extras._replace(aux=pack(aux))
 
-    def _finish(self, solver: Solver, rules: Rules, run: Run, best: Found) -> Finished:
-        if run.status in (Status.CALLBACK, Status.INTERRUPTED):
-            return Finished(best.values, best.fun)
-        has_time = run.status not in (Status.TARGET, Status.MAX_TIME)
-        may_polish = has_time and solver.method.polish_search is not None
-        budget = run.evals.short_of(rules.max_evals)
-        return self.description.finish(self.task, best.values, best.fun, budget, may_polish=may_polish)
 
-    def _ending(self, solver: Solver, rules: Rules, run: Run, best: Found) -> _Ending:
-        if self.task.has_exact_values and self.target is not None:
-            rules = rules._replace(target=self.target)
-        score = Score(best.fun, None if solver.problem.limits is None else best.violation)
-        if is_traced(score):
-            score = jax.lax.stop_gradient(score)
-        return _at_once(_verdict, rules, run.status, score, self.is_valid)
+def _best(job: Job, candidates: Candidates, run: Run) -> Found:
+    leader = candidates.chains.fun.argmin() if job.task.has_exact_values else run.incumbent.chain
+    return _at_once(_pick, candidates.chains, leader)
 
-    def _checked(
-        self, ending: _Ending, check: Check, x: np.ndarray, fun: AnyArray, survey: Survey
-    ) -> _Ending:
-        """With what only a plain call can add: a fault in the answer, or advice if much was undefined."""
-        fault = check(x, float(fun)) if ending.is_success else None
-        if ending.is_success and not survey.has_size and abs(fun) < TINY:
-            check_underflow(self.task)
-        is_never_finite = ending.status == Status.NOT_FINITE
-        advice = self.task.never_finite_advice if is_never_finite else endings.undefined_share(survey)
-        notes = tuple(note for note in (fault, advice) if note)
-        if fault is None:
-            return ending._replace(notes=notes)
-        return _Ending(is_success=np.False_, status=np.int32(Status.NOT_REPRODUCED), notes=notes)
 
-    def _chains_and_history(
-        self, solver: Solver, run: Run, candidates: Candidates
-    ) -> tuple[Found, History | None]:
-        chains = jax.tree.map(lambda field: field[: solver.layout.n_chains], candidates.chains)
-        history = _history(run)
-        if is_traced(self.task.problem):
-            return jax.tree.map(self._incidental, (chains, history))
-        return chains, history
+def _finish(job: Job, run: Run, best: Found) -> Finished:
+    if run.status in (Status.CALLBACK, Status.INTERRUPTED):
+        return Finished(best.values, best.fun)
+    has_time = run.status not in (Status.TARGET, Status.MAX_TIME)
+    may_polish = has_time and job.solver.polish is not None
+    budget = run.evals.short_of(job.rules().max_evals)
+    return job.description.finish(job.task, best.values, best.fun, budget, may_polish=may_polish)
 
-    def build(self, solver: Solver, rules: Rules, run: Run, check: Check | None = None) -> Result:
-        """`run.blocks` holds the blocks' findings. A plain call has a `check` for a successful answer.
 
-        The steps that call the user's code stand outside `solver_settings`, to run under the user's own.
-        """
-        task = self.task
-        with solver_settings():
-            run = run if is_traced(run) else jax.device_get(run)
-            candidates = self._candidates(solver, run)
-            best = self._best(candidates, run)
+def _ending(job: Job, run: Run, best: Found) -> _Ending:
+    rules = job.rules()
+    is_valid = job.task.space.is_valid & job.method._is_valid
+    if job.task.has_exact_values and job.options.target is not None:
+        rules = rules._replace(target=job.options.target)
+    score = Score(best.fun, None if job.solver.problem.limits is None else best.violation)
+    if is_traced(score):
+        score = jax.lax.stop_gradient(score)
+    return _at_once(_verdict, rules, run.status, score, is_valid)
 
-        spent_finishing = Spent()
-        if check is not None:
-            finished = self._finish(solver, rules, run, best)
-            spent_finishing = finished.spent
-            if finished.x is not best.values:
-                best = best._replace(values=finished.x, fun=finished.fun)
-                candidates = _with_minimum(candidates, best)
 
-        with solver_settings():
-            ending = self._ending(solver, rules, run, best)
-            x, fun = task.with_derivatives(best.values, best.fun)
-            chains, history = self._chains_and_history(solver, run, candidates)
+def _checked(
+    job: Job, ending: _Ending, check: Check, x: np.ndarray, fun: AnyArray, survey: Survey
+) -> _Ending:
+    """With what only a plain call can add: a fault in the answer, or advice if much was undefined."""
+    fault = check(x, float(fun)) if ending.is_success else None
+    if ending.is_success and not survey.has_size and abs(fun) < TINY:
+        check_underflow(job.task)
+    is_never_finite = ending.status == Status.NOT_FINITE
+    advice = job.task.never_finite_advice if is_never_finite else endings.undefined_share(survey)
+    notes = tuple(note for note in (fault, advice) if note)
+    if fault is None:
+        return ending._replace(notes=notes)
+    return _Ending(is_success=np.False_, status=np.int32(Status.NOT_REPRODUCED), notes=notes)
 
-        extras = self._extras(x)
-        if check is not None:
-            ending = self._checked(ending, check, x, fun, run.survey)
 
-        with solver_settings():
-            layout = task.space.layout
-            spent_elsewhere = Spent(evals=self.description.n_evals(task))
-            nfev, njev = _at_once(
-                _counts, run.evals, run.grads, spent_elsewhere, spent_finishing, extras.spent
-            )
-            shown = {
-                "fun": fun,
-                "violation": best.violation,
-                "chains": ChainBests(pack(layout.unflatten(chains.values)), chains.fun, chains.violation),
-                "history": history,
-                "_x": pack(layout.unflatten(x)),
-                "_n_agreeing": run.turn.n_agreeing if solver.sizes.has_rounds else None,
-                "_is_confirmed": run.turn.has_converged,
-                "_aux": extras.aux,
-                "_fit": extras.fit,
-            }
-            return Result(
-                compiled=task.is_compiled,
-                _success=ending.is_success,
-                _status=ending.status,
-                _notes=ending.notes,
-                _nit=run.step,
-                _nfev=nfev,
-                _njev=njev,
-                _candidates=candidates._replace(chains=chains),
-                _layout=layout,
-                **on_device(shown),
-            )
+def _chains_and_history(job: Job, run: Run, candidates: Candidates) -> tuple[Found, History | None]:
+    chains = jax.tree.map(lambda field: field[: job.solver.n_chains], candidates.chains)
+    history = _history(run)
+    if is_traced(job.task.problem):
+        return jax.tree.map(functools.partial(_incidental, job), (chains, history))
+    return chains, history
+
+
+def build_result(job: Job, run: Run, check: Check | None = None) -> Result:
+    """`run.blocks` holds the blocks' findings. A plain call has a `check` for a successful answer.
+
+    The steps that call the user's code stand outside `solver_settings`, to run under the user's own.
+    """
+    task = job.task
+    with solver_settings():
+        run = run if is_traced(run) else jax.device_get(run)
+        candidates = _candidates(job, run)
+        best = _best(job, candidates, run)
+
+    spent_finishing = Spent()
+    if check is not None:
+        finished = _finish(job, run, best)
+        spent_finishing = finished.spent
+        if finished.x is not best.values:
+            best = best._replace(values=finished.x, fun=finished.fun)
+            candidates = _with_minimum(candidates, best)
+
+    with solver_settings():
+        ending = _ending(job, run, best)
+        x, fun = task.with_derivatives(best.values, best.fun)
+        chains, history = _chains_and_history(job, run, candidates)
+
+    extras = _extras(job, x)
+    if check is not None:
+        ending = _checked(job, ending, check, x, fun, run.survey)
+
+    with solver_settings():
+        layout = task.space.layout
+        spent_elsewhere = Spent(evals=job.description.n_evals(task))
+        nfev, njev = _at_once(_counts, run.evals, run.grads, spent_elsewhere, spent_finishing, extras.spent)
+        shown = {
+            "fun": fun,
+            "violation": best.violation,
+            "chains": ChainBests(pack(layout.unflatten(chains.values)), chains.fun, chains.violation),
+            "history": history,
+            "_x": pack(layout.unflatten(x)),
+            "_n_agreeing": run.turn.n_agreeing if job.solver.sizes.has_rounds else None,
+            "_is_confirmed": run.turn.has_converged,
+            "_aux": extras.aux,
+            "_fit": extras.fit,
+        }
+        return Result(
+            compiled=task.is_compiled,
+            _success=ending.is_success,
+            _status=ending.status,
+            _notes=ending.notes,
+            _nit=run.step,
+            _nfev=nfev,
+            _njev=njev,
+            _candidates=candidates._replace(chains=chains),
+            _layout=layout,
+            **on_device(shown),
+        )

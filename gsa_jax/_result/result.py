@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, check_count, check_scalar, is_array, is_traced
+from gsa_jax._core.chains import RADIUS
 from gsa_jax._core.count import Count
-from gsa_jax._core.distinct import RADIUS
 from gsa_jax._core.status import MESSAGES, Status
 from gsa_jax._problem.layout import Layout
-from gsa_jax._problem.packing import Packed, static_field
+from gsa_jax._problem.packing import Packed
 from gsa_jax._result import endings, files, table
 from gsa_jax._result.minima import distinct_minima
 from gsa_jax._result.parts import Candidates, ChainBests, Fit, History, Minimum, UnpolishedMinimum
@@ -76,9 +76,9 @@ class Result:
     _is_confirmed: AnyArray = None  # The evidence was in when the run ended. An old file may not say.
     _aux: Packed | None = None
     _fit: Fit | None = None
-    _names: tuple[str, ...] | None = static_field(default=None)  # Of the parameters of `curve_fit`.
-    _notes: tuple[str, ...] = static_field(default=())  # For the message.
-    compiled: bool | None = static_field(default=None)
+    _names: tuple[str, ...] | None = jax.tree.static(default=None)  # Of the parameters of `curve_fit`.
+    _notes: tuple[str, ...] = jax.tree.static(default=())  # For the message.
+    compiled: bool | None = jax.tree.static(default=None)
 
     @property
     def x(self) -> PyTree:

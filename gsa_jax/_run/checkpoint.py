@@ -7,17 +7,17 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree
-from gsa_jax._core import loop
 from gsa_jax._core.chains import Points
-from gsa_jax._core.method import ChainLayout
+from gsa_jax._core.options import Options
 from gsa_jax._core.rules import Rules
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Incumbent, Run
+from gsa_jax._core.turns import next_turn
 from gsa_jax._problem.score import Score
 from gsa_jax._problem.task import Task
 from gsa_jax._run import storage, upgrade
-from gsa_jax._run.engine import Engine
-from gsa_jax._run.identity import SHOWN, ConstraintSamples
+from gsa_jax._run.identity import SHOWN, ConstraintSamples, identity, version_1_identity
+from gsa_jax._run.names import stored_arrays
 from gsa_jax._settings import warn
 
 _SHORTEST_INTERVAL = 1.0  # Seconds between writes.
@@ -37,20 +37,19 @@ class OtherCallError(ValueError):
 class Resumed(NamedTuple):
     run: Run
     probes: Points  # Saved points with their scores, to be evaluated again. The last is the best.
+    arrays: storage.Arrays  # All that the file holds, with what the engine remembered.
 
 
 class Checkpoint:
     def __init__(self, path: object) -> None:
         self.path = storage.writable_path("checkpoint", path)
-        self.layout: ChainLayout | None = None  # The saved run's, which outranks today's defaults.
+        self.layout: tuple[int, int] | None = None  # The saved run's chains, and the width of its blocks.
         self.version: int | None = None
         self.is_in_float32 = False
 
-        # The caller fills in these three, which describe the present call.
-        self.identity: dict[str, Any] = {}
-        self.old_identity: dict[str, Any] = {}  # Entries as version 1 would have written them.
-        self.samples: ConstraintSamples | None = None
-
+        self._identity: dict[str, Any] = {}  # Of the present call.
+        self._old_identity: dict[str, Any] = {}  # Entries as version 1 would have written them.
+        self._samples: ConstraintSamples | None = None
         self._step = 0  # The saved run's.
         self._due_at = 0.0
         self._has_warned = False
@@ -63,34 +62,40 @@ class Checkpoint:
             self._step = header["step"]
             self.is_in_float32 = "float64" not in header["identity"]["dtype"]
             n_chains = header["identity"]["n_chains"]
-            self.layout = ChainLayout(n_chains, width=arrays["blocks/best_step"].shape[1])
+            self.layout = n_chains, arrays["blocks/best_step"].shape[1]
         except KeyError as error:
             raise ValueError(f"{self.path} is damaged: it lacks {error}.") from None
         self.version = header["version"]
         return header, arrays
 
+    def identify(self, solver: Solver, task: Task, options: Options) -> None:
+        """Say which call this is."""
+        self._identity = identity(solver, task, options)
+        self._samples = ConstraintSamples(task)
+        if self.version == 1:
+            self._old_identity = version_1_identity(task, options)
+
     @property
     def is_due(self) -> bool:
         return time.monotonic() >= self._due_at
 
-    def save(self, engine: Engine, run: Run) -> None:
-        began = time.monotonic()
-        run = run._replace(blocks=engine.gather(run.blocks))
+    def save(self, run: Run, remembered: storage.Arrays, *, began: float, may_write: bool) -> None:
+        """`began` is when the caller set about gathering the run's blocks."""
         if self._probes is None:
             # Early points lie far apart, so their values tell one objective from another.
             self._probes = jax.tree.map(lambda field: field[0, ..., :_N_PROBES], run.blocks.chains.best)
-        arrays = self._named_arrays(run) | engine.remembered(run)
-        if engine.is_first_host:
-            self._write_or_warn({"identity": self.identity, "step": int(run.step)}, arrays)
+        arrays = self._named_arrays(run) | remembered
+        if may_write:
+            self._write_or_warn({"identity": self._identity, "step": int(run.step)}, arrays)
         ended = time.monotonic()
         self._due_at = ended + max(_SHORTEST_INTERVAL, _INTERVAL_PER_WRITE * (ended - began))
 
     def _named_arrays(self, run: Run) -> storage.Arrays:
-        arrays = storage.named_leaves("probes", self._probes)
-        if self.samples is not None:
-            arrays |= self.samples.arrays
+        arrays = stored_arrays("probes", self._probes)
+        if self._samples is not None:
+            arrays |= self._samples.arrays
         for name in _STORED:
-            arrays |= storage.named_leaves(name, getattr(run, name))
+            arrays |= stored_arrays(name, getattr(run, name))
         return arrays
 
     def _write_or_warn(self, header: storage.Header, arrays: storage.Arrays) -> None:
@@ -110,10 +115,10 @@ class Checkpoint:
         )
 
     def _check_identity(self, saved: dict[str, Any]) -> None:
-        expected = dict(self.identity)
+        expected = dict(self._identity)
         if self.version == 1:
             del expected["args"]
-            expected |= self.old_identity
+            expected |= self._old_identity
         for name, value in expected.items():
             if saved.get(name) != value:
                 details = f" ({saved.get(name)}, not {value})" if name in SHOWN else ""
@@ -122,65 +127,55 @@ class Checkpoint:
     def _restore(self, arrays: storage.Arrays, prefix: str, fresh: PyTree) -> PyTree:
         """What an older version did not hold, or held in another shape, is taken from `fresh`."""
         leaves = []
-        for name, leaf in storage.named_leaves(prefix, fresh).items():
+        for name, leaf in stored_arrays(prefix, fresh).items():
             is_memory = name.startswith("blocks/memory")
             if name in arrays and not (is_memory and arrays[name].shape != leaf.shape):
                 leaves.append(arrays[name])
             elif self.version != storage.VERSIONS["checkpoint"]:
                 leaves.append(leaf)
-            elif is_memory and self.identity["polish"] == "optax":
+            elif is_memory and self._identity["polish"] == "optax":
                 raise self.refusal("was written with another optax optimizer")
             else:
                 raise ValueError(f"{self.path} is damaged: it lacks {name}.")
         return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
     def _fresh_blocks(self, solver: Solver, starts: AnyArray | None, arrays: storage.Arrays) -> Block:
-        """A search that an older version lacked begins at the saved chains."""
+        """A kernel that an older version lacked begins at the saved chains."""
         blocks = solver.first_blocks(starts, np.arange(solver.n_blocks, dtype=np.int32))
         position = self._restore(arrays, "blocks/chains", blocks.chains).current.position
-        known = None if starts is None else starts[:, :1]
-        with np.errstate(all="ignore"):
-            memory = solver.method.first_memory(solver.problem, position, known)
+        memory = solver.first_memory(position, starts)
         return blocks._replace(memory=memory, minima=upgrade.with_old_minima(blocks.minima, arrays))
 
     def _restore_run(
-        self, engine: Engine, rules: Rules, starts: AnyArray | None, arrays: storage.Arrays, step: int
+        self, solver: Solver, rules: Rules, starts: AnyArray | None, arrays: storage.Arrays
     ) -> Run:
-        solver = engine.solver
         blocks = self._fresh_blocks(solver, starts, arrays)
-        fresh = solver.first_run(blocks, history_length=0 if engine.has_history else None)
+        fresh = solver.first_run(blocks, history_length=0 if self._identity["history"] else None)
         stored = {name: self._restore(arrays, name, getattr(fresh, name)) for name in _STORED}
         run = fresh._replace(**stored)
         report = solver.report(run.blocks)
-        run = run._replace(step=np.int32(step), incumbent=Incumbent.of(report))
+        run = run._replace(step=np.int32(self._step), incumbent=Incumbent.of(report))
         if "turn/search" not in arrays:  # Older versions had no turns.
-            run = run._replace(turn=loop.reviewed(solver, rules, run, report))
+            run = run._replace(turn=next_turn(solver, rules, run, report))
         return run
 
-    def resume(self, engine: Engine, rules: Rules, starts: AnyArray | None) -> Resumed | None:
+    def resume(self, solver: Solver, rules: Rules, starts: AnyArray | None) -> Resumed | None:
         """The saved run, if there is a file."""
-        some_see_it, some_miss_it = engine.agree(self._saved is not None, self._saved is None)
-        if some_see_it and some_miss_it:
-            raise ValueError(
-                f"checkpoint: only some hosts can see {self.path}. Put it on a shared file system."
-            )
         if self._saved is None:
             return None
         header, arrays = self._saved
         self._saved = None
         self._check_identity(header["identity"])
-        if self.samples is not None and (changed := self.samples.first_changed(arrays)):
+        if self._samples is not None and (changed := self._samples.first_changed(arrays)):
             raise self.refusal(f"was written when {changed} gave other values")
 
-        run = self._restore_run(engine, rules, starts, arrays, self._step)
-        engine.recall(arrays)
+        run = self._restore_run(solver, rules, starts, arrays)
         blocks = run.blocks
-        number, lane = divmod(int(run.incumbent.chain), engine.solver.width)
+        number, lane = divmod(int(run.incumbent.chain), solver.width)
         best = jax.tree.map(lambda field: field[number, ..., lane, None], blocks.chains.best)
         self._probes = self._restore(arrays, "probes", best)
         probes = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self._probes, best)
-        placed = engine.scatter(lambda numbers: jax.tree.map(lambda field: field[numbers], blocks))
-        return Resumed(run._replace(blocks=placed), probes)
+        return Resumed(run, probes, arrays)
 
 
 def disagreement(saved: Score, fresh: Score, task: Task) -> str | None:

@@ -7,23 +7,20 @@ with driver:
 
 import math
 import time
-from collections.abc import Callable
 from types import TracebackType
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._arrays import PyTree
 from gsa_jax._core import loop
-from gsa_jax._core.limits import Limits
 from gsa_jax._core.records import Record, merge_records
-from gsa_jax._core.rules import Rules
 from gsa_jax._core.state import Findings, Outcome, Run, Stage
 from gsa_jax._core.status import Status
-from gsa_jax._problem.layout import Layout
-from gsa_jax._run.checkpoint import Checkpoint
-from gsa_jax._run.engine import Engine, Prepared
+from gsa_jax._run.checkpoint import Resumed, disagreement
+from gsa_jax._run.engine import Engine, Prepared, ScanEngine
+from gsa_jax._run.job import Job
 from gsa_jax._run.watch import Bar, Snapshot
 
 STAGE_SECONDS = 0.2  # The longest that a stage should take, by default.
@@ -32,12 +29,6 @@ _MOST_PIECES = 1024  # Pieces of history that are kept apart before they are joi
 # Floors on times that are divided by.
 _LEAST_SECONDS = 1e-9
 _LEAST_EVALUATION_SECONDS = 1e-15
-
-
-class Watchers(NamedTuple):
-    callback: Callable[[Snapshot], object] | None
-    progress: bool | None
-    checkpoint: Checkpoint | None
 
 
 class State(NamedTuple):
@@ -54,25 +45,34 @@ class State(NamedTuple):
         return self._replace(run=self.run._replace(status=np.int32(status)))
 
 
-def first_state(engine: Engine, starts: AnyArray | None) -> State:
+def first_state(engine: Engine) -> State:
     solver = engine.solver
-    blocks = engine.scatter(lambda numbers: solver.first_blocks(starts, numbers))
+    blocks = engine.scatter(lambda numbers: solver.first_blocks(engine.job.starts, numbers))
     return State(solver.first_run(blocks, history_length=0 if engine.has_history else None))
 
 
+def resume(engine: Engine) -> Resumed | None:
+    """The run in the job's checkpoint, if it has one, with its blocks as the engine holds them."""
+    job = engine.job
+    if job.checkpoint is None:
+        return None
+    is_seen = job.checkpoint.version is not None
+    if all(engine.agree(is_seen, not is_seen)):
+        path = job.checkpoint.path
+        raise ValueError(f"checkpoint: only some hosts can see {path}. Put it on a shared file system.")
+    resumed = job.checkpoint.resume(engine.solver, job.rules(), job.starts)
+    if resumed is None:
+        return None
+    engine.recall(resumed.arrays)
+    blocks = resumed.run.blocks
+    placed = engine.scatter(lambda numbers: jax.tree.map(lambda field: field[numbers], blocks))
+    return resumed._replace(run=resumed.run._replace(blocks=placed))
+
+
 class Driver:
-    def __init__(
-        self,
-        engine: Engine,
-        state: State,
-        *,
-        rules: Rules,
-        limits: Limits,
-        layout: Layout,
-        watchers: Watchers,
-        while_compiling: Callable[[], None],
-    ) -> None:
-        self.state = state
+    def __init__(self, engine: Engine, state: State | None) -> None:
+        job = engine.job
+        self.state = state or first_state(engine)
         self.stage_seconds = STAGE_SECONDS  # The longest that a stage should take.
         self.began = time.monotonic()  # Moved on by the time spent compiling.
         self.deadline = math.inf  # The `time.monotonic()` at which to cut a stage short, if the engine can.
@@ -80,18 +80,14 @@ class Driver:
 
         self._engine = engine
         self._solver = engine.solver
-        self._rules = rules
-        self._limits = limits
-        self._layout = layout
-        self._watchers = watchers
-        self._while_compiling = while_compiling
-        self._max_time = limits.max_time or math.inf
-        self._bar = Bar(watchers.progress if engine.is_first_host else False)
-        self._first_evals = state.run.evals.exact()
-
+        self._job = job
+        self._rules = job.rules()
+        self._max_time = job.options.max_time or math.inf
+        self._bar = Bar(job.options.progress if engine.is_first_host else False)
+        self._first_evals = self.run.evals.exact()
         self._seconds = 0.0  # Since the start, as last agreed among the hosts.
         self._stage_began = self.began
-        self._prepared: Prepared | None = None  # The search of the present stage.
+        self._prepared: Prepared | None = None  # The kernel of the present stage.
         self._evaluation_seconds = 0.0  # The latest annealing stage's time, over one block's evaluations.
         self._last_temperature = math.nan
         self._last_acceptance = math.nan
@@ -128,7 +124,7 @@ class Driver:
         return run._replace(blocks=self._engine.gather(run.blocks, Findings.of))
 
     def next_stage(self) -> Stage:
-        """The loop's next stage, with its search compiled and its steps cut to the time that is left."""
+        """The loop's next stage, with its kernel compiled and its steps cut to the time that is left."""
         stage = loop.next_stage(self._solver, self._rules, self.run)
         if not stage.is_last_polish and (self._seconds >= self._max_time or self._engine.is_cut):
             self.state = self.state.with_status(Status.MAX_TIME)
@@ -143,25 +139,25 @@ class Driver:
         return stage
 
     def _prepare(self, stage: Stage) -> Prepared:
-        """Searches that are sure to be needed compile side by side at the start, and others on demand."""
+        """Kernels that are sure to be needed compile side by side at the start, and others on demand."""
         began = time.monotonic()
-        prepared = self._engine.prepare(int(stage.search), self.run.blocks, stage)
+        prepared = self._engine.prepare(int(stage.kernel), self.run.blocks, stage)
         is_first_stage = self._prepared is None
         if is_first_stage:
-            others = [self._engine.prepare(index, self.run.blocks, stage) for index in self._sure_searches()]
+            others = [self._engine.prepare(index, self.run.blocks, stage) for index in self._sure_kernels()]
             if not prepared.is_ready:
-                self._while_compiling()
+                self._job.while_compiling()
             for other in others:
                 other.wait()
         prepared.wait()
         self.began += time.monotonic() - began
         return prepared
 
-    def _sure_searches(self) -> list[int]:
-        method = self._solver.method
-        if not self._limits.may_end_early:
-            return list(range(len(method.searches)))
-        return [] if method.polish_search is None else [method.polish_search]
+    def _sure_kernels(self) -> list[int]:
+        solver = self._solver
+        if not self._job.options.may_end_early:
+            return list(range(len(solver.kernels)))
+        return [] if solver.polish_index is None else [solver.polish_index]
 
     def _timed(self, stage: Stage, prepared: Prepared) -> Stage:
         """The stage, cut to the time that it may take. Also sets the deadline."""
@@ -180,17 +176,17 @@ class Driver:
         if stage.is_last_polish:
             return self._polish_within(stage, seconds_left)
         # A run that may be resumed must not depend on the clock.
-        if self._watchers.checkpoint or prepared.step_seconds == math.inf:
+        if self._job.checkpoint or prepared.step_seconds == math.inf:
             return stage
         horizon = int(stage.first_step) + int(seconds_left / prepared.step_seconds)
         return stage._replace(horizon=np.int32(min(horizon, int(stage.horizon))))
 
     def _polish_within(self, stage: Stage, seconds: float) -> Stage:
-        search = self._solver.method.searches[stage.search]
-        slowdown = search.polish_slowdown(self._solver)
+        kernel = self._solver.kernels[stage.kernel]
+        slowdown = kernel.polish_slowdown(self._solver)
         evaluation_seconds = max(self._evaluation_seconds * slowdown, _LEAST_EVALUATION_SECONDS)
         budget = min(int(seconds / evaluation_seconds), int(stage.budget))
-        is_affordable = budget * self._solver.n_blocks >= search.step_cost(self._solver)
+        is_affordable = budget * self._solver.n_blocks >= kernel.least_cost(self._solver)
         n_steps = stage.n_steps if is_affordable else np.int32(0)
         return stage._replace(budget=np.int32(budget), n_steps=n_steps)
 
@@ -233,7 +229,7 @@ class Driver:
         self, stage: Stage, outcome: Outcome, stage_seconds: float, has_stepped: bool
     ) -> None:
         engine = self._engine
-        checkpoint = self._watchers.checkpoint
+        checkpoint = self._job.checkpoint
         # All that may differ between hosts is settled in one exchange.
         is_interrupted, is_stopped, is_save_due, self._seconds, stage_seconds = engine.agree(
             engine.is_interrupted or self.halted == Status.INTERRUPTED,
@@ -258,7 +254,7 @@ class Driver:
         number, lane = divmod(int(self.run.incumbent.chain), self._solver.width)
         positions = self._engine.gather(self.run.blocks, lambda block: block.chains.best.position)
         column = self._solver.problem.box.decode(positions[number, :, lane, None])
-        return self._layout.unflatten(column[:, 0])
+        return self._job.task.space.layout.unflatten(column[:, 0])
 
     def _snapshot(self, *, with_point: bool) -> Snapshot:
         run = self.run
@@ -280,7 +276,7 @@ class Driver:
         snapshot = self._snapshot(with_point=False)
         fraction = max(
             snapshot.step / self._rules.n_steps,
-            snapshot.nfev / (self._limits.max_evals or math.inf),
+            snapshot.nfev / self._job.options.budget,
             snapshot.seconds / self._max_time,
             1.0 if is_last else 0.0,
         )
@@ -288,7 +284,7 @@ class Driver:
         self._bar.show(snapshot, fraction, rate)
 
     def _callback_stops(self) -> bool:
-        callback = self._watchers.callback
+        callback = self._job.options.callback
         is_due = self._rules.is_pause(self.run.step) or self.run.step == self._rules.n_steps
         if callback is None or self._engine.is_cut or not is_due:
             return False
@@ -298,5 +294,26 @@ class Driver:
             return True
 
     def _save(self) -> None:
-        if self._watchers.checkpoint and self._resumable:
-            self._watchers.checkpoint.save(self._engine, self._resumable.joined().run)
+        if self._job.checkpoint and self._resumable:
+            began = time.monotonic()
+            engine = self._engine
+            run = self._resumable.joined().run
+            run = run._replace(blocks=engine.gather(run.blocks))
+            self._job.checkpoint.save(
+                run, engine.remembered(run), began=began, may_write=engine.is_first_host
+            )
+
+
+def run_plain(job: Job) -> Run:
+    """Jitted scans, driven from Python."""
+    engine = ScanEngine(job)
+    resumed = resume(engine)
+    if resumed is not None and job.checkpoint is not None:
+        fresh = engine.evaluate(resumed.probes.position)
+        if cause := disagreement(resumed.probes.score, fresh, job.task):
+            raise job.checkpoint.refusal(cause)
+    state = None if resumed is None else State(resumed.run)
+    with Driver(engine, state) as driver:
+        while not (stage := driver.next_stage()).is_stop:
+            driver.record(stage, engine.advance(stage, driver.run.blocks))
+    return driver.finished()

@@ -2,6 +2,7 @@
 
 import abc
 import concurrent.futures
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable
 from typing import Protocol
@@ -10,12 +11,14 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree
-from gsa_jax._core.solver import Solver
+from gsa_jax._core.rules import count_steps
 from gsa_jax._core.state import Block, Outcome, Run, Stage
 from gsa_jax._problem.score import Score
 from gsa_jax._programs import jitted, program_for
 from gsa_jax._run.compiler import Program
-from gsa_jax._run.plan import Plan
+from gsa_jax._run.job import Job
+from gsa_jax._run.plan import plan_from_host
+from gsa_jax._run.sizing import check_history_fits
 from gsa_jax._run.storage import Arrays
 from gsa_jax._run.threads import Item, Output, Threads, wait_for
 
@@ -23,7 +26,7 @@ _GRACE_SECONDS = 0.7  # After Ctrl-C, for a call under way to end.
 
 
 class Prepared(Protocol):
-    """One search, compiled or being compiled."""
+    """One kernel, compiled or being compiled."""
 
     step_seconds: float
 
@@ -36,16 +39,19 @@ class Prepared(Protocol):
 class Engine(abc.ABC):
     """What the driver needs of whatever takes its stages. It may hold the blocks in any form."""
 
-    def __init__(self, plan: Plan, solver: Solver, has_history: bool) -> None:
-        self.plan = plan
-        self.solver = solver
-        self.has_history = has_history
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.solver = dataclasses.replace(job.solver, seed=np.asarray(job.solver.seed))
+        self.plan = plan_from_host(self.solver, job.hardware)
+        self.has_history = job.options.history
+        if self.has_history and job.options.has_fixed_length:
+            check_history_fits(self.solver, count_steps(self.solver, job.options))
         self.is_interrupted = False
         self.is_cut = False  # Evaluations were left out, so the blocks hold the best point but no true state.
 
     @abc.abstractmethod
-    def prepare(self, search: int, blocks: PyTree, stage: Stage) -> Prepared:
-        """Begin to compile a search for blocks and stages of these types, unless that has been done."""
+    def prepare(self, kernel: int, blocks: PyTree, stage: Stage) -> Prepared:
+        """Begin to compile a kernel for blocks and stages of these types, unless that has been done."""
 
     @abc.abstractmethod
     def gather(self, blocks: PyTree, pick: Callable[[Block], PyTree] = lambda block: block) -> PyTree:
@@ -82,11 +88,11 @@ class Engine(abc.ABC):
 class ScanEngine(Engine):
     """Takes a stage as compiled scans. It holds the blocks as a list, with an entry for each call."""
 
-    def __init__(self, plan: Plan, solver: Solver, has_history: bool) -> None:
-        super().__init__(plan, solver, has_history)
-        self._placed_solver = self._place(solver, split=False)
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self._placed_solver = self._place(self.solver, split=False)
         self._programs: dict[int, Program] = {}
-        self._threads = Threads(min(plan.n_calls, plan.hardware.n_threads))
+        self._threads = Threads(min(self.plan.n_calls, self.plan.hardware.n_threads))
 
     def _place(self, tree: PyTree, *, split: bool) -> PyTree:
         sharding = self.plan.sharding(split=split)
@@ -97,27 +103,27 @@ class ScanEngine(Engine):
             jax.device_get(tree),
         )
 
-    def prepare(self, search: int, blocks: list[Block], stage: Stage) -> Program:
+    def prepare(self, kernel: int, blocks: list[Block], stage: Stage) -> Program:
         plan = self.plan
         arguments = (self._placed_solver, blocks[0], stage)
-        chosen = self.solver.method.searches[search]
+        chosen = self.solver.kernels[kernel]
         has_history = self.has_history and chosen.has_records
 
         def build() -> Program:
             advance = functools.partial(
                 plan.advance,
-                search=search,
+                kernel=kernel,
                 length=plan.scan_length,
                 is_whole=False,
                 has_history=has_history,
             )
             whole = plan.sharding(split=False)
             function = jax.jit(advance, out_shardings=(plan.sharding(split=True), whole, whole))
-            return Program(function, arguments, plan, self.solver.problem, chosen.width)
+            return Program(function, arguments, plan, self.solver.problem, chosen.program_width)
 
-        if search not in self._programs:
-            self._programs[search] = program_for((plan, search, has_history), arguments, build)
-        return self._programs[search]
+        if kernel not in self._programs:
+            self._programs[kernel] = program_for((plan, kernel, has_history), arguments, build)
+        return self._programs[kernel]
 
     def _share_out(self, task: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
         calls = self._threads.start(task, items)
@@ -135,7 +141,7 @@ class ScanEngine(Engine):
         return jax.tree.map(lambda *fields: np.concatenate(fields)[: self.solver.n_blocks], *parts)
 
     def advance(self, stage: Stage, blocks: list[Block]) -> Outcome:
-        program = self._programs[int(stage.search)]
+        program = self._programs[int(stage.kernel)]
 
         def call(part: Block) -> tuple[Block, PyTree]:
             part, *outputs = program(self._placed_solver, part, stage)

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import PyTree, from_pandas, is_array
-from gsa_jax._core.limits import Limits
+from gsa_jax._core.options import LIMITS, Options
 from gsa_jax._core.solver import Solver
 from gsa_jax._problem.constraints import ConstraintLimits
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.task import Task
+from gsa_jax._problem.tracing import Function
+from gsa_jax._run.upgrade import old_seed
 
 # The entries of an identity whose values an error may show. The rest are digests.
-SHOWN = {"dtype", "method", "n_chains", "polish", "history", "loss", *Limits._fields}
+SHOWN = {"dtype", "method", "n_chains", "polish", "history", "loss", *LIMITS}
 
 _DIGEST_LENGTH = 16  # Hexadecimal digits.
 _TOLERANCE_POWER = 0.75  # A constraint is unchanged if this share of its outputs' digits is.
@@ -88,22 +90,35 @@ def _constraints_digest(limits: ConstraintLimits | None) -> str:
     return digest(None if limits is None else (limits.lower, limits.upper, limits.below, limits.above))
 
 
-def identity(
-    solver: Solver, task: Task, limits: Limits, *, settings: object, polish: object, has_history: bool
-) -> dict[str, Any]:
+def _limits(options: Options) -> dict[str, Any]:
+    """`max_time` is left out: it holds for each call."""
+    limits = {name: getattr(options, name) for name in LIMITS if name != "max_time"}
+    return limits | {"target": None if options.target is None else float(options.target)}
+
+
+def identity(solver: Solver, task: Task, options: Options) -> dict[str, Any]:
     """JSON values, by the name that an error gives each."""
     problem = solver.problem
     return {
         "dtype": f"{problem.box.dtype}, {problem.value_dtype}",
         "bounds": _bounds_digest(problem),
-        "method": _method_fields(settings),
-        **limits.identity,
-        "polish": bool(polish) if isinstance(polish, bool | np.bool) else "optax",
-        "history": has_history,
+        "method": _method_fields(options.method),
+        **_limits(options),
+        "polish": bool(options.polish) if isinstance(options.polish, bool | np.bool) else "optax",
+        "history": options.history,
         "loss": problem.loss.identity,
-        "n_chains": solver.layout.n_chains,
+        "n_chains": solver.n_chains,
         "x0 or starts": digest(task.space.starts),
         "key": digest(solver.seed),
         "constraints": _constraints_digest(task.stated_limits),
         "args": digest(task.data),
     }
+
+
+def version_1_identity(task: Task, options: Options) -> dict[str, str]:
+    """Version 1 of the checkpoint knew only the arrays of JAX functions, and drew its seed otherwise."""
+    objective = task.objective.fun if task.is_compiled else []
+    pairs = zip(task.functions, task.data, strict=False)
+    traced_data = [data for function, data in pairs if isinstance(function, Function)]
+    arrays = [leaf for leaf in jax.tree.leaves((objective, traced_data)) if is_array(leaf)]
+    return {"args (objective values)": digest(arrays), "key": digest(old_seed(options.key))}

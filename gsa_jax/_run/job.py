@@ -1,101 +1,84 @@
-"""A run that has been set up, and the plain way to carry it out."""
+"""The one description of a run: its task, its options, its hardware, and the solver that these lead to."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
-import numpy as np
-
-from gsa_jax._arrays import AnyArray
-from gsa_jax._core.limits import Limits
-from gsa_jax._core.rules import Rules, build_rules, count_steps
+from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._core.ensemble import Ensemble, Sizes
+from gsa_jax._core.options import Method, Options
+from gsa_jax._core.rules import Rules, build_rules
 from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Run
 from gsa_jax._hardware import Hardware
+from gsa_jax._problem.description import Description
 from gsa_jax._problem.task import Task
-from gsa_jax._run import traced
-from gsa_jax._run.checkpoint import Resumed, disagreement
-from gsa_jax._run.driver import Driver, State, Watchers, first_state
-from gsa_jax._run.engine import Engine, ScanEngine
-from gsa_jax._run.plan import Plan, plan_from_host, plan_in_trace
-from gsa_jax._run.sizing import check_history_fits
+from gsa_jax._run import sizing
+from gsa_jax._run.checkpoint import Checkpoint
+from gsa_jax._tsallis.stream import seed_from_key
 
 
-class Job(NamedTuple):
-    solver: Solver
+@dataclasses.dataclass(frozen=True)
+class Job:
     task: Task
-    limits: Limits  # Its `max_evals` leaves out the evaluations kept back to describe the answer.
+    options: Options  # Its `max_evals` leaves out the evaluations kept back to describe the answer.
+    method: Method  # The user's, or the default for the task.
+    compose: Callable[["Job"], Solver]
     hardware: Hardware
-    are_devices_given: bool
-    has_history: bool
-    watchers: Watchers
-    while_compiling: Callable[[], None]  # Work for the time in which the first search compiles.
+    checkpoint: Checkpoint | None
+    description: Description
+    output_at: Callable[[AnyArray], PyTree] | None  # If the description needs it.
+    while_compiling: Callable[[], None]  # Work for the time in which the first kernel compiles.
+    is_traced: bool
+    enable_x64: bool  # As it was for the set-up.
+
+    @functools.cached_property
+    def solver(self) -> Solver:
+        return self.compose(self)
 
     @property
     def starts(self) -> AnyArray | None:
         return self.task.space.starts
 
     def rules(self) -> Rules:
-        return build_rules(self.solver, self.limits, has_callback=self.watchers.callback is not None)
+        polish = self.solver.polish
+        reserve = 0 if polish is None else polish.polish_reserve(self.solver, self.options.budget)
+        return build_rules(self.solver, self.options, polish_reserve=reserve)
 
-    def plan_in_trace(self) -> Plan:
-        return plan_in_trace(self.solver, self.hardware, are_devices_given=self.are_devices_given)
+    def _chosen_chains(self) -> int | None:
+        """The number that the user chose, by `n_chains` or by `starts`."""
+        n_chains = self.options.n_chains
+        if self.options.starts is None or self.starts is None:
+            return n_chains
+        n_starts = self.starts.shape[1]
+        if n_chains not in (None, n_starts):
+            raise ValueError(f"n_chains is {n_chains}, but starts holds {n_starts} points.")
+        return n_starts
 
-    def engine_arguments(self) -> tuple[Plan, Solver, bool]:
-        solver = dataclasses.replace(self.solver, seed=np.asarray(self.solver.seed))
-        if self.has_history and self.limits.fix_the_length:
-            check_history_fits(solver, count_steps(solver, self.limits))
-        return plan_from_host(solver, self.hardware), solver, self.has_history
-
-    def resume(self, engine: Engine) -> Resumed | None:
-        checkpoint = self.watchers.checkpoint
-        return None if checkpoint is None else checkpoint.resume(engine, self.rules(), self.starts)
-
-    def driver(self, engine: Engine, state: State | None) -> Driver:
-        return Driver(
-            engine,
-            state or first_state(engine, self.starts),
-            rules=self.rules(),
-            limits=self.limits,
-            layout=self.task.space.layout,
-            watchers=self.watchers,
-            while_compiling=self.while_compiling,
+    def _layout(self, sizes: Sizes) -> tuple[int, int]:
+        """The number of chains, and the width of a block. A checkpoint's outrank today's defaults."""
+        problem = self.task.problem
+        chosen = self._chosen_chains()
+        saved = None if self.checkpoint is None else self.checkpoint.layout
+        if saved is not None and chosen in (None, saved[0]):
+            return saved
+        default = sizing.default_chains(sizes, problem, self.hardware)
+        n_chains = sizing.count_chains(
+            sizes, chosen=chosen, default=default, max_evals=self.options.max_evals
         )
+        sizing.check_chains_fit(n_chains, problem, self.hardware, numbers_beside=sizes.memory_per_chain)
+        return n_chains, sizing.block_width(sizes, n_chains)
 
-
-def run_plain(job: Job) -> Run:
-    """Jitted scans, driven from Python."""
-    engine = ScanEngine(*job.engine_arguments())
-    resumed = job.resume(engine)
-    if resumed is not None and job.watchers.checkpoint is not None:
-        fresh = engine.evaluate(resumed.probes.position)
-        if cause := disagreement(resumed.probes.score, fresh, job.task):
-            raise job.watchers.checkpoint.refusal(cause)
-
-    state = None if resumed is None else State(resumed.run)
-    with job.driver(engine, state) as driver:
-        while not (stage := driver.next_stage()).is_stop:
-            driver.record(stage, engine.advance(stage, driver.run.blocks))
-    return driver.finished()
-
-
-def run_traced(job: Job) -> Run:
-    """As part of the user's program."""
-    solver = job.solver
-    limits = job.limits
-    host_options = job.watchers._asdict() | {"max_time": limits.max_time}
-    for name, value in host_options.items():
-        if value is not None and value is not False:
-            raise ValueError(f"{name} needs the host, so it cannot be used inside jit, vmap, scan or grad.")
-    n_steps = count_steps(solver, limits)
-    check_history_fits(solver, n_steps if job.has_history else 0)
-    may_converge = solver.sizes.has_rounds and limits.are_absent
-    is_one_scan = limits.fix_the_length and solver.method.polish_search is None and not may_converge
-    return traced.whole_run(
-        solver,
-        job.starts,
-        job.rules(),
-        plan=job.plan_in_trace(),
-        fixed_steps=n_steps if is_one_scan else None,
-        history_length=n_steps if job.has_history else None,
-    )
+    def ensemble(self, sizes: Sizes) -> Ensemble:
+        """The chains for a method of these sizes."""
+        task = self.task
+        if task.n_workers is not None:
+            fewest = max(sizes.fewest_chains, task.n_workers)
+            sizes = sizes._replace(fewest_chains=fewest, chains_multiple=task.n_workers)
+        n_chains, width = self._layout(sizes)
+        seed = seed_from_key(self.options.key)
+        ensemble = Ensemble(task.problem, seed, sizes, n_chains, width, task.is_serial, task.is_on_host)
+        if ensemble.n_counted > self.options.budget:
+            given = self.options.budget + self.description.reserve(task)
+            count = ensemble.n_counted
+            raise ValueError(f"max_evals is {given}, too few to evaluate the starts of {count} chains.")
+        return ensemble

@@ -9,8 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gsa_jax._arrays import ceil_div
-from gsa_jax._core.rules import longest_gap
-from gsa_jax._core.search import Account
+from gsa_jax._core.kernel import Account, advance
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Report, Stage
 from gsa_jax._hardware import Hardware
@@ -66,17 +65,23 @@ class Plan:
         blocks: Block,
         stage: Stage,
         *,
-        search: int,
+        kernel: int,
         length: int,
         is_whole: bool,
         has_history: bool,
     ) -> Advanced:
-        """One stage of one search, on the blocks of one call."""
+        """One stage of one kernel, on the blocks of one call."""
 
         def on_device(solver: Solver, blocks: Block, stage: Stage) -> Advanced:
             def advance_block(block: Block) -> Advanced:
-                block, accounts = solver.method.searches[search].advance(
-                    solver, block, stage, length=length, is_whole=is_whole, has_history=has_history
+                block, accounts = advance(
+                    solver.kernels[kernel],
+                    solver,
+                    block,
+                    stage,
+                    length=length,
+                    is_whole=is_whole,
+                    has_history=has_history,
                 )
                 return block, solver.report(block), accounts
 
@@ -98,7 +103,7 @@ def build_plan(solver: Solver, hardware: Hardware) -> Plan:
         hardware,
         n_calls=ceil_div(n_blocks, blocks_per_call),
         blocks_per_call=blocks_per_call,
-        scan_length=hardware.scan_length(longest_gap(solver)),
+        scan_length=hardware.scan_length(solver.longest_gap),
     )
 
 

@@ -1,7 +1,7 @@
 """How many chains run, in what blocks, and whether they fit in memory."""
 
 from gsa_jax._arrays import ceil_div, power_of_two_below
-from gsa_jax._core.method import ChainLayout, Sizes
+from gsa_jax._core.ensemble import Sizes
 from gsa_jax._core.solver import Solver
 from gsa_jax._hardware import Hardware
 from gsa_jax._limits import MOST_CHAINS, check_memory, check_size
@@ -10,6 +10,7 @@ from gsa_jax._problem.problem import Problem
 _COPIES = 6  # Of the positions: current and best, before and after a call, and the result.
 _BYTES_BESIDE_POSITION = 16  # In each of those copies, for a chain's score and the like.
 _NUMBERS_PER_RECORD = 14  # In the history of one step.
+_NARROWEST_FOR_ROUNDS = 32  # Chains that search together are not split into smaller blocks than this.
 _FEWEST_STEPS = 3  # A budget pays for this many steps before it pays for a method's fewest chains.
 
 
@@ -31,18 +32,21 @@ def count_chains(sizes: Sizes, *, chosen: int | None, default: int, max_evals: i
     return min(max(affordable, fewest), default)
 
 
-def lay_out(sizes: Sizes, n_chains: int) -> ChainLayout:
-    """In blocks of a width near the method's own that divides the chains evenly, if there is one."""
+def block_width(sizes: Sizes, n_chains: int) -> int:
+    """A width near the method's own that divides the chains evenly, if there is one."""
     if sizes.chains_multiple is not None:
-        return ChainLayout(n_chains, width=n_chains)
+        return n_chains
     blocks_to_hold_all = ceil_div(n_chains, sizes.block_width)
-    narrowest = min(sizes.narrowest_block, sizes.block_width)
-    blocks_to_share = min(n_chains // narrowest, sizes.fewest_blocks)
+    # A run with few chains is split all the same, so that cores can share it.
+    if sizes.has_rounds:
+        blocks_to_share = min(n_chains // min(_NARROWEST_FOR_ROUNDS, sizes.block_width), 2)
+    else:
+        blocks_to_share = min(n_chains // ceil_div(sizes.block_width, 2), 4)
     fewest = max(blocks_to_hold_all, blocks_to_share)
     # Odd numbers of blocks come last, since an even number keeps more cores equally busy.
     counts = sorted(range(fewest, 2 * fewest + 1), key=lambda count: count > 1 and count % 2 == 1)
     n_blocks = next((count for count in counts if n_chains % count == 0), counts[0])
-    return ChainLayout(n_chains, width=ceil_div(n_chains, n_blocks))
+    return ceil_div(n_chains, n_blocks)
 
 
 def check_chains_fit(

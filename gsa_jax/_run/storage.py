@@ -16,7 +16,7 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree
 
-VERSIONS = {"checkpoint": 4, "result": 4}
+VERSIONS = {"checkpoint": 5, "result": 4}
 
 _ZIP_MAGIC = b"PK\x03\x04"
 _TOKEN_BYTES = 4  # Of the random part of a partial file's name.
@@ -26,7 +26,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def named_leaves(prefix: str, tree: PyTree) -> dict[str, AnyArray]:
-    """The leaves by their names in a file, such as "blocks/chains/best/position"."""
+    """The leaves by their paths, such as "blocks/chains/best/position"."""
     leaves = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
         suffix = jax.tree_util.keystr(path, simple=True, separator="/")

@@ -11,13 +11,15 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree, is_traced
 from gsa_jax._core import loop
 from gsa_jax._core.records import Record, merge_records
-from gsa_jax._core.rules import Rules
+from gsa_jax._core.rules import Rules, count_steps
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Findings, Outcome, Run, Stage
 from gsa_jax._limits import MOST_STEPS
 from gsa_jax._programs import jitted
 from gsa_jax._run.batches import on_all_cores
-from gsa_jax._run.plan import Plan
+from gsa_jax._run.job import Job
+from gsa_jax._run.plan import Plan, plan_in_trace
+from gsa_jax._run.sizing import check_history_fits
 
 
 def _as_constant(program: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -38,13 +40,13 @@ def first_blocks(plan: Plan, solver: Solver, starts: AnyArray | None) -> Block:
 
 
 def advance(
-    plan: Plan, solver: Solver, run: Run, stage: Stage, *, search: int, length: int, is_whole: bool
+    plan: Plan, solver: Solver, run: Run, stage: Stage, *, kernel: int, length: int, is_whole: bool
 ) -> Outcome:
     blocks, *outputs = plan.advance(
         solver,
         run.blocks,
         stage,
-        search=search,
+        kernel=kernel,
         length=length,
         is_whole=is_whole,
         has_history=run.history is not None,
@@ -75,19 +77,19 @@ class _Carry(NamedTuple):
     stage: Stage  # The next one.
 
 
-def until_stop(plan: Plan, solver: Solver, rules: Rules, run: Run, searches: tuple[int, ...]) -> Run:
-    """The loop, for a run that has only these searches ahead of it. Their indices are consecutive."""
+def until_stop(plan: Plan, solver: Solver, rules: Rules, run: Run, kernels: tuple[int, ...]) -> Run:
+    """The loop, for a run that has only these kernels ahead of it. Their indices are consecutive."""
 
     def take_stage(carry: _Carry) -> _Carry:
         run, stage = carry
         stage = stage._replace(n_steps=jnp.minimum(stage.n_steps, plan.scan_length))
         branches = [
             functools.partial(
-                advance, plan, solver, run, stage, search=index, length=plan.scan_length, is_whole=False
+                advance, plan, solver, run, stage, kernel=index, length=plan.scan_length, is_whole=False
             )
-            for index in searches
+            for index in kernels
         ]
-        outcome = jax.lax.switch(stage.search - searches[0], branches)
+        outcome = jax.lax.switch(stage.kernel - kernels[0], branches)
         run = _after(solver, rules, run, stage, outcome)
         return _Carry(run, loop.next_stage(solver, rules, run))
 
@@ -97,12 +99,12 @@ def until_stop(plan: Plan, solver: Solver, rules: Rules, run: Run, searches: tup
 
 
 def _in_fixed_steps(plan: Plan, solver: Solver, rules: Rules, run: Run, n_steps: int) -> Run:
-    """The starts and all steps in one stage, or in a stage each if the method may review any of them."""
-    length = 1 if solver.method.is_reviewed else 1 + n_steps
+    """The starts and all steps in one stage, or in a stage each if there are rounds to review."""
+    length = 1 if solver.sizes.has_rounds else 1 + n_steps
 
     def take_stage(run: Run, _: None) -> tuple[Run, None]:
         stage = loop.turn_stage(solver, rules, run)._replace(n_steps=np.int32(length))
-        outcome = advance(plan, solver, run, stage, search=0, length=length, is_whole=True)
+        outcome = advance(plan, solver, run, stage, kernel=0, length=length, is_whole=True)
         return _after(solver, rules, run, stage, outcome), None
 
     run, _ = jax.lax.scan(take_stage, run, length=(1 + n_steps) // length)
@@ -126,8 +128,8 @@ def _drive(
     def whole(solver: Solver, starts: AnyArray | None, rules: Rules) -> Run:
         run = solver.first_run(first_blocks(plan, solver, starts), history_length)
         if fixed_steps is None:
-            all_searches = tuple(range(len(solver.method.searches)))
-            run = until_stop(plan, solver, rules, run, all_searches)
+            all_kernels = tuple(range(len(solver.kernels)))
+            run = until_stop(plan, solver, rules, run, all_kernels)
         else:
             run = _in_fixed_steps(plan, solver, rules, run, fixed_steps)
         return with_findings(solver, run)
@@ -136,21 +138,30 @@ def _drive(
     return search(solver, starts, rules)
 
 
-def whole_run(
-    solver: Solver,
-    starts: AnyArray | None,
-    rules: Rules,
-    *,
-    plan: Plan,
-    fixed_steps: int | None,
-    history_length: int | None,
-) -> Run:
-    """The finished run. `fixed_steps` is for one search that nothing can stop early."""
+def traced_plan(job: Job) -> Plan:
+    return plan_in_trace(job.solver, job.hardware, are_devices_given=job.options.devices is not None)
+
+
+def run_traced(job: Job) -> Run:
+    """As part of the user's program."""
+    solver = job.solver
+    options = job.options
+    for name in "callback", "progress", "checkpoint", "max_time":
+        value = getattr(options, name)
+        if value is not None and value is not False:
+            raise ValueError(f"{name} needs the host, so it cannot be used inside jit, vmap, scan or grad.")
+    n_steps = count_steps(solver, options)
+    check_history_fits(solver, n_steps if options.history else 0)
+    may_converge = solver.sizes.has_rounds and not options.limits
+    is_one_scan = options.has_fixed_length and solver.polish is None and not may_converge
+    fixed_steps = n_steps if is_one_scan else None
+    history_length = n_steps if options.history else None
+    plan = traced_plan(job)
 
     def program(*arguments: PyTree) -> Run:
         return jitted(_drive, *arguments, plan=plan, fixed_steps=fixed_steps, history_length=history_length)
 
     if not plan.hardware.can_share_batches:
-        return _as_constant(program, solver, starts, rules)
+        return _as_constant(program, solver, job.starts, job.rules())
     shared = on_all_cores(program, name=(plan, fixed_steps, history_length), plan=plan)
-    return _as_constant(shared, solver, starts, rules)
+    return _as_constant(shared, solver, job.starts, job.rules())

@@ -7,6 +7,7 @@ import numpy as np
 
 from gsa_jax._arrays import ceil_div
 from gsa_jax._core.chains import Points
+from gsa_jax._run.names import renamed
 from gsa_jax._run.storage import Arrays, Header
 
 Contents = tuple[Header, Arrays]
@@ -40,11 +41,7 @@ def old_seed(key: Any) -> jax.Array:
 
 
 def _renamed(arrays: Arrays, prefixes: dict[str, str]) -> Arrays:
-    def new_name(name: str) -> str:
-        prefix = next((prefix for prefix in prefixes if name.startswith(prefix)), None)
-        return name if prefix is None else prefixes[prefix] + name.removeprefix(prefix)
-
-    return {new_name(name): array for name, array in arrays.items()}
+    return {renamed(name, prefixes): array for name, array in arrays.items()}
 
 
 def _from_version_1(header: Header, old: Arrays) -> Contents:
@@ -73,12 +70,26 @@ def _from_version_2(header: Header, old: Arrays) -> Contents:
     return header, arrays
 
 
+def _from_version_4(header: Header, old: Arrays) -> Contents:
+    """The descents were search 0 beside the islands, and tabu search kept no count of the work."""
+    arrays = dict(old)
+    if "turn/notes/ledger/is_polished" in old:
+        arrays["turn/search"] = np.asarray(1 - old["turn/search"], np.int32)
+        arrays["turn/needs_polish"] = np.asarray(~old["turn/notes/ledger/is_polished"])
+    if "turn/notes/balance" in old:
+        arrays["turn/notes/ledger/evals/high"] = old["evals/high"]
+        arrays["turn/notes/ledger/evals/low"] = old["evals/low"]
+    return header, arrays
+
+
 def to_latest(header: Header, arrays: Arrays) -> Contents:
     """The header keeps the version that the file was written in."""
     if header["version"] <= 1:
         header, arrays = _from_version_1(header, arrays)
     if header["version"] <= 2:
         header, arrays = _from_version_2(header, arrays)
+    if header["version"] <= 4:
+        header, arrays = _from_version_4(header, arrays)
     return header, arrays
 
 

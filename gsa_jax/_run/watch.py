@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import inspect
 import math
 import sys
 import warnings
@@ -32,20 +31,6 @@ class Snapshot:
     nfev: int
     njev: int
     seconds: float
-
-
-def check_callback(callback: object) -> None:
-    form = "It is called as callback(state), where state has x, fun, step and more."
-    if not callable(callback):
-        raise TypeError(f"callback must be callable, got {callback!r}.")
-    try:
-        signature = inspect.signature(callback)
-    except ValueError:  # Some built-in functions have none.
-        return
-    try:
-        signature.bind(None)
-    except TypeError:
-        raise TypeError(f"callback must take one argument, but takes {signature}. {form}") from None
 
 
 def _in_notebook() -> bool:

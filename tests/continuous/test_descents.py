@@ -6,6 +6,7 @@ import pytest
 import gsa_jax as gsa
 from gsa_jax._continuous.descents.curvature import Dense, Limited, Secant
 from gsa_jax._continuous.descents.slopes import Slopes
+from gsa_jax._core.solver import HELPER, MAIN
 from gsa_jax._run.engine import ScanEngine
 
 DIM = 6
@@ -81,7 +82,7 @@ def test_the_plain_call_finds_what_most_descents_miss(fun, bounds, highest):
 
 @pytest.mark.parametrize(
     ("fun", "searches"),
-    [(gsa.problems.rosenbrock().fun, {0}), (staircase, {0, 1})],
+    [(gsa.problems.rosenbrock().fun, {HELPER}), (staircase, {HELPER, MAIN})],
     ids=["smooth", "stepped"],
 )
 def test_the_islands_are_compiled_only_if_the_descents_do_not_settle_it(fun, searches, monkeypatch):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gsa_jax as gsa
-from gsa_jax._core.evidence import Evidence
+from gsa_jax._core.agreement import Evidence
 
 RUGGED = gsa.problems.rastrigin(10)
 

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import gsa_jax as gsa
 from gsa_jax._problem.constraints import ConstraintLimits
 from gsa_jax._programs import programs
+from gsa_jax._run.storage import VERSIONS
 from tests.stored.calls import CALLS, TABLE, misfits
 
 STORED = Path(__file__).parent.parent / "stored"
@@ -103,10 +104,10 @@ def test_a_file_from_another_call_is_refused_and_kept(saved, options, words):
 
 def test_a_bad_file_is_refused_and_kept(saved):
     good, arrays = saved.read_bytes(), dict(np.load(saved, allow_pickle=False))
-    header = json.loads(arrays["header"].tobytes()) | {"version": 5}
+    header = json.loads(arrays["header"].tobytes()) | {"version": VERSIONS["checkpoint"] + 1}
     np.savez(saved, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     newer = saved.read_bytes()
-    header["version"] = 4
+    header["version"] -= 1
     del header["step"]
     np.savez(saved, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     stepless = saved.read_bytes()

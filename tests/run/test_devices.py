@@ -11,10 +11,11 @@ import pytest
 
 import gsa_jax as gsa
 from gsa_jax import _hardware
-from gsa_jax._api.options import Options
-from gsa_jax._api.setup import set_up
+from gsa_jax._api.solve import set_up
+from gsa_jax._core.options import Options
 from gsa_jax._problem.source import Objective
 from gsa_jax._run import compiler
+from gsa_jax._run.engine import ScanEngine
 
 HERE = Path(__file__).parent
 PROBLEM = gsa.problems.rastrigin(10)
@@ -82,8 +83,7 @@ def test_a_costly_objective_is_evaluated_in_small_batches():
 
 
 def count_calls(**options):
-    plan, _, _ = set_up(Objective(PROBLEM.fun), PROBLEM.bounds, Options(**options)).job.engine_arguments()
-    return plan.n_calls
+    return ScanEngine(set_up(Objective(PROBLEM.fun), PROBLEM.bounds, Options(**options))).plan.n_calls
 
 
 @pytest.mark.parametrize("method", [gsa.GSA(), gsa.Population()], ids=["gsa", "population"])

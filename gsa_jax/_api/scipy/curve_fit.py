@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gsa_jax._api.options import Options
 from gsa_jax._api.scipy.data import Data, read_counts, read_data
 from gsa_jax._api.scipy.parameters import box_near, parameter_names, read_box
-from gsa_jax._api.setup import Kind, set_up
-from gsa_jax._api.solve import solve
+from gsa_jax._api.solve import set_up, solve
 from gsa_jax._arrays import AnyArray, is_traced
+from gsa_jax._continuous.tuning import Tuning
+from gsa_jax._core.options import Options, read_options
 from gsa_jax._core.status import Status
 from gsa_jax._fits.fit import FIT_TUNING, FitDescription, read_level
 from gsa_jax._fits.loss import Squares, flat_residuals, read_loss
@@ -22,6 +22,7 @@ from gsa_jax._problem.bounds import Bounds
 from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
 from gsa_jax._run.checkpoint import OtherCallError
+from gsa_jax._run.job import Job
 from gsa_jax._settings import warn
 
 # These tune SciPy's local fitters. Here the search has its own budget, and the polish goes to rounding level.
@@ -87,8 +88,12 @@ class _Fit(NamedTuple):
     loss: Squares
     bounds: Bounds
     options: Options
-    kind: Kind
+    tuning: Tuning
+    description: FitDescription
     has_p0: bool
+
+    def _set_up(self, objective: Objective) -> Job:
+        return set_up(objective, self.bounds, self.options, tuning=self.tuning, description=self.description)
 
     def _host_objective(self) -> Objective:
         if isinstance(self.f, HostFunction):
@@ -102,11 +107,10 @@ class _Fit(NamedTuple):
 
     def _solve_near_p0(self, objective: Objective) -> Result:
         """Search a box around `p0`. The last descent and the errors keep the user's own bounds."""
-        assert isinstance(self.kind.description, FitDescription)
         limits = self.bounds.lower, self.bounds.upper
-        description = dataclasses.replace(self.kind.description, bounds=limits)
+        description = dataclasses.replace(self.description, bounds=limits)
         box = box_near(self.options.x0, self.bounds)
-        return solve(set_up(objective, box, self.options, self.kind._replace(description=description)))
+        return solve(set_up(objective, box, self.options, tuning=self.tuning, description=description))
 
     def _solve_on_host(self) -> Result:
         objective = self._host_objective()
@@ -114,7 +118,7 @@ class _Fit(NamedTuple):
         if self.has_p0 and is_unbounded and self.options.constraints is None:
             with contextlib.suppress(OtherCallError):  # A checkpoint of an earlier release has no such box.
                 return self._solve_near_p0(objective)
-        return solve(set_up(objective, self.bounds, self.options, self.kind))
+        return solve(self._set_up(objective))
 
     def _fall_back_to_host(self, reason: str) -> Result:
         result = self._solve_on_host()
@@ -127,11 +131,11 @@ class _Fit(NamedTuple):
             return self._solve_on_host()
         objective = Objective(_misfit, (self.f, self.data), loss=self.loss)
         try:
-            setup = set_up(objective, self.bounds, self.options, self.kind)
+            job = self._set_up(objective)
         except Exception as error:  # Whatever is wrong apart from the tracing goes wrong again on the host.
             reason = getattr(error, "reason", "cannot be traced.")
         else:
-            result = solve(setup)
+            result = solve(job)
             if result.status != Status.NOT_REPRODUCED:
                 return result
             # Any checkpoint now holds the compiled run.
@@ -147,13 +151,13 @@ def _read_options(options: dict[str, Any], start: np.ndarray | None, method: Any
         raise ArgumentError(f"method must be one of {_SCIPY_METHODS}, or a gsa_jax method, got {method!r}.")
     used = {name: value for name, value in options.items() if name not in _IGNORED}
     own_method = None if isinstance(method, str) else method
-    return Options.read("curve_fit", {"x0": start, "method": own_method} | used)
+    return read_options("curve_fit", **{"x0": start, "method": own_method} | used)
 
 
-def _fit_kind(data: Data, bounds: Bounds, description: FitDescription) -> Kind:
+def _tuning(data: Data, bounds: Bounds) -> Tuning:
     is_bounded = np.isfinite([bounds.lower, bounds.upper]).all()
     hints = None if is_bounded else data.hints()
-    return Kind(dataclasses.replace(FIT_TUNING, hints=hints), description)
+    return dataclasses.replace(FIT_TUNING, hints=hints)
 
 
 def _require_enough_points(data: Data, bounds: Bounds) -> None:
@@ -248,12 +252,13 @@ def curve_fit(
         guess=start,
         on_jacobian=jacobians.append,
     )
-    kind = _fit_kind(data, box, description)
     counts = read_counts(data, sigma) if loss == "poisson" else None
     search_options = _read_options(options, start, method)
     with jax.enable_x64(True):
         squares = read_loss(loss, f_scale, counts)
-        fit = _Fit(f, data, squares, box, search_options, kind, has_p0=p0 is not None)
+        fit = _Fit(
+            f, data, squares, box, search_options, _tuning(data, box), description, has_p0=p0 is not None
+        )
         result = jax.device_get(fit.solve())
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt

@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from gsa_jax._api.options import Options
 from gsa_jax._api.scipy.ledger import ANNEALING, LOCAL_SEARCH, NEVER_FINITE, Ledger, StopRun, out_of_calls
 from gsa_jax._api.scipy.local import LocalSearch
-from gsa_jax._api.setup import Kind, Setup, set_up
-from gsa_jax._api.solve import solve
+from gsa_jax._api.solve import set_up, solve
 from gsa_jax._arrays import check_count, check_scalar, power_of_two_below
 from gsa_jax._continuous.population import Population
 from gsa_jax._continuous.tuning import Tuning
+from gsa_jax._core.options import read_options
 from gsa_jax._core.status import MESSAGES, Status
+from gsa_jax._host.descents import OutsideOptimizer
 from gsa_jax._host.function import host_function
-from gsa_jax._host.outside import OutsideOptimizer
 from gsa_jax._host.session import Session
 from gsa_jax._numpy.function import NumPyFunction
 from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
+from gsa_jax._run.job import Job
 from gsa_jax._run.watch import Snapshot
 
 if TYPE_CHECKING:
@@ -64,11 +64,13 @@ class _Annealing(NamedTuple):
         """What SciPy's one chain spends."""
         return 2 * self.dim
 
-    def set_up(self, objective: Objective, tuning: Tuning, **options: Any) -> Setup:
+    def set_up(self, objective: Objective, tuning: Tuning, **options: Any) -> Job:
         x0 = None if self.x0 is None else np.asarray(self.x0, float)
-        all_options = Options(x0=x0, key=self.key, method=self.method, progress=False, **options)
-        kind = Kind(dataclasses.replace(tuning, coldest=self.restart_temp_ratio))
-        return set_up(objective, self.bounds, all_options, kind)
+        all_options = read_options(
+            "dual_annealing", x0=x0, key=self.key, method=self.method, progress=False, **options
+        )
+        tuning = dataclasses.replace(tuning, coldest=self.restart_temp_ratio)
+        return set_up(objective, self.bounds, all_options, tuning=tuning)
 
 
 def _read_bounds(bounds: Any, x0: Any) -> np.ndarray:
@@ -105,14 +107,14 @@ def _open_session(
     n_chains = min(max(n_chains, _FEWEST_HOST_CHAINS), _MOST_HOST_CHAINS)
     with jax.enable_x64(True):
         tuning = Tuning() if local is None else Tuning(optimizer=OutsideOptimizer())
-        setup = annealing.set_up(
+        job = annealing.set_up(
             Objective(host_function(ledger.func)),
             tuning,
             n_chains=n_chains,
             n_steps=max_moves,
             polish=annealing.polish or local is not None,
         )
-        return Session(setup.job)
+        return Session(job)
 
 
 def _local_search_row(local: LocalSearch, ledger: Ledger, start: np.ndarray) -> np.ndarray:
@@ -148,7 +150,7 @@ def _anneal_on_host(annealing: _Annealing, ledger: Ledger, local: LocalSearch | 
     return n_moves // annealing.evals_per_iteration
 
 
-def _set_up_compiled(annealing: _Annealing, ledger: Ledger) -> Setup:
+def _set_up_compiled(annealing: _Annealing, ledger: Ledger) -> Job:
     def report_progress(snapshot: Snapshot) -> bool:
         ledger.offer(snapshot.x, snapshot.fun)
         with contextlib.suppress(StopRun):
@@ -172,11 +174,11 @@ def _solve_compiled(annealing: _Annealing, ledger: Ledger) -> Result:
     """In float64, unless that would change the function: its random numbers, or whether its dtypes match."""
     with jax.enable_x64(True):
         try:
-            setup = _set_up_compiled(annealing, ledger)
+            job = _set_up_compiled(annealing, ledger)
         except TypeError:
-            setup = None
-        if setup is not None and not setup.job.solver.problem.traits.is_random:
-            return solve(setup)
+            job = None
+        if job is not None and not job.solver.problem.traits.is_random:
+            return solve(job)
     return solve(_set_up_compiled(annealing, ledger))
 
 

@@ -1,1 +1,1 @@
-"""Annealing over local minima: each chain slides downhill, is judged there, and jumps."""
+"""Local descents: their kernel, their optimizers and their slopes."""

@@ -1,4 +1,4 @@
-"""Some descents in lockstep, and what a local optimizer must supply to make them.
+"""The descent, as a kernel, and what a local optimizer must supply to it.
 
 Every descent makes one evaluation in each iteration, so the count is exact and the objective is compiled
 once.
@@ -12,8 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, select
-from gsa_jax._continuous.descents.slopes import Evaluation, Slopes, evals_per_slope, unit_at
+from gsa_jax._continuous.descents.slopes import (
+    Evaluation,
+    Slopes,
+    evals_per_slope,
+    evaluate_with_slopes,
+    unit_at,
+)
 from gsa_jax._core.chains import Points
+from gsa_jax._core.kernel import Proposer, Step
+from gsa_jax._hardware import Width
 from gsa_jax._problem.problem import Problem
 
 _GRADIENT_COST = 3  # Evaluations' worth of arithmetic in one with its gradient.
@@ -111,21 +119,63 @@ class Descent(NamedTuple):
             age=jnp.where(is_chosen, 0, self.age),
         )
 
-    def slide(
-        self, problem: Problem, optimizer: Optimizer, evaluation: Evaluation, tolerance: AnyArray = 0.0
-    ) -> "Descent":
-        """One iteration, given the evaluation of the trials."""
-        return Descent(
-            state=optimizer.update(problem, self.state, evaluation.slopes, self.unit, tolerance),
-            unit=self.unit,
-            lowest=self.lowest.or_better(evaluation.lowest),
-            age=self.age + 1,
-        )
-
     @property
     def is_at_minimum(self) -> jax.Array:
         return self.state.is_done & self.state.has_slope
 
-    def evals_made(self, problem: Problem, optimizer: Optimizer) -> AnyArray:
-        """The evaluations that all the descents made in the last iteration."""
-        return len(self.age) * (evals_per_slope(problem) + optimizer.own_evals(self.state))
+
+class Sliding(NamedTuple):
+    """The state of a `Descending` kernel within a step."""
+
+    descent: Descent
+    evals: AnyArray  # Of all the descents.
+    n_lower: AnyArray  # The trials of each that went downhill.
+    rest: PyTree = None  # The kernel's own. No iteration changes it.
+
+    @classmethod
+    def begin(cls, descent: Descent, rest: PyTree = None) -> "Sliding":
+        return cls(descent, evals=np.int32(0), n_lower=np.zeros(len(descent.age), np.float32), rest=rest)
+
+
+class Descending(Proposer):
+    """A kernel whose move is one iteration of some descents, and whose evaluation gives slopes."""
+
+    optimizer: Optimizer
+    n_iterations: int  # In one scan.
+
+    program_width = Width.NARROW
+
+    def tolerance(self, step: Step, state: Sliding, value: jax.Array) -> AnyArray:
+        """The gain from these values that counts as none."""
+        return 0.0
+
+    def propose(self, step: Step, state: Sliding, move: AnyArray) -> tuple[Sliding, jax.Array]:
+        return state, state.descent.state.trial
+
+    def evaluate(self, step: Step, state: Sliding, points: jax.Array) -> Evaluation:
+        return evaluate_with_slopes(step.problem, points, state.descent.unit)
+
+    def observe(self, step: Step, state: Sliding, move: AnyArray, found: Evaluation) -> Sliding:
+        problem = step.problem
+        before = state.descent
+        tolerance = self.tolerance(step, state, found.slopes.value)
+        descent = before._replace(
+            state=self.optimizer.update(problem, before.state, found.slopes, before.unit, tolerance),
+            lowest=before.lowest.or_better(found.lowest),
+            age=before.age + 1,
+        )
+        evals = len(descent.age) * (evals_per_slope(problem) + self.optimizer.own_evals(descent.state))
+        return state._replace(
+            descent=descent,
+            evals=problem.control_flow.apart(state.evals + evals),
+            n_lower=state.n_lower + found.lowest.score.beats(before.lowest.score),
+        )
+
+    def iterate(self, step: Step, state: Sliding, count: int) -> Sliding:
+        """All iterations are alike, so each is move 0."""
+        state, _ = jax.lax.scan(lambda state, _: (self.move(step, state, 0), None), state, length=count)
+        return state
+
+    def after_iteration(self, step: Step, state: Sliding) -> tuple[Sliding, jax.Array]:
+        """For the host, which can stop after any. Also returns whether each chain has ended a descent."""
+        return state, state.descent.state.is_done

@@ -12,7 +12,6 @@ import optax
 from gsa_jax._arrays import AnyArray, select
 from gsa_jax._continuous.descents.descent import Optimizer, Penalty
 from gsa_jax._continuous.descents.slopes import Slopes, evals_per_slope
-from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 
 _STALLS_TO_STOP = 20  # Many, since a schedule may begin at a rate of 0.
@@ -79,8 +78,8 @@ def longest_line_search(optimizer: optax.GradientTransformation) -> int:
 class OptaxSteps(Optimizer):
     """The optimizer sees the flat vector in the user's units. Each update is clipped to the box."""
 
-    optimizer: optax.GradientTransformation = static_field()
-    most_trials: int = static_field()  # Of one line search.
+    optimizer: optax.GradientTransformation = jax.tree.static()
+    most_trials: int = jax.tree.static()  # Of one line search.
 
     def cost(self, problem: Problem) -> int:
         return evals_per_slope(problem) + self.most_trials

@@ -1,74 +1,86 @@
-"""Descents that do not jump, as the last polish of a walk."""
+"""The descent as a last polish, by the optimizer that the `polish` option asks for."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, power_of_two_below
-from gsa_jax._continuous.descents.descent import Descent, Optimizer
-from gsa_jax._continuous.descents.slopes import evaluate_with_slopes, grads_per_eval
-from gsa_jax._core.chains import Refined
-from gsa_jax._core.limits import Limits
-from gsa_jax._core.method import ChainLayout
-from gsa_jax._core.polish import Polish, count_starts
-from gsa_jax._problem.packing import static_field
+from gsa_jax._arrays import is_traced, power_of_two_below
+from gsa_jax._continuous.descents.augmented import with_constraints
+from gsa_jax._continuous.descents.descent import Descending, Descent, Optimizer, Sliding
+from gsa_jax._continuous.descents.slopes import grads_per_eval, has_slopes, require_slopes
+from gsa_jax._core.ensemble import Ensemble
+from gsa_jax._core.kernel import Step, Stepped
+from gsa_jax._core.polish import Polish, Refined, count_starts
+from gsa_jax._problem.box import Box
 from gsa_jax._problem.problem import Problem
-
-UNLIMITED_EVALS = 2**62  # Stands in for a `max_evals` that is not set.
+from gsa_jax._run.job import Job
 
 _MOST_ITERATIONS = 8  # In one scan, after which an accelerator waits to hear whether all are done.
 _FEWEST_SCANS = 200  # `max_evals` should pay for this many, before it pays for longer ones.
 
 
-class _Progress(NamedTuple):
-    descent: Descent
-    evals: AnyArray  # For all the starts.
-
-
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Slides:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LastDescent(Descending, Polish):
     """Descends from each start until all are done, or the budget is spent."""
 
     optimizer: Optimizer
-    n_iterations: int = static_field()  # In one scan.
+    n_iterations: int = jax.tree.static()
 
-    def cost(self, problem: Problem) -> int:
-        return self.n_iterations * self.optimizer.cost(problem)
+    def step_cost(self, ensemble: Ensemble) -> int:
+        """That of one scan."""
+        return ensemble.n_blocks * self.n_starts * self.n_iterations * self.iteration_cost
 
-    def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
-        def iterate(progress: _Progress, _: None) -> tuple[_Progress, None]:
-            descent = progress.descent
-            evaluation = evaluate_with_slopes(problem, descent.state.trial, descent.unit)
-            descent = descent.slide(problem, self.optimizer, evaluation)
-            evals = progress.evals + descent.evals_made(problem, self.optimizer)
-            return _Progress(descent, problem.control_flow.apart(evals)), None
+    def draw(self, step: Step) -> tuple[jax.Array, Sliding]:
+        sources, starts = super().draw(step)
+        return sources, Sliding.begin(Descent.start(step.problem, self.optimizer, starts))
 
-        def scan(progress: _Progress) -> _Progress:
-            progress, _ = jax.lax.scan(iterate, progress, length=self.n_iterations)
-            return progress
+    def walk(self, step: Step, state: Sliding) -> Sliding:
+        most_spent = self.budget(step) - self.n_iterations * self.iteration_cost
 
-        def goes_on(progress: _Progress) -> jax.Array:
-            evals_per_start = progress.evals // position.shape[1]
-            is_affordable = evals_per_start + self.cost(problem) <= budget
-            return is_affordable & ~progress.descent.state.is_done.all()
+        def goes_on(state: Sliding) -> jax.Array:
+            return (state.evals // self.n_starts <= most_spent) & ~state.descent.state.is_done.all()
 
-        first = _Progress(Descent.start(problem, self.optimizer, position), evals=np.int32(0))
-        descent, evals = jax.lax.while_loop(goes_on, scan, first)
-        return Refined(descent.lowest, descent.is_at_minimum, evals, grads=evals * grads_per_eval(problem))
+        return jax.lax.while_loop(goes_on, lambda state: self.iterate(step, state, self.n_iterations), state)
+
+    def learn(self, step: Step, state: Sliding) -> Stepped:
+        descent = state.descent
+        grads = state.evals * grads_per_eval(step.problem)
+        return super().learn(step, Refined(descent.lowest, descent.is_at_minimum, state.evals, grads))
 
 
-def last_polish(
-    problem: Problem, optimizer: Optimizer, layout: ChainLayout, limits: Limits, *, is_serial: bool
-) -> Polish:
-    """If it `is_serial`, points are evaluated one by one, so there is one start and no iteration to spare."""
+def _is_all_integer(box: Box) -> bool:
+    return box.coding is not None and not is_traced(box.coding.integer) and bool(box.coding.integer.all())
+
+
+def chosen_optimizer(polish: Any, problem: Problem, default: Optimizer) -> Optimizer | None:
+    """The local optimizer that the `polish` option asks for, if any."""
+    if isinstance(polish, bool | np.bool):
+        is_useful = polish and has_slopes(problem) and not _is_all_integer(problem.box)
+        return with_constraints(problem, default) if is_useful else None
+
+    # optax is slow to import.
+    from gsa_jax._continuous.descents.optax_steps import OptaxSteps, longest_line_search
+
+    require_slopes("polish", problem)
+    most_trials = longest_line_search(polish)
+    if most_trials and not problem.traits.is_differentiable:
+        raise ValueError("polish: an optimizer with a line search needs a fun that JAX can differentiate.")
+    return with_constraints(problem, OptaxSteps(polish, most_trials))
+
+
+def last_polish(job: Job, ensemble: Ensemble, default: Optimizer) -> LastDescent | None:
+    problem = ensemble.problem
+    optimizer = chosen_optimizer(job.options.polish, problem, default)
+    if optimizer is None:
+        return None
     cost = optimizer.cost(problem)
-    if is_serial:
-        return Polish(Slides(optimizer, n_iterations=1), n_starts=1, iteration_cost=cost)
-    n_starts = count_starts(layout, limits, iteration_cost=cost, operations=cost * problem.traits.cost)
-    max_evals = limits.max_evals or UNLIMITED_EVALS
-    affordable = max_evals // (_FEWEST_SCANS * layout.n_blocks * n_starts * cost)
+    if ensemble.is_serial:  # Then no start and no iteration is free.
+        return LastDescent(n_starts=1, iteration_cost=cost, optimizer=optimizer, n_iterations=1)
+    budget = job.options.budget
+    n_starts = count_starts(ensemble, budget, iteration_cost=cost, operations=cost * problem.traits.cost)
+    affordable = budget // (_FEWEST_SCANS * ensemble.n_blocks * n_starts * cost)
     n_iterations = min(power_of_two_below(affordable), _MOST_ITERATIONS)
-    return Polish(Slides(optimizer, n_iterations), n_starts, iteration_cost=cost)
+    return LastDescent(n_starts, iteration_cost=cost, optimizer=optimizer, n_iterations=n_iterations)

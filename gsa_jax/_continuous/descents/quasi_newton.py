@@ -14,7 +14,6 @@ from gsa_jax._arrays import AnyArray, PyTree, select
 from gsa_jax._continuous.descents.curvature import Dense, Limited, Secant, dot
 from gsa_jax._continuous.descents.descent import Optimizer, Penalty
 from gsa_jax._continuous.descents.slopes import Slopes
-from gsa_jax._problem.packing import static_field
 from gsa_jax._problem.problem import Problem
 
 _FIRST_RADIUS = 0.1
@@ -127,7 +126,7 @@ def _next_move(state: State, newton: jax.Array, gradient: jax.Array, is_free: ja
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Optimizer):
-    n_pairs: int | None = static_field(default=None)  # Take L-BFGS with this memory, whatever the size.
+    n_pairs: int | None = jax.tree.static(default=None)  # Take L-BFGS with this memory, whatever the size.
 
     def _memory(self, dim: int) -> int | None:
         """The pairs that L-BFGS keeps, or None for BFGS."""

@@ -12,7 +12,6 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, ceil_div, computed_once, namespace, rows_from, select
 from gsa_jax._continuous.islands.energies import Energies
-from gsa_jax._continuous.walk import Sweep
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
 from gsa_jax._tsallis.stream import Stream, Use, to_uniform
@@ -50,6 +49,14 @@ def _rotated(rows: jax.Array, stream: Stream) -> jax.Array:
     return jax.lax.dynamic_slice_in_dim(twice, shift, width, axis=1, allow_negative_indices=False)
 
 
+class SweepTrials(NamedTuple):
+    """A new value to try for each of some consecutive coordinates."""
+
+    first: AnyArray  # The index of the first coordinate.
+    start: jax.Array  # Their values before the sweep.
+    trials: jax.Array
+
+
 class Round(NamedTuple):
     """An island's search from one fresh start until nothing improves it."""
 
@@ -79,7 +86,7 @@ class Round(NamedTuple):
         law: Law,
         log_scale: jax.Array,
         is_due: AnyArray,
-    ) -> Sweep:
+    ) -> SweepTrials:
         """Jumps along each coordinate by Eq. 21, from the chain's own value or from a partner's."""
         dim = len(position)
         windows = Windows.of(dim)
@@ -98,7 +105,7 @@ class Round(NamedTuple):
             landing = origin + _COORDINATE_JUMP * box.length * jumps
             return box.wrap(landing, to_uniform(bits).astype(box.dtype))
 
-        return Sweep(first, start, problem.control_flow.if_needed(is_due, trials, start))
+        return SweepTrials(first, start, problem.control_flow.if_needed(is_due, trials, start))
 
     def reviewed(
         self,

@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._core.polish import Polish
-from gsa_jax._core.search import Stepped
-from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Block, Stage
+from gsa_jax._core.kernel import Step
+from gsa_jax._core.polish import Refined
+from gsa_jax._discrete.annealing import Refinement
 from gsa_jax._discrete.neighbourhood import ModelProblem
 from gsa_jax._discrete.spins.sparse import Edges
 
@@ -88,22 +87,30 @@ def _crossed(problem: ModelProblem, bits: jax.Array, most: jax.Array) -> _Progre
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Crossing(Polish):
-    """Crossings, and then the polisher's descent."""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Crossing(Refinement):
+    """Crossings, and then the neighbourhood's descent."""
 
-    def step(self, solver: Solver, block: Block, stage: Stage, step: jax.Array) -> Stepped:
-        problem = solver.problem
-        assert isinstance(problem, ModelProblem)
+    def draw(self, step: Step) -> tuple[jax.Array, jax.Array]:
+        best = step.block.chains.best
+        sources = jnp.argsort(best.score.value)[: self.n_starts].astype(jnp.int32)
+        return sources, best.position[:, sources]
+
+    def walk(self, step: Step, starts: jax.Array) -> Refined:
+        problem = step.problem
+        ensemble = step.ensemble
         cost = SWEEPS_PER_CROSSING * problem.box.dim
-        budget = stage.budget // self.n_starts
-        n_earned = _SHARE * solver.sizes.evals_per_step / cost * solver.width / self.n_starts * step
+        budget = step.stage.budget // self.n_starts
+        n_earned = (
+            _SHARE * ensemble.sizes.evals_per_step / cost * ensemble.width / self.n_starts * step.number
+        )
         descent_reserve = budget // 8
         n_affordable = (budget - descent_reserve) // cost
         most = jnp.minimum(jnp.minimum(n_earned, MOST_CROSSINGS).astype(jnp.int32), n_affordable)
 
-        sources = jnp.argsort(block.chains.best.score.value)[: self.n_starts].astype(jnp.int32)
-        crossed = _crossed(problem, block.chains.best.position[:, sources], most)
+        crossed = _crossed(problem, starts, most)
         spent = crossed.n_crossings * cost
-        refined = self.polisher.refine(problem, crossed.bits, jnp.minimum(budget - spent, self.budget(stage)))
-        return self.end_step(block, sources, refined._replace(evals=refined.evals + spent * self.n_starts))
+        refined = self.neighbourhood.refine(
+            problem, crossed.bits, jnp.minimum(budget - spent, self.budget(step))
+        )
+        return refined._replace(evals=refined.evals + spent * self.n_starts)

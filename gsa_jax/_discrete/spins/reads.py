@@ -10,11 +10,12 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, ceil_div
 from gsa_jax._core.chains import Points
-from gsa_jax._core.numbers import Numbers
+from gsa_jax._core.numbers import AnnealingMethod, Numbers
 from gsa_jax._discrete.model_task import model_problem, prepare_model
 from gsa_jax._discrete.neighbourhood import ModelProblem, Rises, Span
+from gsa_jax._discrete.spins.dense import DenseSpins
 from gsa_jax._discrete.spins.models import SpinModel
-from gsa_jax._discrete.spins.tabu import N_FLIPS, Tabu, Tabus
+from gsa_jax._discrete.spins.tabu import N_FLIPS, Tabus, tabu_step
 from gsa_jax._discrete.spins.walk import random_bits, span_of
 from gsa_jax._hardware import Hardware
 from gsa_jax._programs import jitted
@@ -40,10 +41,6 @@ def _span(problem: ModelProblem, bits: jax.Array) -> Span:
     return span_of(problem.model.flip_changes(problem, bits))
 
 
-def _tabu_step(problem: ModelProblem, tabu: Tabu, tabus: Tabus, stream: Stream) -> Tabus:
-    return tabu.advanced(problem, tabus, stream)[0]
-
-
 class Schedule(NamedTuple):
     temperatures: np.ndarray  # One for each sweep.
     n_tabu_flips: int  # After the sweeps, if the model has a tabu search.
@@ -54,13 +51,14 @@ class Schedule(NamedTuple):
 class Reader:
     problem: ModelProblem
     numbers: Numbers
-    tabu: Tabu | None
+    has_tabu: bool
+    dense: DenseSpins | None  # For tabu search, if the model is sparse.
     seed: AnyArray
     width: int
     n_threads: int
 
     @classmethod
-    def of(cls, model: SpinModel, settings: object, seed: int, hardware: Hardware) -> "Reader":
+    def of(cls, model: SpinModel, settings: AnnealingMethod, seed: int, hardware: Hardware) -> "Reader":
         prepared, spins = prepare_model(model, hardware)
         assert spins is not None
         problem = model_problem(model, prepared)
@@ -69,9 +67,9 @@ class Reader:
         width = _WIDTH
         if not hardware.is_serial:
             width = min(hardware.filling_chains(_WIDTH, problem.traits.cost), _WIDEST)
-        tabu = jax.device_put(Tabu(spins.dense, width), hardware.devices[0]) if spins.has_matrix else None
+        dense = jax.device_put(spins.dense, hardware.devices[0])
         numbers = Numbers.of(settings, problem.value_dtype)
-        return cls(problem, numbers, tabu, seed_from_key(seed), width, hardware.n_threads)
+        return cls(problem, numbers, spins.has_matrix, dense, seed_from_key(seed), width, hardware.n_threads)
 
     def _stream(self, label: int, block: int) -> Stream:
         return Stream.at(self.seed, label, block * self.width + np.arange(self.width, dtype=np.int32))
@@ -112,7 +110,7 @@ class Reader:
             best = best.or_better(current)
         if not schedule.keeps_best:
             return current.position
-        n_tabu_steps = schedule.n_tabu_flips // N_FLIPS if self.tabu else 0
+        n_tabu_steps = schedule.n_tabu_flips // N_FLIPS if self.has_tabu else 0
         return self._tabu_search(block, best, n_tabu_steps, is_halted)
 
     def _tabu_search(
@@ -123,7 +121,7 @@ class Reader:
             if is_halted():
                 break
             stream = self._stream(_PILOT_LABEL - 1 - step, block)
-            tabus = jax.block_until_ready(jitted(_tabu_step, self.problem, self.tabu, tabus, stream))
+            tabus, _ = jax.block_until_ready(jitted(tabu_step, self.problem, self.dense, tabus, stream))
         return np.asarray(tabus.best.position)
 
     def reads(self, starts: np.ndarray, schedule: Schedule) -> Generator[np.ndarray, None, None]:

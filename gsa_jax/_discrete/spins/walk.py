@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, ceil_div, namespace
-from gsa_jax._core.chains import Chains, Points, Refined, Walked
+from gsa_jax._core.chains import Chains, Points, Walked
+from gsa_jax._core.polish import Refined
 from gsa_jax._discrete.neighbourhood import ModelProblem, Neighbourhood, Rises, Span
-from gsa_jax._problem.packing import static_field
 from gsa_jax._tsallis.stream import Stream, Use
 
 _HOT = 0.45  # The first temperature, as a share of the mean rise of a flip from a local minimum.
@@ -57,7 +57,7 @@ class Sweeps(NamedTuple):
         )
         current = Points(bits, problem.evaluate(bits))
         changed = jnp.mean(bits != before, axis=0, dtype=jnp.float32)
-        evals = jnp.where(self.is_start, 1, self.n_sweeps * len(bits)) * bits.shape[1]
+        evals = jnp.where(self.is_start, 1, self.n_sweeps * len(bits))
         return Walked(Chains(current, chains.best.or_better(current)), changed, evals)
 
 
@@ -70,7 +70,7 @@ class _Descent(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Flips(Neighbourhood):
-    n_sweeps: int = static_field()
+    n_sweeps: int = jax.tree.static()
 
     def evals_per_step(self, problem: ModelProblem) -> int:
         return self.n_sweeps * problem.box.dim

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from gsa_jax._arrays import AnyArray, PyTree, power_of_two_below
-from gsa_jax._core.chains import Chains, Points, Refined, Walked
+from gsa_jax._core.chains import Chains, Points, Walked
+from gsa_jax._core.polish import Refined
 from gsa_jax._discrete.neighbourhood import ModelProblem, Neighbourhood, Rises
 from gsa_jax._discrete.orders import Exchange, shuffled
 from gsa_jax._tsallis.stream import Stream, Use
@@ -175,7 +176,7 @@ class Batches(NamedTuple):
         n_judged = jnp.minimum(firsts + 1, batch_size).sum(axis=0, dtype=jnp.float32)
         n_accepted = (firsts < batch_size).sum(axis=0, dtype=jnp.float32)
         acceptance = n_accepted / n_judged
-        evals = jnp.where(self.is_start, len(acceptance), self.rises.size)
+        evals = jnp.where(self.is_start, 1, len(self.rises) * batch_size)
         return Walked(Chains(current, chains.best.or_better(current)), acceptance, evals)
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, computed_once, namespace, select
+from gsa_jax._core.agreement import Votes
 from gsa_jax._core.chains import Points, accepts
 from gsa_jax._core.numbers import Numbers
-from gsa_jax._core.votes import Votes
 from gsa_jax._problem.problem import Problem
 
 OWN = -1  # The source of a round that began from a fresh start.
@@ -26,7 +26,7 @@ _LONGEST_SHAKE = 0.5
 _SHAKE_GROWTH = 1.05  # Up or down after each shake, so that half of them end no higher than they began.
 
 
-class Annealing(NamedTuple):
+class Rounds(NamedTuple):
     """The state of each chain. A round is its search from one fresh start until it gains no more."""
 
     current: Points  # The minimum that its jumps leave from.
@@ -40,7 +40,7 @@ class Annealing(NamedTuple):
     votes: Votes
 
     @classmethod
-    def start(cls, problem: Problem, position: AnyArray) -> "Annealing":
+    def start(cls, problem: Problem, position: AnyArray) -> "Rounds":
         count = position.shape[1]
         return cls(
             current=Points(position, problem.worst(count)),
@@ -62,13 +62,13 @@ class Annealing(NamedTuple):
 
     def judged(
         self, numbers: Numbers, minimum: Points, rise: jax.Array, *, is_over: jax.Array, shortfall: jax.Array
-    ) -> "Annealing":
+    ) -> "Rounds":
         """The chains whose descent `is_over` move to its minimum, or stay.
 
         A descent may have stopped as much as `shortfall` above the bottom.
         """
         allowed_rise = rise * self.temperature(numbers)
-        is_accepted = accepts(minimum.score, self.current.score, allowed_rise, slack=None)
+        is_accepted = accepts(minimum.score, self.current.score, allowed_rise)
         moves = computed_once(is_over & is_accepted)
 
         change = minimum.score.value - self.current.score.value
@@ -87,7 +87,7 @@ class Annealing(NamedTuple):
             round_idle=self.round_idle + is_over,
         )
 
-    def reached(self, value: jax.Array) -> "Annealing":
+    def reached(self, value: jax.Array) -> "Rounds":
         """Note a feasible value that a descent has slid down to."""
         is_progress = value < self.round_best - _SAME_VALUE * self.spread
         return self._replace(
@@ -101,7 +101,7 @@ class Annealing(NamedTuple):
         xp = namespace(self.source)
         return xp.where(xp.asarray(self.source) == OWN, self.round_best, np.inf)
 
-    def with_new_round(self, is_chosen: jax.Array, source: jax.Array, tolerance: AnyArray) -> "Annealing":
+    def with_new_round(self, is_chosen: jax.Array, source: jax.Array, tolerance: AnyArray) -> "Rounds":
         """The chosen chains cast their vote, and will accept their next minimum whatever it is."""
         score = self.current.score
         return self._replace(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray
-from gsa_jax._continuous.descents.jumps import Jumps
+from gsa_jax._continuous.hopping.jumps import Jumps
 from gsa_jax._core.chains import Points
 
 # Of all the work that a block's descents have done: a record has survived once this share has gone to

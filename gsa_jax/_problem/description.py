@@ -9,7 +9,6 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree
 from gsa_jax._problem.packing import Packed
 from gsa_jax._problem.task import Task
-from gsa_jax._result.parts import Fit
 
 
 class Spent(NamedTuple):
@@ -25,7 +24,7 @@ class Finished(NamedTuple):
 
 class Extras(NamedTuple):
     aux: Packed | None = None
-    fit: Fit | None = None
+    fit: PyTree = None
     spent: Spent = Spent()
 
 

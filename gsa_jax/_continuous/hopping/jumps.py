@@ -14,9 +14,8 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, computed_once, select
 from gsa_jax._continuous.descents.slopes import unit_at
-from gsa_jax._continuous.placing import anywhere
 from gsa_jax._core.numbers import Numbers
-from gsa_jax._problem.box import Box
+from gsa_jax._problem.box import Box, anywhere
 from gsa_jax._tsallis.stream import Stream, Use, to_uniform
 from gsa_jax._tsallis.visiting import Law, scalar_jumps, visiting_law
 

@@ -1,0 +1,1 @@
+"""Basin hopping: annealing over the minima at which descents end."""
