@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 
 from gsa_jax._arrays import AnyArray, PyTree, power_of_two_below, select
 from gsa_jax._limits import available_cores
-from gsa_jax._programs import BARRIER_REMOVAL
+from gsa_jax._programs import BARRIER_REMOVAL, TUNES_XLA
 
 Tree = TypeVar("Tree")
 Device = Any  # JAX exports no type that a checker can read.
@@ -206,7 +206,7 @@ class Hardware:
         width: Width,
     ) -> dict[str, Any]:
         """XLA's options, for an objective whose largest array has `footprint` bytes. They only add speed."""
-        if not self.is_cpu:
+        if not (TUNES_XLA and self.is_cpu):
             return {}
         # XLA stops at 256-bit vectors unless told. It is only a preference, which other processors ignore.
         options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}

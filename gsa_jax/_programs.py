@@ -29,6 +29,8 @@ class RecentCache:
 
 programs = RecentCache(capacity=48)
 
+TUNES_XLA = True  # The one switch for all our options to XLA, so that a new JAX can be measured without them.
+
 # The XLA pass that removes barriers. On a CPU, JAX 0.10 runs it before it fuses.
 BARRIER_REMOVAL = "cse_barrier_expander"
 # Words in the error that XLA gives, when that pass is off, for a barrier in a tiny loop.
@@ -52,7 +54,7 @@ def jitted(function: Callable[..., Any], *arguments: PyTree, **static: Hashable)
 
 def jitted_with_barriers(function: Callable[..., Any], *arguments: PyTree) -> Any:
     """Like `jitted`, but it keeps barriers: the user's function inside may be an unrolled loop."""
-    if jax.default_backend() != "cpu" or is_traced(arguments) or is_under_trace():
+    if not TUNES_XLA or jax.default_backend() != "cpu" or is_traced(arguments) or is_under_trace():
         return jitted(function, *arguments)  # Only a whole program can have options.
     key = function, BARRIER_REMOVAL, jax.tree.structure(arguments)
     options = {"xla_disable_hlo_passes": BARRIER_REMOVAL}

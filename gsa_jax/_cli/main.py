@@ -6,8 +6,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from gsa_jax._cli import exit_codes, minimize
+from gsa_jax._cli import minimize
 from gsa_jax._cli.bench import command as bench
+from gsa_jax._cli.output import INTERRUPTED, MISTAKE
 from gsa_jax._version import __version__
 
 
@@ -16,7 +17,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, **options)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(exit_codes.MISTAKE, f"{self.prog}: error: {message}\n")
+        self.exit(MISTAKE, f"{self.prog}: error: {message}\n")
 
 
 def _shield_negative_numbers(arguments: Sequence[str]) -> list[str]:
@@ -49,10 +50,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return options.run(options)
     except KeyboardInterrupt:
         print("gsa-jax: interrupted", file=sys.stderr)
-        return exit_codes.INTERRUPTED
+        return INTERRUPTED
     except Exception as error:
         if getattr(options, "traceback", False):
             raise
         text = _one_line(error, can_show_traceback="traceback" in options)
         print(f"gsa-jax: error: {text}", file=sys.stderr)
-        return exit_codes.MISTAKE
+        return MISTAKE

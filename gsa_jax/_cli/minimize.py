@@ -10,10 +10,9 @@ import jax
 import numpy as np
 
 from gsa_jax._api.minimize import minimize
-from gsa_jax._cli import exit_codes
 from gsa_jax._cli.cache import use_persistent_cache
 from gsa_jax._cli.objective import BUILT_IN, read_problem
-from gsa_jax._cli.output import picture_path, stdout_to_stderr, to_json
+from gsa_jax._cli.output import FAILURE, INTERRUPTED, SUCCESS, picture_path, stdout_to_stderr, to_json
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
 from gsa_jax._core.status import Status
@@ -182,8 +181,8 @@ def _keeps_history(options: argparse.Namespace) -> bool:
 
 def _exit_code(result: Result) -> int:
     if result.status == Status.INTERRUPTED:
-        return exit_codes.INTERRUPTED
-    return exit_codes.SUCCESS if result.success else exit_codes.FAILURE
+        return INTERRUPTED
+    return SUCCESS if result.success else FAILURE
 
 
 def run(options: argparse.Namespace) -> int:

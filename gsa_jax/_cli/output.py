@@ -1,4 +1,4 @@
-"""What both commands need to write JSON and pictures."""
+"""What both commands need: exit codes, JSON and pictures."""
 
 import argparse
 import contextlib
@@ -12,6 +12,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+
+# What a command returns to the shell.
+SUCCESS = 0
+FAILURE = 1  # No finite point was found, or the target was missed.
+MISTAKE = 2  # In the command or the function.
+INTERRUPTED = 130
 
 _STDOUT_FD = 1
 _STDERR_FD = 2

@@ -11,8 +11,8 @@ from gsa_jax._continuous.descents.descent import Optimizer
 from gsa_jax._continuous.descents.polish import chosen_optimizer, last_polish
 from gsa_jax._continuous.descents.slopes import evals_per_slope, require_slopes
 from gsa_jax._continuous.exchange import PartneredIslands
-from gsa_jax._continuous.hopping.grouping import Alone, Team
 from gsa_jax._continuous.hopping.kernel import BasinHopping
+from gsa_jax._continuous.hopping.rounds import Alone, Team
 from gsa_jax._continuous.islands.kernel import Islands
 from gsa_jax._continuous.islands.sweeps import Windows
 from gsa_jax._continuous.sharing import PartneredHopping
@@ -51,7 +51,7 @@ _STEP_OPERATIONS = 2**27  # A step has fewer iterations if it would take more th
 _FEWEST_DESCENT_STEPS = 50  # A budget should pay for this many, before it pays for longer steps.
 # Constrained minima lie on walls, which descents follow and islands only creep along.
 _CONSTRAINED_SHARES = Shares(leading=0.9, level=0.9, trailing=0.8)
-_SHAKE_SHARE = 0.25  # Of the jumps.
+_GAUSSIAN_SHARE = 0.25  # Of the jumps.
 _PATIENCE = 30  # Descents without progress, after which a chain begins afresh.
 _PATIENCE_PER_COORDINATE = 4  # Descents. A round that gives up sooner has not tried each coordinate.
 
@@ -77,7 +77,7 @@ _BATCH_ITERATIONS = 8  # In a step.
 _BATCH_STEPS = 512
 _BATCH_DESCENTS = 2  # The fewest that each chain makes.
 _BATCH_PATIENCE = 4  # Descents without progress, after which a round is over.
-_BATCH_GROUPING = Alone(haste=3e-2, lists_minima=False)
+_BATCH_GROUPING = Alone(tolerance=3e-2, lists_minima=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -234,7 +234,7 @@ def _in_turns(method: Population, job: Job, tuning: Tuning, optimizer: Optimizer
     hopping = PartneredHopping(
         **_annealing(method, problem),
         optimizer=optimizer,
-        shake_share=np.float32(_SHAKE_SHARE),
+        gaussian_share=np.float32(_GAUSSIAN_SHARE),
         patience=np.int32(_SERIAL_PATIENCE if is_serial else patience),
         hints=tuning.hints,
         grouping=tuning.grouping,
@@ -251,7 +251,7 @@ def _in_turns(method: Population, job: Job, tuning: Tuning, optimizer: Optimizer
 
 
 def _relaxing(method: Population, job: Job, tuning: Tuning) -> Solver:
-    """Basin hopping alone, in teams, with every jump a shake."""
+    """Basin hopping alone, in teams, with every jump Gaussian."""
     problem = job.task.problem
     require_slopes("relax=True", problem)
     is_serial = job.task.is_serial
@@ -272,7 +272,7 @@ def _relaxing(method: Population, job: Job, tuning: Tuning) -> Solver:
     hopping = BasinHopping(
         **_annealing(method, problem),
         optimizer=optimizer,
-        shake_share=np.float32(1),
+        gaussian_share=np.float32(1),
         patience=np.int32(_RELAXING_SERIAL_PATIENCE if is_serial else _PATIENCE),
         hints=tuning.hints,
         grouping=Team(),
@@ -316,7 +316,7 @@ def _one_of_many(method: Population, job: Job, tuning: Tuning, optimizer: Optimi
     hopping = BasinHopping(
         **_annealing(method, problem),
         optimizer=optimizer,
-        shake_share=np.float32(0),
+        gaussian_share=np.float32(0),
         patience=np.int32(_BATCH_PATIENCE),
         hints=tuning.hints,
         grouping=_BATCH_GROUPING,

@@ -7,7 +7,7 @@ import numpy as np
 
 from gsa_jax._continuous.descents.descent import Optimizer
 from gsa_jax._continuous.descents.quasi_newton import QuasiNewton
-from gsa_jax._continuous.hopping.grouping import Alone
+from gsa_jax._continuous.hopping.rounds import Alone
 
 
 class Shares(NamedTuple):

@@ -18,15 +18,20 @@ _AGREEING_PER_SEARCH = 3
 _FEWEST_AGREEING = 6
 _MOST_AGREEING = 8
 _ROUNDS_PER_BLOCK = 2  # Rounds to wait for, since the first to end are the short ones.
-# Two values agree within the sum of two powers of eps: one times their size, and one times their depth.
-_SIZE_POWER = 0.7
-_DEPTH_POWER = 0.85
-_CONSTRAINT_TOLERANCES = 10  # With constraints, this many of their tolerance replace the first power.
+
+_ROUNDING_POWER = 0.85  # Of eps. That is 11 roundings in float32, and 223 in float64.
+_MINIMUM_POWER = 0.7  # A descent stops further from the bottom than rounding alone would leave it.
+_CONSTRAINT_TOLERANCES = 10  # With constraints, this many of their tolerance replace that power.
 
 
 def _finite_size(value: AnyArray) -> AnyArray:
     xp = namespace(value)
     return xp.where(xp.abs(value) < np.inf, xp.abs(value), 0)
+
+
+def rounding(eps: AnyArray, value: AnyArray) -> AnyArray:
+    """How far apart rounding may put two values of this size that ought to be the same."""
+    return eps**_ROUNDING_POWER * _finite_size(value)
 
 
 def depth(surface: AnyArray, value: AnyArray) -> AnyArray:
@@ -35,13 +40,13 @@ def depth(surface: AnyArray, value: AnyArray) -> AnyArray:
 
 
 def agreement_tolerance(problem: Problem, surface: AnyArray, value: AnyArray) -> AnyArray:
-    """Values this close count as the same. The depth stands in for the size of one that is near 0."""
+    """Minima this close count as the same. The depth stands in for the size of one that is near 0."""
     if problem.limits is None:
-        relative = problem.eps**_SIZE_POWER
+        relative = problem.eps**_MINIMUM_POWER
     else:
         # Rounds differ in how much of a constraint's tolerance they use.
         relative = _CONSTRAINT_TOLERANCES * DEFAULT_TOLERANCE[problem.box.dtype]
-    return relative * _finite_size(value) + problem.eps**_DEPTH_POWER * depth(surface, value)
+    return relative * _finite_size(value) + rounding(problem.eps, depth(surface, value))
 
 
 class Evidence(NamedTuple):

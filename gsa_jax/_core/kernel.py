@@ -2,7 +2,7 @@
 
 A kernel is a pytree with pure methods: its numbers are traced, and its choices are static. A step draws its
 moves, walks them, and learns from them. Between turns, the kernel reviews what all the blocks have found.
-`_continuous/gsa.py` is the simplest example, and `_host/steps.py` is the same loop for a host function.
+`_continuous/gsa.py` is the simplest example, and `_host/engine.py` is the same loop for a host function.
 """
 
 import abc

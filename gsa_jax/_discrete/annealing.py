@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace, select
-from gsa_jax._core.agreement import Votes
+from gsa_jax._core.agreement import Votes, rounding
 from gsa_jax._core.chains import Chains, Walked
 from gsa_jax._core.ensemble import Ensemble
 from gsa_jax._core.kernel import Kernel, Review, Step, Stepped, for_each_block
@@ -28,7 +28,6 @@ _FIRST_STRETCH = 2  # The same for the first round, if tabu search waits to get 
 _LONGEST_ROUND = 2**27
 _STIRRING = 1 / 8  # The chains are still changing while this share of them change their energy in a step.
 _BELOW_FREEZING = 0.7  # A round ends at this share of the lowest stirring temperature of the round before.
-_TIE = 16  # Roundings of a round's best energy, within which another round agrees with it.
 
 
 @jax.tree_util.register_dataclass
@@ -88,7 +87,7 @@ class Memory(NamedTuple):
     votes: Votes
     known: AnyArray | None  # A position that the user gave.
     stirring: AnyArray  # The lowest temperature of this round at which the chains were still changing.
-    floor: AnyArray  # The temperature below which the last round found nothing to do.
+    frozen: AnyArray  # The temperature below which the last round found nothing to do.
 
     @property
     def span(self) -> Span:
@@ -127,7 +126,7 @@ class Anneals(PaperSchedule):
             votes=Votes.none(problem),
             known=known,
             stirring=problem.value_dtype.type(np.inf),
-            floor=problem.value_dtype.type(0),
+            frozen=problem.value_dtype.type(0),
         )
         return for_each_block(memory, len(position))
 
@@ -152,7 +151,7 @@ class Anneals(PaperSchedule):
             memory.hot.dtype
         )
         hot = self.numbers.initial_temp * memory.hot
-        cold = jnp.maximum(memory.cold, memory.floor)
+        cold = jnp.maximum(memory.cold, memory.frozen)
         temp = hot ** (1 - progress) * cold**progress
         # Below q_accept = 1 the mean threshold is T / (2 - q_accept), which this keeps the same for every q.
         drawn = self._draw_at(step, stream, temp * jnp.maximum(2 - self.numbers.q_accept, 1))
@@ -175,17 +174,17 @@ class Anneals(PaperSchedule):
 
         lowest = score.lowest()
         record = select(lowest.beats(memory.record), lowest, memory.record)
-        rounding = _TIE * jnp.finfo(record.value.dtype).eps * jnp.nan_to_num(jnp.abs(record.value))
-        rounding = jnp.minimum(rounding, memory.cold)
+        eps = float(jnp.finfo(record.value.dtype).eps)
+        tolerance = jnp.minimum(rounding(eps, record.value), memory.cold)
         going = memory._replace(
-            record=record, votes=memory.votes.cast(record.feasible_value, rounding, restart.is_due)
+            record=record, votes=memory.votes.cast(record.feasible_value, tolerance, restart.is_due)
         )
         fresh = going._replace(
             began=step.number,
             length=jnp.minimum(2 * memory.length, _LONGEST_ROUND),
             record=record.worst(),
             stirring=jnp.full_like(stirring, jnp.inf),
-            floor=_BELOW_FREEZING * jnp.where(stirring < jnp.inf, stirring, 0),
+            frozen=_BELOW_FREEZING * jnp.where(stirring < jnp.inf, stirring, 0),
         )
         stepped = super().learn(step, walked)
         block = stepped.block.with_memory(self.name, select(restart.is_due, fresh, going))

@@ -13,7 +13,7 @@ from gsa_jax._discrete.neighbourhood import ModelProblem, Prepared
 from gsa_jax._discrete.spins import precision as spin_precision
 from gsa_jax._discrete.spins.models import SpinModel
 from gsa_jax._discrete.spins.prepare import PreparedSpins, prepare_spins
-from gsa_jax._discrete.tours import precision as tour_precision
+from gsa_jax._discrete.tours import prepare as tours
 from gsa_jax._discrete.tours.model import Tour
 from gsa_jax._discrete.tours.prepare import prepare_tour
 from gsa_jax._hardware import Hardware
@@ -65,7 +65,7 @@ def _remembered(model: _Model, compute: Callable[[_Model], _Value], *name: Hasha
 
 def is_too_coarse(model: SpinModel | Tour) -> AnyArray:
     if isinstance(model, Tour):
-        return _remembered(model, tour_precision.is_too_coarse, "precision")
+        return _remembered(model, tours.is_too_coarse, "precision")
     return _remembered(model, spin_precision.is_too_coarse, "precision")
 
 

@@ -16,8 +16,7 @@ from gsa_jax._discrete.orders import OwnMoves, Rearrangements
 from gsa_jax._discrete.spins.models import SpinModel
 from gsa_jax._discrete.spins.prepare import PreparedSpins, sweeps_per_step
 from gsa_jax._discrete.spins.walk import Flips
-from gsa_jax._discrete.starts import state_space, vector_space
-from gsa_jax._discrete.states import States
+from gsa_jax._discrete.states import States, state_space, vector_space
 from gsa_jax._discrete.tours.model import Permutation, Tour
 from gsa_jax._discrete.tours.walk import Reconnections
 from gsa_jax._hardware import Hardware

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gsa_jax._core.agreement import rounding
 from gsa_jax._fits.describe import Model
 from gsa_jax._fits.jacobian import Differentiator, Linearized, evals_per_jacobian
 from gsa_jax._fits.loss import Poisson
-from gsa_jax._fits.quadratic import Quadratic, least_damping, next_damping
+from gsa_jax._fits.quadratic import Quadratic, Refit
 from gsa_jax._result.table import SIGNIFICANT
 
 _MOST_STEPS = 200  # In one descent.
 _MOST_FAILURES = 8  # In a row.
-_ROUNDINGS = 16  # Of the value. A step that promises less is not tried.
 _AT_MINIMUM = 1e-6  # Of the value: the most that a step may still promise at a minimum.
 
 
@@ -83,36 +83,21 @@ class Finisher:
         if not self._try_to_spend(evals_per_jacobian(function, len(x), self.n_step_sizes)):
             return None
         differentiate, first = Differentiator.at_answer(function, ranges, x, self.n_step_sizes)
-        here = Quadratic.of(self.model.loss, Linearized(first.rows[None], first.jacobian[None]))
-        best = LocalFit(x, here.value[0], first.rows)
-
-        eps = np.finfo(x.dtype).eps
-        least = least_damping(x.dtype)
-        damping = least
-        n_failures = 0
+        outputs = Linearized(first.rows[None], first.jacobian[None])
+        residuals = first.rows
+        refit = Refit.start(x[None])
         for _ in range(_MOST_STEPS):
-            can_move = ranges.can_move(best.x, here.gradient)
-            promise = here.step(can_move, least).promise[0]
+            refit = refit.observed(Quadratic.of(self.model.loss, outputs), ranges)
+            (value,), (promise,), (n_failures,) = refit.here.value, refit.promise(), refit.n_idle
+            if n_failures == 0:
+                residuals = outputs.rows[0]
             has_stalled = n_failures == _MOST_FAILURES
-            is_worth_trying = promise > _ROUNDINGS * eps * best.value
-            best = best._replace(is_at_minimum=has_stalled or promise <= _AT_MINIMUM * best.value)
-            if has_stalled or not is_worth_trying:
+            is_worth_trying = promise > rounding(np.finfo(x.dtype).eps, value) and not has_stalled
+            if not (is_worth_trying and self._try_to_spend(evals_per_jacobian(function, len(x)))):
                 break
-
-            trial = ranges.clip(best.x + here.step(can_move, damping).offset)
-            if not self._try_to_spend(evals_per_jacobian(function, len(x))):
-                break
-            outputs = differentiate(trial)
-            found = Quadratic.of(self.model.loss, outputs)
-            is_lower = found.value[0] < best.value
-            if is_lower:
-                here = found
-                best = LocalFit(trial[0], found.value[0], outputs.rows[0])
-                n_failures = 0
-            else:
-                n_failures += 1
-            damping = next_damping(damping, is_lower)
-        return best
+            outputs = differentiate(refit.trial)
+        is_at_minimum = has_stalled or promise <= _AT_MINIMUM * value
+        return LocalFit(refit.position[0], value, residuals, is_at_minimum)
 
     @np.errstate(all="ignore")
     def from_guess(self, guess: np.ndarray) -> LocalFit | None:
@@ -162,4 +147,4 @@ class Finisher:
             return 0.0
         _, outputs = Differentiator.at_answer(function, self.model.ranges, x, n_step_sizes=1)
         terms = np.abs(outputs.jacobian * x).sum(axis=1)
-        return np.sum((_ROUNDINGS * np.finfo(x.dtype).eps * terms) ** 2)
+        return np.sum(rounding(np.finfo(x.dtype).eps, terms) ** 2)

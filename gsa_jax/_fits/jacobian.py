@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, is_traced, namespace
+from gsa_jax._continuous.descents import differences
 from gsa_jax._continuous.descents.slopes import with_jacobian
 from gsa_jax._fits.ranges import Ranges
 from gsa_jax._problem.task import Evaluator
@@ -51,19 +52,17 @@ def _exactly(function: Function, points: jax.Array) -> Linearized:
     return Linearized(rows, _finite(jacobian))
 
 
-def _differences(function: Evaluator, ranges: Ranges, points: AnyArray, steps: AnyArray) -> AnyArray:
-    """Central differences inside the bounds, (n, outputs, D), at points (n, D) with steps (n, D)."""
-    xp = namespace(ranges, points, steps)
+def _differences(
+    function: Evaluator, ranges: Ranges, points: AnyArray, steps: AnyArray, rows: AnyArray
+) -> AnyArray:
+    """Central differences inside the bounds, (n, outputs, D), at points (n, D) whose outputs are `rows`."""
+    xp = namespace(ranges, points, steps, rows)
     count, dim = points.shape
-    offsets = xp.where(ranges.is_free, steps, 0)[:, None] * np.eye(dim, dtype=points.dtype)
-    ahead = ranges.clip(points[:, None] + offsets)
-    behind = ranges.clip(points[:, None] - offsets)
-    outputs = _evaluate(function, xp.concatenate([ahead, behind]).reshape(-1, dim))
-    outputs = outputs.reshape(2, count, dim, -1)
-    changes = outputs[0] - outputs[1]
-    spans = xp.diagonal(ahead - behind, axis1=1, axis2=2)
-    slopes = changes / xp.where(spans > 0, spans, 1)[..., None]
-    return slopes.swapaxes(1, 2)
+    offsets = xp.where(ranges.is_free, steps, 0)
+    probes = differences.probes(points.T, ranges.clip(points + offsets).T, ranges.clip(points - offsets).T)
+    around = _evaluate(function, probes[:, 1:].reshape(dim, -1).T).reshape(2 * dim, count, -1)
+    outputs = xp.concatenate([xp.broadcast_to(rows, around[:1].shape), around])
+    return differences.quotients(probes, outputs.transpose(2, 0, 1)).transpose(2, 0, 1)
 
 
 def _evaluate(function: Evaluator, points: AnyArray) -> AnyArray:
@@ -131,8 +130,8 @@ class Differentiator(NamedTuple):
             return exact, exact(x[None]).at(0)
 
         steps = _step_sizes(ranges, x, n_step_sizes)
-        slopes = _differences(function, ranges, namespace(x).tile(x, (n_step_sizes, 1)), steps)
         rows = _evaluate(function, x[None])[0]
+        slopes = _differences(function, ranges, namespace(x).tile(x, (n_step_sizes, 1)), steps, rows)
         if n_step_sizes == 1:
             chosen = steps[0]
             jacobian = slopes[0]
@@ -147,9 +146,8 @@ class Differentiator(NamedTuple):
             with solver_settings():
                 found = jitted_with_barriers(_exactly, self.function, points)
                 return found if is_traced(found) else jax.device_get(found)
-        steps = namespace(self.steps).broadcast_to(self.steps, points.shape)
-        jacobian = _differences(self.function, self.ranges, points, steps)
-        return Linearized(_evaluate(self.function, points), _finite(jacobian))
+        rows = _evaluate(self.function, points)
+        return Linearized(rows, _finite(_differences(self.function, self.ranges, points, self.steps, rows)))
 
 
 def evals_per_jacobian(function: Evaluator, dim: int, n_step_sizes: int = 1) -> int:

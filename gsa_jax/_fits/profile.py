@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, is_traced, namespace
-from gsa_jax._fits.quadratic import Quadratic, least_damping, next_damping
+from gsa_jax._arrays import AnyArray, is_traced, namespace
+from gsa_jax._fits.quadratic import Quadratic, Refit, least_damping, select_rows
 from gsa_jax._fits.ranges import Ranges
 
 MOST_ITERATIONS = 600
@@ -58,14 +58,6 @@ class Goal(NamedTuple):
         return self.for_chains(rounding, rounding)
 
 
-class _Descent(NamedTuple):
-    trial: AnyArray
-    position: AnyArray
-    here: Quadratic  # Its value is infinite until the position has been evaluated.
-    damping: AnyArray
-    n_idle: AnyArray
-
-
 class _Bracket(NamedTuple):
     distance: AnyArray  # That of the present descent.
     inside: AnyArray  # The furthest distance that is not ruled out.
@@ -93,50 +85,9 @@ class _Sample(NamedTuple):
 
 
 class _Chains(NamedTuple):
-    descent: _Descent
+    descent: Refit
     bracket: _Bracket
     n_iterations: AnyArray
-
-
-def _where(condition: AnyArray, these: PyTree, those: PyTree) -> PyTree:
-    """For trees with the chains along the first axis."""
-    xp = namespace(condition, these, those)
-
-    def choose(this: AnyArray, that: AnyArray) -> AnyArray:
-        other_axes = (1,) * (this.ndim - 1)
-        return xp.where(condition.reshape(-1, *other_axes), this, that)
-
-    return jax.tree.map(choose, these, those)
-
-
-def _new_descent(starts: AnyArray) -> _Descent:
-    count, dim = starts.shape
-    dtype = starts.dtype
-    unknown = Quadratic(
-        value=np.full(count, np.inf, dtype),
-        factor=np.zeros((count, dim, dim), dtype),
-        misfit=np.zeros((count, dim), dtype),
-    )
-    damping = np.full(count, least_damping(dtype))
-    return _Descent(
-        trial=starts, position=starts, here=unknown, damping=damping, n_idle=np.zeros(count, np.int32)
-    )
-
-
-def _descend(goal: Goal, descent: _Descent, found: Quadratic) -> tuple[_Descent, AnyArray, AnyArray]:
-    """The descents after their trials, whether each has settled, and which of its parameters can move."""
-    xp = namespace(goal, descent, found)
-    is_lower = found.value < descent.here.value
-    has_gained = found.value < descent.here.value - _SETTLED * goal.rise
-    position, here = _where(is_lower, (descent.trial, found), (descent.position, descent.here))
-    damping = next_damping(descent.damping, is_lower)
-    n_idle = xp.where(has_gained, 0, descent.n_idle + 1)
-
-    can_move = goal.ranges.can_move(position, here.gradient) & (goal.headings == 0)
-    trial = goal.ranges.clip(position + here.step(can_move, damping).offset)
-    promise = here.step(can_move, least_damping(damping.dtype)).promise
-    has_settled = (promise <= _SETTLED * goal.rise) | (n_idle >= _MOST_IDLE)
-    return _Descent(trial, position, here, damping, n_idle), has_settled, can_move
 
 
 def _sample(goal: Goal, here: Quadratic, distance: AnyArray) -> _Sample:
@@ -157,7 +108,7 @@ def _narrowed(bracket: _Bracket, sample: _Sample, position: AnyArray, tangent: A
     """With the present distance as its new inside or its new outside."""
     if_inside = bracket._replace(inside=bracket.distance, anchor=position, tangent=tangent)
     if_outside = bracket._replace(outside=bracket.distance)
-    return _where(sample.is_inside, if_inside, if_outside)
+    return select_rows(sample.is_inside, if_inside, if_outside)
 
 
 def _end(goal: Goal, bracket: _Bracket, sample: _Sample, meets: AnyArray) -> AnyArray:
@@ -183,11 +134,11 @@ def _next_distance(goal: Goal, bracket: _Bracket, sample: _Sample, meets: AnyArr
     return xp.minimum(wanted, longest)
 
 
-def _next_bracket(goal: Goal, bracket: _Bracket, descent: _Descent, can_move: AnyArray) -> _Bracket:
+def _next_bracket(goal: Goal, bracket: _Bracket, descent: Refit) -> _Bracket:
     """With the outcome of a settled descent, and the next distance."""
     xp = namespace(goal, bracket, descent)
     sample = _sample(goal, descent.here, bracket.distance)
-    tangent = _tangent(goal, descent.here, can_move)
+    tangent = _tangent(goal, descent.here, descent.can_move)
     bracket = _narrowed(bracket, sample, descent.position, tangent)
 
     # A long stride may have been ruled out only because its descent went astray. So when inside and outside
@@ -210,10 +161,12 @@ def _starts(goal: Goal, bracket: _Bracket) -> AnyArray:
 
 
 def _iterate(goal: Goal, chains: _Chains, found: Quadratic) -> _Chains:
-    descent, has_settled, can_move = _descend(goal, chains.descent, found)
+    least_gain = _SETTLED * goal.rise
+    descent = chains.descent.observed(found, goal.ranges, least_gain=least_gain, is_loose=goal.headings == 0)
+    has_settled = (descent.promise() <= least_gain) | (descent.n_idle >= _MOST_IDLE)
     moves_on = has_settled & chains.bracket.is_running
-    bracket = _where(moves_on, _next_bracket(goal, chains.bracket, descent, can_move), chains.bracket)
-    descent = _where(moves_on, _new_descent(_starts(goal, bracket)), descent)
+    bracket = select_rows(moves_on, _next_bracket(goal, chains.bracket, descent), chains.bracket)
+    descent = select_rows(moves_on, Refit.start(_starts(goal, bracket)), descent)
     return _Chains(descent, bracket, chains.n_iterations + 1)
 
 
@@ -234,7 +187,7 @@ def _first_chains(goal: Goal) -> _Chains:
         has_met=np.zeros(count, bool),
         end=xp.where(is_pinned, 0, end).astype(dtype),
     )
-    return _Chains(_new_descent(starts), bracket, n_iterations=np.int32(0))
+    return _Chains(Refit.start(starts), bracket, n_iterations=np.int32(0))
 
 
 def _as_parameters(goal: Goal, distances: AnyArray) -> AnyArray:

@@ -1,16 +1,18 @@
-"""Gauss and Newton's model of a fit, as a triangular factor.
+"""Gauss and Newton's model of a fit as a triangular factor, and the refits that descend on it.
 
 The search squares the Jacobian, which is quick. That loses half the digits, and a line through time stamps
-needs them all.
+needs them all. So a fit's last digits and its intervals come from here, on NumPy unless they are traced.
 """
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, namespace
+from gsa_jax._arrays import AnyArray, PyTree, namespace
 from gsa_jax._fits.jacobian import Linearized
 from gsa_jax._fits.loss import Squares
+from gsa_jax._fits.ranges import Ranges
 
 _FIRST_DAMPING = 1e-4  # After a step fails.
 _DAMPING_FACTOR = 10  # By which the damping falls after a gain, and rises after a failure.
@@ -28,11 +30,15 @@ def least_damping(dtype: np.dtype) -> AnyArray:
     return dtype.type(np.finfo(dtype).eps ** 1.5)
 
 
-def next_damping(damping: AnyArray, has_gained: AnyArray) -> AnyArray:
-    xp = namespace(damping, has_gained)
-    eased = xp.maximum(damping / _DAMPING_FACTOR, least_damping(damping.dtype))
-    stiffened = xp.maximum(damping * _DAMPING_FACTOR, _FIRST_DAMPING)
-    return xp.where(has_gained, eased, stiffened)
+def select_rows(condition: AnyArray, these: PyTree, those: PyTree) -> PyTree:
+    """For trees with the chains along the first axis."""
+    xp = namespace(condition, these, those)
+
+    def choose(this: AnyArray, that: AnyArray) -> AnyArray:
+        other_axes = (1,) * (this.ndim - 1)
+        return xp.where(condition.reshape(-1, *other_axes), this, that)
+
+    return jax.tree.map(choose, these, those)
 
 
 class Step(NamedTuple):
@@ -84,3 +90,51 @@ class Quadratic(NamedTuple):
         offset = -xp.linalg.solve(triangle[:, :-1, :-1], removed[..., None])[..., 0] / norms
         offset = xp.where(can_move & xp.isfinite(offset), offset, 0)
         return Step(offset, promise=(removed**2).sum(axis=1))
+
+
+class Refit(NamedTuple):
+    """Some descents by Levenberg and Marquardt's steps, along the first axis."""
+
+    trial: AnyArray
+    position: AnyArray
+    here: Quadratic  # Its value is infinite until the position has been evaluated.
+    can_move: AnyArray  # Which parameters can go downhill from the position.
+    damping: AnyArray
+    n_idle: AnyArray  # Trials in a row that have not gained.
+
+    @classmethod
+    def start(cls, starts: AnyArray) -> "Refit":
+        count, dim = starts.shape
+        dtype = starts.dtype
+        unknown = Quadratic(
+            value=np.full(count, np.inf, dtype),
+            factor=np.zeros((count, dim, dim), dtype),
+            misfit=np.zeros((count, dim), dtype),
+        )
+        return cls(
+            trial=starts,
+            position=starts,
+            here=unknown,
+            can_move=np.zeros((count, dim), bool),
+            damping=np.full(count, least_damping(dtype)),
+            n_idle=np.zeros(count, np.int32),
+        )
+
+    def observed(
+        self, found: Quadratic, ranges: Ranges, *, least_gain: AnyArray = 0, is_loose: AnyArray = True
+    ) -> "Refit":
+        """With the trials judged, and the next ones chosen. Only `is_loose` parameters move."""
+        xp = namespace(self, found, ranges)
+        is_lower = found.value < self.here.value
+        position, here = select_rows(is_lower, (self.trial, found), (self.position, self.here))
+        eased = xp.maximum(self.damping / _DAMPING_FACTOR, least_damping(self.damping.dtype))
+        stiffened = xp.maximum(self.damping * _DAMPING_FACTOR, _FIRST_DAMPING)
+        damping = xp.where(is_lower, eased, stiffened)
+        can_move = ranges.can_move(position, here.gradient) & is_loose
+        trial = ranges.clip(position + here.step(can_move, damping).offset)
+        n_idle = xp.where(found.value < self.here.value - least_gain, 0, self.n_idle + 1)
+        return Refit(trial, position, here, can_move, damping, n_idle)
+
+    def promise(self) -> AnyArray:
+        """The most that each may still gain, by its model."""
+        return self.here.step(self.can_move, least_damping(self.damping.dtype)).promise

@@ -1,4 +1,9 @@
-"""Processes or threads that evaluate a host function under the caller's settings, and end with the run."""
+"""Processes or threads that evaluate a host function under the caller's settings, and end with the run.
+
+A process runs the user's script up to its `__main__` guard, so it must be told of the globals that were
+set after. Sending the function by value would do that too, but would lose whatever else the script sets
+up, such as an open library.
+"""
 
 import collections
 import contextlib
@@ -7,8 +12,10 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
 import traceback
+import types
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -16,7 +23,6 @@ from multiprocessing.connection import Connection
 from multiprocessing.pool import ThreadPool
 from typing import Any, NamedTuple
 
-from gsa_jax._host import script
 from gsa_jax._limits import available_cores
 from gsa_jax._settings import Settings, applied, current_settings
 
@@ -27,6 +33,64 @@ Wait = Callable[[], Any]  # Waits for the answer at one point, and returns it.
 _PENDING_PER_WORKER = 2  # Points under way or queued. Few, so that a stopped run wastes little.
 
 _worker: dict[str, Any] = {}  # In a worker process: the "barrier" that all share, and the task to "run".
+
+
+def _is_script_a_file() -> bool:
+    return os.path.isfile(getattr(sys.modules["__main__"], "__file__", ""))
+
+
+def _can_be_spawned() -> bool:
+    """A script that was read from standard input has a name but no file, so no worker could start."""
+    main = sys.modules["__main__"]
+    return _is_script_a_file() or not hasattr(main, "__file__") or main.__spec__ is not None
+
+
+def _functions() -> Iterator[types.FunctionType]:
+    """Those that the script defines, with the methods of its classes."""
+    main = sys.modules["__main__"]
+    for value in list(vars(main).values()):
+        members = vars(value).values() if isinstance(value, type) else [value]
+        for member in members:
+            if isinstance(member, types.FunctionType) and member.__globals__.get("__name__") == main.__name__:
+                yield member
+
+
+def _names_in(code: types.CodeType) -> set[str]:
+    inner = [_names_in(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    return set(code.co_names).union(*inner)
+
+
+def _is_data(value: object) -> bool:
+    return not isinstance(value, types.ModuleType | types.FunctionType | type)
+
+
+def _pickled_globals() -> dict[str, bytes]:
+    """The data that the script's functions name, as far as it can be pickled."""
+    if not _is_script_a_file():
+        return {}
+    names = vars(sys.modules["__main__"])
+    used: set[str] = set()
+    for function in _functions():
+        used |= _names_in(function.__code__)
+    pickled = {}
+    for name in used & names.keys():
+        if _is_data(names[name]) and not name.startswith("__"):
+            with contextlib.suppress(Exception):
+                pickled[name] = pickle.dumps(names[name])
+    return pickled
+
+
+def _restore_globals(pickled: dict[str, bytes]) -> None:
+    """Set the script's globals in a worker.
+
+    They are reached through a function, since a worker's `__main__` module holds only a copy of them.
+    """
+    function = next(_functions(), None)
+    if function is None:
+        return
+    for name, content in pickled.items():
+        with contextlib.suppress(Exception):
+            function.__globals__[name] = pickle.loads(content)
 
 
 class _Failure(NamedTuple):
@@ -77,7 +141,7 @@ def _begin_worker(lifeline: Connection, barrier: threading.Barrier) -> None:
 def _load(pickled: bytes, script_globals: dict[str, bytes], settings: Settings) -> bool:
     """Whether the task could be read. Each worker waits for the others, so each takes one of these calls."""
     with contextlib.suppress(AttributeError, ImportError), applied(settings):
-        script.restore_globals(script_globals)
+        _restore_globals(script_globals)
         _worker["run"] = functools.partial(_run, settings, pickle.loads(pickled))
     _worker["barrier"].wait()
     return "run" in _worker
@@ -96,8 +160,8 @@ def _pickled(task: Task) -> bytes | None:
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
     # A new process cannot import what a notebook or a prompt defined.
-    is_importable = b"__main__" not in pickled or script.is_file()
-    return pickled if is_importable and script.can_be_spawned() else None
+    is_importable = b"__main__" not in pickled or _is_script_a_file()
+    return pickled if is_importable and _can_be_spawned() else None
 
 
 def _in_order(submit: Callable[[Any], Wait], count: int, _: Task, points: Iterable[Any]) -> Iterator[Any]:
@@ -121,7 +185,7 @@ def _outcome(future: Future) -> Any:
 def _load_all(pool: ProcessPoolExecutor, count: int, pickled: bytes, settings: Settings) -> bool:
     """Whether every worker could read the task."""
     try:
-        loads = [pool.submit(_load, pickled, script.pickled_globals(), settings) for _ in range(count)]
+        loads = [pool.submit(_load, pickled, _pickled_globals(), settings) for _ in range(count)]
         are_loaded = [load.result() for load in loads]  # Waits for all, even after one has failed.
     except BrokenProcessPool as error:
         error.add_note('No worker started. In a script, call minimize under `if __name__ == "__main__":`.')

@@ -10,9 +10,9 @@ import jax.scipy.special
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, is_tracer
+from gsa_jax._numpy.calls import as_array, as_operand, canonical
 from gsa_jax._numpy.indices import entries_at, record_range
 from gsa_jax._numpy.mirrored import FOURIER_TRANSFORMS
-from gsa_jax._numpy.operands import as_array, as_operand, canonical
 from gsa_jax._numpy.recording import record_hazard, refuse
 
 Function = Callable[..., Any]

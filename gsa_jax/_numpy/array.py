@@ -15,11 +15,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gsa_jax._arrays import AnyArray, is_traced, is_tracer
-from gsa_jax._numpy.calls import DESCRIBING, METHODS, REARRANGING, map_nested, name_of
+from gsa_jax._numpy.calls import DESCRIBING, METHODS, REARRANGING, as_array, canonical, map_nested, name_of
 from gsa_jax._numpy.counterparts import Function, counterpart
 from gsa_jax._numpy.indices import entries_at, with_entries
 from gsa_jax._numpy.labels import Labels, for_series, labels_after, refuse_labels
-from gsa_jax._numpy.operands import as_array, canonical
 from gsa_jax._numpy.recording import record_value, refuse
 from gsa_jax._numpy.storage import Storage
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gsa_jax._arrays import AnyArray, is_tracer
+from gsa_jax._numpy.calls import as_array, as_operand, canonical
 from gsa_jax._numpy.mirrored import MIRRORED
-from gsa_jax._numpy.operands import as_array, as_operand, canonical
 
 Function = Callable[..., Any]
 

@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 from gsa_jax._arrays import PyTree, is_traced, is_tracer
 from gsa_jax._numpy.array import unwrap, wrap
 from gsa_jax._numpy.branches import with_branches
-from gsa_jax._numpy.operands import canonical
+from gsa_jax._numpy.calls import canonical
 from gsa_jax._numpy.recording import Recording, Refusal, refusal_for
 from gsa_jax._numpy.sandbox import Sandbox
 from gsa_jax._problem.fingerprint import fingerprint

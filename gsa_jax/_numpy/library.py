@@ -15,10 +15,9 @@ from numpy.typing import DTypeLike
 
 from gsa_jax._arrays import is_traced
 from gsa_jax._numpy.array import Array, Scalar, Value, apply, as_index, unwrap, without_labels, wrap
-from gsa_jax._numpy.calls import map_nested
+from gsa_jax._numpy.calls import as_array, map_nested
 from gsa_jax._numpy.counterparts import Function, counterpart
 from gsa_jax._numpy.indices import record_range
-from gsa_jax._numpy.operands import as_array
 
 
 def _array(

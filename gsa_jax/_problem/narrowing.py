@@ -1,5 +1,13 @@
-"""Data that JAX changes, without a word, when it narrows it to 32 bits."""
+"""Data that JAX changes, without a word, when it narrows it to 32 bits.
 
+A trace holds only copies that JAX has already narrowed, so the NumPy data is sought where the function
+reads it.
+"""
+
+import contextlib
+import functools
+import sys
+import types
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,10 +16,13 @@ import numpy as np
 from jax.extend.core import Literal
 
 from gsa_jax._arrays import is_array, is_tracer
-from gsa_jax._problem.reach import arrays_within_reach
 from gsa_jax._problem.tracing import Function
 from gsa_jax._problem.traits import equations_of
 from gsa_jax._settings import X64_ADVICE, warn
+
+_DEEPEST = 8  # References that are followed from a function to its data.
+_MOST_ITEMS = 256  # That are looked at in one list or dict.
+_NOT_THE_USERS = {"jax", "jaxlib", "numpy", "scipy", *sys.stdlib_module_names}
 
 _NARROWED: dict[str, Any] = {"int64": np.int32, "uint64": np.uint32}
 _MOST_CONSTANTS = 16  # In an array whose every entry is taken to matter, however small.
@@ -22,6 +33,63 @@ _FEWEST_READINGS = 4  # A smaller array is not taken for data.
 _LEAST_OFFSET = 2.0**16  # Data nearer to zero draws no warning of rounding.
 _COARSEST_SPACING = 1e-3  # The widest gap between floats that draws no warning, relative to the data's range.
 _LARGEST_EXACT_INTEGER = 2.0**24  # Up to here float32 holds every integer.
+
+
+def _is_the_users(module: str | None) -> bool:
+    return (module or "").partition(".")[0] not in _NOT_THE_USERS
+
+
+def _codes_in(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _codes_in(constant)
+
+
+def _read_by(function: types.FunctionType) -> list[object]:
+    codes = list(_codes_in(function.__code__))
+    names = {name for code in codes for name in code.co_names}
+    named = [function.__globals__.get(name) for name in names]
+    modules = [item for item in named if isinstance(item, types.ModuleType) and _is_the_users(item.__name__)]
+    named += [vars(module).get(name) for module in modules for name in names]
+    literals = [constant for code in codes for constant in code.co_consts if isinstance(constant, float)]
+    enclosed = []
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # It may be empty.
+            enclosed.append(cell.cell_contents)
+    return [*named, *literals, *enclosed, function.__defaults__, function.__kwdefaults__]
+
+
+def _held_by(item: Any) -> list[object]:
+    if isinstance(item, list | tuple):
+        return list(item[:_MOST_ITEMS])
+    if isinstance(item, dict):
+        return list(item.values())[:_MOST_ITEMS]
+    if isinstance(item, functools.partial):
+        return [item.func, item.args, item.keywords]
+    if isinstance(item, types.MethodType):
+        return [item.__func__, item.__self__]
+    if isinstance(item, jax.stages.Wrapped) and hasattr(item, "__wrapped__"):
+        return [item.__wrapped__]
+    if isinstance(item, types.FunctionType):
+        return _read_by(item) if _is_the_users(item.__globals__.get("__name__")) else []
+    is_object = _is_the_users(type(item).__module__) or isinstance(item, types.SimpleNamespace)
+    if not is_object or isinstance(item, type):
+        return []
+    return [*getattr(item, "__dict__", {}).values(), vars(type(item)).get("__call__")]
+
+
+def arrays_within_reach(*roots: object) -> Iterator[np.ndarray]:
+    """The arrays and floats that these functions and arguments hold or name."""
+    seen: dict[int, object] = {}
+    items = list(roots)
+    for _ in range(_DEEPEST):
+        new = {id(item): item for item in items if id(item) not in seen}
+        seen |= new
+        yield from (
+            np.asarray(item) for item in new.values() if isinstance(item, np.ndarray | np.number | float)
+        )
+        items = [held for item in new.values() for held in _held_by(item)]
 
 
 @np.errstate(over="ignore")

@@ -1,10 +1,29 @@
-"""Changing the equations of a traced function."""
+"""Changing the equations of a traced function, for two ends.
+
+Keeping XLA from fusing an unrolled Python loop into one kernel.
+In the gradient, XLA would copy the whole expression into each of its readers. Fifty iterations of a short
+loop then take half a minute to compile, and a hundred take many minutes.
+
+Forward-mode slopes that survive a singular data point.
+At a dose of 0, the slope of (dose / c)**n by any parameter is 0 times infinity. JAX makes that NaN, and the
+NaN would spread to every parameter's slope at that point. The true slope of the term is 0.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+
+from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._problem.traits import equations_of
+
+_FEWEST_EQUATIONS = 128  # A shorter function is left whole.
+_LARGEST_EXPRESSION = 64  # Operations between barriers, each counted as often as it is used.
+
+_SINGULAR = {"acos", "acosh", "asin", "atan2", "cbrt", "log", "pow", "sqrt"}
+_GUARDED = {*_SINGULAR, "div", "exp"}  # Division and exp turn an infinite term back into a finite one.
 
 
 def followed_by(equation: JaxprEqn, operation: Callable[[jax.Array], jax.Array]) -> list[JaxprEqn]:
@@ -46,3 +65,61 @@ def _called_in_turn(equation: JaxprEqn) -> list[JaxprEqn]:
 def with_batched_callbacks(jaxpr: Jaxpr) -> Jaxpr:
     """A callback that says nothing of `vmap`, which the user never wrote, is called point by point."""
     return rewritten(jaxpr, _called_in_turn, inside={"closed_call", "cond", "jit", "scan", "while"})
+
+
+def with_barriers(jaxpr: Jaxpr) -> Jaxpr:
+    if len(jaxpr.eqns) < _FEWEST_EQUATIONS:
+        return jaxpr
+    sizes: dict[Var, int] = {}
+    equations = []
+    for equation in jaxpr.eqns:
+        size = 1 + sum(sizes.get(atom, 0) for atom in equation.invars if isinstance(atom, Var))
+        if len(equation.outvars) != 1 or size <= _LARGEST_EXPRESSION:
+            sizes |= dict.fromkeys(equation.outvars, size)
+            equations.append(equation)
+        else:
+            equations += followed_by(equation, jax.lax.optimization_barrier)
+    return jaxpr.replace(eqns=equations)
+
+
+@jax.custom_jvp
+def _guard(value: jax.Array) -> jax.Array:
+    return value
+
+
+@_guard.defjvp
+def _guard_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    """This is not linear in the tangent, so it has no reverse mode."""
+    (value,) = primals
+    (tangent,) = tangents
+    return value, jnp.where(jnp.isnan(tangent), 0, tangent)
+
+
+def _may_be_singular(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name == "div":
+        divisor: Any = equation.invars[-1].aval
+        return divisor.size > 1
+    return name in _SINGULAR
+
+
+def _with_guard(equation: JaxprEqn) -> list[JaxprEqn]:
+    return followed_by(equation, _guard) if equation.primitive.name in _GUARDED else [equation]
+
+
+def guarded(jaxpr: Jaxpr) -> Jaxpr:
+    """A jaxpr with the same values, in which a singular term has a slope of 0. It has no reverse mode."""
+    is_needed = any(_may_be_singular(equation) for equation, _ in equations_of(jaxpr))
+    return rewritten(jaxpr, _with_guard, inside={"cond", "jit", "scan"}) if is_needed else jaxpr
+
+
+def guarded_function(function: Callable[[jax.Array], PyTree], x: AnyArray) -> Callable[[jax.Array], PyTree]:
+    """The function with a `guarded` jaxpr, for inputs of the shape and dtype of x."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    jaxpr = guarded(closed.jaxpr)
+
+    def evaluate(point: jax.Array) -> PyTree:
+        outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, point)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return evaluate

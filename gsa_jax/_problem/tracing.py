@@ -17,12 +17,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from gsa_jax._arrays import AnyArray, PyTree, is_array
 from gsa_jax._problem import pitfalls
-from gsa_jax._problem.barriers import with_barriers
 from gsa_jax._problem.fingerprint import CUSTOM_RULES, fingerprint
-from gsa_jax._problem.guards import guarded
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import Packed, pack
-from gsa_jax._problem.rewriting import with_batched_callbacks
+from gsa_jax._problem.rewriting import guarded, with_barriers, with_batched_callbacks
 from gsa_jax._problem.traits import Traits, has_loops, inspect, primitives_of, trace_gradient
 from gsa_jax._programs import RecentCache, jitted_with_barriers
 from gsa_jax._settings import solver_settings

@@ -8,9 +8,9 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, is_traced, matmul, namespace
 from gsa_jax._numpy.function import from_numpy
-from gsa_jax._problem.guards import guarded_function
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.pitfalls import restored_attributes
+from gsa_jax._problem.rewriting import guarded_function
 from gsa_jax._result.parts import Fit
 
 _LEAST_STEP = 256  # Of a difference, in roundings of the parameter.

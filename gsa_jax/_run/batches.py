@@ -14,9 +14,8 @@ from gsa_jax._arrays import PyTree, is_traced, is_under_trace, power_of_two_belo
 from gsa_jax._hardware import Width
 from gsa_jax._limits import available_cores
 from gsa_jax._programs import program_for
-from gsa_jax._run.compiler import Program
 from gsa_jax._run.plan import Plan
-from gsa_jax._run.threads import Threads, wait_for
+from gsa_jax._run.threads import Program, Threads, wait_for
 
 _LARGEST_PART = 32  # Problems in one call. Small parts keep the cores equally busy.
 

@@ -15,9 +15,9 @@ from gsa_jax._core.state import Block, Incumbent, Run
 from gsa_jax._core.turns import next_turn
 from gsa_jax._problem.score import Score
 from gsa_jax._problem.task import Task
-from gsa_jax._run import storage, upgrade
+from gsa_jax._run import storage, versions
 from gsa_jax._run.identity import SHOWN, ConstraintSamples, identity, version_1_identity
-from gsa_jax._run.names import stored_arrays
+from gsa_jax._run.versions import stored_arrays
 from gsa_jax._settings import warn
 
 _SHORTEST_INTERVAL = 1.0  # Seconds between writes.
@@ -56,9 +56,9 @@ class Checkpoint:
         self._probes: Points | None = None
         self._saved = self._read() if self.path.exists() else None
 
-    def _read(self) -> upgrade.Contents:
+    def _read(self) -> versions.Contents:
         try:
-            header, arrays = upgrade.to_latest(*storage.read(self.path, "checkpoint"))
+            header, arrays = versions.to_latest(*storage.read(self.path, "checkpoint"))
             self._step = header["step"]
             self.is_in_float32 = "float64" not in header["identity"]["dtype"]
             n_chains = header["identity"]["n_chains"]
@@ -144,7 +144,7 @@ class Checkpoint:
         blocks = solver.first_blocks(starts, np.arange(solver.n_blocks, dtype=np.int32))
         position = self._restore(arrays, "blocks/chains", blocks.chains).current.position
         memory = solver.first_memory(position, starts)
-        return blocks._replace(memory=memory, minima=upgrade.with_old_minima(blocks.minima, arrays))
+        return blocks._replace(memory=memory, minima=versions.with_old_minima(blocks.minima, arrays))
 
     def _restore_run(
         self, solver: Solver, rules: Rules, starts: AnyArray | None, arrays: storage.Arrays

@@ -15,12 +15,11 @@ from gsa_jax._core.rules import count_steps
 from gsa_jax._core.state import Block, Outcome, Run, Stage
 from gsa_jax._problem.score import Score
 from gsa_jax._programs import jitted, program_for
-from gsa_jax._run.compiler import Program
 from gsa_jax._run.job import Job
 from gsa_jax._run.plan import plan_from_host
 from gsa_jax._run.sizing import check_history_fits
 from gsa_jax._run.storage import Arrays
-from gsa_jax._run.threads import Item, Output, Threads, wait_for
+from gsa_jax._run.threads import Item, Output, Program, Threads, wait_for
 
 _GRACE_SECONDS = 0.7  # After Ctrl-C, for a call under way to end.
 

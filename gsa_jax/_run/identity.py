@@ -16,7 +16,7 @@ from gsa_jax._problem.constraints import ConstraintLimits
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.task import Task
 from gsa_jax._problem.tracing import Function
-from gsa_jax._run.upgrade import old_seed
+from gsa_jax._run.versions import old_seed
 
 # The entries of an identity whose values an error may show. The rest are digests.
 SHOWN = {"dtype", "method", "n_chains", "polish", "history", "loss", *LIMITS}

@@ -14,7 +14,7 @@ from gsa_jax import _hardware
 from gsa_jax._api.solve import set_up
 from gsa_jax._core.options import Options
 from gsa_jax._problem.source import Objective
-from gsa_jax._run import compiler
+from gsa_jax._run import threads
 from gsa_jax._run.engine import ScanEngine
 
 HERE = Path(__file__).parent
@@ -99,7 +99,7 @@ def test_the_default_has_work_for_every_core(method, monkeypatch):
 
 
 def test_an_option_that_xla_has_dropped_is_left_out():
-    assert compiler.compile_with(jax.jit(jnp.negative).lower(1.0), {"xla_cpu_long_gone": True})(1.0) == -1
+    assert threads.compile_with(jax.jit(jnp.negative).lower(1.0), {"xla_cpu_long_gone": True})(1.0) == -1
 
 
 def test_importing_starts_no_backend_and_changes_no_setting(python):

@@ -9,8 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from gsa_jax._api.scipy.ledger import ANNEALING, LOCAL_SEARCH, NEVER_FINITE, Ledger, StopRun, out_of_calls
-from gsa_jax._api.scipy.local import LocalSearch
+from gsa_jax._api.scipy.account import (
+    ANNEALING,
+    LOCAL_SEARCH,
+    NEVER_FINITE,
+    CallAccount,
+    LocalSearch,
+    StopRun,
+    out_of_calls,
+)
 from gsa_jax._api.solve import set_up, solve
 from gsa_jax._arrays import check_count, check_scalar, power_of_two_below
 from gsa_jax._continuous.population import Population
@@ -101,14 +108,14 @@ def _draw_key(rng: Any, seed: Any) -> int:
 
 
 def _open_session(
-    annealing: _Annealing, ledger: Ledger, local: LocalSearch | None, max_moves: int
+    annealing: _Annealing, account: CallAccount, local: LocalSearch | None, max_moves: int
 ) -> Session:
     n_chains = power_of_two_below(max_moves / _MOVES_PER_HOST_CHAIN)
     n_chains = min(max(n_chains, _FEWEST_HOST_CHAINS), _MOST_HOST_CHAINS)
     with jax.enable_x64(True):
         tuning = Tuning() if local is None else Tuning(optimizer=OutsideOptimizer())
         job = annealing.set_up(
-            Objective(host_function(ledger.func)),
+            Objective(host_function(account.func)),
             tuning,
             n_chains=n_chains,
             n_steps=max_moves,
@@ -117,24 +124,24 @@ def _open_session(
         return Session(job)
 
 
-def _local_search_row(local: LocalSearch, ledger: Ledger, start: np.ndarray) -> np.ndarray:
+def _local_search_row(local: LocalSearch, account: CallAccount, start: np.ndarray) -> np.ndarray:
     """The answer that `OutsideOptimizer` expects: the point reached, its value, and the evaluations spent."""
-    nfev_before = ledger.nfev
+    nfev_before = account.nfev
     point, value = local.run(start)
-    return np.array([*point, value, ledger.nfev - nfev_before])
+    return np.array([*point, value, account.nfev - nfev_before])
 
 
-def _anneal_on_host(annealing: _Annealing, ledger: Ledger, local: LocalSearch | None) -> int:
+def _anneal_on_host(annealing: _Annealing, account: CallAccount, local: LocalSearch | None) -> int:
     """Anneal for the evaluations that SciPy would, with local searches on top. Returns SciPy's `nit`."""
     max_moves = 1 + annealing.evals_per_iteration * annealing.maxiter
-    session = _open_session(annealing, ledger, local, max_moves)
+    session = _open_session(annealing, account, local, max_moves)
     n_moves = 0
     context = ANNEALING
     with contextlib.closing(session), contextlib.suppress(StopRun):
         while session.request is not None:
             purpose = session.request.purpose
             if context == LOCAL_SEARCH and purpose != "polish":
-                ledger.report(LOCAL_SEARCH)
+                account.report(LOCAL_SEARCH)
             context = ANNEALING if purpose == "walk" else LOCAL_SEARCH
 
             points = session.points
@@ -142,88 +149,88 @@ def _anneal_on_host(annealing: _Annealing, ledger: Ledger, local: LocalSearch | 
                 points = points[: max_moves - n_moves]  # Fewer answers than points end the run.
                 n_moves += len(points)
             if context == LOCAL_SEARCH and local is not None:
-                session.answer(_local_search_row(local, ledger, points[0]))
+                session.answer(_local_search_row(local, account, points[0]))
             else:
-                values = [ledger.evaluate(point, context) for point in points]
+                values = [account.evaluate(point, context) for point in points]
                 session.answer(np.array(values).reshape(-1, 1))
-        ledger.report(LOCAL_SEARCH)
+        account.report(LOCAL_SEARCH)
     return n_moves // annealing.evals_per_iteration
 
 
-def _set_up_compiled(annealing: _Annealing, ledger: Ledger) -> Job:
+def _set_up_compiled(annealing: _Annealing, account: CallAccount) -> Job:
     def report_progress(snapshot: Snapshot) -> bool:
-        ledger.offer(snapshot.x, snapshot.fun)
+        account.offer(snapshot.x, snapshot.fun)
         with contextlib.suppress(StopRun):
-            ledger.report(ANNEALING)
-        return ledger.stop is not None
+            account.report(ANNEALING)
+        return account.stop is not None
 
     evals_per_step = min(annealing.dim + 1, _MOST_EVALS_PER_STEP)
-    can_afford_chains = ledger.maxfun >= _FEWEST_COMPILED_STEPS * _COMPILED_CHAINS * evals_per_step
+    can_afford_chains = account.maxfun >= _FEWEST_COMPILED_STEPS * _COMPILED_CHAINS * evals_per_step
     return annealing.set_up(
-        Objective(ledger.func, ledger.args),
+        Objective(account.func, account.args),
         Tuning(),
         n_chains=_COMPILED_CHAINS if can_afford_chains else None,
         n_steps=annealing.maxiter,
-        max_evals=None if ledger.maxfun == math.inf else int(ledger.maxfun),
+        max_evals=None if account.maxfun == math.inf else int(account.maxfun),
         polish=annealing.polish,
-        callback=report_progress if ledger.callback else None,
+        callback=report_progress if account.callback else None,
     )
 
 
-def _solve_compiled(annealing: _Annealing, ledger: Ledger) -> Result:
+def _solve_compiled(annealing: _Annealing, account: CallAccount) -> Result:
     """In float64, unless that would change the function: its random numbers, or whether its dtypes match."""
     with jax.enable_x64(True):
         try:
-            job = _set_up_compiled(annealing, ledger)
+            job = _set_up_compiled(annealing, account)
         except TypeError:
             job = None
         if job is not None and not job.solver.problem.traits.is_random:
             return solve(job)
-    return solve(_set_up_compiled(annealing, ledger))
+    return solve(_set_up_compiled(annealing, account))
 
 
-def _anneal_compiled(annealing: _Annealing, ledger: Ledger) -> tuple[int, Status]:
-    """Anneal, and enter the outcome in the ledger. Returns the number of steps, and why they ended."""
-    result = _solve_compiled(annealing, ledger)
+def _anneal_compiled(annealing: _Annealing, account: CallAccount) -> tuple[int, Status]:
+    """Anneal, and enter the outcome in the account. Returns the number of steps, and why they ended."""
+    result = _solve_compiled(annealing, account)
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
-    ledger.offer(result.x, float(result.fun))
-    ledger.nfev = result.nfev
-    ledger.njev = result.njev
+    account.offer(result.x, float(result.fun))
+    account.nfev = result.nfev
+    account.njev = result.njev
     # Thousands of chains meet maxfun early. That is a failure only where SciPy's one chain would meet it too.
     scipy_evals = annealing.evals_per_iteration * annealing.maxiter
-    if result.status == Status.MAX_EVALS and ledger.maxfun < scipy_evals:
-        ledger.stop = out_of_calls(ANNEALING)
+    if result.status == Status.MAX_EVALS and account.maxfun < scipy_evals:
+        account.stop = out_of_calls(ANNEALING)
     if result.status == Status.NOT_REPRODUCED:
-        ledger.stop = result.message
+        account.stop = result.message
     return result.nit, result.status
 
 
-def _last_local_search(ledger: Ledger, local: LocalSearch | None) -> None:
+def _last_local_search(account: CallAccount, local: LocalSearch | None) -> None:
     """A compiled run cannot stop for SciPy's minimizer, so that runs once, from the best point."""
     with contextlib.suppress(StopRun):
-        if local is not None and ledger.x is not None and ledger.nfev < ledger.maxfun:
-            local.run(ledger.x)
-        ledger.report(LOCAL_SEARCH)
+        if local is not None and account.x is not None and account.nfev < account.maxfun:
+            local.run(account.x)
+        account.report(LOCAL_SEARCH)
 
 
-def _scipy_result(ledger: Ledger, nit: int, status: Status) -> "OptimizeResult":
+def _scipy_result(account: CallAccount, nit: int, status: Status) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult  # Slow to import, and only needed here.
 
-    if ledger.x is None:
+    if account.x is None:
         raise ValueError(NEVER_FINITE)
-    failure = MESSAGES[Status.UNBOUNDED] if ledger.fun == -math.inf else ledger.stop
+    failure = MESSAGES[Status.UNBOUNDED] if account.fun == -math.inf else account.stop
     ending = out_of_calls(ANNEALING) if status == Status.MAX_EVALS else "Maximum number of iteration reached"
     return OptimizeResult(
         message=[failure or ending],
         success=failure is None,
         status=0,
-        fun=np.float64(ledger.fun),
-        x=ledger.x,
+        fun=np.float64(account.fun),
+        x=account.x,
         nit=nit,
-        nfev=ledger.nfev,
-        njev=ledger.njev,
-        nhev=ledger.nhev,
+        nfev=account.nfev,
+        njev=account.njev,
+        nhev=account.nhev,
     )
 
 
@@ -269,19 +276,19 @@ def dual_annealing(
         q_accept=accept,
         initial_temp=Population.initial_temp * initial_temp / _SCIPY_TEMP,
     )
-    ledger = Ledger(func, tuple(args), maxfun, callback)
+    account = CallAccount(func, tuple(args), maxfun, callback)
     key = _draw_key(rng, seed)
     local = None
     if minimizer_kwargs and not no_local_search:
-        local = LocalSearch(ledger, lower=table[:, 0], upper=table[:, 1], kwargs=minimizer_kwargs)
+        local = LocalSearch(account, lower=table[:, 0], upper=table[:, 1], kwargs=minimizer_kwargs)
     polish = local is None and not no_local_search
     annealing = _Annealing(table, x0, key, method, restart_temp_ratio, maxiter, polish)
 
     if isinstance(func, jax.stages.Wrapped | NumPyFunction):
-        nit, status = _anneal_compiled(annealing, ledger)
-        if not no_local_search and ledger.stop is None:
-            _last_local_search(ledger, local)
+        nit, status = _anneal_compiled(annealing, account)
+        if not no_local_search and account.stop is None:
+            _last_local_search(account, local)
     else:
-        nit = _anneal_on_host(annealing, ledger, local)
+        nit = _anneal_on_host(annealing, account, local)
         status = Status.N_STEPS
-    return _scipy_result(ledger, nit, status)
+    return _scipy_result(account, nit, status)

@@ -8,10 +8,9 @@ from typing import TypeVar
 
 import jax
 
-from gsa_jax._cli import exit_codes
-from gsa_jax._cli.bench import answers, display, machine, rates
-from gsa_jax._cli.bench.report import FORMAT, VERSION, Report, read_report
-from gsa_jax._cli.output import output_path, picture_path, to_json
+from gsa_jax._cli.bench import answers, machine, rates
+from gsa_jax._cli.bench.report import FORMAT, VERSION, Report, comparison, draw, read_report, summary
+from gsa_jax._cli.output import SUCCESS, output_path, picture_path, to_json
 
 Case = TypeVar("Case")
 
@@ -85,15 +84,15 @@ def run(options: argparse.Namespace) -> int:
     if options.compare:
         if options.json:
             raise ValueError("--compare prints a table, so it takes no --json")
-        old, new = (read_report(path, use=display.summary) for path in options.compare)
+        old, new = (read_report(path, use=summary) for path in options.compare)
         reports = {"old": old, "new": new}
-        print(display.comparison(old, new))
+        print(comparison(old, new))
     else:
         report = _measure(options.chains, options.dims)
         reports = {report["machine"]["device"]: report}
-        print(to_json(report) if options.json is True else display.summary(report))
+        print(to_json(report) if options.json is True else summary(report))
         if isinstance(options.json, Path):
             options.json.write_text(to_json(report) + "\n")
     if options.plot:
-        display.draw(reports, options.plot)
-    return exit_codes.SUCCESS
+        draw(reports, options.plot)
+    return SUCCESS

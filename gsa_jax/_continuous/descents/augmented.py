@@ -159,7 +159,7 @@ class Augmented(Optimizer):
         is_small = error <= eps**_SMALL_ERROR_POWER
         is_final = is_slow & (is_small | (lagrangian.stiffness >= _MOST_STIFFNESS))
 
-        # A descent in haste aims as far inside as costs little value, and so is feasible much sooner.
+        # A descent with a tolerance aims as far inside as costs little value, and so is feasible much sooner.
         least = eps**_INSET_POWER
         affordable = lagrangian.affordable_inset(forces, _INSET_COST * tolerance)
         is_inside = (errors <= lagrangian.insets(problem)).all(axis=0)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from gsa_jax._arrays import AnyArray, namespace
+from gsa_jax._continuous.descents import differences
 from gsa_jax._core.chains import Points
 from gsa_jax._limits import MOST_DIFFERENCES
 from gsa_jax._problem.box import Box
@@ -151,35 +152,22 @@ def _by_autodiff(problem: Problem, trial: jax.Array, unit: jax.Array) -> Evaluat
 
 
 def probes_around(box: Box, trial: jax.Array, unit: jax.Array, *, both_sides: bool) -> jax.Array:
-    """(D, probes, n): the trials, then each shifted along each coordinate, then to the other side."""
+    """The probes of a descent, whose steps go by the size of each coordinate."""
     magnitude = jnp.clip(jnp.abs(trial), _LEAST_MAGNITUDE * unit, _MOST_MAGNITUDE * unit)
     magnitude = jnp.maximum(magnitude, _LEAST_OWN_SHARE * jnp.abs(trial))
     offset = float(jnp.finfo(box.dtype).eps) ** 0.5 * magnitude
     offset = jnp.where(trial + offset <= box.upper, offset, -offset)
-    sides = [trial + offset, trial - offset] if both_sides else [trial + offset]
-    is_shifted = jnp.eye(box.dim, dtype=bool)[..., None]
-    shifted = [jnp.where(is_shifted, box.clip(side)[:, None], trial[:, None]) for side in sides]
-    return jnp.concatenate([trial[:, None], *shifted], axis=1)
+    behind = box.clip(trial - offset) if both_sides else None
+    return differences.probes(trial, box.clip(trial + offset), behind)
 
 
 def by_differences(problem: Problem, probes: jax.Array, flat: Outputs, unit: jax.Array) -> Evaluation:
     """The evaluation, from the outputs at the probes, which are NaN for any left out."""
-    dim, n_probes, count = probes.shape
-    ahead = slice(1, dim + 1)
-    has_both_sides = n_probes > dim + 1
-    behind = slice(dim + 1, None) if has_both_sides else slice(1)
-    span = (probes[:, ahead] - probes[:, :1]).sum(axis=0)
-    whole_span = span - (probes[:, behind] - probes[:, :1]).sum(axis=0)
-
-    def quotient(rows: jax.Array) -> jax.Array:
-        central = (rows[:, ahead] - rows[:, behind]) / whole_span
-        forward = (rows[:, ahead] - rows[:, :1]) / span
-        return jnp.where(jnp.isfinite(central), central, forward)
-
+    _, n_probes, count = probes.shape
     outputs = jax.tree.map(lambda rows: rows.reshape(-1, n_probes, count), flat)
     centre = jax.tree.map(lambda rows: rows[:, 0], outputs)
     assemble = jax.vmap(functools.partial(_assemble, problem), in_axes=-1, out_axes=-1)
-    slopes = assemble(centre, jax.tree.map(quotient, outputs), unit)
+    slopes = assemble(centre, jax.tree.map(functools.partial(differences.quotients, probes), outputs), unit)
 
     terms = _term_sizes(slopes, probes[:, 0], unit)
     scores = problem.score(flat, None if terms is None else jnp.tile(terms, n_probes))

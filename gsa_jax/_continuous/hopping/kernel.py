@@ -16,11 +16,9 @@ from gsa_jax._arrays import AnyArray, ceil_div, columns_from, computed_once, nam
 from gsa_jax._continuous.descents.descent import Descending, Descent, Optimizer, Sliding
 from gsa_jax._continuous.descents.slopes import grads_per_eval
 from gsa_jax._continuous.hopping import minima
-from gsa_jax._continuous.hopping.challenge import Challenge, Effort
-from gsa_jax._continuous.hopping.grouping import Alone
-from gsa_jax._continuous.hopping.jumps import Jumps, draw_jumps
+from gsa_jax._continuous.hopping.jumps import Challenge, Effort, Jumps, draw_jumps
 from gsa_jax._continuous.hopping.review import Summary, first_notes, weigh
-from gsa_jax._continuous.hopping.rounds import OWN, RECORD, Rounds
+from gsa_jax._continuous.hopping.rounds import OWN, RECORD, Alone, Rounds
 from gsa_jax._core.chains import Points, tiled
 from gsa_jax._core.ensemble import PLACING, Ensemble
 from gsa_jax._core.kernel import Review, Step, Stepped
@@ -84,7 +82,7 @@ class BasinHopping(Descending):
     numbers: Numbers
     law: Law
     optimizer: Optimizer
-    shake_share: AnyArray  # Of the jumps.
+    gaussian_share: AnyArray  # Of the jumps.
     patience: AnyArray  # Descents without progress, after which a round is over.
     hints: AnyArray | None  # Values for jumps to try.
     grouping: Alone = jax.tree.static()
@@ -209,7 +207,7 @@ class BasinHopping(Descending):
             self.numbers,
             self.law,
             n_chains=self.n_chains,
-            shake_share=self.shake_share,
+            gaussian_share=self.gaussian_share,
             known=known,
         )
         return jumps if self.hints is None else jumps.with_hints(box, stream, self.hints)
@@ -222,7 +220,7 @@ class BasinHopping(Descending):
     def _relative_tolerance(self, step: Step) -> jax.Array:
         """Each descent ends when it gains less than this share of its height."""
         is_thorough = self.grouping.is_thorough(self.n_chains)
-        return jnp.where(is_thorough & ~step.stage.is_last_polish, 0, self.grouping.haste)
+        return jnp.where(is_thorough & ~step.stage.is_last_polish, 0, self.grouping.tolerance)
 
     def tolerance(self, step: Step, state: Sliding, value: jax.Array) -> jax.Array:
         return self._relative_tolerance(step) * self._height(step, state.rest.memory, value)
@@ -276,17 +274,17 @@ class BasinHopping(Descending):
         landing = jumps.landings(
             problem.box,
             origin,
-            shake_size=rounds.shake_size,
+            gaussian_scale=rounds.gaussian_scale,
             is_fresh=is_fresh & ~is_challenge,
             has_x0=memory.known is not None,
         )
         start = computed_once(jnp.where(takes_request, requests.points.position, landing))
         begins = computed_once(takes_jump | takes_request)
-        takes_shake = takes_jump & jumps.is_shake & ~is_fresh & ~is_challenge
-        is_shaken = jnp.where(begins, takes_shake, rounds.is_shaken)
+        takes_gaussian = takes_jump & jumps.is_gaussian & ~is_fresh & ~is_challenge
+        was_gaussian = jnp.where(begins, takes_gaussian, rounds.was_gaussian)
         return memory._replace(
             descent=memory.descent.restart(problem, self.optimizer, begins, start),
-            rounds=rounds._replace(is_shaken=is_shaken),
+            rounds=rounds._replace(was_gaussian=was_gaussian),
             requests=requests._replace(is_waiting=requests.is_waiting & ~takes_request),
             n_descents=memory.n_descents + begins,
             n_undefined=memory.n_undefined + (is_fresh & is_lost & (memory.rounds.source == OWN)),

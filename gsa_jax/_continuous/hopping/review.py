@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace
-from gsa_jax._continuous.hopping.challenge import Effort
+from gsa_jax._continuous.hopping.jumps import Effort
 from gsa_jax._core.agreement import Evidence, Votes, agreement_tolerance
 from gsa_jax._core.chains import RADIUS, Points
 from gsa_jax._core.state import Run, Survey

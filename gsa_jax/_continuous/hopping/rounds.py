@@ -1,12 +1,13 @@
 """What a chain does when its descent has ended: it is judged by Eq. 5, and its round may end."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, computed_once, namespace, select
+from gsa_jax._arrays import AnyArray, PyTree, computed_once, namespace, select
 from gsa_jax._core.agreement import Votes
 from gsa_jax._core.chains import Points, accepts
 from gsa_jax._core.numbers import Numbers
@@ -21,9 +22,14 @@ _MINIMA_PER_TEMPERATURE = 100  # One step of Eq. 14.
 _SPREAD_RATE = 0.2  # The weight of a new change in the spread, which is a running mean.
 _SPREAD_LIMIT = 4.0  # No change counts as more than this many times the spread.
 _SAME_VALUE = 0.02  # Minima within this share of the spread count as equally low.
-_FIRST_SHAKE = 0.045  # In box lengths.
-_LONGEST_SHAKE = 0.5
-_SHAKE_GROWTH = 1.05  # Up or down after each shake, so that half of them end no higher than they began.
+_FIRST_SCALE = 0.045  # Of a chain's Gaussian jumps, in box lengths.
+_LARGEST_SCALE = 0.5
+_SCALE_GROWTH = 1.05  # Up or down after a Gaussian jump, so that half of them end no higher than they began.
+
+# Some landscapes favour jumps and some restarts, so each quarter of the chains has its own patience.
+_PATIENCES = 1, 2, 0, 1 / 8
+_THOROUGH_EVERY = 4  # One chain in this many goes to the bottom of every basin.
+_FOLLOWING = 0.5  # How often a chain looks to its neighbour. If it always did, the team could never climb.
 
 
 class Rounds(NamedTuple):
@@ -31,8 +37,8 @@ class Rounds(NamedTuple):
 
     current: Points  # The minimum that its jumps leave from.
     spread: AnyArray  # Of the changes in value from one minimum to the next.
-    shake_size: AnyArray
-    is_shaken: AnyArray  # The present descent began with a shake.
+    gaussian_scale: AnyArray
+    was_gaussian: AnyArray  # The present descent began with a Gaussian jump.
     round_best: AnyArray  # The lowest feasible value that the round has slid down to.
     round_age: AnyArray  # In descents.
     round_idle: AnyArray  # Descents since the round last made progress.
@@ -45,8 +51,8 @@ class Rounds(NamedTuple):
         return cls(
             current=Points(position, problem.worst(count)),
             spread=np.zeros(count, problem.value_dtype),
-            shake_size=np.full(count, _FIRST_SHAKE, np.float32),
-            is_shaken=np.zeros(count, bool),
+            gaussian_scale=np.full(count, _FIRST_SCALE, np.float32),
+            was_gaussian=np.zeros(count, bool),
             round_best=np.full(count, np.inf, problem.value_dtype),
             round_age=np.zeros(count, np.int32),
             round_idle=np.zeros(count, np.int32),
@@ -77,12 +83,14 @@ class Rounds(NamedTuple):
         spread = jnp.where(self.spread > 0, running, size)
 
         has_returned = change <= _SAME_VALUE * spread + shortfall
-        resized = jnp.where(has_returned, self.shake_size * _SHAKE_GROWTH, self.shake_size / _SHAKE_GROWTH)
-        shake_size = jnp.minimum(resized, _LONGEST_SHAKE)
+        resized = jnp.where(
+            has_returned, self.gaussian_scale * _SCALE_GROWTH, self.gaussian_scale / _SCALE_GROWTH
+        )
+        gaussian_scale = jnp.minimum(resized, _LARGEST_SCALE)
         return self._replace(
             current=select(moves, minimum, self.current),
             spread=jnp.where(is_over, spread, self.spread),
-            shake_size=jnp.where(is_over & self.is_shaken, shake_size, self.shake_size),
+            gaussian_scale=jnp.where(is_over & self.was_gaussian, gaussian_scale, self.gaussian_scale),
             round_age=self.round_age + is_over,
             round_idle=self.round_idle + is_over,
         )
@@ -112,3 +120,55 @@ class Rounds(NamedTuple):
             source=jnp.where(is_chosen, source, self.source),
             votes=self.votes.cast(self.own_best, tolerance, is_chosen & (self.source == OWN)),
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class Alone:
+    """Each chain's rounds are its own, so all of them are evidence."""
+
+    # A descent ends when it gains less than this share of its height above the record.
+    tolerance: float = 1e-3
+    lists_minima: bool = True
+
+    def is_thorough(self, n_chains: int) -> np.ndarray:
+        """Which chains go to the bottom of every basin, even a high one, to list the minima there."""
+        return self.lists_minima & (np.arange(n_chains) % _THOROUGH_EVERY == _THOROUGH_EVERY - 1)
+
+    def pooled(self, reached: jax.Array) -> jax.Array:
+        """The value that each chain's round has reached."""
+        return reached
+
+    def is_spent(self, round_idle: jax.Array, patience: AnyArray, is_over: jax.Array) -> jax.Array:
+        """Whether each chain's round ends now, given whether its descent does."""
+        count = len(round_idle)
+        quarters = np.arange(count) * len(_PATIENCES) // count
+        factors = np.array(_PATIENCES, np.float32)[quarters]
+        return is_over & (round_idle >= patience * factors)
+
+    def origins(self, current: Points, is_over: jax.Array, uniform: jax.Array) -> Points:
+        """The minima that the next jumps leave from."""
+        return current
+
+    def voters(self, tree: PyTree) -> PyTree:
+        """The part of each field that stands for an independent round."""
+        return tree
+
+
+@dataclasses.dataclass(frozen=True)
+class Team(Alone):
+    """The chains share one round, and now and then one takes its neighbour's place if that is better."""
+
+    lists_minima: bool = False
+
+    def pooled(self, reached: jax.Array) -> jax.Array:
+        return reached.min()
+
+    def is_spent(self, round_idle: jax.Array, patience: AnyArray, is_over: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(round_idle.mean() >= patience, is_over.shape)
+
+    def origins(self, current: Points, is_over: jax.Array, uniform: jax.Array) -> Points:
+        neighbours = jax.tree.map(lambda field: jnp.roll(field, 1, axis=-1), current)
+        return select(is_over & (uniform < _FOLLOWING), current.or_better(neighbours), current)
+
+    def voters(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda field: field[..., :1], tree)

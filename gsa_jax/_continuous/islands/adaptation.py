@@ -10,6 +10,7 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, computed_once, select
 from gsa_jax._continuous.islands.energies import Energies, violation_slack
 from gsa_jax._continuous.islands.shape import Shape
+from gsa_jax._core.agreement import rounding
 from gsa_jax._core.chains import Points
 from gsa_jax._problem.box import Box
 from gsa_jax._problem.problem import Problem
@@ -26,17 +27,18 @@ _SLOWEST = 16  # The most times more slowly that it may learn.
 _SLOWING = 0.04  # How much nearer that limit it may come with each step of the island's age.
 
 # Among ripples a shape can hover for good, so one that makes no progress is cooled. Some ripples hide a slope
-# that only a long hover finds, and others hide nothing. So some shapes are patient, and the rest hasty.
+# that only a long hover finds, and others hide nothing. So some shapes are patient, and the rest impatient.
 _PATIENT_SHARE = 0.4
 _PATIENT_WAIT = 1.0  # Patiences without progress, after which a patient shape is cooled.
-_HASTY_WAIT = 0.4
+_IMPATIENT_WAIT = 0.4
 _PATIENT_COOLING = 0.02  # The fall in the logarithm of a patient shape's size, in each step.
-_HASTY_COOLING = 0.04
+_IMPATIENT_COOLING = 0.04
 
 # The end of a shape.
 _CLOSING = 1e-4  # The size below which it has found its basin, and learns ever faster.
 _STALL = 5  # Patiences without progress, after which it is spent.
 _LEAST_PROGRESS = 0.01  # The least gain that counts, as a share of the spread of its jumps' values.
+_SIZE_NEAR_0 = 0.4  # A value near 0 is rounded as if it were this power of eps times its depth.
 _FUTILE = 1e-3  # It is spent once that spread is this share of its height above the best value.
 
 
@@ -51,7 +53,7 @@ class RestartDraws(NamedTuple):
     kind: jax.Array  # Narrow if it is low, and near x0 if it is high. It also sizes a wide shape.
     narrowness: jax.Array
     slowness: jax.Array
-    temper: jax.Array  # Patient if it is low, else hasty.
+    temper: jax.Array  # Patient if it is low, else impatient.
     centre: jax.Array
 
     @classmethod
@@ -67,7 +69,7 @@ class Adaptation(NamedTuple):
 
     shape: Shape
     learning_rate: AnyArray
-    is_hasty: AnyArray
+    is_impatient: AnyArray
     record: Score  # Of its median trial.
     idle: AnyArray  # Steps since the record fell.
     to_beat: Score  # The round's record when the shape was drawn.
@@ -80,7 +82,7 @@ class Adaptation(NamedTuple):
         return cls(
             shape,
             learning_rate=one,
-            is_hasty=np.False_,
+            is_impatient=np.False_,
             record=problem.worst(),
             idle=np.int32(0),
             to_beat=problem.worst(),
@@ -121,7 +123,7 @@ class Adaptation(NamedTuple):
         return cls(
             shape=Shape.upright(centre, sizes),
             learning_rate=jnp.where(is_narrow & is_new_round, 1, slowest**-draws.slowness),
-            is_hasty=is_first | (draws.temper > _PATIENT_SHARE),
+            is_impatient=is_first | (draws.temper > _PATIENT_SHARE),
             record=problem.worst(),
             idle=np.int32(0),
             to_beat=select(is_new_round | is_first, problem.worst(), lowest),
@@ -144,20 +146,22 @@ class Adaptation(NamedTuple):
         speed_up = jnp.sqrt(_CLOSING / jnp.abs(self.shape.factor).max())
         rate = jnp.clip(self.learning_rate * speed_up, self.learning_rate, 1)
         waited = self.idle * rate / _patience(dim, width)
-        is_hovering = waited > jnp.where(self.is_hasty, _HASTY_WAIT, _PATIENT_WAIT)
-        cooling = jnp.where(is_hovering, jnp.where(self.is_hasty, _HASTY_COOLING, _PATIENT_COOLING), 0)
+        is_hovering = waited > jnp.where(self.is_impatient, _IMPATIENT_WAIT, _PATIENT_WAIT)
+        cooling = jnp.where(
+            is_hovering, jnp.where(self.is_impatient, _IMPATIENT_COOLING, _PATIENT_COOLING), 0
+        )
         shape = self.shape.learn(
             problem,
             normal,
             jumps.forgive(violation_slack(jumps)),
             rate=rate,
             cooling=cooling.astype(rate.dtype),
-            may_grow=~(is_hovering & self.is_hasty),
+            may_grow=~(is_hovering & self.is_impatient),
         )
 
         median = lowest.lowered(-spread)
-        rounding = problem.eps**0.85 * jnp.abs(lowest.value) + problem.eps**1.25 * depth
-        is_progress = median.beats(self.record.lowered(_LEAST_PROGRESS * spread + rounding))
+        noise = rounding(problem.eps, lowest.value) + rounding(problem.eps, problem.eps**_SIZE_NEAR_0 * depth)
+        is_progress = median.beats(self.record.lowered(_LEAST_PROGRESS * spread + noise))
         followed = self._replace(
             shape=shape,
             record=select(is_progress, median, self.record),
@@ -165,6 +169,6 @@ class Adaptation(NamedTuple):
         )
 
         futile_spread = _FUTILE * (lowest.value - best)
-        has_closed = lowest.is_feasible & (spread > 0) & (spread <= jnp.maximum(rounding, futile_spread))
+        has_closed = lowest.is_feasible & (spread > 0) & (spread <= jnp.maximum(noise, futile_spread))
         has_stalled = waited > jnp.where(spread > 0, _STALL, 1)
         return followed, has_closed | has_stalled

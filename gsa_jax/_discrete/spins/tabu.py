@@ -32,8 +32,8 @@ _SHORTEST_TENURE = 3  # Flips for which a spin stays tabu. Each round draws a te
 _LONGEST_TENURE = 30
 _LONGEST_SHARE = 0.25  # No tenure is longer than this share of the number of spins.
 _PATIENCE = 8  # Steps without a gain, after which a round is over.
-_LEAST_SHAKE = 0.02  # A round begins at the chain's best point, with at least this share of spins flipped.
-_MOST_SHAKE = 0.5
+_LEAST_FLIPPED = 0.02  # A round begins at the chain's best point, with at least this share of spins flipped.
+_MOST_FLIPPED = 0.5
 _POLISH_STEPS = 16
 _LAST_RANK = 2**30  # Above that of any spin.
 
@@ -157,9 +157,9 @@ def tabu_step(
     round_best = jnp.minimum(found.score.value, tabus.round_best)
     going = Tabus(bits, waits, tabus.tenure, round_best, n_idle, best, tabus.n_steps + 1)
 
-    tenure_draw, shake_draw = stream.uniform(2, jnp.float32, Use.ROUND)
-    shake = _log_uniform(_LEAST_SHAKE, _MOST_SHAKE, shake_draw)
-    is_flipped = stream.uniform(len(bits), jnp.float32, Use.RESTART) < shake
+    tenure_draw, share_draw = stream.uniform(2, jnp.float32, Use.ROUND)
+    share = _log_uniform(_LEAST_FLIPPED, _MOST_FLIPPED, share_draw)
+    is_flipped = stream.uniform(len(bits), jnp.float32, Use.RESTART) < share
     restarted = going._replace(
         bits=best.position ^ is_flipped.astype(bits.dtype),
         tenure=_tenures(len(bits), tenure_draw),

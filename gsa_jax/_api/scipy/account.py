@@ -1,4 +1,6 @@
-"""The account of a `dual_annealing` run that SciPy's contract needs: counts, the best point, the callback."""
+"""What SciPy's contract needs of a `dual_annealing` run: counts, the best point, the callback, and the local
+searches that `minimizer_kwargs` describes.
+"""
 
 import dataclasses
 import math
@@ -17,6 +19,8 @@ NEVER_FINITE = (
 )
 STOPPED_BY_CALLBACK = "Callback function requested to stop early by returning True"
 _TRIES_FOR_A_FINITE_VALUE = 1000
+
+_BOUNDED_METHODS = {"nelder-mead", "powell", "l-bfgs-b", "tnc", "slsqp", "cobyla", "cobyqa", "trust-constr"}
 
 
 class StopRun(Exception):
@@ -38,7 +42,7 @@ def _as_float(value: object) -> float:
 
 
 @dataclasses.dataclass
-class Ledger:
+class CallAccount:
     func: Callable[..., Any]
     args: tuple
     maxfun: float
@@ -80,3 +84,50 @@ class Ledger:
         if context == ANNEALING:
             self.report(context)
         return value
+
+
+class LocalSearch:
+    def __init__(
+        self, account: CallAccount, lower: np.ndarray, upper: np.ndarray, kwargs: dict[str, Any]
+    ) -> None:
+        self._account = account
+        self._lower = lower
+        self._upper = upper
+        self._kwargs = {name: value for name, value in kwargs.items() if name != "args"}
+        method = self._kwargs.get("method")
+        if method is None or (isinstance(method, str) and method.lower() in _BOUNDED_METHODS):
+            self._kwargs.setdefault("bounds", list(zip(lower, upper, strict=True)))
+        for name in ("jac", "hess", "hessp"):
+            if callable(self._kwargs.get(name)):
+                self._kwargs[name] = self._with_args(self._kwargs[name])
+
+    def _inside(self, x: np.ndarray) -> np.ndarray:
+        """Some methods know no bounds, and some step to NaN."""
+        return np.fmin(np.fmax(x, self._lower), self._upper)
+
+    def _with_args(self, derivative: Callable[..., object]) -> Callable[..., object]:
+        return lambda x, *more: derivative(self._inside(x), *more, *self._account.args)
+
+    def run(self, start: np.ndarray) -> tuple[np.ndarray, float]:
+        """The best point evaluated on the way down from `start`, and its value."""
+        from scipy.optimize import minimize
+
+        best_x = start
+        best_value = np.inf
+        user_settings = np.geterr()
+
+        def value_at(x: np.ndarray) -> float:
+            nonlocal best_x, best_value
+            x = self._inside(x)
+            with np.errstate(**user_settings):
+                value = self._account.evaluate(x, LOCAL_SEARCH)
+            if value < best_value:
+                best_x = x
+                best_value = value
+            return value
+
+        with np.errstate(all="ignore"):  # Differences of infinite values are no fault of the user's.
+            found = minimize(value_at, start, **self._kwargs)
+        self._account.njev += int(getattr(found, "njev", 0))
+        self._account.nhev += int(getattr(found, "nhev", 0))
+        return best_x, best_value

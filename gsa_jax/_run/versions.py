@@ -1,14 +1,36 @@
-"""Reading an older checkpoint as one of today's. What it did not hold is left out, and starts afresh."""
+"""The names under which a checkpoint stores a run's arrays, and reading an older one as one of today's.
+
+An array is named by the path to its field, such as "blocks/chains/best/position", unless `_STORED_AS` gives
+another. So a field that is renamed or moved gets a row there, and the files stay as they are. What an older
+file did not hold starts afresh.
+"""
 
 from typing import Any
 
 import jax
 import numpy as np
 
-from gsa_jax._arrays import ceil_div
+from gsa_jax._arrays import AnyArray, PyTree, ceil_div
 from gsa_jax._core.chains import Points
-from gsa_jax._run.names import renamed
-from gsa_jax._run.storage import Arrays, Header
+from gsa_jax._run.storage import Arrays, Header, named_leaves
+
+# The start of a path, and what stands for it in a file. The first that matches applies.
+_STORED_AS = {
+    "blocks/memory/descents/rounds/gaussian_scale": "blocks/memory/descents/annealing/shake_size",
+    "blocks/memory/descents/rounds/was_gaussian": "blocks/memory/descents/annealing/is_shaken",
+    "blocks/memory/descents/rounds/": "blocks/memory/descents/annealing/",
+    "blocks/memory/island/adaptation/is_impatient": "blocks/memory/island/adaptation/is_hasty",
+    "blocks/memory/rounds/frozen": "blocks/memory/floor",
+    "blocks/memory/rounds/": "blocks/memory/",
+    "blocks/memory/tabu/": "blocks/memory/tabus/",
+    "turn/kernel": "turn/search",
+    "turn/work/done": "turn/notes/ledger/work",
+    "turn/work/": "turn/notes/ledger/",
+    "turn/notes/descents/work_at_record": "turn/notes/ledger/work_at_record",
+    "turn/notes/descents/holds_record": "turn/notes/ledger/is_descents_record",
+    "turn/notes/descents/is_alone": "turn/notes/ledger/is_opening",
+    "turn/notes/tabu": "turn/notes/horizon",
+}
 
 Contents = tuple[Header, Arrays]
 
@@ -30,6 +52,15 @@ _ISLAND_RENAMED_IN_3 = {
     "blocks/memory/": "blocks/memory/island/",
 }
 _WINDOW = 32  # Version 1 counted a sequential sweep of `GSA` in windows of up to this many coordinates.
+
+
+def renamed(name: str, prefixes: dict[str, str]) -> str:
+    prefix = next((prefix for prefix in prefixes if name.startswith(prefix)), None)
+    return name if prefix is None else prefixes[prefix] + name.removeprefix(prefix)
+
+
+def stored_arrays(prefix: str, tree: PyTree) -> dict[str, AnyArray]:
+    return {renamed(path, _STORED_AS): leaf for path, leaf in named_leaves(prefix, tree).items()}
 
 
 def old_seed(key: Any) -> jax.Array:
