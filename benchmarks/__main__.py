@@ -39,7 +39,7 @@ COMMANDS = {
     "scaling": "benchmarks.scaling",
     "launches": "benchmarks.launches",
     "plans": "benchmarks.plans --seeds 2",
-    "ablations": "benchmarks.ablations --seeds 3",
+    "ablations": "benchmarks.ablations paper/",
     "machine": "gsa_jax bench",
     "paper": "examples.paper --out {out}",
     "pictures": "examples.pictures --out {out}",

@@ -11,21 +11,16 @@ from pathlib import Path
 from benchmarks.scoreboard import report
 from benchmarks.scoreboard.case import SOLVERS
 from benchmarks.scoreboard.measure import Call
-from benchmarks.scoreboard.problems import DATA, HELD_OUT, PROBLEMS, SHORT, TUNED_ON
+from benchmarks.scoreboard.problems import DATA, PROBLEMS, SETS, chosen
 from benchmarks.timing import FIRST_SEED, ROOT, in_new_process
 
 PRECISIONS = ["float32", "float64"]
-SETS = {"all": PROBLEMS, "tuned_on": TUNED_ON, "held_out": HELD_OUT, "short": SHORT}
-
-
-def _chosen(words: list[str]) -> list[str]:
-    return [name for name in PROBLEMS if any(name in SETS.get(word, ()) or word in name for word in words)]
 
 
 def run(options: argparse.Namespace) -> None:
     rows = []
     print(report.HEADING)
-    for names in itertools.product(_chosen(options.problems), options.solvers, options.precisions):
+    for names in itertools.product(chosen(options.problems), options.solvers, options.precisions):
         arguments = [*names, str(options.first_key), str(options.keys)]
         calls = in_new_process("benchmarks.scoreboard.measure", arguments, package=options.package)
         if calls:
@@ -54,7 +49,7 @@ def main() -> None:
             parser.error(f"there is no saved run at {missing[0]}")
         print(*report.comparison(*map(report.load, options.compare)), sep="\n")
         return
-    if unknown := [word for word in options.problems if not _chosen([word])]:
+    if unknown := [word for word in options.problems if not chosen([word])]:
         parser.error(f"no problem is named like {unknown[0]!r}. They are {', '.join(PROBLEMS)}")
     if not (DATA / "optima.csv").is_file():
         parser.error(f"GSA_JAX_DATA must name a folder that holds optima.csv, not {DATA}")

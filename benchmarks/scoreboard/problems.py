@@ -109,3 +109,8 @@ SHORT = [
     "spins/bqp250",
     "tours/berlin52",
 ]
+SETS = {"all": PROBLEMS, "tuned_on": TUNED_ON, "held_out": HELD_OUT, "short": SHORT}
+
+
+def chosen(words: list[str]) -> list[str]:
+    return [name for name in PROBLEMS if any(name in SETS.get(word, ()) or word in name for word in words)]
