@@ -1,6 +1,8 @@
 """Every sample in the manual and the docstrings runs, and so does every example."""
 
+import ast
 import doctest
+import graphlib
 import importlib
 import math
 import pkgutil
@@ -17,6 +19,7 @@ import numpy as np
 import pytest
 
 import gsa_jax as gsa
+from benchmarks.ablations.mechanisms import WITHOUT
 from examples import nist
 from gsa_jax._cli.main import main
 
@@ -99,6 +102,23 @@ def test_imports_run_one_way():
         layer = path.relative_to(ROOT / "gsa_jax").parts[0].removesuffix(".py")
         imported = re.findall(r"from gsa_jax(?:\.| import )(\w+)", path.read_text())
         assert layer.startswith("__") or all(rank[name] <= rank[layer] for name in imported), path
+
+
+def test_no_module_imports_itself_through_others():
+    imports = {}
+    for path in (ROOT / "gsa_jax").rglob("*.py"):
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        statements = [
+            node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
+        ]
+        imports[module] = {node.module for node in statements}
+        imports[module] |= {f"{node.module}.{alias.name}" for node in statements for alias in node.names}
+    graphlib.TopologicalSorter(imports).prepare()  # Raises on a cycle, and names it.
+
+
+def test_every_ablation_still_finds_its_mechanism():
+    edits = [edit for edits in WITHOUT.values() for edit in edits]
+    assert [edit for edit in edits if (ROOT / "gsa_jax" / edit.path).read_text().count(edit.old) != 1] == []
 
 
 def run_example(line, monkeypatch):

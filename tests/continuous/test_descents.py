@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import gsa_jax as gsa
 from gsa_jax._continuous.descents.curvature import Dense, Limited, Secant
@@ -104,3 +105,18 @@ def test_a_start_on_a_saddle_is_not_taken_for_a_minimum():
 
     result = gsa.minimize(fun, [(-2, 2)] * 2, x0=[0.0, 1.0])
     assert [abs(found.x[0]) for found in result.minima()] == pytest.approx([1, 1], abs=1e-3)
+
+
+def test_fresh_starts_are_uniform_and_new_in_every_block_and_step():
+    """Where the function is undefined, every descent is followed by a fresh start."""
+    annealer = gsa.Annealer(
+        lambda x: jnp.nan * x[0], [(0, 1)], method=gsa.Population(relax=True), n_chains=16
+    )
+
+    def step(state, _):
+        state, _ = annealer.step(state)
+        return state, state.blocks.memory["descents"].descent.lowest.position
+
+    _, starts = jax.lax.scan(step, annealer.init(0), length=20)
+    assert len(np.unique(starts)) == starts.size == 16 * 20
+    assert scipy.stats.kstest(np.ravel(starts), "uniform").pvalue > 1e-4

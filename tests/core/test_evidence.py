@@ -8,7 +8,15 @@ import numpy as np
 import pytest
 
 import gsa_jax as gsa
-from gsa_jax._core.agreement import Evidence
+from gsa_jax._api.solve import set_up
+from gsa_jax._continuous.hopping.jumps import Effort
+from gsa_jax._continuous.hopping.review import weigh
+from gsa_jax._core.agreement import Evidence, Votes, agreement_tolerance
+from gsa_jax._core.options import Options
+from gsa_jax._core.rules import build_rules
+from gsa_jax._core.solver import HELPER
+from gsa_jax._problem.score import Score
+from gsa_jax._problem.source import Objective
 
 RUGGED = gsa.problems.rastrigin(10)
 
@@ -84,3 +92,61 @@ def test_a_callback_is_costed_as_a_host_function():
     assert gsa.minimize(fun, [(-3, 3)] * 2).fun < 1e-6
     assert len(calls) < 10_000
     assert gsa.minimize(fun, [(-3, 3)] * 2, max_evals=300).nfev <= 300
+
+
+def test_votes_count_the_rounds_at_the_lowest_value_so_far():
+    values = np.random.default_rng(0).integers(40, size=200).astype(np.float32)
+    votes = Votes(best=np.float32(np.inf), margin=np.float32(0), n_agreeing=0, n_rounds=0)
+    for count, value in enumerate(values, start=1):
+        votes = votes.cast(value, tolerance=np.float32(0.1), is_over=np.True_)
+        seen = values[:count]
+        assert (votes.n_agreeing, votes.n_rounds) == (np.sum(seen == seen.min()), count)
+
+
+def default_solver(fun, bounds):
+    return set_up(Objective(fun), bounds, Options()).solver
+
+
+def test_minima_agree_to_five_digits_in_float32_and_no_fewer():
+    problem = default_solver(RUGGED.fun, RUGGED.bounds).problem
+    tolerance = agreement_tolerance(problem, surface=np.float32(2000), value=np.float32(1000))
+    assert 10 * np.spacing(np.float32(1000)) < tolerance < 0.02
+
+
+def agreed_run(challenged_share):
+    """A run of the default in which three rounds of each block's descents have ended at 0."""
+    solver = default_solver(RUGGED.fun, RUGGED.bounds)
+    blocks = solver.first_blocks(None, np.arange(solver.n_blocks, dtype=np.int32))
+    summaries = solver.report(blocks).summaries
+    summary = summaries["descents"]
+    ones = np.ones_like(summary.best)
+    is_voter = np.arange(ones.shape[1]) < 3
+    summary = summary._replace(
+        best=0 * ones,
+        votes=Votes(0 * ones, 0 * ones, n_agreeing=is_voter * ones.astype(int), n_rounds=ones.astype(int)),
+        effort=Effort(total=100 * ones, challenging=100 * challenged_share * ones),
+    )
+    run = solver.first_run(blocks, history_length=None)
+    run = run._replace(incumbent=run.incumbent._replace(score=Score(np.float32(0), None)))
+    return solver, run, summaries | {"descents": summary}
+
+
+@pytest.mark.parametrize(("challenged_share", "is_conclusive"), [(0.05, False), (0.2, True)])
+def test_descents_that_agree_must_also_have_challenged_their_record(challenged_share, is_conclusive):
+    solver, run, summaries = agreed_run(challenged_share)
+    with np.errstate(all="ignore"):
+        evidence = weigh(solver.problem, run, summaries["descents"]).evidence
+    assert evidence.n_agreeing == 3 * solver.n_blocks
+    assert evidence.is_conclusive(solver.n_blocks) == is_conclusive
+
+
+def test_an_islands_copy_of_its_descents_record_is_no_further_round():
+    solver, run, summaries = agreed_run(challenged_share=0.2)
+    ones = np.ones(solver.n_blocks, np.int32)
+    votes = Votes(best=0.0 * ones, margin=0.0 * ones, n_agreeing=2 * ones, n_rounds=2 * ones)
+    summaries["island"] = summaries["island"]._replace(votes=votes)
+    with np.errstate(all="ignore"):
+        review = solver.kernels[HELPER].review(
+            solver, build_rules(solver, Options(), polish_reserve=0), run, summaries
+        )
+    assert review.n_agreeing == (3 + 1) * solver.n_blocks

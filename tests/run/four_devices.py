@@ -13,7 +13,7 @@ problem, devices, path = gsa.problems.quartic(), jax.devices(), Path(sys.argv[1]
 
 
 def run(method, devices, **options):
-    options |= {"method": method, "n_chains": 4099, "n_steps": 30, "polish": isinstance(method, gsa.GSA)}
+    options |= {"method": method, "n_chains": 4099, "n_steps": 30}
     return gsa.minimize(problem.fun, problem.bounds, devices=devices, **options)
 
 
@@ -36,6 +36,7 @@ for method in gsa.GSA(), gsa.Population():
     for result in run(method, None), moved:
         np.testing.assert_array_equal(result.chains.x, alone.chains.x)
         assert (result.fun, result.nfev, len(result.chains.fun)) == (alone.fun, alone.nfev, 4099)
+    assert alone.njev > 0
     print("same")
 
 with jax.set_mesh(mesh):

@@ -169,6 +169,17 @@ def test_a_stored_checkpoint_of_each_kind_resumes_with_all_it_held(stored, tmp_p
     assert result.fun <= held["history/best/value"][-1]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
+def test_todays_checkpoints_name_their_arrays_as_the_stored_ones_of_this_version_do(name, tmp_path):
+    """If this fails, give a renamed field its old name in `_STORED_AS`, or else raise the version."""
+    path = tmp_path / "run.npz"
+    CALLS[name](history=True, checkpoint=path, callback=lambda snapshot: snapshot.step >= 6)
+    stored = STORED / f"checkpoint-{VERSIONS['checkpoint']}-{name}.npz"
+    with np.load(path) as new, np.load(stored) as old:
+        assert set(new) == set(old)
+
+
 def is_order(x):
     return sorted(x) == list(range(9))
 

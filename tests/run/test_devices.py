@@ -49,6 +49,20 @@ def test_the_accelerators_plan_runs_the_same_search(method, monkeypatch):
     assert gsa.minimize(PROBLEM.fun, PROBLEM.bounds, **options | {"n_steps": 1000, "target": 1e-3}).success
 
 
+@pytest.mark.long_search
+def test_the_accelerators_plan_makes_the_same_descents_and_turns(monkeypatch):
+    def run():
+        return gsa.minimize(PROBLEM.fun, PROBLEM.bounds, n_chains=256, n_steps=24, history=True)
+
+    serial = run()
+    monkeypatch.setattr(_hardware, "is_serial_platform", lambda platform: False)
+    parallel = run()
+    # Another program rounds differently, so the descents part after the first step, but get as much work.
+    np.testing.assert_allclose(parallel.history.mean[0], serial.history.mean[0], rtol=0.05)
+    assert 0 < serial.njev < serial.nfev
+    assert parallel.njev == pytest.approx(serial.njev, rel=0.5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method",

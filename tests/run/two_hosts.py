@@ -32,13 +32,11 @@ def work(path, rank):
     problem = gsa.problems.quartic()
 
     def run(**options):
-        return gsa.minimize(
-            problem.fun, problem.bounds, n_chains=1539, polish=False, **{"n_steps": 30} | options
-        )
+        return gsa.minimize(problem.fun, problem.bounds, n_chains=1539, **{"n_steps": 30} | options)
 
-    shared = {"method": gsa.GSA(), "devices": jax.devices(), "checkpoint": path}
-    assert run(callback=lambda snapshot: rank == 1 and snapshot.step == 4, **shared).nit == 4
-    np.testing.assert_array_equal(run(**shared).chains.x, run(method=gsa.GSA()).chains.x)
+    shared = {"devices": jax.devices(), "checkpoint": path}
+    assert run(callback=lambda snapshot: rank == 1 and snapshot.step == 6, **shared).nit == 6
+    np.testing.assert_array_equal(run(**shared).chains.x, run().chains.x)
     timed = run(devices=jax.devices(), n_steps=None, max_time=0.3)
     assert timed.status == gsa.Status.MAX_TIME
     np.testing.assert_allclose(timed.fun, problem.fun(np.asarray(timed.x)), atol=1e-4)

@@ -54,11 +54,11 @@ CALLS = {
 }
 
 if __name__ == "__main__":
-    line = gsa.least_squares(
-        lambda p: p[0] + p[1] * jnp.arange(4) - jnp.array([1.1, 2.9, 5.1, 6.9]), BOX, intervals=0.95
-    )
-    line.save(Path(__file__).with_name(f"result-{VERSIONS['result']}.npz"))
+    result = Path(__file__).with_name(f"result-{VERSIONS['result']}.npz")
+    if not result.exists():
+        data = jnp.array([1.1, 2.9, 5.1, 6.9])
+        gsa.least_squares(lambda p: p[0] + p[1] * jnp.arange(4) - data, BOX, intervals=0.95).save(result)
     for name, call in CALLS.items():
         path = Path(__file__).with_name(f"checkpoint-{VERSIONS['checkpoint']}-{name}.npz")
-        path.unlink(missing_ok=True)
-        call(history=True, checkpoint=path, callback=lambda snapshot: snapshot.step >= 6)
+        if not path.exists():  # A released file is never written again.
+            call(history=True, checkpoint=path, callback=lambda snapshot: snapshot.step >= 6)
