@@ -54,7 +54,7 @@ def matmul(first: AnyArray, second: AnyArray) -> AnyArray:
 
 
 def computed_once(tree: PyTree) -> PyTree:
-    """A barrier. Without it XLA copies the arithmetic into each kernel that reads it, and compiles each."""
+    """A barrier. Without it XLA copies the arithmetic into each reader, and compiles each."""
     return jax.lax.optimization_barrier(tree)
 
 

@@ -53,24 +53,24 @@ def is_serial_platform(platform: str) -> bool:
 class ControlFlow:
     """The forms of a branch, a write and a loop that suit the hardware. Each gives the same result on any."""
 
-    is_serial: bool = True
+    is_cpu_like: bool = True  # It takes blocks one after another, and branches for free.
     batch: int = 2**30  # The most points to evaluate at once.
 
     def when(self, condition: AnyArray, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         """`compute()` if the condition holds, for work that takes less time than a wait for the host."""
-        if self.is_serial:
+        if self.is_cpu_like:
             return jax.lax.cond(condition, compute, lambda: otherwise)
         return select(condition, compute(), otherwise)
 
     def if_needed(self, condition: AnyArray, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         """Like `when`, for a `compute()` that is right even if the condition fails."""
-        return self.when(condition, compute, otherwise) if self.is_serial else compute()
+        return self.when(condition, compute, otherwise) if self.is_cpu_like else compute()
 
     def first_or_all(
         self, move: Callable[[Tree, jax.Array], Tree], state: Tree, count: int, makes_all: AnyArray
     ) -> Tree:
         """Make moves 0 up to `count`, or else move 0 alone."""
-        if self.is_serial:  # A branch in each move, so that the move is compiled once.
+        if self.is_cpu_like:  # A branch in each move, so that the move is compiled once.
 
             def maybe_move(state: Tree, index: jax.Array) -> tuple[Tree, None]:
                 return self.when(makes_all | (index == 0), lambda: move(state, index), state), None
@@ -84,7 +84,7 @@ class ControlFlow:
         return jax.lax.cond(makes_all, make_all, lambda: move(state, jnp.int32(0)))
 
     def put_row(self, rows: jax.Array, index: AnyArray, row: jax.Array) -> jax.Array:
-        if self.is_serial:
+        if self.is_cpu_like:
             return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
         # On an accelerator a write in place is a launch of its own, and a mask fuses into its reader.
         return jnp.where(jnp.arange(len(rows))[:, None] == index, row, rows)
@@ -95,10 +95,10 @@ class ControlFlow:
         On a CPU it would make one kernel of them, which pays only for the objective's own loops and doubles
         the time to compile. It leaves alone any loop that holds a sort.
         """
-        return jnp.sort(jnp.array([0, count], jnp.int32))[1] if self.is_serial else count
+        return jnp.sort(jnp.array([0, count], jnp.int32))[1] if self.is_cpu_like else count
 
     def map_blocks(self, function: Callable[[PyTree], Tree], blocks: PyTree) -> Tree:
-        return jax.lax.map(function, blocks) if self.is_serial else jax.vmap(function)(blocks)
+        return jax.lax.map(function, blocks) if self.is_cpu_like else jax.vmap(function)(blocks)
 
 
 def _listed(devices: Any) -> list[Device]:
@@ -124,15 +124,15 @@ def _memory_of(device: Device) -> int:
 @dataclasses.dataclass(frozen=True)
 class Hardware:
     devices: tuple[Device, ...]
-    is_serial: bool
+    is_cpu_like: bool
     n_threads: int  # How many threads call programs side by side.
 
     @classmethod
     def of(cls, devices: Any) -> "Hardware":
         """From the `devices` argument."""
         listed = _listed(devices)
-        is_serial = is_serial_platform(listed[0].platform)
-        hardware = cls(devices=tuple(listed), is_serial=is_serial, n_threads=available_cores())
+        is_cpu_like = is_serial_platform(listed[0].platform)
+        hardware = cls(devices=tuple(listed), is_cpu_like=is_cpu_like, n_threads=available_cores())
         # Hosts may differ in their cores, and must not differ in their defaults.
         return hardware.without_threads() if hardware.spans_hosts else hardware
 
@@ -159,7 +159,7 @@ class Hardware:
     def can_share_batches(self) -> bool:
         """Whether threads can share the problems of a `vmap`."""
         is_placed = not jax.sharding.get_abstract_mesh().empty or jax.device_count() > 1
-        return self.is_serial and self.is_cpu and not is_placed
+        return self.is_cpu_like and self.is_cpu and not is_placed
 
     @property
     def local_memory(self) -> int | None:
@@ -169,7 +169,7 @@ class Hardware:
 
     def filling_chains(self, block_width: int, cost: int) -> int:
         """How many chains keep it busy, if an evaluation takes `cost` operations."""
-        if self.is_serial:
+        if self.is_cpu_like:
             return block_width * self.n_threads
         by_cost = power_of_two_below(_FILLING_OPERATIONS // max(cost, 1))
         on_each = min(by_cost, _FILLING_CHAINS, _FILLING_BLOCKS * block_width)
@@ -177,24 +177,24 @@ class Hardware:
 
     def count_calls(self, n_blocks: int) -> int:
         """Into how many calls, for threads to share out, the blocks are split."""
-        if not self.is_serial or len(self.devices) > 1 or self.n_threads == 1:
+        if not self.is_cpu_like or len(self.devices) > 1 or self.n_threads == 1:
             return 1
         return n_blocks if n_blocks <= _CALLS_PER_CORE * self.n_threads else self.n_threads
 
     @property
     def most_tile_shape(self) -> tuple[int, int] | None:
         """The rows and columns of the pieces of a sparse product, or None for large ones."""
-        return _CPU_TILE if self.is_serial else None
+        return _CPU_TILE if self.is_cpu_like else None
 
     def scan_length(self, most_steps: int) -> int:
-        return most_steps if self.is_serial else min(most_steps, _ACCELERATOR_SCAN)
+        return most_steps if self.is_cpu_like else min(most_steps, _ACCELERATOR_SCAN)
 
     def control_flow(self, footprint: int, blocks_per_call: int) -> ControlFlow:
         """For an objective whose largest array has `footprint` bytes."""
         room = _CPU_BATCH_BYTES
-        if not self.is_serial:
+        if not self.is_cpu_like:
             room = _ACCELERATOR_BATCH_BYTES * len(self.devices) // blocks_per_call
-        return ControlFlow(self.is_serial, batch=max(room // max(footprint, 1), 1))
+        return ControlFlow(self.is_cpu_like, batch=max(room // max(footprint, 1), 1))
 
     def compiler_options(
         self,
@@ -237,4 +237,4 @@ class Hardware:
     def batched(self, search: Callable[..., Tree]) -> Callable[..., Tree]:
         """A search of unknown length, as `vmap` should see it."""
         # In lockstep, every problem of a batch would pay for the slowest one's steps.
-        return jax.custom_batching.sequential_vmap(search) if self.is_serial else search
+        return jax.custom_batching.sequential_vmap(search) if self.is_cpu_like else search

@@ -92,7 +92,7 @@ HELD_OUT: dict[str, Callable[[], Case]] = {
 }
 PROBLEMS = TUNED_ON | HELD_OUT
 
-# The short form: quick problems of each kind, among them those on which a hasty rule goes wrong.
+# The short form: quick problems of each kind, among them those on which a rule that stops early goes wrong.
 SHORT = [
     "wells/rastrigin10",
     "wells/schwefel10",

@@ -56,16 +56,17 @@ def minimize(
         method: `Population()`, the default, or `GSA(...)` for the paper's independent chains.
         n_chains: By default 256 for `Population` and 4,096 for `GSA`, or as many more as fill the cores or
             the accelerator. Fewer if evaluations are scarce or dear.
-        n_steps: The number of temperatures. By default 1,000 for `GSA`. With no stopping rule,
-            `Population` ends when its rounds agree on the best value.
+        n_steps: For `GSA`, the number of temperatures, by default 1,000. With none of this and the next four
+            rules, `Population` ends when its rounds agree on the best value. With any, it goes on to that.
         target: Stop once a feasible value is at or below this.
         max_evals: A hard cap on evaluations, with or without gradient, polish included.
         max_time: Seconds, not counting compilation.
         patience: Stop after this many steps in which the best value has not fallen.
-        polish: True for a quasi-Newton descent inside the box, False, or any optax optimizer.
+        polish: True for quasi-Newton descents inside the box, False for none, or any optax optimizer.
+            `Population` makes them all through its search, and `GSA` at the end.
         constraints: One or several `Constraint`s, or SciPy's.
         history: Keep a record of each step in `Result.history`.
-        callback: Called between steps with the run's state. Returning True stops the run.
+        callback: Called with the run's state, ever less often as it goes on. Returning True stops it.
         progress: Show a bar. By default, only in a terminal or notebook and after two seconds.
         checkpoint: A file to save the run to, and to resume from if it exists.
         devices: Devices or a mesh to spread the chains over. By default all local devices.

@@ -100,17 +100,17 @@ def set_up(
     hardware = Hardware.of(options.devices)
     description = description.within(options.max_evals)
     is_on_host = uses_host(objective, options.constraints)
-    compose: Callable[[Job], Solver]
+    build_solver: Callable[[Job], Solver]
     with _outside_mesh(objective, bounds, options, is_pure):
         if is_discrete(objective.fun, bounds, options.move):
             discrete = build_discrete(objective, bounds, options, hardware, is_on_host=is_on_host)
             task = discrete.task
             method = options.method or DEFAULT_SETTINGS
-            compose = functools.partial(discrete_solver, discrete=discrete)
+            build_solver = functools.partial(discrete_solver, discrete=discrete)
         else:
             task = _box_task(objective, bounds, options, is_on_host=is_on_host)
             method = options.method or Population()
-            compose = functools.partial(method._solver, tuning=tuning)
+            build_solver = functools.partial(method._solver, tuning=tuning)
         output_at = task.whole_output() if description.needs_output(task) else None
 
     with solver_settings():
@@ -123,7 +123,7 @@ def set_up(
             task,
             _for_search(options, description.reserve(task)),
             method,
-            compose,
+            build_solver,
             hardware,
             checkpoint=None if options.checkpoint is None else Checkpoint(options.checkpoint),
             description=description,

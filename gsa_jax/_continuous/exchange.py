@@ -24,7 +24,7 @@ from gsa_jax._core.rules import Rules
 from gsa_jax._core.state import Block, Run, Stage
 from gsa_jax._problem.problem import Problem
 
-_N_HELPERS = 2  # The first chains of the descents, which take the island's requests.
+_N_REQUESTS = 2  # The first chains of the descents, which take the island's requests.
 _CLOSING_STEPS = 6  # On a plateau, this many of the last steps within a budget keep close to the best point.
 _CLOSING_SIZE = 0.1  # Of the jumps around the best point, in box lengths.
 _IN_PLACE = 3e-3  # A coordinate stayed in place if it moved less than this share of the longest move.
@@ -40,9 +40,9 @@ def _only(is_kept: jax.Array, points: Points) -> Points:
 
 def _answers(island: Island, descents: Memory) -> Points:
     """Where the descents for the present round have ended."""
-    helpers = slice(_N_HELPERS)
-    is_for_round = descents.rounds.source[helpers] == island.votes.n_rounds
-    return _only(is_for_round, descents.rounds.current.at(helpers))
+    asked = slice(_N_REQUESTS)
+    is_for_round = descents.rounds.source[asked] == island.votes.n_rounds
+    return _only(is_for_round, descents.rounds.current.at(asked))
 
 
 def _news(problem: Problem, island: Island, descents: Memory) -> Points:
@@ -63,7 +63,7 @@ def _is_separable(problem: Problem, descents: Memory, answer: Points) -> jax.Arr
 
 
 def _requests(problem: Problem, chains: Chains, island: Island, descents: Memory) -> Requests:
-    """The helpers' next starts: the leader, and the centre of the shape.
+    """The next starts to ask for: the leader, and the centre of the shape.
 
     The block's best point takes the leader's place if no descent has left from it.
     """
@@ -104,8 +104,8 @@ class PartneredIslands(Islands):
         )
         answers = _answers(island, descents)
         news = _news(problem, island, descents)
-        has_one_helper = len(answers.score.value) == 1
-        offers = _joined(answers.or_better(news) if has_one_helper else answers, news)
+        has_one_answer = len(answers.score.value) == 1
+        offers = _joined(answers.or_better(news) if has_one_answer else answers, news)
         current = block.chains.current.or_better(tiled(offers, ensemble.width))
 
         ended = answers.score.lowest()
@@ -124,13 +124,13 @@ class PartneredIslands(Islands):
     def end_stage(self, ensemble: Ensemble, block: Block) -> Block:
         descents = block.memory[BasinHopping.name]
         island = block.memory[self.name]
-        n_helpers = min(len(descents.surface), _N_HELPERS)
+        n_requests = min(len(descents.surface), _N_REQUESTS)
 
-        def with_helpers_replaced(old: jax.Array, new: jax.Array) -> jax.Array:
-            return jnp.concatenate([new[..., :n_helpers], old[..., n_helpers:]], axis=-1)
+        def with_first_replaced(old: jax.Array, new: jax.Array) -> jax.Array:
+            return jnp.concatenate([new[..., :n_requests], old[..., n_requests:]], axis=-1)
 
         new_requests = _requests(ensemble.problem, block.chains, island, descents)
-        requests = jax.tree.map(with_helpers_replaced, descents.requests, new_requests)
+        requests = jax.tree.map(with_first_replaced, descents.requests, new_requests)
         return block.with_memory(BasinHopping.name, descents._replace(requests=requests))
 
     def review(self, ensemble: Ensemble, rules: Rules, run: Run, summaries: dict[str, Any]) -> Review:

@@ -1,11 +1,13 @@
 """Generalized simulated annealing as Tsallis and Stariolo give it: cool, visit, accept, record.
 
-Each array holds many independent chains along its last axis, in the user's own units. A step is one
-temperature. Its random numbers do not depend on the energies, so they are all drawn before its first move.
-The formulas are in `_tsallis`.
+At each temperature, the loop in `_core/kernel.py` calls `draw`, `walk` and `learn`, in the order in which
+they stand here. No random number depends on an energy, so all are drawn before the walk, as `step.drawn`.
+Each array holds many independent chains along its last axis, in the user's own units. The formulas are in
+`_tsallis`.
 """
 
 import dataclasses
+import functools
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
@@ -70,7 +72,7 @@ def best_trial(start: jax.Array, trials: jax.Array, final: jax.Array, scores: Sc
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Annealing(Proposer):
+class GSAKernel(Proposer):
     numbers: Numbers
     law: Law
     sampler: Sampler = jax.tree.static()
@@ -95,19 +97,17 @@ class Annealing(Proposer):
         rises = self.numbers.rises(stream, n_moves, temp.astype(step.problem.value_dtype))
 
         # Step 0 evaluates the starts: its one trial is the position itself.
-        is_start = step.number == 0
-        trials = jnp.where(is_start, current.position, trials)
-        moves = Moves(temp, trials, rises, n_made=jnp.where(is_start, 1, n_moves))
+        moves = Moves(temp, step.or_starts(trials), rises, n_made=jnp.where(step.number == 0, 1, n_moves))
         return moves, Sweep.begin(current, n_moves)
 
     def walk(self, step: Step, sweep: Sweep) -> Sweep:
-        """Each move is `propose`, an evaluation, and `observe`."""
+        """`make_move` evaluates the objective at what `propose` gives, and hands the result to `observe`."""
 
-        def move(sweep: Sweep, index: jax.Array) -> tuple[Sweep, None]:
-            is_made = self.goes_on(step, sweep, index)
-            return step.problem.control_flow.when(is_made, lambda: self.move(step, sweep, index), sweep), None
+        def take(sweep: Sweep, move: jax.Array) -> tuple[Sweep, None]:
+            make = functools.partial(self.make_move, step, sweep, move)
+            return step.problem.control_flow.when(self.goes_on(step, sweep, move), make, sweep), None
 
-        sweep, _ = jax.lax.scan(move, sweep, jnp.arange(len(step.drawn.rises), dtype=jnp.int32))
+        sweep, _ = jax.lax.scan(take, sweep, jnp.arange(len(step.drawn.rises), dtype=jnp.int32))
         return sweep
 
     def goes_on(self, step: Step, sweep: Sweep, move: AnyArray) -> AnyArray:
@@ -118,7 +118,7 @@ class Annealing(Proposer):
         return sweep._replace(current=sweep.current._replace(position=trial)), trial
 
     def observe(self, step: Step, sweep: Sweep, move: AnyArray, found: Score) -> Sweep:
-        """Accept the trial, or put back what was there."""
+        """Accept the trial by Eq. 5, or put back what was there."""
         trial, score = sweep.current
         is_accepted = accepts(found, score, rise=row_at(step.drawn.rises, move))
         old = self._part(step.block.chains.current.position, move)
@@ -196,7 +196,7 @@ class GSA(AnnealingMethod):
 
     def _solver(self, job: Job, tuning: Tuning) -> Solver:
         box = job.task.problem.box
-        annealing = Annealing(
+        kernel = GSAKernel(
             numbers=Numbers.of(self, box.dtype),
             law=visiting_law(self.q_visit, self.sampler, box.dtype),
             sampler=self.sampler,
@@ -207,7 +207,7 @@ class GSA(AnnealingMethod):
             default_chains=4 if job.task.is_serial else 4096,
             default_steps=200 if job.task.is_serial else 1000,
             block_width=min(max(width, _NARROWEST_BLOCK), _WIDEST_BLOCK),
-            evals_per_step=box.dim if annealing.is_sequential else 1,
+            evals_per_step=box.dim if kernel.is_sequential else 1,
         )
         ensemble = job.ensemble(sizes)
-        return compose(ensemble, annealing, polish=last_polish(job, ensemble, tuning.optimizer))
+        return compose(ensemble, kernel, polish=last_polish(job, ensemble, tuning.optimizer))

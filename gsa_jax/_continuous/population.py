@@ -1,4 +1,8 @@
-"""The default method: which kernels it composes for a problem, and their sizes."""
+"""The default method: which kernels it composes for a problem, and their sizes.
+
+Basin hopping begins alone, and most problems end there. If not, the islands are compiled, and it goes on as
+their helper. `sharing.py` says how much work it gets, and `exchange.py` what the two hand each other.
+"""
 
 import dataclasses
 from typing import Any
@@ -12,7 +16,7 @@ from gsa_jax._continuous.descents.polish import chosen_optimizer, last_polish
 from gsa_jax._continuous.descents.slopes import evals_per_slope, require_slopes
 from gsa_jax._continuous.exchange import PartneredIslands
 from gsa_jax._continuous.hopping.kernel import BasinHopping
-from gsa_jax._continuous.hopping.rounds import Alone, Team
+from gsa_jax._continuous.hopping.rounds import Grouping, Team
 from gsa_jax._continuous.islands.kernel import Islands
 from gsa_jax._continuous.islands.sweeps import Windows
 from gsa_jax._continuous.sharing import PartneredHopping
@@ -77,7 +81,7 @@ _BATCH_ITERATIONS = 8  # In a step.
 _BATCH_STEPS = 512
 _BATCH_DESCENTS = 2  # The fewest that each chain makes.
 _BATCH_PATIENCE = 4  # Descents without progress, after which a round is over.
-_BATCH_GROUPING = Alone(tolerance=3e-2, lists_minima=False)
+_BATCH_GROUPING = Grouping(tolerance=3e-2, lists_minima=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +121,7 @@ class Population(AnnealingMethod):
             return _islands_alone(self, job, tuning, job.ensemble(_island_sizes(job, tuning)))
         if _is_one_of_many(job, tuning):
             return _one_of_many(self, job, tuning, optimizer)
-        return _in_turns(self, job, tuning, optimizer)
+        return _islands_and_hopping(self, job, tuning, optimizer)
 
 
 def _annealing(method: Population, problem: Problem) -> dict[str, Any]:
@@ -219,7 +223,7 @@ def _as_helper(hopping: BasinHopping, ensemble: Ensemble) -> Helper:
     )
 
 
-def _in_turns(method: Population, job: Job, tuning: Tuning, optimizer: Optimizer) -> Solver:
+def _islands_and_hopping(method: Population, job: Job, tuning: Tuning, optimizer: Optimizer) -> Solver:
     """The usual case: islands, with basin hopping as their helper and as the last polish."""
     problem = job.task.problem
     sizes = _island_sizes(job, tuning)

@@ -1,7 +1,4 @@
-"""Basin hopping as the islands' helper: what share of the work it asks for, and when the two have converged.
-
-It begins alone, and most problems end there. So the islands are compiled only if they are needed.
-"""
+"""Basin hopping as the islands' helper: its share of the work, and when the two have converged."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -11,7 +8,7 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, namespace, select
 from gsa_jax._continuous.hopping.kernel import BasinHopping
-from gsa_jax._continuous.hopping.review import Agreement, first_notes, weigh
+from gsa_jax._continuous.hopping.review import Agreement, Summary, first_notes, weigh
 from gsa_jax._continuous.islands.kernel import Islands
 from gsa_jax._continuous.tuning import Shares
 from gsa_jax._core.agreement import Evidence, Votes
@@ -26,15 +23,15 @@ from gsa_jax._problem.problem import Problem
 # least amount of work, and after this many times the work that it took to find the best value.
 _CONFIRMING = 1.5
 
-# It runs alone for that least work, and with no limit set it goes on while it may yet settle the problem.
-_FEWEST_DESCENTS = 12  # It also goes on until each chain has made this many.
-_LONGEST_ALONE = 2e9  # The operations up to which it goes on: about what compiling the islands takes.
-_STEPS_ALONE = 1 / 8  # The most that it takes of a limit in steps.
-_EVALS_ALONE = 1 / 4  # The most that it takes of a limit in evaluations.
+# The descents run alone for that least work. With no limit set, they go on while they may settle the problem.
+_FEWEST_DESCENTS = 12  # They also go on until each chain has made this many.
+_LONGEST_ALONE = 2e9  # The operations up to which they go on: about what compiling the islands takes.
+_STEPS_ALONE = 1 / 8  # The most that they take of a limit in steps.
+_EVALS_ALONE = 1 / 4  # The most that they take of a limit in evaluations.
 _TURN_GROWTH = 1 / 4  # A turn's share of the steps so far. Below half the least work, the share is 1.
 
 _RECENT = 2.0  # A record is recent until the run has done this many times the work that it took to find.
-_FLAT_SHARE = 0.03  # Its share while its best point lies on a plateau.
+_FLAT_SHARE = 0.03  # Their share while their best point lies on a plateau.
 _EVALS_PER_RESERVED = 20  # The last polish reserves at most one in this many of `max_evals`.
 
 
@@ -109,37 +106,51 @@ class PartneredHopping(BasinHopping):
         by_evals = rules.max_evals.roughly() * np.float32(_EVALS_ALONE / self.least_cost(ensemble))
         return xp.minimum(by_steps, by_evals).astype(np.int32) - run.step
 
+    def _has_descended(self, work: AnyArray, summary: Summary) -> AnyArray:
+        return (summary.n_descents.mean() >= self.fewest_descents) | (work >= _LONGEST_ALONE)
+
+    def _has_searched(self, work: AnyArray, summary: Summary, agreement: Agreement) -> AnyArray:
+        """One value at many places may be a plateau, in which a narrow basin has yet to be met."""
+        return (work >= self.least_work) & (self._has_descended(work, summary) | ~agreement.is_scattered)
+
+    def _is_promising(self, rules: Rules, work: AnyArray, summary: Summary, is_gaining: AnyArray) -> AnyArray:
+        """Whether the descents may yet settle the problem alone."""
+        is_early = (work < self.least_work) | ~self._has_descended(work, summary)
+        is_early |= summary.n_descents.mean() < _FEWEST_DESCENTS
+        return is_early | (rules.may_converge & is_gaining & (work < _LONGEST_ALONE))
+
+    def _turn_alone(self, run: Run, work: AnyArray, steps_left: AnyArray) -> AnyArray:
+        xp = namespace(run.step)
+        growth = xp.where(2 * work < self.least_work, 1, _TURN_GROWTH)
+        return xp.minimum(1 + (run.step * growth).astype(np.int32), steps_left)
+
     def review(self, ensemble: Ensemble, rules: Rules, run: Run, summaries: dict[str, Any]) -> Review:
         assert run.turn.work is not None
         xp = namespace(run.step)
         work = run.turn.work.done
-        agreement = weigh(ensemble.problem, run, summaries[self.name])
+        summary = summaries[self.name]
+        agreement = weigh(ensemble.problem, run, summary)
         evidence = _pooled(agreement, summaries[Islands.name].votes)
         notes = self._with_record(run.turn.notes[self.name], agreement, work)
         is_record_recent = work < _RECENT * notes.work_at_record
         steps_left_alone = self._steps_left_alone(ensemble, rules, run)
-        n_descents = summaries[self.name].n_descents.mean()
-        has_worked = work >= self.least_work
-        has_descended = (n_descents >= self.fewest_descents) | (work >= _LONGEST_ALONE)
 
-        # Has the run converged? One value at many places may be a plateau, with a narrow basin yet to be met.
-        has_searched = has_worked & (has_descended | ~agreement.is_scattered)
+        # Has the run converged?
+        has_searched = self._has_searched(work, summary, agreement)
         has_searched |= rules.may_converge & (steps_left_alone <= 0)
         has_waited = has_searched & (work >= _CONFIRMING * notes.work_at_record)
         has_converged = has_waited & evidence.is_conclusive(ensemble.n_blocks, self.caution)
         has_converged |= run.turn.has_converged & (notes.work_at_record < work)  # Until a new record.
 
-        # May the descents yet settle it alone?
-        is_early = ~(has_worked & has_descended) | (n_descents < _FEWEST_DESCENTS)
+        # Do the descents go on alone?
         is_gaining = is_record_recent | (evidence.n_agreeing > 1)
-        is_promising = is_early | (rules.may_converge & is_gaining & (work < _LONGEST_ALONE))
+        is_promising = self._is_promising(rules, work, summary, is_gaining)
         is_alone = notes.is_alone & is_promising & (steps_left_alone > 0) & ~has_converged
 
         longest = ensemble.sizes.longest_gap
-        growth = xp.where(2 * work < self.least_work, 1, _TURN_GROWTH)
-        n_steps_alone = xp.minimum(1 + (run.step * growth).astype(np.int32), steps_left_alone)
+        n_steps = xp.where(is_alone, self._turn_alone(run, work, steps_left_alone), longest)
         return Review(
-            n_steps=xp.where(is_alone, xp.minimum(n_steps_alone, longest), longest),
+            n_steps=xp.minimum(n_steps, longest),
             notes=notes._replace(is_alone=is_alone),
             n_agreeing=evidence.n_agreeing,
             has_converged=has_converged,

@@ -7,7 +7,7 @@ import numpy as np
 
 from gsa_jax._continuous.descents.descent import Optimizer
 from gsa_jax._continuous.descents.quasi_newton import QuasiNewton
-from gsa_jax._continuous.hopping.rounds import Alone
+from gsa_jax._continuous.hopping.rounds import Grouping
 
 
 class Shares(NamedTuple):
@@ -34,10 +34,10 @@ class Tuning:
     serial_begins_alone: bool = False
 
     least_work: float = 1e8  # Operations on each block, before which the descents' agreement does not count.
-    # By each chain, before agreement counts. Waived if they are very costly, or if all agree on one place.
+    # Descents that each chain makes before agreement counts, unless they are costly or agree on one place.
     fewest_descents: int = 0
     caution: float = 0.0  # More rounds that must agree, for each halving of the share that do.
-    grouping: Alone = Alone()  # noqa: RUF009
+    grouping: Grouping = Grouping()  # noqa: RUF009
     hints: np.ndarray | None = None  # Values that a coordinate with an infinite bound may well have.
 
     can_take_turns: bool = True  # If not, the islands run alone until the last polish.

@@ -31,7 +31,7 @@ class Sizes(NamedTuple):
     has_rounds: bool = False
     fewest_chains: int = 1  # Even a small budget should get this many.
     steps_wanted: int = 128  # A budget pays for this many steps before it pays for more chains.
-    longest_gap: int = 256  # Steps between pauses, at which the callback and the target are attended to.
+    longest_gap: int = 256  # The most steps in a turn, or between two looks at the callback and the target.
     first_target_step: int = 1  # Before this step, a target is not worth a pause.
     memory_per_chain: float = 0  # Numbers that the kernels keep beside the chains, in all their copies.
     # The time of an evaluation, in cheap ones. By default it goes by the objective's largest array.
@@ -49,7 +49,7 @@ class Ensemble:
     width: int = jax.tree.static()  # Chains in a block. The last block is filled up with spares.
     # Points are evaluated one by one, so a step takes far longer than a pause or a review.
     is_serial: bool = jax.tree.static()
-    # Then a step can end after any move, and a point that is known costs nothing.
+    # The loop runs on the host, so a step can end after any move, and a point that is known costs nothing.
     is_on_host: bool = jax.tree.static()
 
     @property

@@ -15,7 +15,7 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree, namespace, select
 from gsa_jax._core.chains import Walked
 from gsa_jax._core.ensemble import Ensemble
-from gsa_jax._core.records import Record, record
+from gsa_jax._core.history import HistoryRow, history_row
 from gsa_jax._core.rules import Rules
 from gsa_jax._core.state import Block, Report, Run, Stage, Survey
 from gsa_jax._hardware import Width
@@ -32,7 +32,7 @@ class Step(NamedTuple):
     block: Block  # As the step found it.
     stage: Stage
     number: AnyArray  # Step 0 evaluates the starts.
-    drawn: PyTree = None  # From the kernel's `draw`.
+    drawn: PyTree = None  # The first part of what the kernel's `draw` returned.
 
     @property
     def problem(self) -> Any:
@@ -42,7 +42,11 @@ class Step(NamedTuple):
         """The step's random numbers, with a lane for each chain."""
         return self.ensemble.stream(self.block.number, self.number)
 
-    def ended(self, walked: Walked, temperature: AnyArray) -> "Stepped":
+    def or_starts(self, trials: jax.Array) -> jax.Array:
+        """The trials, but in step 0 the chains' own positions. Every kernel must evaluate those first."""
+        return jnp.where(self.number == 0, self.block.chains.current.position, trials)
+
+    def ended(self, walked: Walked, temperature: AnyArray = 0.0) -> "Stepped":
         """The outcome of a step that has moved the block's chains."""
         block = self.block._replace(
             chains=walked.chains, temperature=temperature, acceptance=walked.acceptance
@@ -74,7 +78,7 @@ class Review(NamedTuple):
 
 
 class Kernel(abc.ABC):
-    """The defaults suit independent chains in a box that remember nothing.
+    """A registered dataclass. Only a step must be written: the defaults suit independent chains in a box.
 
     `place`, `init` and the review run on NumPy too, so that starting and reviewing a run compile nothing.
     """
@@ -174,7 +178,10 @@ class Kernel(abc.ABC):
 
 
 class Proposer(Kernel):
-    """A kernel that proposes whole points and never calls the objective. So the host can run it too."""
+    """A kernel that proposes whole points and never calls the objective. So the host can run it too.
+
+    A simple one needs `draw`, `propose`, `observe` and `learn`, and must propose its starts in step 0.
+    """
 
     @abc.abstractmethod
     def propose(self, step: Step, state: Any, move: AnyArray) -> tuple[PyTree, jax.Array]:
@@ -191,12 +198,12 @@ class Proposer(Kernel):
     def evaluate(self, step: Step, state: Any, points: jax.Array) -> PyTree:
         return step.problem.evaluate(points)
 
-    def move(self, step: Step, state: PyTree, move: AnyArray) -> PyTree:
+    def make_move(self, step: Step, state: PyTree, move: AnyArray) -> PyTree:
         state, points = self.propose(step, state, move)
         return self.observe(step, state, move, self.evaluate(step, state, points))
 
     def walk(self, step: Step, state: Any) -> PyTree:
-        return self.move(step, state, np.int32(0))
+        return self.make_move(step, state, np.int32(0))
 
 
 def for_each_block(memory: PyTree, n_blocks: int) -> PyTree:
@@ -208,7 +215,7 @@ class Account(NamedTuple):
     """What is kept of a step."""
 
     spent: AnyArray  # Evaluations, and how many of them came with a gradient.
-    record: Record | None
+    record: HistoryRow | None
 
 
 def close_step(step: Step, stepped: Stepped, *, has_history: bool) -> tuple[Block, Account]:
@@ -217,13 +224,13 @@ def close_step(step: Step, stepped: Stepped, *, has_history: bool) -> tuple[Bloc
     best = stepped.block.chains.best.score
     block = stepped.block._replace(
         best_step=jnp.where(best.beats(before.chains.best.score), step.number, before.best_step),
-        temperature=stepped.block.temperature.astype(before.temperature.dtype),
+        temperature=jnp.asarray(stepped.block.temperature, before.temperature.dtype),
     )
     spent = jnp.array([stepped.evals, stepped.grads], jnp.int32)
     if not has_history:
         return block, Account(spent, record=None)
     n_counted = step.ensemble.counted_in(block.number)
-    entry = record(
+    entry = history_row(
         stepped.energies,
         best,
         temperature=block.temperature,
@@ -247,7 +254,7 @@ def advance(
 
     Unless `is_whole`, steps past the stage's end are skipped, so that one program serves every stage.
     """
-    no_record = Record.filled(ensemble.problem, shape=(), value=0) if has_history else None
+    no_record = HistoryRow.filled(ensemble.problem, shape=(), value=0) if has_history else None
     nothing_done = Account(spent=np.zeros(2, np.int32), record=no_record)
 
     def take(step: Step) -> tuple[Block, Account]:

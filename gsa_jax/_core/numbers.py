@@ -39,7 +39,7 @@ class Numbers(NamedTuple):
     q_visit: AnyArray
     q_accept: AnyArray
     initial_temp: AnyArray
-    inverse_greed: AnyArray  # 1 / (1 - q_accept). In a step, a division is a kernel of its own.
+    inverse_greed: AnyArray  # 1 / (1 - q_accept). In a step, a division is an XLA kernel of its own.
 
     @classmethod
     def of(cls, method: AnnealingMethod, dtype: np.dtype) -> "Numbers":

@@ -28,7 +28,7 @@ _REPEATS = 8  # Times the steps that `max_evals` pays for, on the host, where a 
 
 class Rules(NamedTuple):
     n_steps: AnyArray
-    horizon: AnyArray  # Where the budget ends, if the user gave one in steps or evaluations.
+    horizon: AnyArray  # The step at which `n_steps` or `max_evals` would end the run.
     target: AnyArray  # NaN if there is none.
     patience: AnyArray
     annealing_evals: Count  # `max_evals`, less what is kept for the last polish.

@@ -10,8 +10,8 @@ from gsa_jax._arrays import AnyArray, PyTree, namespace, select
 from gsa_jax._core.chains import Chains, Points
 from gsa_jax._core.count import Count
 from gsa_jax._core.ensemble import PLACING, Ensemble
+from gsa_jax._core.history import HistoryRow
 from gsa_jax._core.kernel import Kernel
-from gsa_jax._core.records import Record
 from gsa_jax._core.state import Block, Incumbent, Report, Run, Turn, Work
 from gsa_jax._core.status import RUNNING
 
@@ -44,13 +44,17 @@ class Solver(Ensemble):
         return self.kernels[MAIN]
 
     @property
+    def helper(self) -> Kernel | None:
+        return None if self.costs is None else self.kernels[HELPER]
+
+    @property
     def polish(self) -> Kernel | None:
         return None if self.polish_index is None else self.kernels[self.polish_index]
 
     @property
     def searches(self) -> tuple[Kernel, ...]:
         """The kernels that take turns."""
-        return self.kernels[:1] if self.costs is None else self.kernels[:2]
+        return (self.main,) if self.helper is None else (self.main, self.helper)
 
     def report(self, block: Block) -> Report:
         return Report(
@@ -75,7 +79,7 @@ class Solver(Ensemble):
             kernel=select(last.runs_alone, HELPER, MAIN),
             n_steps=np.int32(1),
             notes={name: review.notes for name, review in reviews.items()},
-            work=None if self.costs is None else Work(),
+            work=None if self.helper is None else Work(),
         )
 
     def _first_positions(self, starts: AnyArray | None, numbers: AnyArray) -> AnyArray:
@@ -122,7 +126,9 @@ class Solver(Ensemble):
             turn=self.first_turn(),
             status=np.int32(RUNNING),
             polish_steps_left=np.int32(0 if self.polish is None else self.polish.polish_steps),
-            history=None if history_length is None else Record.filled(self.problem, history_length, np.nan),
+            history=None
+            if history_length is None
+            else HistoryRow.filled(self.problem, history_length, np.nan),
         )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree, namespace
 from gsa_jax._core.chains import Chains, Points
 from gsa_jax._core.count import Count
-from gsa_jax._core.records import Record
+from gsa_jax._core.history import HistoryRow
 from gsa_jax._core.status import RUNNING
 from gsa_jax._limits import MOST_STEPS
 from gsa_jax._problem.narrowing import TINY
@@ -117,7 +117,7 @@ class Run(NamedTuple):
     turn: Turn
     status: AnyArray  # Once a rule has set this, only the last polish is left.
     polish_steps_left: AnyArray
-    history: Record | None  # One entry for each step.
+    history: HistoryRow | None  # One entry for each step.
     survey: Survey = Survey()
 
 
@@ -149,5 +149,5 @@ class Outcome(NamedTuple):
     blocks: PyTree
     report: Report
     spent: AnyArray  # (blocks, steps, 2): evaluations, and how many of them came with a gradient.
-    records: Record | None  # (blocks, steps)
+    records: HistoryRow | None  # (blocks, steps)
     n_steps: AnyArray

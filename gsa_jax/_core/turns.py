@@ -1,7 +1,7 @@
 """Whose turn it is.
 
-The main kernel's steps are the run's. As they go by, a helper earns its share of the work, and it spends that
-between two of them.
+A helper may begin alone, and then its steps count as the run's. After that only the main kernel's do. As
+they go by, the helper earns its share of the work, and it spends that between two of them.
 """
 
 import jax
@@ -81,6 +81,6 @@ def _in_turns(solver: Solver, rules: Rules, run: Run, summaries: dict[str, PyTre
 @np.errstate(all="ignore")  # Values may be infinite.
 def next_turn(solver: Solver, rules: Rules, run: Run, report: Report) -> Turn:
     """Review the run: say whether it has converged, and what is to run next."""
-    decide = _alone if solver.costs is None else _in_turns
+    decide = _alone if solver.helper is None else _in_turns
     turn = decide(solver, rules, run, report.summaries)
     return jax.tree.map(lambda new, old: namespace(new).asarray(new, old.dtype), turn, run.turn)

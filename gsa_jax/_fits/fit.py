@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, check_scalar, is_traced
-from gsa_jax._continuous.hopping.rounds import Alone
+from gsa_jax._continuous.hopping.rounds import Grouping
 from gsa_jax._continuous.tuning import Shares, Tuning
 from gsa_jax._fits.describe import Model, Request, describe
 from gsa_jax._fits.finish import Finisher, LocalFit
@@ -32,7 +32,7 @@ FIT_TUNING = Tuning(
     least_work=3e7,
     fewest_descents=32,
     caution=0.5,  # A frequency or a position has many minima, with basins that are much alike.
-    grouping=Alone(tolerance=1e-2),
+    grouping=Grouping(tolerance=1e-2),
     serial_begins_alone=True,
     shares=Shares(leading=0.9, trailing=0.7, level=0.8),
     serial_shares=Shares(leading=0.85, trailing=0.75, level=0.8),

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._core.history import HistoryRow
 from gsa_jax._core.kernel import Proposer, Step, close_step
-from gsa_jax._core.records import Record
 from gsa_jax._core.state import Block, Outcome, Run, Stage
 from gsa_jax._hardware import Width
 from gsa_jax._host.descents import ByCaller, ByDifferences, as_outputs, for_host
@@ -40,7 +40,7 @@ class _Moved(NamedTuple):
     points: jax.Array
     goes_on: AnyArray
     block: FlatTree
-    record: Record | None
+    record: HistoryRow | None
 
 
 def _begin(fixed: FlatTree, stage: FlatTree, block: FlatTree, place: jax.Array) -> tuple[FlatTree, ...]:
@@ -76,11 +76,11 @@ def _move(
     goes_on = kernel.goes_on(step, state, move + 1)
     proposed, points = kernel.propose(step, state, move + 1)
 
-    def learn() -> tuple[FlatTree, Record | None]:
+    def learn() -> tuple[FlatTree, HistoryRow | None]:
         block, account = close_step(step, kernel.learn(step, state), has_history=has_history)
         return FlatTree.of(kernel.end_stage(solver, block)), account.record
 
-    no_record = Record.filled(solver.problem, shape=(), value=0) if has_history else None
+    no_record = HistoryRow.filled(solver.problem, shape=(), value=0) if has_history else None
     unfinished = jax.tree.map(jnp.zeros_like, (FlatTree.of(step.block), no_record))
     block, record = jax.lax.cond(goes_on, lambda: unfinished, learn)
     return _Moved(FlatTree.of((proposed, move + 1)), points, goes_on, block, record)
@@ -142,7 +142,7 @@ class Stepper:
 
     def step(
         self, block: FlatTree, number: int, *, is_first: bool, budget: int
-    ) -> Coroutine[tuple[FlatTree, Record | None]]:
+    ) -> Coroutine[tuple[FlatTree, HistoryRow | None]]:
         """The block after a step that makes at most `budget` evaluations, and its record."""
         requester = self._requester
         allowed = requester.n_evaluated + budget

@@ -85,7 +85,7 @@ class Session:
         with driver:
             while not (stage := driver.next_stage()).is_stop:
                 outcome = yield from engine.advance(stage, driver.run.blocks)
-                driver.record(stage, outcome)
+                driver.finish_stage(stage, outcome)
         if engine.requester.has_underflowed:
             warn_of_underflow()
         return driver.finished()

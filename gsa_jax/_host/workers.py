@@ -2,7 +2,7 @@
 
 A process runs the user's script up to its `__main__` guard, so it must be told of the globals that were
 set after. Sending the function by value would do that too, but would lose whatever else the script sets
-up, such as an open library.
+up, such as an open connection.
 """
 
 import collections

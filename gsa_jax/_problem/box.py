@@ -37,7 +37,7 @@ class Box(NamedTuple):
     lower: AnyArray
     upper: AnyArray
     length: AnyArray  # The width, or where that is infinite the size of the starting points.
-    inverse_length: AnyArray  # Stored, since in a step a division is a kernel of its own.
+    inverse_length: AnyArray  # Stored, since in a step a division is an XLA kernel of its own.
     scale: AnyArray  # The length, or the size of the starting points where that is smaller.
     coding: Coding | None
     periodic: AnyArray | None
@@ -95,7 +95,7 @@ class Box(NamedTuple):
             position = jnp.where(self.periodic, self.wrap(position, jnp.zeros_like(position)), position)
         return self.clip(position)
 
-    def spread(self, uniform: AnyArray, fallback: AnyArray) -> AnyArray:
+    def from_unit(self, uniform: AnyArray, fallback: AnyArray) -> AnyArray:
         """Uniform points of the box, and `fallback` along infinite coordinates."""
         centre = self.lower / 2 + self.upper / 2
         half_width = self.upper / 2 - self.lower / 2
@@ -108,7 +108,7 @@ class Box(NamedTuple):
         uniform = rng.random((self.dim, count)).astype(self.dtype)
         with np.errstate(invalid="ignore"):
             fallback = self.lower if start is None else start + (uniform - 0.5) * self.scale
-            return self.spread(uniform, fallback)
+            return self.from_unit(uniform, fallback)
 
     def around(self, point: np.ndarray, count: int, distance: float) -> np.ndarray:
         """Points (n, D) in the user's units, at about this relative distance from `point`, on either side."""
@@ -139,7 +139,7 @@ class Box(NamedTuple):
 
     def _bring_back(self, position: jax.Array, fraction: jax.Array) -> jax.Array:
         nearest = self.clip(position)
-        returned = self.spread(fraction, fallback=nearest + (nearest - position))
+        returned = self.from_unit(fraction, fallback=nearest + (nearest - position))
         return jnp.where(nearest == position, position, returned)
 
     def distances(self, position: AnyArray, other: AnyArray) -> AnyArray:
@@ -231,8 +231,8 @@ def build_box(
 def anywhere(box: Box, uniform: AnyArray, known: AnyArray | None, is_nearby: AnyArray) -> AnyArray:
     """Points of the box. Those that are to be nearby keep to the known point's scale, if that is smaller."""
     if known is None:
-        return box.spread(uniform, fallback=box.lower)
+        return box.from_unit(uniform, fallback=box.lower)
     nearby = known + (uniform - 0.5) * box.scale
     is_kept_near = is_nearby & (box.scale < box.length)
     xp = namespace(uniform, known, box)
-    return xp.where(is_kept_near, box.clip(nearby), box.spread(uniform, fallback=nearby))
+    return xp.where(is_kept_near, box.clip(nearby), box.from_unit(uniform, fallback=nearby))

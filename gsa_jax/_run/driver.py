@@ -2,7 +2,7 @@
 
 with driver:
     while not (stage := driver.next_stage()).is_stop:
-        driver.record(stage, advance(stage, driver.run.blocks))
+        driver.finish_stage(stage, advance(stage, driver.run.blocks))
 """
 
 import math
@@ -15,7 +15,7 @@ import numpy as np
 
 from gsa_jax._arrays import PyTree
 from gsa_jax._core import loop
-from gsa_jax._core.records import Record, merge_records
+from gsa_jax._core.history import HistoryRow, merge_rows
 from gsa_jax._core.state import Findings, Outcome, Run, Stage
 from gsa_jax._core.status import Status
 from gsa_jax._run.checkpoint import Resumed, disagreement
@@ -35,7 +35,7 @@ class State(NamedTuple):
     """Replaced in one assignment, so that Ctrl-C never finds it half updated."""
 
     run: Run
-    pieces: tuple[Record, ...] = ()  # History that follows `run.history`.
+    pieces: tuple[HistoryRow, ...] = ()  # History that follows `run.history`.
 
     def joined(self) -> "State":
         history = jax.tree.map(lambda *parts: np.concatenate(parts), self.run.history, *self.pieces)
@@ -190,7 +190,7 @@ class Driver:
         n_steps = stage.n_steps if is_affordable else np.int32(0)
         return stage._replace(budget=np.int32(budget), n_steps=n_steps)
 
-    def record(self, stage: Stage, outcome: Outcome) -> None:
+    def finish_stage(self, stage: Stage, outcome: Outcome) -> None:
         """Take over what a stage did, and attend to the watchers."""
         stage_seconds = time.monotonic() - self._stage_began
         run = loop.after(self._solver, self._rules, self.run, stage, outcome)
@@ -199,7 +199,7 @@ class Driver:
         if has_stepped:
             records = None
             if outcome.records is not None:
-                records = merge_records(outcome.records)
+                records = merge_rows(outcome.records)
                 pieces += (records,)
             self._note_last_step(outcome, records)
         state = State(run, pieces)
@@ -208,7 +208,7 @@ class Driver:
             self._resumable = self.state
         self._attend_to_watchers(stage, outcome, stage_seconds, has_stepped)
 
-    def _note_last_step(self, outcome: Outcome, records: Record | None) -> None:
+    def _note_last_step(self, outcome: Outcome, records: HistoryRow | None) -> None:
         if records is None:
             self._last_temperature = float(outcome.report.temperature.mean())
             self._last_acceptance = float(outcome.report.acceptance.mean())
@@ -315,5 +315,5 @@ def run_plain(job: Job) -> Run:
     state = None if resumed is None else State(resumed.run)
     with Driver(engine, state) as driver:
         while not (stage := driver.next_stage()).is_stop:
-            driver.record(stage, engine.advance(stage, driver.run.blocks))
+            driver.finish_stage(stage, engine.advance(stage, driver.run.blocks))
     return driver.finished()

@@ -45,7 +45,7 @@ def digest(tree: PyTree) -> str:
 
 def _method_fields(method: Any) -> dict[str, Any]:
     fields = dataclasses.asdict(method).items()
-    plain = {name: value if isinstance(value, str | bool) else float(value) for name, value in fields}
+    plain = {name: value if isinstance(value, str | bool | None) else float(value) for name, value in fields}
     return {"name": type(method).__name__, **plain}
 
 

@@ -22,7 +22,7 @@ class Job:
     task: Task
     options: Options  # Its `max_evals` leaves out the evaluations kept back to describe the answer.
     method: Method  # The user's, or the default for the task.
-    compose: Callable[["Job"], Solver]
+    build_solver: Callable[["Job"], Solver]
     hardware: Hardware
     checkpoint: Checkpoint | None
     description: Description
@@ -33,7 +33,7 @@ class Job:
 
     @functools.cached_property
     def solver(self) -> Solver:
-        return self.compose(self)
+        return self.build_solver(self)
 
     @property
     def starts(self) -> AnyArray | None:

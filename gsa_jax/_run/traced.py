@@ -10,7 +10,7 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, is_traced
 from gsa_jax._core import loop
-from gsa_jax._core.records import Record, merge_records
+from gsa_jax._core.history import HistoryRow, merge_rows
 from gsa_jax._core.rules import Rules, count_steps
 from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Findings, Outcome, Run, Stage
@@ -56,14 +56,14 @@ def advance(
     return Outcome(blocks, report, accounts.spent, accounts.record, stage.n_steps)
 
 
-def _with_records(history: Record | None, stage: Stage, records: Record | None) -> Record | None:
+def _with_records(history: HistoryRow | None, stage: Stage, records: HistoryRow | None) -> HistoryRow | None:
     if history is None or records is None:
         return None
     indices = np.arange(records.mean.shape[1], dtype=np.int32)
     steps = stage.first_step + indices
     is_entry = stage.is_counted & (indices < stage.n_steps) & (steps > 0)
     rows = jnp.where(is_entry, steps - 1, MOST_STEPS)  # A write past the end is dropped.
-    merged = merge_records(records)
+    merged = merge_rows(records)
     return jax.tree.map(lambda old, new: jnp.asarray(old).at[rows].set(new, mode="drop"), history, merged)
 
 

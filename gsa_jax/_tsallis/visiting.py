@@ -133,7 +133,10 @@ def _exact_log_scale(q: AnyArray) -> AnyArray:
 
 
 def _log_mean_chi_square(stream: Stream, inverse_nu: jax.Array) -> jax.Array:
-    """ln(chi^2_nu / nu), by Marsaglia and Tsang's gamma sampler at shape nu/2 + 1, scaled back."""
+    """ln(chi^2_nu / nu), by Marsaglia and Tsang's gamma sampler at shape nu/2 + 1, scaled back.
+
+    `jax.random.loggamma` loops until every draw is accepted, and an accelerator would wait in each turn.
+    """
     dtype = inverse_nu.dtype
     slope = jnp.sqrt(inverse_nu / (4.5 + 6 * inverse_nu))
 

@@ -173,7 +173,7 @@ class Descending(Proposer):
 
     def iterate(self, step: Step, state: Sliding, count: int) -> Sliding:
         """All iterations are alike, so each is move 0."""
-        state, _ = jax.lax.scan(lambda state, _: (self.move(step, state, 0), None), state, length=count)
+        state, _ = jax.lax.scan(lambda state, _: (self.make_move(step, state, 0), None), state, length=count)
         return state
 
     def after_iteration(self, step: Step, state: Sliding) -> tuple[Sliding, jax.Array]:

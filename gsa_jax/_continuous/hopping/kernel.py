@@ -18,7 +18,7 @@ from gsa_jax._continuous.descents.slopes import grads_per_eval
 from gsa_jax._continuous.hopping import minima
 from gsa_jax._continuous.hopping.jumps import Challenge, Effort, Jumps, draw_jumps
 from gsa_jax._continuous.hopping.review import Summary, first_notes, weigh
-from gsa_jax._continuous.hopping.rounds import OWN, RECORD, Alone, Rounds
+from gsa_jax._continuous.hopping.rounds import OWN, RECORD, Grouping, Rounds
 from gsa_jax._core.chains import Points, tiled
 from gsa_jax._core.ensemble import PLACING, Ensemble
 from gsa_jax._core.kernel import Review, Step, Stepped
@@ -85,7 +85,7 @@ class BasinHopping(Descending):
     gaussian_share: AnyArray  # Of the jumps.
     patience: AnyArray  # Descents without progress, after which a round is over.
     hints: AnyArray | None  # Values for jumps to try.
-    grouping: Alone = jax.tree.static()
+    grouping: Grouping = jax.tree.static()
     n_chains: int = jax.tree.static()  # In a block.
     n_iterations: int = jax.tree.static()  # In a step.
     fewest_descents: int = (

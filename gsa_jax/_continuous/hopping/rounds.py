@@ -123,8 +123,8 @@ class Rounds(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Alone:
-    """Each chain's rounds are its own, so all of them are evidence."""
+class Grouping:
+    """How a block's chains work together. By default each has rounds of its own, so all are evidence."""
 
     # A descent ends when it gains less than this share of its height above the record.
     tolerance: float = 1e-3
@@ -155,7 +155,7 @@ class Alone:
 
 
 @dataclasses.dataclass(frozen=True)
-class Team(Alone):
+class Team(Grouping):
     """The chains share one round, and now and then one takes its neighbour's place if that is better."""
 
     lists_minima: bool = False

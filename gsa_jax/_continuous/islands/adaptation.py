@@ -106,7 +106,7 @@ class Adaptation(NamedTuple):
         is_first = age == 0
         is_behind = lowest.beats(current.score)
         leader = jnp.where(is_behind, -jnp.inf, current.position).max(axis=1, keepdims=True)
-        centre = jnp.where(is_new_round, box.spread(draws.centre, fallback=leader), leader)
+        centre = jnp.where(is_new_round, box.from_unit(draws.centre, fallback=leader), leader)
 
         is_narrow = ~is_first & (~is_new_round | (draws.kind < _NARROW_SHARE))
         is_finer = is_fine & ~is_new_round  # By one more factor of `_NARROWEST`.

@@ -150,7 +150,7 @@ class Islands(Proposer):
 
     def walk(self, step: Step, sweep: Sweep) -> Sweep:
         moves = step.drawn
-        move = functools.partial(self.move, step)
+        move = functools.partial(self.make_move, step)
         return step.problem.control_flow.first_or_all(move, sweep, len(moves.rises), moves.is_sweep_due)
 
     def goes_on(self, step: Step, sweep: Sweep, move: AnyArray) -> AnyArray:

@@ -65,7 +65,7 @@ class Reader:
         control_flow = hardware.control_flow(footprint=0, blocks_per_call=1)
         problem = jax.device_put(dataclasses.replace(problem, control_flow=control_flow), hardware.devices[0])
         width = _WIDTH
-        if not hardware.is_serial:
+        if not hardware.is_cpu_like:
             width = min(hardware.filling_chains(_WIDTH, problem.traits.cost), _WIDEST)
         dense = jax.device_put(spins.dense, hardware.devices[0])
         numbers = Numbers.of(settings, problem.value_dtype)
