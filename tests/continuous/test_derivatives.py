@@ -147,7 +147,7 @@ def test_a_search_that_ends_at_a_kink_has_the_right_derivative_or_none(dtype):
 
 def test_so_has_any_point_on_a_kink_or_beside_it(dtype):
     def at(a, weight, form, offset):
-        problem = gsa.Annealer(kinked, [(-5, 5)] * 2, args=(a, weight, form))._setup.job.solver.problem
+        problem = gsa.Annealer(kinked, [(-5, 5)] * 2, args=(a, weight, form))._job.solver.problem
         x = jax.lax.stop_gradient(a / 2 + offset)
         return jnp.append(*with_derivatives(problem, x, jax.lax.stop_gradient(kinked(x, a, weight, form))))
 
