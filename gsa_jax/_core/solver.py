@@ -35,9 +35,8 @@ class Solver(Ensemble):
 
     kernels: tuple[Kernel, ...]
     polish_index: int | None = jax.tree.static()
-    costs: tuple[float, float] | None = (
-        jax.tree.static()
-    )  # Of the main kernel and the helper, if there is one.
+    # Of the main kernel and the helper, if there is one.
+    costs: tuple[float, float] | None = jax.tree.static()
 
     @property
     def main(self) -> Kernel:

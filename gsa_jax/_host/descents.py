@@ -60,9 +60,8 @@ class ByDifferences(Proposer):
             at_trials=jnp.full((count, problem.n_rows + problem.n_constraints), jnp.nan, problem.value_dtype),
             is_waiting=np.False_,
             is_central=np.False_,
-            to_beat=jnp.where(
-                count == 1, best, -jnp.inf
-            ),  # All would pay for the central differences of one.
+            # Of several descents, all would pay for the central differences of one.
+            to_beat=jnp.where(count == 1, best, -jnp.inf),
             has_ended=np.zeros(count, bool),
             n_iterations=np.int32(0),
         )

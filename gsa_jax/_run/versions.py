@@ -19,7 +19,6 @@ _STORED_AS = {
     "blocks/memory/descents/rounds/gaussian_scale": "blocks/memory/descents/annealing/shake_size",
     "blocks/memory/descents/rounds/was_gaussian": "blocks/memory/descents/annealing/is_shaken",
     "blocks/memory/descents/rounds/": "blocks/memory/descents/annealing/",
-    "blocks/memory/island/adaptation/is_impatient": "blocks/memory/island/adaptation/is_hasty",
     "blocks/memory/rounds/frozen": "blocks/memory/floor",
     "blocks/memory/rounds/": "blocks/memory/",
     "blocks/memory/tabu/": "blocks/memory/tabus/",

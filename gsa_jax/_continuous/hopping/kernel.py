@@ -88,9 +88,8 @@ class BasinHopping(Descending):
     grouping: Grouping = jax.tree.static()
     n_chains: int = jax.tree.static()  # In a block.
     n_iterations: int = jax.tree.static()  # In a step.
-    fewest_descents: int = (
-        jax.tree.static()
-    )  # That each chain begins after its first, before agreement counts.
+    # That each chain begins after its first, before agreement counts.
+    fewest_descents: int = jax.tree.static()
     caution: float = jax.tree.static()  # See `Evidence`.
 
     name = "descents"

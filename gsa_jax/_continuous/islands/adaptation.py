@@ -18,26 +18,16 @@ from gsa_jax._problem.score import Score
 from gsa_jax._tsallis.stream import Stream, Use
 
 # A new shape.
-_WIDE = 0.25  # Its longest first jumps, in box lengths.
-_WIDE_RANGE = 2.0  # The logarithm of how much shorter those of a wide shape may be.
+_WIDE = 0.25  # Its first jumps, if it is wide, in box lengths.
 _NARROW_SHARE = 0.2  # The share of new rounds that begin with a narrow shape.
 _NARROWEST = 0.02  # The shortest first jumps of a narrow shape, as a share of `_WIDE`.
 _NEARBY_SHARE = 0.25  # The share of new rounds that keep to the scale of x0.
 _SLOWEST = 16  # The most times more slowly that it may learn.
 _SLOWING = 0.04  # How much nearer that limit it may come with each step of the island's age.
 
-# Among ripples a shape can hover for good, so one that makes no progress is cooled. Some ripples hide a slope
-# that only a long hover finds, and others hide nothing. So some shapes are patient, and the rest impatient.
-_PATIENT_SHARE = 0.4
-_PATIENT_WAIT = 1.0  # Patiences without progress, after which a patient shape is cooled.
-_IMPATIENT_WAIT = 0.4
-_PATIENT_COOLING = 0.02  # The fall in the logarithm of a patient shape's size, in each step.
-_IMPATIENT_COOLING = 0.04
-
 # The end of a shape.
-_CLOSING = 1e-4  # The size below which it has found its basin, and learns ever faster.
+_HOVER = 0.6  # Patiences without progress, after which it is cooled. Among ripples it could hover for good.
 _STALL = 5  # Patiences without progress, after which it is spent.
-_LEAST_PROGRESS = 0.01  # The least gain that counts, as a share of the spread of its jumps' values.
 _SIZE_NEAR_0 = 0.4  # A value near 0 is rounded as if it were this power of eps times its depth.
 _FUTILE = 1e-3  # It is spent once that spread is this share of its height above the best value.
 
@@ -50,18 +40,17 @@ def _patience(dim: int, width: int) -> float:
 class RestartDraws(NamedTuple):
     """The uniform numbers from which a new shape is made."""
 
-    kind: jax.Array  # Narrow if it is low, and near x0 if it is high. It also sizes a wide shape.
+    kind: jax.Array  # Narrow if it is low, and near x0 if it is high.
     narrowness: jax.Array
     slowness: jax.Array
-    temper: jax.Array  # Patient if it is low, else impatient.
     centre: jax.Array
 
     @classmethod
     def draw(cls, stream: Stream, box: Box) -> "RestartDraws":
-        uniform = stream.first(1).uniform(4 + box.dim, jnp.float32, Use.ROUND).astype(box.dtype)
+        uniform = stream.first(1).uniform(3 + box.dim, jnp.float32, Use.ROUND).astype(box.dtype)
         uniform = computed_once(uniform)
-        kind, narrowness, slowness, temper = uniform[:4, 0]
-        return cls(kind, narrowness, slowness, temper, centre=uniform[4:])
+        kind, narrowness, slowness = uniform[:3, 0]
+        return cls(kind, narrowness, slowness, centre=uniform[3:])
 
 
 class Adaptation(NamedTuple):
@@ -69,7 +58,6 @@ class Adaptation(NamedTuple):
 
     shape: Shape
     learning_rate: AnyArray
-    is_impatient: AnyArray
     record: Score  # Of its median trial.
     idle: AnyArray  # Steps since the record fell.
     to_beat: Score  # The round's record when the shape was drawn.
@@ -82,7 +70,6 @@ class Adaptation(NamedTuple):
         return cls(
             shape,
             learning_rate=one,
-            is_impatient=np.False_,
             record=problem.worst(),
             idle=np.int32(0),
             to_beat=problem.worst(),
@@ -111,8 +98,7 @@ class Adaptation(NamedTuple):
         is_narrow = ~is_first & (~is_new_round | (draws.kind < _NARROW_SHARE))
         is_finer = is_fine & ~is_new_round  # By one more factor of `_NARROWEST`.
         log_narrow_size = math.log(_NARROWEST) * (draws.narrowness + is_finer)
-        log_wide_size = jnp.where(is_first, 0, _WIDE_RANGE * (draws.kind - 1))
-        sizes = _WIDE * jnp.exp(jnp.where(is_narrow, log_narrow_size, log_wide_size))
+        sizes = _WIDE * jnp.exp(jnp.where(is_narrow, log_narrow_size, 0))
         if known is not None:  # The scale of x0 may be far below the box's.
             is_nearby = (box.scale < box.length) & (~is_new_round | (draws.kind > 1 - _NEARBY_SHARE))
             centre = jnp.where(is_nearby & is_new_round, known, centre)
@@ -123,7 +109,6 @@ class Adaptation(NamedTuple):
         return cls(
             shape=Shape.upright(centre, sizes),
             learning_rate=jnp.where(is_narrow & is_new_round, 1, slowest**-draws.slowness),
-            is_impatient=is_first | (draws.temper > _PATIENT_SHARE),
             record=problem.worst(),
             idle=np.int32(0),
             to_beat=select(is_new_round | is_first, problem.worst(), lowest),
@@ -143,25 +128,15 @@ class Adaptation(NamedTuple):
         dim, width = normal.shape
         lowest = energies.lowest_jump
         spread = energies.jump_spread
-        speed_up = jnp.sqrt(_CLOSING / jnp.abs(self.shape.factor).max())
-        rate = jnp.clip(self.learning_rate * speed_up, self.learning_rate, 1)
-        waited = self.idle * rate / _patience(dim, width)
-        is_hovering = waited > jnp.where(self.is_impatient, _IMPATIENT_WAIT, _PATIENT_WAIT)
-        cooling = jnp.where(
-            is_hovering, jnp.where(self.is_impatient, _IMPATIENT_COOLING, _PATIENT_COOLING), 0
-        )
+        waited = self.idle * self.learning_rate / _patience(dim, width)
+        forgiven = jumps.forgive(violation_slack(jumps))
         shape = self.shape.learn(
-            problem,
-            normal,
-            jumps.forgive(violation_slack(jumps)),
-            rate=rate,
-            cooling=cooling.astype(rate.dtype),
-            may_grow=~(is_hovering & self.is_impatient),
+            problem, normal, forgiven, rate=self.learning_rate, is_cooled=waited > _HOVER
         )
 
         median = lowest.lowered(-spread)
         noise = rounding(problem.eps, lowest.value) + rounding(problem.eps, problem.eps**_SIZE_NEAR_0 * depth)
-        is_progress = median.beats(self.record.lowered(_LEAST_PROGRESS * spread + noise))
+        is_progress = median.beats(self.record.lowered(noise))
         followed = self._replace(
             shape=shape,
             record=select(is_progress, median, self.record),

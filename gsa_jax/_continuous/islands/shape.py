@@ -21,6 +21,7 @@ _LARGEST_FULL = 64  # In more dimensions a full matrix is too slow to learn, so 
 _N_PIVOTS = 32  # The trials against which all are ranked.
 _LONGEST = 0.4  # The largest entry of the factor, in box lengths.
 _MOST_GROWTH = 0.5  # Of the logarithm of a shape's size, in a step.
+_COOLING = 0.03  # The least fall of that logarithm in a step, while a shape is cooled.
 _SMALL_PRODUCT = 4096  # Multiplications that take less time than a call to a matrix library.
 # A narrow valley's width is the small difference of large entries, which a GPU's default would lose.
 _EXACT = jax.lax.Precision.HIGHEST
@@ -86,12 +87,12 @@ def _log_ranks(score: Score) -> jax.Array:
     return computed_once(math.log(middle_rank) - quick_log(rank))
 
 
-def _growth(rates: Rates, path: jax.Array, may_grow: jax.Array) -> jax.Array:
+def _growth(rates: Rates, path: jax.Array, is_cooled: jax.Array) -> jax.Array:
     """Of the logarithm of a shape's size. It is positive if the path is longer than a random one."""
     random_length = 1 - 1 / (4 * len(path))
     path_length = jnp.sqrt(jnp.mean(path**2)) / random_length
     growth = rates.forgetting * (path_length - 1)
-    return jnp.minimum(growth, may_grow.astype(path.dtype) * _MOST_GROWTH)
+    return jnp.where(is_cooled, jnp.minimum(growth, 0) - _COOLING, jnp.minimum(growth, _MOST_GROWTH))
 
 
 class Shape(NamedTuple):
@@ -140,14 +141,7 @@ class Shape(NamedTuple):
         return jnp.minimum(longest / jnp.abs(self.factor).max(axis=1, keepdims=True), 1)
 
     def learn(
-        self,
-        problem: Problem,
-        normal: jax.Array,
-        score: Score,
-        *,
-        rate: jax.Array,
-        cooling: jax.Array,
-        may_grow: jax.Array,
+        self, problem: Problem, normal: jax.Array, score: Score, *, rate: jax.Array, is_cooled: jax.Array
     ) -> "Shape":
         """Move towards the best draws. A `rate` below 1 averages over several steps, as more chains would."""
         box = problem.box
@@ -162,9 +156,9 @@ class Shape(NamedTuple):
         path = (1 - rates.forgetting) * self.path + step_scale * step
 
         change = self._factor_change(rates, normal, log_ranks, path)
-        growth = _growth(rates, path, may_grow)
+        growth = _growth(rates, path, is_cooled)
         factor = self.factor + rate / 2 * change
-        factor *= jnp.exp(rate * (growth - cooling))
+        factor *= jnp.exp(rate * growth)
         factor *= self._shrinkage(box)
         centre = self.centre + rate * self._jumps(box, step)
         return Shape(centre, factor, path)
