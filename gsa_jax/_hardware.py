@@ -41,7 +41,7 @@ class Width(enum.Enum):
     WIDE = enum.auto()
 
 
-# XLA's default of 3 runs no faster on these, and takes up to four times as long to compile.
+# XLA's default of 3 takes longer to compile these than it saves in most runs.
 _OPTIMIZATION_LEVELS = {Width.POINT: 0, Width.NARROW: 2}
 
 
