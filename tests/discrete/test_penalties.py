@@ -18,9 +18,11 @@ RNG = np.random.default_rng(0)
 
 @pytest.mark.long_search
 def test_an_assignment_reaches_the_optimum_of_the_hungarian_method():
-    costs = np.random.default_rng(1).integers(1, 100, (12, 12))
-    result = gsa.minimize(gsa.QUBO(np.diag(costs.ravel()) + 100 * penalties.permutation(12)))
-    assert result.fun + 2400 == costs[linear_sum_assignment(costs)].sum()
+    """Without the turns of tabu search, most keys miss it."""
+    costs = np.random.default_rng(1).integers(1, 100, (16, 16))
+    model = gsa.QUBO(np.diag(costs.ravel()) + 100 * penalties.permutation(16))
+    for key in range(4):
+        assert gsa.minimize(model, key=key).fun + 3200 == costs[linear_sum_assignment(costs)].sum()
 
 
 @pytest.mark.long_search

@@ -111,3 +111,21 @@ def test_a_budget_that_ends_among_the_descents_is_named_by_the_status(x64):
     for max_evals in range(400, 900, 100):
         result = gsa.minimize(gsa.host_function(rosenbrock), BOUNDS, max_evals=max_evals, key=1)
         assert (result.status, result.nfev <= max_evals) == (gsa.Status.MAX_EVALS, True)
+
+
+def test_a_descent_wastes_no_differences_and_ends_with_central_ones(x64):
+    points = []
+
+    def recorded(x):
+        points.append(x.copy())
+        return rosenbrock(x)
+
+    result = gsa.minimize(gsa.host_function(recorded), BOUNDS, method=gsa.GSA(), n_chains=1, n_steps=6)
+    np.testing.assert_allclose(result.x, 1, atol=1e-9)  # Forward differences stop at about 1e-5.
+
+    values = scipy.optimize.rosen(np.transpose(points))
+    is_difference = np.r_[False, np.abs(np.diff(points, axis=0)).max(axis=1) < 1e-4]
+    is_descending = np.cumsum(is_difference) > 0
+    is_refused = is_descending & ~is_difference & (values > 1.01 * np.minimum.accumulate(values))
+    is_followed_by_differences = np.roll(is_difference, -1)[is_refused]
+    assert is_followed_by_differences.mean() < 0.5
