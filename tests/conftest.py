@@ -12,6 +12,8 @@ from gsa_jax._problem import tracing
 from gsa_jax._programs import programs
 
 ROOT = Path(__file__).parent.parent
+MAPPINGS = Path("/proc/self/maps")
+MOST_MAPPINGS = 45_000  # Linux allows a process 65,530, and a compiled program takes several hundred.
 matplotlib.use("Agg")
 
 
@@ -48,6 +50,14 @@ def optimization(request, monkeypatch):
     is_optimized = is_long or request.config.getoption("optimized")
     jax.config.update("jax_disable_most_optimizations", not is_optimized)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(not is_optimized))  # For any new process.
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > MOST_MAPPINGS:
+        programs.entries.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
