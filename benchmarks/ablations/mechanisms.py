@@ -46,6 +46,8 @@ WITHOUT: dict[str, list[Edit]] = {
     "islands/slow-shapes": _set(_ADAPTATION, "_SLOWING", "0"),
     "islands/narrow-rounds": _set(_ADAPTATION, "_NARROW_SHARE", "0"),
     "islands/cooled-shapes": _set(_ADAPTATION, "_HOVER", "1e9"),
+    "islands/closing-speed-up": _set(_ADAPTATION, "_CLOSING", "0.0"),
+    "islands/varied-widths": _set(_ADAPTATION, "_WIDE_RANGE", "0.0"),
     "islands/futile-shapes": _set(_ADAPTATION, "_FUTILE", "0"),
     "islands/borrowing": _set(_SWEEPS, "_BORROWING", "0"),
     "islands/sweep-credit": _set(_SWEEPS, "_MOST_BONUSES", "1"),

@@ -18,7 +18,8 @@ from gsa_jax._problem.score import Score
 from gsa_jax._tsallis.stream import Stream, Use
 
 # A new shape.
-_WIDE = 0.25  # Its first jumps, if it is wide, in box lengths.
+_WIDE = 0.25  # Its longest first jumps, in box lengths.
+_WIDE_RANGE = 2.0  # The logarithm of how much shorter those of a wide shape may be.
 _NARROW_SHARE = 0.2  # The share of new rounds that begin with a narrow shape.
 _NARROWEST = 0.02  # The shortest first jumps of a narrow shape, as a share of `_WIDE`.
 _NEARBY_SHARE = 0.25  # The share of new rounds that keep to the scale of x0.
@@ -26,6 +27,7 @@ _SLOWEST = 16  # The most times more slowly that it may learn.
 _SLOWING = 0.04  # How much nearer that limit it may come with each step of the island's age.
 
 # The end of a shape.
+_CLOSING = 1e-4  # The size below which it has found its basin, and learns ever faster.
 _HOVER = 0.6  # Patiences without progress, after which it is cooled. Among ripples it could hover for good.
 _STALL = 5  # Patiences without progress, after which it is spent.
 _SIZE_NEAR_0 = 0.4  # A value near 0 is rounded as if it were this power of eps times its depth.
@@ -40,7 +42,7 @@ def _patience(dim: int, width: int) -> float:
 class RestartDraws(NamedTuple):
     """The uniform numbers from which a new shape is made."""
 
-    kind: jax.Array  # Narrow if it is low, and near x0 if it is high.
+    kind: jax.Array  # Narrow if it is low, and near x0 if it is high. It also sizes a wide shape.
     narrowness: jax.Array
     slowness: jax.Array
     centre: jax.Array
@@ -98,7 +100,8 @@ class Adaptation(NamedTuple):
         is_narrow = ~is_first & (~is_new_round | (draws.kind < _NARROW_SHARE))
         is_finer = is_fine & ~is_new_round  # By one more factor of `_NARROWEST`.
         log_narrow_size = math.log(_NARROWEST) * (draws.narrowness + is_finer)
-        sizes = _WIDE * jnp.exp(jnp.where(is_narrow, log_narrow_size, 0))
+        log_wide_size = jnp.where(is_first, 0, _WIDE_RANGE * (draws.kind - 1))
+        sizes = _WIDE * jnp.exp(jnp.where(is_narrow, log_narrow_size, log_wide_size))
         if known is not None:  # The scale of x0 may be far below the box's.
             is_nearby = (box.scale < box.length) & (~is_new_round | (draws.kind > 1 - _NEARBY_SHARE))
             centre = jnp.where(is_nearby & is_new_round, known, centre)
@@ -128,11 +131,11 @@ class Adaptation(NamedTuple):
         dim, width = normal.shape
         lowest = energies.lowest_jump
         spread = energies.jump_spread
-        waited = self.idle * self.learning_rate / _patience(dim, width)
+        speed_up = jnp.sqrt(_CLOSING / jnp.abs(self.shape.factor).max())
+        rate = jnp.clip(self.learning_rate * speed_up, self.learning_rate, 1)
+        waited = self.idle * rate / _patience(dim, width)
         forgiven = jumps.forgive(violation_slack(jumps))
-        shape = self.shape.learn(
-            problem, normal, forgiven, rate=self.learning_rate, is_cooled=waited > _HOVER
-        )
+        shape = self.shape.learn(problem, normal, forgiven, rate=rate, is_cooled=waited > _HOVER)
 
         median = lowest.lowered(-spread)
         noise = rounding(problem.eps, lowest.value) + rounding(problem.eps, problem.eps**_SIZE_NEAR_0 * depth)
