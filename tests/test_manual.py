@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import gsa_jax as gsa
 from benchmarks.ablations.mechanisms import WITHOUT
@@ -45,6 +46,7 @@ def sandbox(tmp_path, monkeypatch):
     plt.close("all")
     for name, value in settings.items():
         jax.config.update(name, value)
+    compilation_cache.reset_cache()  # Or it would keep the folder in which it was first used.
 
 
 @pytest.mark.end_to_end
