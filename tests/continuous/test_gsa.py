@@ -91,14 +91,15 @@ def test_a_huge_jump_lands_anywhere_and_not_on_a_lattice():
 @pytest.mark.parametrize("n_chains", [1, 1001, 4099])
 def test_long_sweeps_and_odd_counts_are_exact(n_chains):
     fun, bounds = gsa.problems.rosenbrock(67).fun, [(-2, 2)] * 67
-    greedy = gsa.GSA(q_accept=-1e30)  # So each chain is at its best point.
-    result = gsa.minimize(
-        fun, bounds, method=greedy, n_chains=n_chains, n_steps=3, polish=False, history=True
-    )
+    options = {"n_chains": n_chains, "n_steps": 3, "polish": False, "history": True}
+    result = gsa.minimize(fun, bounds, method=gsa.GSA(), **options)
     assert (result.nit, result.nfev, len(result.history.best)) == (3, n_chains * (1 + 3 * 67), 3)
     np.testing.assert_allclose(jax.vmap(fun)(result.chains.x), result.chains.fun, rtol=1e-5)
     assert result.fun == result.chains.fun.min() == result.history.best[-1]
-    np.testing.assert_allclose(result.history.mean[-1], result.chains.fun.mean(), rtol=1e-5)
+
+    # A greedy chain is always at its best point.
+    greedy = gsa.minimize(fun, bounds, method=gsa.GSA(q_accept=-1e30), **options)
+    np.testing.assert_allclose(greedy.history.mean[-1], greedy.chains.fun.mean(), rtol=1e-5)
 
 
 def test_the_presets_are_the_two_machines():
