@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, put_rows
+from gsa_jax._arrays import AnyArray, PyTree, computed_once, put_rows, select
 from gsa_jax._continuous.descents.descent import Descending, Optimizer, Penalty, Sliding
 from gsa_jax._continuous.descents.slopes import Evaluation, Slopes, by_differences, probes_around
 from gsa_jax._continuous.hopping.kernel import BasinHopping
@@ -81,7 +81,7 @@ class ByDifferences(Proposer):
 
     def propose(self, step: Step, state: _Differencing, move: AnyArray) -> tuple[_Differencing, jax.Array]:
         box = step.problem.box
-        probes = self._probes(step, state)
+        probes = computed_once(self._probes(step, state))
         is_real = jnp.broadcast_to(box.is_continuous, (box.dim, 1))
         is_side = jnp.concatenate([np.zeros((1, 1), bool), is_real, is_real & state.is_central])
         differs = (probes != probes[:, :1]).any(axis=0)
@@ -118,18 +118,13 @@ class ByDifferences(Proposer):
         at_trials = jnp.where(state.is_waiting, state.at_trials, table[: len(state.at_trials)])
         table = put_rows(table, 0, at_trials)
         waiting = state._replace(at_trials=at_trials, is_waiting=jnp.bool(True))
-
-        def iterate() -> _Differencing:
-            """An iteration that turns out to need the slopes that it lacks is undone."""
-            iterated, has_used_slopes = self._iterated(step, state, table)
-            return jax.lax.cond(has_used_slopes & ~state.is_waiting, lambda: waiting, lambda: iterated)
-
-        if problem.limits is not None:  # Then the value alone does not say which point is better.
-            return iterate()
-        lowest = state.sliding.descent.lowest.score.value
-        clear_gain = _CLEAR_GAIN * jnp.abs(lowest)
-        is_clearly_lower = problem.loss.total(at_trials.T) < lowest - clear_gain  # Never below inf - inf.
-        return jax.lax.cond(is_clearly_lower.any() & ~state.is_waiting, lambda: waiting, iterate)
+        iterated, needs_slopes = self._iterated(step, state, table)
+        if problem.limits is None:  # Or else the value alone does not say which point is better.
+            lowest = state.sliding.descent.lowest.score.value
+            clear_gain = _CLEAR_GAIN * jnp.abs(lowest)
+            needs_slopes |= (problem.loss.total(at_trials.T) < lowest - clear_gain).any()  # Never inf - inf.
+        # An iteration that turns out to need the slopes that it lacks is undone.
+        return select(needs_slopes & ~state.is_waiting, waiting, iterated)
 
     def learn(self, step: Step, state: _Differencing) -> Stepped:
         stepped = self.inner.learn(step, state.sliding)

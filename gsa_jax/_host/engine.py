@@ -1,18 +1,17 @@
 """The loop of `_core/kernel.py` for a host function: a generator that stops wherever it needs a value.
 
-A kernel's two programs see only outputs, so they serve every function of the same shape.
+A kernel's three programs see only outputs, so they serve every function of the same shape.
 """
 
 import functools
 import math
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._arrays import AnyArray, PyTree, select
 from gsa_jax._core.history import HistoryRow
 from gsa_jax._core.kernel import Proposer, Step, close_step
 from gsa_jax._core.state import Block, Outcome, Run, Stage
@@ -33,16 +32,6 @@ def as_score(problem: Problem, table: jax.Array) -> Score:
     return problem.score(as_outputs(problem, table))
 
 
-class _Moved(NamedTuple):
-    """Either the next points or the step's outcome. The other part is left over, and means nothing."""
-
-    walk: FlatTree  # The kernel's state, and the index of the move that proposed the points.
-    points: jax.Array
-    goes_on: AnyArray
-    block: FlatTree
-    record: HistoryRow | None
-
-
 def _begin(fixed: FlatTree, stage: FlatTree, block: FlatTree, place: jax.Array) -> tuple[FlatTree, ...]:
     """Returns what stays fixed during the step, the walk, and its first points."""
     solver, kernel = fixed.open()
@@ -57,33 +46,32 @@ def _begin(fixed: FlatTree, stage: FlatTree, block: FlatTree, place: jax.Array) 
     return FlatTree.of(step[1:]), FlatTree.of((state, move)), points
 
 
-def _move(
-    fixed: FlatTree,
-    drawn: FlatTree,
-    walk: FlatTree,
-    table: jax.Array,
-    budget: jax.Array,
-    *,
-    has_history: bool,
-) -> _Moved:
-    """Observe one move, and then propose the next or learn."""
+def _reopened(fixed: FlatTree, drawn: FlatTree, budget: jax.Array) -> tuple[Proposer, Step]:
     solver, kernel = fixed.open()
     step = Step(solver, *drawn.open())
-    step = step._replace(stage=step.stage._replace(budget=budget))
+    return kernel, step._replace(stage=step.stage._replace(budget=budget))
+
+
+def _move(
+    fixed: FlatTree, drawn: FlatTree, walk: FlatTree, budget: jax.Array, table: jax.Array
+) -> tuple[FlatTree, jax.Array, AnyArray]:
+    """Observe one move and propose the next. Returns the walk, the points, and whether they are wanted."""
+    kernel, step = _reopened(fixed, drawn, budget)
     state, move = walk.open()
-    found = table if isinstance(kernel, ByDifferences | ByCaller) else as_score(solver.problem, table)
+    found = table if isinstance(kernel, ByDifferences | ByCaller) else as_score(step.problem, table)
     state = kernel.observe(step, state, move, found)
     goes_on = kernel.goes_on(step, state, move + 1)
     proposed, points = kernel.propose(step, state, move + 1)
+    return FlatTree.of((select(goes_on, proposed, state), move + 1)), points, goes_on
 
-    def learn() -> tuple[FlatTree, HistoryRow | None]:
-        block, account = close_step(step, kernel.learn(step, state), has_history=has_history)
-        return FlatTree.of(kernel.end_stage(solver, block)), account.record
 
-    no_record = HistoryRow.filled(solver.problem, shape=(), value=0) if has_history else None
-    unfinished = jax.tree.map(jnp.zeros_like, (FlatTree.of(step.block), no_record))
-    block, record = jax.lax.cond(goes_on, lambda: unfinished, learn)
-    return _Moved(FlatTree.of((proposed, move + 1)), points, goes_on, block, record)
+def _end(
+    fixed: FlatTree, drawn: FlatTree, walk: FlatTree, budget: jax.Array, *, has_history: bool
+) -> tuple[FlatTree, HistoryRow | None]:
+    kernel, step = _reopened(fixed, drawn, budget)
+    state, _ = walk.open()
+    block, account = close_step(step, kernel.learn(step, state), has_history=has_history)
+    return FlatTree.of(kernel.end_stage(step.ensemble, block)), account.record
 
 
 class Stepper:
@@ -101,7 +89,8 @@ class Stepper:
         self._begin = self._compile(_begin, self._stage, block, np.zeros(2, np.int32))
         drawn, walk, points = self._begin.output_types
         table = self._blank(points.shape[1])
-        self._move = self._compile(_move, drawn, walk, table, np.int32(0), has_history=engine.has_history)
+        self._move = self._compile(_move, drawn, walk, np.int32(0), table)
+        self._end = self._compile(_end, drawn, walk, np.int32(0), has_history=engine.has_history)
 
     def _compile(self, function: Callable[..., PyTree], *arguments: PyTree, **static: Hashable) -> Program:
         plan = self._engine.plan
@@ -115,11 +104,12 @@ class Stepper:
 
     @property
     def is_ready(self) -> bool:
-        return self._begin.is_ready and self._move.is_ready
+        return self._begin.is_ready and self._move.is_ready and self._end.is_ready
 
     def wait(self) -> None:
         self._begin.wait()
         self._move.wait()
+        self._end.wait()
 
     def begin_stage(self, stage: Stage) -> None:
         self._stage = jax.device_put(FlatTree.of(stage), self._engine.plan.hardware.devices[0])
@@ -152,9 +142,9 @@ class Stepper:
         while True:
             table = yield from self._ask(np.asarray(points))
             left = np.int32(0 if requester.is_cut else allowed - requester.n_evaluated)
-            walk, points, goes_on, block, record = self._move(self._fixed, drawn, walk, table, left)
+            walk, points, goes_on = self._move(self._fixed, drawn, walk, left, table)
             if not np.asarray(goes_on):
-                return block, record
+                return self._end(self._fixed, drawn, walk, left)
 
 
 class HostEngine(Engine):
