@@ -38,6 +38,7 @@ COMMANDS = {
     "throughput": "benchmarks.throughput",
     "scaling": "benchmarks.scaling",
     "launches": "benchmarks.launches",
+    "memory": "benchmarks.memory",
     "plans": "benchmarks.plans --seeds 2",
     "ablations": "benchmarks.ablations paper/",
     "machine": "gsa_jax bench",

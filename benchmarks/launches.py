@@ -15,57 +15,22 @@ from unittest import mock
 import jax
 import numpy as np
 import scipy.sparse
-from jax.experimental import topologies
 
 import gsa_jax as gsa
-from benchmarks import baseline, many_fits
+from benchmarks import baseline, h100, many_fits
 from benchmarks.timing import timed
 from gsa_jax import _hardware
 from gsa_jax._api.solve import set_up
-from gsa_jax._core.loop import turn_stage
 from gsa_jax._core.options import Options
 from gsa_jax._problem.source import Objective
-from gsa_jax._run.plan import plan_from_host
 
-STEPS = 77  # A length that no other loop has.
 DIM = 30
 BEATS_IN_A_BATCH_STEP = 2
 ITERATIONS_IN_A_BEAT = 4
-H100 = {
-    "core_count": 132,
-    "fpus_per_core": 128,
-    "clock_rate_ghz": 1.98,
-    "threads_per_warp": 32,
-    "threads_per_block_limit": 1024,
-    "threads_per_core_limit": 2048,
-    "block_dim_limit_x": 2**31 - 1,
-    "block_dim_limit_y": 2**16 - 1,
-    "block_dim_limit_z": 2**16 - 1,
-    "shared_memory_per_block": 48 * 1024,
-    "shared_memory_per_block_optin": 227 * 1024,
-    "shared_memory_per_core": 228 * 1024,
-    "registers_per_core_limit": 2**16,
-    "registers_per_block_limit": 2**16,
-    "l2_cache_size": 50 * 2**20,
-    "device_memory_size": 85 * 10**9,
-    "memory_bandwidth": 3350 * 10**9,
-}
 CALLED = re.compile(r"(?:body|to_apply|(?:true|false|branch)_computations?)=(\{.*?\}|[%\w.-]+)")
 BOOKKEEPING = re.compile(
     r"parameter|constant|tuple|get-tuple-element|bitcast|opt-barrier|add-dependency|.*-done"
 )
-
-
-def h100s(count: int) -> list[jax.Device]:
-    figures = " ".join(f"{name}: {value}" for name, value in H100.items())
-    config = f"gpu_device_info {{ cuda_compute_capability {{ major: 9 }} {figures} }} "
-    config += 'platform_name: "CUDA" dnn_version_info { major: 9 } device_description_str: "NVIDIA H100"'
-    topology = topologies.get_topology_desc(platform="cuda", target_config=config, topology=f"1x1x{count}")
-    return topology.devices
-
-
-def on_one_gpu() -> jax.NamedSharding:
-    return jax.NamedSharding(jax.sharding.Mesh(h100s(1), ["all"]), jax.P())
 
 
 class Tally(NamedTuple):
@@ -127,21 +92,11 @@ class Case(NamedTuple):
 def measure(case: Case) -> tuple[Tally, float]:
     """The case's counts, and the seconds taken to trace and compile it."""
     fun, bounds = case.problem
-    job = set_up(Objective(fun), bounds, Options(devices=h100s(case.n_devices), **case.options))
-    solver = job.solver
-    plan = plan_from_host(solver, job.hardware)
-    blocks = solver.first_blocks(None, plan.block_numbers(solver)[0])
-    stage = turn_stage(solver, job.rules(), solver.first_run(blocks, history_length=None))
-    advance = functools.partial(
-        plan.advance, kernel=case.kernel, length=STEPS, is_whole=False, has_history=False
-    )
-    whole = plan.sharding(split=False)
-    split = plan.sharding(split=True)
-    function = jax.jit(advance, in_shardings=(whole, split, whole), out_shardings=(split, whole, whole))
-    seconds, program = timed(lambda: function.lower(solver, blocks, stage).compile())
+    job = set_up(Objective(fun), bounds, Options(devices=h100.devices(case.n_devices), **case.options))
+    seconds, program = timed(lambda: h100.lowered(job, case.kernel).compile())
     if not case.is_by_iteration:
-        return tally(program.as_text(), STEPS), seconds
-    descents = solver.kernels[case.kernel]
+        return tally(program.as_text(), h100.STEPS), seconds
+    descents = job.solver.kernels[case.kernel]
     beat = tally(program.as_text(), trips=descents.n_iterations // descents.beat)
     return Tally(math.ceil(beat.launches / descents.beat), beat.waits), seconds
 
@@ -149,7 +104,7 @@ def measure(case: Case) -> tuple[Tally, float]:
 def batch_of_fits() -> tuple[Tally, float]:
     """An iteration of 2,000 fits under `vmap`, with its share of a jump, and the seconds to compile."""
     wave = many_fits.KINDS["damped_wave"]
-    batch = jax.jit(functools.partial(many_fits.ours, wave), in_shardings=on_one_gpu())
+    batch = jax.jit(functools.partial(many_fits.ours, wave), in_shardings=h100.on_one())
     data = jax.ShapeDtypeStruct((2000, len(many_fits.X)), np.float32)
     with mock.patch.object(_hardware, "is_serial_platform", return_value=False):
         seconds, program = timed(lambda: batch.lower(data).compile())
@@ -158,8 +113,8 @@ def batch_of_fits() -> tuple[Tally, float]:
 
 
 def baseline_seconds() -> float:
-    search = baseline.build(gsa.problems.rastrigin(DIM).fun, DIM, n_chains=65_536, n_steps=STEPS)
-    on_gpu = jax.jit(search, in_shardings=on_one_gpu())
+    search = baseline.build(gsa.problems.rastrigin(DIM).fun, DIM, n_chains=65_536, n_steps=h100.STEPS)
+    on_gpu = jax.jit(search, in_shardings=h100.on_one())
     return timed(lambda: on_gpu.lower(jax.eval_shape(jax.random.key, 0)).compile())[0]
 
 

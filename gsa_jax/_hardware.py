@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gsa_jax._arrays import AnyArray, PyTree, power_of_two_below, select
+from gsa_jax._branches import branch, for_any, where_wanted
 from gsa_jax._limits import available_cores
 from gsa_jax._programs import BARRIER_REMOVAL, TUNES_XLA
 
@@ -59,7 +60,7 @@ class ControlFlow:
     def when(self, condition: AnyArray, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         """`compute()` if the condition holds, for work that takes less time than a wait for the host."""
         if self.is_cpu_like:
-            return jax.lax.cond(condition, compute, lambda: otherwise)
+            return branch(condition, compute, otherwise)
         return select(condition, compute(), otherwise)
 
     def if_needed(self, condition: AnyArray, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -78,10 +79,13 @@ class ControlFlow:
             moved, _ = jax.lax.scan(maybe_move, state, jnp.arange(count, dtype=jnp.int32))
             return moved
 
-        def make_all() -> Tree:
-            return jax.lax.fori_loop(np.int32(0), np.int32(count), lambda i, state: move(state, i), state)
+        def next_move(index: jax.Array, state: Tree) -> Tree:
+            return where_wanted(makes_all | (index == 0), move(state, index), state)
 
-        return jax.lax.cond(makes_all, make_all, lambda: move(state, jnp.int32(0)))
+        def make_all() -> Tree:
+            return jax.lax.fori_loop(np.int32(0), np.int32(count), next_move, state)
+
+        return jax.lax.cond(for_any(makes_all), make_all, lambda: move(state, jnp.int32(0)))
 
     def put_row(self, rows: jax.Array, index: AnyArray, row: jax.Array) -> jax.Array:
         if self.is_cpu_like:
@@ -174,6 +178,10 @@ class Hardware:
         by_cost = power_of_two_below(_FILLING_OPERATIONS // max(cost, 1))
         on_each = min(by_cost, _FILLING_CHAINS, _FILLING_BLOCKS * block_width)
         return max(on_each, 2 * block_width) * len(self.devices)
+
+    def blocks_at_once(self, n_blocks: int) -> int:
+        """How many are in the middle of a step at any time."""
+        return min(n_blocks, max(self.n_threads, len(self.devices))) if self.is_cpu_like else n_blocks
 
     def count_calls(self, n_blocks: int) -> int:
         """Into how many calls, for threads to share out, the blocks are split."""

@@ -77,11 +77,13 @@ def host_memory() -> float:
     return max(least, 0)
 
 
+def has_memory_for(needed: float, available: float | None = None) -> bool:
+    return needed < _NEGLIGIBLE_BYTES or needed <= (available or host_memory())
+
+
 def check_memory(what: str, needed: float, available: float | None = None) -> None:
-    if needed < _NEGLIGIBLE_BYTES:
-        return
-    available = available or host_memory()
-    if needed > available:
+    if not has_memory_for(needed, available):
+        available = available or host_memory()
         raise ValueError(
             f"{what} would need {needed / 1e9:,.1f} GB of memory, but there is {available / 1e9:,.1f} GB."
         )

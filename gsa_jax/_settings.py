@@ -1,7 +1,9 @@
 """JAX's settings: the user's hold for the user's code, and the solver's for its own."""
 
+import contextlib
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -17,7 +19,7 @@ _SOLVER = {
     "transfer_guard_device_to_host": "allow",
     "transfer_guard_host_to_device": "allow",
 }
-# The solver leaves these as the user set them.
+# The solver leaves these as the user set them, if they did.
 _ALSO_THE_USERS = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
 
 X64_ADVICE = 'Turn on float64 with jax.config.update("jax_enable_x64", True).'
@@ -55,13 +57,37 @@ class applied:
             context.__exit__(*raised)
 
 
+def _full_precision() -> Settings:
+    """Unless the user has chosen one. A GPU's default keeps three digits of a matrix product's factors.
+
+    The user may never have met that, since it is the batch of chains that makes a matrix of their vector.
+    """
+    return {"default_matmul_precision": jax.default_matmul_precision.value or "highest"}
+
+
+def tracing_settings() -> applied:
+    """For tracing the user's functions."""
+    return applied(_full_precision())
+
+
 def solver_settings() -> applied:
-    return applied(_SOLVER)
+    return applied(_SOLVER | _full_precision())
 
 
 def driving_settings(enable_x64: bool) -> applied:
     """For a run that is driven from Python, whose plan has a mesh of its own."""
-    return applied(_SOLVER | {"enable_x64": enable_x64}, without_mesh=True)
+    return applied(_SOLVER | _full_precision() | {"enable_x64": enable_x64}, without_mesh=True)
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """For a call that is solved in float64 unasked. A TPU has none, so there it runs on the CPU."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(True))
+        device = jax.default_device.value or jax.default_backend()
+        if getattr(device, "platform", device) == "tpu":
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -95,10 +95,8 @@ def test_the_reference_names_all_that_is_public():
 
 
 def test_imports_run_one_way():
-    order = (
-        "_version _arrays _limits _settings _programs _hardware _tsallis _problem _numpy problems _core _run "
-    )
-    order += "_result _continuous _fits _discrete _host _api plot dimod _cli"
+    order = "_version _arrays _limits _settings _programs _branches _hardware _tsallis _problem _numpy "
+    order += "problems _core _run _result _continuous _fits _discrete _host _api plot dimod _cli"
     rank = {name: index for index, name in enumerate(order.split())}
     for path in (ROOT / "gsa_jax").rglob("*.py"):
         layer = path.relative_to(ROOT / "gsa_jax").parts[0].removesuffix(".py")

@@ -24,7 +24,7 @@ from gsa_jax._problem.space import build_space
 from gsa_jax._result.result import Result
 from gsa_jax._run.checkpoint import Checkpoint
 from gsa_jax._run.watch import Snapshot
-from gsa_jax._settings import solver_settings
+from gsa_jax._settings import in_float64, solver_settings
 
 
 def _is_numpy_code(objective: Objective, bounds: Any, options: Options) -> bool:
@@ -67,7 +67,7 @@ def _without_x64(callback: Callable[[Snapshot], Any]) -> Callable[[Snapshot], An
 def _solve_in_float64(objective: Objective, bounds: Any, options: Options, **kind: Any) -> Result | None:
     """None if the call turns out to be traced, or to have a constraint in JAX that needs float32."""
     callback = None if options.callback is None else _without_x64(options.callback)
-    with jax.enable_x64(True):
+    with in_float64():
         try:
             job = set_up(objective, bounds, options._replace(callback=callback), **kind)
         except TypeError as error:

@@ -174,12 +174,6 @@ def _islands_alone(method: Population, job: Job, tuning: Tuning, ensemble: Ensem
     return compose(ensemble, islands, polish=last_polish(job, ensemble, tuning.optimizer))
 
 
-def _descent_memory(problem: Problem) -> int:
-    """Roughly the numbers that one descent keeps, before, in and after a call."""
-    dim = problem.box.dim
-    return 3 * dim * (20 + min(dim, 64) + problem.n_constraints)
-
-
 def _iteration_operations(problem: Problem, optimizer: Optimizer) -> int:
     """The arithmetic in one iteration of one descent."""
     overhead = _DESCENT_OVERHEAD + _DESCENT_OVERHEAD_PER_COORDINATE * problem.box.dim
@@ -226,9 +220,7 @@ def _as_helper(hopping: BasinHopping, ensemble: Ensemble) -> Helper:
 def _islands_and_hopping(method: Population, job: Job, tuning: Tuning, optimizer: Optimizer) -> Solver:
     """The usual case: islands, with basin hopping as their helper and as the last polish."""
     problem = job.task.problem
-    sizes = _island_sizes(job, tuning)
-    descending_share = _MOST_DESCENT_CHAINS / sizes.block_width if job.options.starts is None else 1
-    ensemble = job.ensemble(sizes._replace(memory_per_chain=descending_share * _descent_memory(problem)))
+    ensemble = job.ensemble(_island_sizes(job, tuning))
     is_serial = ensemble.is_serial
 
     n_chains = _count_descent_chains(job, ensemble, optimizer)
@@ -267,7 +259,6 @@ def _relaxing(method: Population, job: Job, tuning: Tuning) -> Solver:
         has_rounds=True,
         fewest_chains=2,
         longest_gap=_RELAXING_GAP,
-        memory_per_chain=_descent_memory(problem),
     )
     ensemble = job.ensemble(sizes)
     optimizer = with_constraints(problem, tuning.relaxing_optimizer)
@@ -311,7 +302,6 @@ def _one_of_many(method: Population, job: Job, tuning: Tuning, optimizer: Optimi
         fewest_chains=2,
         steps_wanted=_FEWEST_DESCENT_STEPS,
         longest_gap=1,
-        memory_per_chain=_descent_memory(problem),
         chains_multiple=_BATCH_CHAINS,
     )
     ensemble = job.ensemble(sizes)

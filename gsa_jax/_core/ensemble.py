@@ -33,7 +33,6 @@ class Sizes(NamedTuple):
     steps_wanted: int = 128  # A budget pays for this many steps before it pays for more chains.
     longest_gap: int = 256  # The most steps in a turn, or between two looks at the callback and the target.
     first_target_step: int = 1  # Before this step, a target is not worth a pause.
-    memory_per_chain: float = 0  # Numbers that the kernels keep beside the chains, in all their copies.
     # The time of an evaluation, in cheap ones. By default it goes by the objective's largest array.
     evaluation_weight: float | None = None
     # If set, chains form one block, by default of a multiple of this many.

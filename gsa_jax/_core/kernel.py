@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, namespace, select
+from gsa_jax._branches import branch
 from gsa_jax._core.chains import Walked
 from gsa_jax._core.ensemble import Ensemble
 from gsa_jax._core.history import HistoryRow, history_row
@@ -122,6 +123,14 @@ class Kernel(abc.ABC):
     def least_cost(self, ensemble: Ensemble) -> int:
         """The evaluations that must be left for a step to begin."""
         return self.step_cost(ensemble)
+
+    def kept_bytes(self, ensemble: Ensemble) -> int:
+        """Roughly the size of its memory in one block."""
+        return 0
+
+    def working_bytes(self, ensemble: Ensemble) -> int:
+        """Roughly what one block's step needs beside its chains and its memory."""
+        return ensemble.problem.evaluation_bytes(ensemble.width)
 
     def energies(self, block: Block) -> AnyArray:
         """Each chain's current value, in one block or several."""
@@ -269,7 +278,7 @@ def advance(
             return take(step)
         is_wanted = (index < stage.n_steps) & ~(stage.is_last_polish & kernel.is_polished(block))
         if not kernel.masks_steps:
-            return jax.lax.cond(is_wanted, lambda: take(step), lambda: (block, nothing_done))
+            return branch(is_wanted, lambda: take(step), (block, nothing_done))
         step = step._replace(number=jnp.where(is_wanted, step.number, 0))
         return ensemble.problem.control_flow.when(is_wanted, lambda: take(step), (block, nothing_done))
 

@@ -40,6 +40,9 @@ class Refinement(Polish):
     def step_cost(self, ensemble: Ensemble) -> int:
         return ensemble.n_blocks * self.n_starts * self.neighbourhood.cost(ensemble.problem)
 
+    def working_bytes(self, ensemble: Ensemble) -> int:
+        return self.n_starts * self.neighbourhood.refine_bytes(ensemble.problem)
+
     def walk(self, step: Step, starts: jax.Array) -> Refined:
         return self.neighbourhood.refine(step.problem, starts, self.budget(step))
 
@@ -62,6 +65,9 @@ class PaperSchedule(Kernel):
 
     def place(self, problem: Problem, stream: Stream, known: AnyArray | None) -> AnyArray:
         return self.neighbourhood.place(problem, stream, known)
+
+    def working_bytes(self, ensemble: Ensemble) -> int:
+        return ensemble.width * self.neighbourhood.walk_bytes(ensemble.problem)
 
     def _draw_at(self, step: Step, stream: Stream, temp: jax.Array) -> Drawn:
         rises = Rises(self.numbers, temp)

@@ -70,6 +70,12 @@ class Neighbourhood(Protocol):
     def refine(self, problem: Any, position: jax.Array, budget: jax.Array) -> Refined:
         """Descend from positions (D, n), with at most `budget` evaluations for each."""
 
+    def walk_bytes(self, problem: Any) -> int:
+        """Roughly the memory in which one chain takes a step."""
+
+    def refine_bytes(self, problem: Any) -> int:
+        """The same for one descent."""
+
     def surveyed(self, problem: Any, span: Span, position: jax.Array, step: jax.Array) -> Span:
         """The span, updated from the chains as a stage begins. One always begins at step 2."""
         return span

@@ -20,6 +20,7 @@ from gsa_jax._problem.tracing import Function
 from gsa_jax._tsallis.stream import Stream, Use
 
 _MOVES_PER_STEP = 32
+_BYTES_PER_MOVE = 24  # What is drawn for it, and its outcome.
 _COLD = 0.25  # The last temperature, as a share of the smallest change in energy that a step meets.
 _COLD_RATE = 0.1  # The weight of each step in the running geometric mean of that temperature.
 _NOISE = 64  # Roundings of the energy. A smaller change counts as none.
@@ -160,9 +161,17 @@ def _descend(
     return Refined(end.best, is_minimum=end.n_idle >= patience, evals=evals, grads=0)
 
 
+def _trial_bytes(problem: Problem) -> int:
+    """A trial and the places that it is gathered from, or its evaluation if that takes more."""
+    return max(2 * problem.box.dim * problem.box.dtype.itemsize, problem.traits.workspace)
+
+
 class _WholeTrials(Neighbourhood):
     def evals_per_step(self, problem: Problem) -> int:
         return _MOVES_PER_STEP
+
+    def walk_bytes(self, problem: Problem) -> int:
+        return _MOVES_PER_STEP * _BYTES_PER_MOVE + _trial_bytes(problem)
 
     def measured(self, span: Span, walked: Walked) -> Span:
         """The hot end is half the mean change of the first moves. The cold end follows the smallest ones."""
@@ -195,6 +204,9 @@ class Rearrangements(_WholeTrials):
     def cost(self, problem: Problem) -> int:
         return _N_KINDS * problem.box.dim**2
 
+    def refine_bytes(self, problem: Problem) -> int:
+        return _N_KINDS * problem.box.dim * _trial_bytes(problem)
+
     def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
         """Place by place, make the best of all the rearrangements between it and another."""
         size = problem.box.dim
@@ -223,6 +235,9 @@ class OwnMoves(_WholeTrials):
 
     def cost(self, problem: Problem) -> int:
         return _TRIALS_PER_ITERATION
+
+    def refine_bytes(self, problem: Problem) -> int:
+        return _TRIALS_PER_ITERATION * _trial_bytes(problem)
 
     def refine(self, problem: Problem, position: jax.Array, budget: jax.Array) -> Refined:
         count = _TRIALS_PER_ITERATION

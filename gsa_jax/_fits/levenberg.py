@@ -78,6 +78,9 @@ class LevenbergMarquardt(QuasiNewton):
             is_correcting=np.zeros(count, bool),
         )
 
+    def model_size(self, dim: int) -> int:
+        return dim * dim
+
     def operations(self, problem: Problem) -> int:
         dim = problem.box.dim
         return Optimizer.operations(self, problem) + dim * dim * (problem.n_rows + dim)

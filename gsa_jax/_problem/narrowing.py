@@ -16,8 +16,8 @@ import numpy as np
 from jax.extend.core import Literal
 
 from gsa_jax._arrays import is_array, is_tracer
+from gsa_jax._problem.equations import equations_of
 from gsa_jax._problem.tracing import Function
-from gsa_jax._problem.traits import equations_of
 from gsa_jax._settings import X64_ADVICE, warn
 
 _DEEPEST = 8  # References that are followed from a function to its data.

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
 from gsa_jax._arrays import AnyArray, is_traced
-from gsa_jax._problem.traits import equations_of
+from gsa_jax._problem.equations import equations_of
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,

@@ -100,6 +100,10 @@ class Problem:
 
         return jax.tree.map(joined, jax.lax.map(lambda batch: function(*batch), batches))
 
+    def evaluation_bytes(self, count: int) -> int:
+        """Roughly the memory in which so many points are evaluated."""
+        return min(count, self.control_flow.batch) * self.traits.workspace
+
     def outputs(self, position: jax.Array) -> Outputs:
         return jax.vmap(self.outputs_at, in_axes=1, out_axes=1)(self.box.decode(position))
 

@@ -1,4 +1,6 @@
-"""Changing the equations of a traced function, for two ends.
+"""Changing the equations of a traced function, for three ends.
+
+Keeping `vmap` from copying the data that a branch reads for each chain. `_branches.py` says how.
 
 Keeping XLA from fusing an unrolled Python loop into one kernel.
 In the gradient, XLA would copy the whole expression into each of its readers. Fifty iterations of a short
@@ -9,6 +11,7 @@ At a dose of 0, the slope of (dose / c)**n by any parameter is 0 times infinity.
 NaN would spread to every parameter's slope at that point. The true slope of the term is 0.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,22 +20,28 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
 from gsa_jax._arrays import AnyArray, PyTree
-from gsa_jax._problem.traits import equations_of
+from gsa_jax._branches import switch
+from gsa_jax._problem.equations import equations_of
 
 _FEWEST_EQUATIONS = 128  # A shorter function is left whole.
 _LARGEST_EXPRESSION = 64  # Operations between barriers, each counted as often as it is used.
+
+_LARGEST_COPIED = 1024  # Numbers. A branch that reads no larger array is left to JAX.
+_CONTROL_FLOW = {"closed_call", "cond", "jit", "scan", "while"}
 
 _SINGULAR = {"acos", "acosh", "asin", "atan2", "cbrt", "log", "pow", "sqrt"}
 _GUARDED = {*_SINGULAR, "div", "exp"}  # Division and exp turn an infinite term back into a finite one.
 
 
+def _type_of(atom: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype, weak_type=atom.aval.weak_type)
+
+
 def followed_by(equation: JaxprEqn, operation: Callable[[jax.Array], jax.Array]) -> list[JaxprEqn]:
     """Equations that pass the one output of this one through an operation that keeps its type."""
     (output,) = equation.outvars
-    aval: Any = output.aval
-    raw_output = Var(aval)
-    argument = jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
-    (inserted,) = jax.make_jaxpr(operation)(argument).eqns
+    raw_output = Var(output.aval)
+    (inserted,) = jax.make_jaxpr(operation)(_type_of(output)).eqns
     return [equation.replace(outvars=[raw_output]), inserted.replace(invars=[raw_output], outvars=[output])]
 
 
@@ -64,7 +73,39 @@ def _called_in_turn(equation: JaxprEqn) -> list[JaxprEqn]:
 
 def with_batched_callbacks(jaxpr: Jaxpr) -> Jaxpr:
     """A callback that says nothing of `vmap`, which the user never wrote, is called point by point."""
-    return rewritten(jaxpr, _called_in_turn, inside={"closed_call", "cond", "jit", "scan", "while"})
+    return rewritten(jaxpr, _called_in_turn, inside=_CONTROL_FLOW)
+
+
+def _reads_data_in_branch(equation: JaxprEqn) -> bool:
+    if equation.primitive.name != "cond" or equation.effects:
+        return False
+    inputs: list[Any] = [atom.aval for atom in equation.invars]
+    outputs: list[Any] = [atom.aval for atom in equation.outvars]
+    are_numbers = all(getattr(aval.dtype, "kind", "V") in "biufc" for aval in outputs)
+    return are_numbers and any(aval.size > _LARGEST_COPIED for aval in inputs)
+
+
+def _without_copies(equation: JaxprEqn) -> list[JaxprEqn]:
+    if not _reads_data_in_branch(equation):
+        return [equation]
+    branches = [
+        functools.partial(jax.core.eval_jaxpr, with_shared_data(branch.jaxpr), branch.consts)
+        for branch in equation.params["branches"]
+    ]
+
+    @jax.jit
+    def choose(index: jax.Array, *operands: jax.Array) -> list[jax.Array]:
+        blank = [jnp.zeros_like(_type_of(output)) for output in equation.outvars]
+        return switch(index, branches, blank, *operands)
+
+    (inserted,) = jax.make_jaxpr(choose)(*map(_type_of, equation.invars)).eqns
+    return [inserted.replace(invars=equation.invars, outvars=equation.outvars)]
+
+
+def with_shared_data(jaxpr: Jaxpr) -> Jaxpr:
+    if not any(_reads_data_in_branch(equation) for equation, _ in equations_of(jaxpr)):
+        return jaxpr
+    return rewritten(jaxpr, _without_copies, inside=_CONTROL_FLOW - {"cond"})
 
 
 def with_barriers(jaxpr: Jaxpr) -> Jaxpr:

@@ -17,13 +17,14 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from gsa_jax._arrays import AnyArray, PyTree, is_array
 from gsa_jax._problem import pitfalls
+from gsa_jax._problem.equations import has_loops, primitives_of
 from gsa_jax._problem.fingerprint import CUSTOM_RULES, fingerprint
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import Packed, pack
-from gsa_jax._problem.rewriting import guarded, with_barriers, with_batched_callbacks
-from gsa_jax._problem.traits import Traits, has_loops, inspect, primitives_of, trace_gradient
+from gsa_jax._problem.rewriting import guarded, with_barriers, with_batched_callbacks, with_shared_data
+from gsa_jax._problem.traits import Traits, inspect, trace_gradient
 from gsa_jax._programs import RecentCache, jitted_with_barriers
-from gsa_jax._settings import solver_settings
+from gsa_jax._settings import solver_settings, tracing_settings
 
 _MOST_FLOATS = 256  # More than this are a table written out, and as operands would slow every call.
 # Between these sizes, products in float32 neither overflow nor swallow a 1.
@@ -40,7 +41,7 @@ class Program:
 
     jaxpr: Jaxpr  # Its inputs are the operands, then the flat point.
     traits: Traits
-    as_traced: Jaxpr  # Without barriers or guards.
+    as_traced: Jaxpr  # Before any rewriting.
 
     @functools.cached_property
     def without_slopes(self) -> "Program":
@@ -148,7 +149,7 @@ def _find_program(name: str, jaxpr: Jaxpr) -> Program:
         pitfalls.check_indices(name, jaxpr, dim=point.size)
         traits = inspect(jaxpr)
         batchable = with_batched_callbacks(jaxpr) if traits.calls_host else jaxpr
-        return Program(with_barriers(batchable), traits, as_traced=jaxpr)
+        return Program(with_barriers(with_shared_data(batchable)), traits, as_traced=jaxpr)
 
     own = fingerprint(jaxpr)
     key: Hashable = own
@@ -184,7 +185,7 @@ def trace(
         return call(packed.unpack(), *others, layout.unflatten(point))
 
     def trace_with(packed: Packed) -> tuple[ClosedJaxpr, PyTree]:
-        with jax.disable_jit(False):
+        with jax.disable_jit(False), tracing_settings():
             return jax.make_jaxpr(flat_call, return_shape=True)((packed, layout), *inputs)
 
     with pitfalls.explained_trace(name):

@@ -1,24 +1,22 @@
 """What a traced program's equations say of it: its size, its precision, and whether it has a gradient."""
 
-import math
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from gsa_jax._limits import MOST_UNROLLED
+from gsa_jax._problem.costs import arithmetic_of, footprint_of, gradient_workspace_of, workspace_of
+from gsa_jax._problem.equations import LOOPS, array_types, equations_of, primitives_of
 from gsa_jax._settings import solver_settings
 
 _ARITHMETIC = {
     *("abs", "add", "div", "integer_pow", "max", "min", "mul", "neg", "square", "sub", "reduce_sum"),
     *("broadcast_in_dim", "concatenate", "convert_element_type", "jit", "reshape", "slice", "squeeze"),
 }
-_LOOPS = {"scan", "while"}
-_WHILE_ITERATIONS = 32  # A guess at how often the body of a while loop runs.
 _MOST_DIFFERENCED = 32  # Coordinates, up to which differences can stand in for a huge gradient.
 _MOST_SMALL_KERNELS = 24  # Distinct operations in a small function. A plain call compiles each by itself.
 _MOST_SMALL_EQUATIONS = 200  # Equations in a small function, at any depth.
@@ -28,6 +26,8 @@ class Traits(NamedTuple):
     """The defaults are those of a function whose inside is not known."""
 
     footprint: int = 0  # Bytes in the largest array that one evaluation makes.
+    workspace: int = 0  # Roughly the bytes that one evaluation holds in memory at a time.
+    gradient_workspace: int = 0  # The same for one with its gradient.
     cost: int = 0  # Roughly the arithmetic operations in one evaluation.
     eps: float = 0.0  # The relative rounding error of its coarsest arithmetic.
     is_differentiable: bool = False
@@ -42,6 +42,8 @@ class Traits(NamedTuple):
         """The traits of two functions that are evaluated together."""
         return Traits(
             footprint=max(self.footprint, other.footprint),
+            workspace=max(self.workspace, other.workspace),
+            gradient_workspace=max(self.gradient_workspace, other.gradient_workspace),
             cost=self.cost + other.cost,
             eps=max(self.eps, other.eps),
             is_differentiable=self.is_differentiable and other.is_differentiable,
@@ -54,37 +56,9 @@ class Traits(NamedTuple):
         )
 
 
-def _iterations(equation: JaxprEqn) -> int:
-    """How often the equation runs the jaxprs inside it."""
-    if equation.primitive.name == "scan":
-        return equation.params.get("length", 1)
-    return _WHILE_ITERATIONS if equation.primitive.name == "while" else 1
-
-
-def equations_of(jaxpr: Jaxpr, repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
-    """Each equation, at any depth, and how often it runs."""
-    for equation in jaxpr.eqns:
-        yield equation, repeats
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from equations_of(inner, repeats * _iterations(equation))
-
-
-def primitives_of(jaxpr: Jaxpr) -> set[str]:
-    return {equation.primitive.name for equation, _ in equations_of(jaxpr)}
-
-
-def has_loops(jaxpr: Jaxpr) -> bool:
-    return not _LOOPS.isdisjoint(primitives_of(jaxpr))
-
-
-def _types(atoms: Iterable[Var | Literal]) -> list[Any]:
-    """The shapes and dtypes of the atoms that are arrays."""
-    return [atom.aval for atom in atoms if hasattr(atom.aval, "dtype")]
-
-
 def trace_gradient(jaxpr: Jaxpr) -> ClosedJaxpr | None:
     """The gradient by the last input, or None if reverse mode fails, as in a `while_loop` or a callback."""
-    inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in _types(jaxpr.invars)]
+    inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in array_types(jaxpr.invars)]
     if len(jaxpr.eqns) > MOST_UNROLLED and inputs[-1].size <= _MOST_DIFFERENCED:
         return None  # XLA would take many minutes over it.
 
@@ -98,24 +72,16 @@ def trace_gradient(jaxpr: Jaxpr) -> ClosedJaxpr | None:
         return None
 
 
-def _operations(equation: JaxprEqn) -> int:
-    sizes = [aval.size for aval in _types([*equation.invars, *equation.outvars])]
-    if equation.primitive.name == "dot_general":
-        return math.isqrt(math.prod(sizes))
-    is_lookup = equation.primitive.name in ("gather", "dynamic_slice", "slice")
-    return sizes[-1] if is_lookup else max(sizes, default=0)
-
-
 def _waits_for_host(equation: JaxprEqn) -> bool:
     is_vectorized = equation.params.get("vmap_method") in ("expand_dims", "broadcast_all")
     return "callback" in equation.primitive.name and bool(equation.outvars) and not is_vectorized
 
 
 def _count_kernels(jaxpr: Jaxpr) -> int:
-    kernels = {
-        (equation.primitive, equation.params.get("name"), *(aval.shape for aval in _types(equation.invars)))
-        for equation in jaxpr.eqns
-    }
+    kernels = set()
+    for equation in jaxpr.eqns:
+        shapes = tuple(aval.shape for aval in array_types(equation.invars))
+        kernels.add((equation.primitive, equation.params.get("name"), shapes))
     return len(kernels)
 
 
@@ -123,19 +89,22 @@ def inspect(jaxpr: Jaxpr) -> Traits:
     """The traits of a jaxpr whose last input is the point."""
     counted = list(equations_of(jaxpr))
     names = primitives_of(jaxpr)
-    point = _types(jaxpr.invars)[-1]
-    arrays = [aval for equation, _ in counted for aval in _types(equation.outvars)]
-    footprint = max((array.size * array.dtype.itemsize for array in arrays), default=0)
+    point = array_types(jaxpr.invars)[-1]
+    arrays = [aval for equation, _ in counted for aval in array_types(equation.outvars)]
+    footprint = footprint_of(jaxpr)
+    gradient = trace_gradient(jaxpr)
     inexact = {array.dtype for array in (point, *arrays) if jnp.issubdtype(array.dtype, jnp.inexact)}
 
-    is_looping = not _LOOPS.isdisjoint(names)
+    is_looping = not LOOPS.isdisjoint(names)
     calls_host = any("callback" in name or name == "debug_print" for name in names)
     is_short = len(counted) <= _MOST_SMALL_EQUATIONS and _count_kernels(jaxpr) <= _MOST_SMALL_KERNELS
     return Traits(
         footprint=footprint,
-        cost=sum(_operations(equation) * repeats for equation, repeats in counted),
+        workspace=workspace_of(jaxpr),
+        gradient_workspace=0 if gradient is None else gradient_workspace_of(gradient.jaxpr),
+        cost=arithmetic_of(jaxpr),
         eps=max(float(jnp.finfo(dtype).eps) for dtype in {np.dtype(float), *inexact}),
-        is_differentiable=trace_gradient(jaxpr) is not None,
+        is_differentiable=gradient is not None,
         is_arithmetic=footprint <= point.size * point.dtype.itemsize and names <= _ARITHMETIC,
         is_random="random_bits" in names,
         is_small=is_short and not is_looping and not calls_host,

@@ -10,6 +10,7 @@ from gsa_jax._core.options import Method, Options
 from gsa_jax._core.rules import Rules, build_rules
 from gsa_jax._core.solver import Solver
 from gsa_jax._hardware import Hardware
+from gsa_jax._limits import MOST_CHAINS
 from gsa_jax._problem.description import Description
 from gsa_jax._problem.task import Task
 from gsa_jax._run import sizing
@@ -30,10 +31,19 @@ class Job:
     while_compiling: Callable[[], None]  # Work for the time in which the first kernel compiles.
     is_traced: bool
     enable_x64: bool  # As it was for the set-up.
+    most_chains: int = MOST_CHAINS  # If the user chose no number.
 
     @functools.cached_property
     def solver(self) -> Solver:
-        return self.build_solver(self)
+        """With fewer chains than the default, if memory is short."""
+        solver = self.build_solver(self)
+        while not sizing.has_room_to_spare(solver, self.hardware):
+            smaller = self.build_solver(dataclasses.replace(self, most_chains=solver.n_chains // 2))
+            if smaller.n_chains == solver.n_chains:
+                sizing.check_solver_fits(solver, self.hardware)
+                break
+            solver = smaller
+        return solver
 
     @property
     def starts(self) -> AnyArray | None:
@@ -61,11 +71,13 @@ class Job:
         saved = None if self.checkpoint is None else self.checkpoint.layout
         if saved is not None and chosen in (None, saved[0]):
             return saved
-        default = sizing.default_chains(sizes, problem, self.hardware)
+        if chosen is not None:
+            sizing.check_chains_fit(chosen, problem, self.hardware)
+        most = max(self.most_chains, sizes.fewest_chains)
+        default = min(sizing.default_chains(sizes, problem, self.hardware), most)
         n_chains = sizing.count_chains(
             sizes, chosen=chosen, default=default, max_evals=self.options.max_evals
         )
-        sizing.check_chains_fit(n_chains, problem, self.hardware, numbers_beside=sizes.memory_per_chain)
         return n_chains, sizing.block_width(sizes, n_chains)
 
     def ensemble(self, sizes: Sizes) -> Ensemble:

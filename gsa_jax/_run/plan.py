@@ -43,7 +43,7 @@ class Plan:
         numbers = np.arange(self.n_calls * self.blocks_per_call, dtype=np.int32)
         return np.minimum(numbers, solver.n_blocks - 1).reshape(self.n_calls, -1)
 
-    def _with_control_flow(self, solver: Solver) -> Solver:
+    def with_control_flow(self, solver: Solver) -> Solver:
         control_flow = self.hardware.control_flow(solver.problem.traits.footprint, self.blocks_per_call)
         problem = dataclasses.replace(solver.problem, control_flow=control_flow)
         return dataclasses.replace(solver, problem=problem)
@@ -91,7 +91,7 @@ class Plan:
             outputs = advance_block(only_block)
             return jax.tree.map(lambda field: jax.lax.expand_dims(field, [0]), outputs)
 
-        return self._over_devices(on_device)(self._with_control_flow(solver), blocks, stage)
+        return self._over_devices(on_device)(self.with_control_flow(solver), blocks, stage)
 
 
 def build_plan(solver: Solver, hardware: Hardware) -> Plan:

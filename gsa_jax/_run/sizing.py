@@ -1,14 +1,18 @@
 """How many chains run, in what blocks, and whether they fit in memory."""
 
+import jax
+
 from gsa_jax._arrays import ceil_div, power_of_two_below
 from gsa_jax._core.ensemble import Sizes
 from gsa_jax._core.solver import Solver
 from gsa_jax._hardware import Hardware
-from gsa_jax._limits import MOST_CHAINS, check_memory, check_size
+from gsa_jax._limits import MOST_CHAINS, check_memory, check_size, has_memory_for
 from gsa_jax._problem.problem import Problem
+from gsa_jax._run.plan import plan_from_host
 
-_COPIES = 6  # Of the positions: current and best, before and after a call, and the result.
+_COPIES = 8  # Of the positions: current and best, before and after a call, and as many for trials or results.
 _BYTES_BESIDE_POSITION = 16  # In each of those copies, for a chain's score and the like.
+_MARGIN = 2  # The estimate of memory is good to this factor.
 _NUMBERS_PER_RECORD = 14  # In the history of one step.
 _NARROWEST_FOR_ROUNDS = 32  # Chains that search together are not split into smaller blocks than this.
 _FEWEST_STEPS = 3  # A budget pays for this many steps before it pays for a method's fewest chains.
@@ -49,19 +53,51 @@ def block_width(sizes: Sizes, n_chains: int) -> int:
     return ceil_div(n_chains, n_blocks)
 
 
-def check_chains_fit(
-    n_chains: int, problem: Problem, hardware: Hardware, *, numbers_beside: float = 0
-) -> None:
-    """`numbers_beside` is what the method remembers for each chain."""
+def _chain_bytes(n_chains: int, problem: Problem) -> int:
+    box = problem.box
+    return _COPIES * n_chains * (box.dim * box.dtype.itemsize + _BYTES_BESIDE_POSITION)
+
+
+def _local_share(hardware: Hardware) -> float:
     if not hardware.local_devices:
         raise ValueError("devices must include one of this process's own.")
-    box = problem.box
-    bytes_per_copy = box.dim * box.dtype.itemsize + _BYTES_BESIDE_POSITION
-    bytes_per_chain = _COPIES * bytes_per_copy + numbers_beside * box.dtype.itemsize
-    local_share = len(hardware.local_devices) / len(hardware.devices)
-    needed = n_chains * bytes_per_chain * local_share
-    check_memory(f"n_chains={n_chains} in {box.dim} dimensions", needed, hardware.local_memory)
+    return len(hardware.local_devices) / len(hardware.devices)
+
+
+def _check_room(n_chains: int, problem: Problem, hardware: Hardware, needed: float) -> None:
+    check_memory(f"n_chains={n_chains} in {problem.box.dim} dimensions", needed, hardware.local_memory)
+
+
+def check_chains_fit(n_chains: int, problem: Problem, hardware: Hardware) -> None:
+    """A first check of the number that the user chose, before anything is laid out for it."""
+    _check_room(n_chains, problem, hardware, _chain_bytes(n_chains, problem) * _local_share(hardware))
     check_size("chains", n_chains, MOST_CHAINS)
+
+
+def needed_memory(solver: Solver, hardware: Hardware) -> float:
+    """Roughly the bytes that a run takes on this host's devices."""
+    plan = plan_from_host(solver, hardware)
+    solver = plan.with_control_flow(solver)
+    data = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(solver))
+    kept = sum(kernel.kept_bytes(solver) for kernel in solver.kernels)
+    working = max(kernel.working_bytes(solver) for kernel in solver.kernels)
+    # A block is there twice: before a call and after it.
+    blocks = solver.n_blocks * (_chain_bytes(solver.width, solver.problem) + 2 * kept)
+    total = (
+        len(plan.hardware.devices) * data + blocks + plan.hardware.blocks_at_once(solver.n_blocks) * working
+    )
+    return total * _local_share(hardware)
+
+
+def has_room_to_spare(solver: Solver, hardware: Hardware) -> bool:
+    """Whether it fits even if the estimate is as far out as it may be."""
+    if hardware.spans_hosts and hardware.local_memory is None:  # Hosts must not differ in their defaults.
+        return True
+    return has_memory_for(_MARGIN * needed_memory(solver, hardware), hardware.local_memory)
+
+
+def check_solver_fits(solver: Solver, hardware: Hardware) -> None:
+    _check_room(solver.n_chains, solver.problem, hardware, needed_memory(solver, hardware))
 
 
 def check_history_fits(solver: Solver, n_steps: int) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, is_traced
+from gsa_jax._branches import least_in_batch, where_wanted
 from gsa_jax._core import loop
 from gsa_jax._core.history import HistoryRow, merge_rows
 from gsa_jax._core.rules import Rules, count_steps
@@ -89,9 +90,11 @@ def until_stop(plan: Plan, solver: Solver, rules: Rules, run: Run, kernels: tupl
             )
             for index in kernels
         ]
-        outcome = jax.lax.switch(stage.kernel - kernels[0], branches)
+        # A batch runs one kernel at a time, and a search that wants a later one waits.
+        chosen = least_in_batch(jnp.where(stage.is_stop, kernels[-1], stage.kernel))
+        outcome = jax.lax.switch(chosen - kernels[0], branches)
         run = _after(solver, rules, run, stage, outcome)
-        return _Carry(run, loop.next_stage(solver, rules, run))
+        return where_wanted(stage.kernel == chosen, _Carry(run, loop.next_stage(solver, rules, run)), carry)
 
     first = _Carry(run, loop.next_stage(solver, rules, run))
     run, stage = jax.lax.while_loop(lambda carry: ~carry.stage.is_stop, take_stage, first)

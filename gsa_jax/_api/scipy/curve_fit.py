@@ -23,7 +23,7 @@ from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
 from gsa_jax._run.checkpoint import OtherCallError
 from gsa_jax._run.job import Job
-from gsa_jax._settings import warn
+from gsa_jax._settings import in_float64, warn
 
 # These tune SciPy's local fitters. Here the search has its own budget, and the polish goes to rounding level.
 _IGNORED = {
@@ -254,7 +254,7 @@ def curve_fit(
     )
     counts = read_counts(data, sigma) if loss == "poisson" else None
     search_options = _read_options(options, start, method)
-    with jax.enable_x64(True):
+    with in_float64():
         squares = read_loss(loss, f_scale, counts)
         fit = _Fit(
             f, data, squares, box, search_options, _tuning(data, box), description, has_p0=p0 is not None

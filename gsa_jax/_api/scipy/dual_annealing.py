@@ -32,6 +32,7 @@ from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
 from gsa_jax._run.job import Job
 from gsa_jax._run.watch import Snapshot
+from gsa_jax._settings import in_float64
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -112,7 +113,7 @@ def _open_session(
 ) -> Session:
     n_chains = power_of_two_below(max_moves / _MOVES_PER_HOST_CHAIN)
     n_chains = min(max(n_chains, _FEWEST_HOST_CHAINS), _MOST_HOST_CHAINS)
-    with jax.enable_x64(True):
+    with in_float64():
         tuning = Tuning() if local is None else Tuning(optimizer=OutsideOptimizer())
         job = annealing.set_up(
             Objective(host_function(account.func)),
@@ -179,7 +180,7 @@ def _set_up_compiled(annealing: _Annealing, account: CallAccount) -> Job:
 
 def _solve_compiled(annealing: _Annealing, account: CallAccount) -> Result:
     """In float64, unless that would change the function: its random numbers, or whether its dtypes match."""
-    with jax.enable_x64(True):
+    with in_float64():
         try:
             job = _set_up_compiled(annealing, account)
         except TypeError:

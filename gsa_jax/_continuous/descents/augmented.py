@@ -109,6 +109,9 @@ class Augmented(Optimizer):
     def cost(self, problem: Problem) -> int:
         return self.inner.cost(problem)
 
+    def model_size(self, dim: int) -> int:
+        return self.inner.model_size(dim)
+
     def operations(self, problem: Problem) -> int:
         return self.inner.operations(problem) + 8 * problem.n_constraints * problem.box.dim
 

@@ -17,14 +17,17 @@ from gsa_jax._continuous.descents.slopes import (
     Slopes,
     evals_per_slope,
     evaluate_with_slopes,
+    slopes_bytes,
     unit_at,
 )
 from gsa_jax._core.chains import Points
+from gsa_jax._core.ensemble import Ensemble
 from gsa_jax._core.kernel import Proposer, Step
 from gsa_jax._hardware import Width
 from gsa_jax._problem.problem import Problem
 
 _GRADIENT_COST = 3  # Evaluations' worth of arithmetic in one with its gradient.
+_VECTORS_KEPT = 16  # By a descent: its positions, its slopes and the minima that it lists.
 
 
 class Penalty(Protocol):
@@ -78,6 +81,10 @@ class Optimizer(abc.ABC):
     def cost(self, problem: Problem) -> int:
         """The most evaluations in one iteration of one descent."""
         return evals_per_slope(problem)
+
+    def model_size(self, dim: int) -> int:
+        """How many numbers one descent keeps for its curvature."""
+        return 0
 
     def operations(self, problem: Problem) -> int:
         """Roughly the arithmetic in one iteration of one descent."""
@@ -144,6 +151,20 @@ class Descending(Proposer):
     n_iterations: int  # In one scan.
 
     program_width = Width.NARROW
+
+    @property
+    @abc.abstractmethod
+    def n_descents(self) -> int:
+        """That run side by side in a block."""
+
+    def state_bytes(self, problem: Problem) -> int:
+        """Of those descents."""
+        dim = problem.box.dim
+        size = _VECTORS_KEPT * dim + self.optimizer.model_size(dim) + 3 * problem.n_constraints
+        return self.n_descents * size * problem.box.dtype.itemsize
+
+    def working_bytes(self, ensemble: Ensemble) -> int:
+        return self.state_bytes(ensemble.problem) + slopes_bytes(ensemble.problem, self.n_descents)
 
     def tolerance(self, step: Step, state: Sliding, value: jax.Array) -> AnyArray:
         """The gain from these values that counts as none."""

@@ -29,6 +29,10 @@ class LastDescent(Descending, Polish):
     optimizer: Optimizer
     n_iterations: int = jax.tree.static()
 
+    @property
+    def n_descents(self) -> int:
+        return self.n_starts
+
     def step_cost(self, ensemble: Ensemble) -> int:
         """That of one scan."""
         return ensemble.n_blocks * self.n_starts * self.n_iterations * self.iteration_cost

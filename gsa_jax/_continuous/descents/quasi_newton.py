@@ -138,6 +138,10 @@ class QuasiNewton(Optimizer):
             return Dense.blank(dim, count, dtype)
         return Limited.blank(dim, count, dtype, n_pairs)
 
+    def model_size(self, dim: int) -> int:
+        n_pairs = self._memory(dim)
+        return dim * (dim if n_pairs is None else 2 * n_pairs)
+
     def operations(self, problem: Problem) -> int:
         dim = problem.box.dim
         n_pairs = self._memory(dim)

@@ -65,6 +65,24 @@ def grads_per_eval(problem: Problem) -> int:
     return 1 if problem.traits.is_differentiable else 0
 
 
+def slopes_bytes(problem: Problem, count: int) -> int:
+    """Roughly the memory in which the slopes at so many points are found."""
+    dim = problem.box.dim
+    jacobian = problem.n_rows * dim * problem.value_dtype.itemsize
+    if not problem.traits.is_differentiable:
+        return count * jacobian + problem.evaluation_bytes(count * evals_per_slope(problem))
+
+    def workspace(function: Function) -> int:
+        n_outputs = function.output.size
+        if n_outputs > dim:
+            return (1 + dim) * function.traits.workspace
+        return n_outputs * function.traits.gradient_workspace
+
+    # The product of a fit's Jacobian with itself reads two copies, by when the workspace is free again.
+    for_each = jacobian + max(jacobian, sum(map(workspace, problem.functions)))
+    return min(count, problem.control_flow.batch) * for_each
+
+
 def unit_at(box: Box, position: AnyArray) -> AnyArray:
     """The length that counts as 1 in a descent from here: the box's, unless `x0` shows it is far too wide."""
     xp = namespace(box, position)

@@ -24,6 +24,8 @@ from gsa_jax._problem.box import Box, anywhere
 from gsa_jax._tsallis.stream import Stream, Use, to_uniform
 from gsa_jax._tsallis.visiting import Law, scalar_jumps, visiting_law
 
+VECTORS_PER_JUMP = 4  # The fields of `Jumps` that have a row for each coordinate.
+
 _GAUSSIAN = visiting_law(1.0, "exact", np.dtype(np.float32))
 _LARGEST_SCALE = 0.3  # The largest scale of a heavy-tailed jump, in box lengths.
 _SMALLEST_SCALE = 0.03

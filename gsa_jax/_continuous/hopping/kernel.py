@@ -16,7 +16,7 @@ from gsa_jax._arrays import AnyArray, ceil_div, columns_from, computed_once, nam
 from gsa_jax._continuous.descents.descent import Descending, Descent, Optimizer, Sliding
 from gsa_jax._continuous.descents.slopes import grads_per_eval
 from gsa_jax._continuous.hopping import minima
-from gsa_jax._continuous.hopping.jumps import Challenge, Effort, Jumps, draw_jumps
+from gsa_jax._continuous.hopping.jumps import VECTORS_PER_JUMP, Challenge, Effort, Jumps, draw_jumps
 from gsa_jax._continuous.hopping.review import Summary, first_notes, weigh
 from gsa_jax._continuous.hopping.rounds import OWN, RECORD, Grouping, Rounds
 from gsa_jax._core.chains import Points, tiled
@@ -105,6 +105,18 @@ class BasinHopping(Descending):
     @property
     def polish_steps(self) -> int:
         return ceil_div(POLISH_ITERATIONS, self.n_iterations)
+
+    @property
+    def n_descents(self) -> int:
+        return self.n_chains
+
+    def kept_bytes(self, ensemble: Ensemble) -> int:
+        return self.state_bytes(ensemble.problem)
+
+    def working_bytes(self, ensemble: Ensemble) -> int:
+        box = ensemble.problem.box
+        n_jumps = self.n_chains * self.n_iterations // self.beat
+        return super().working_bytes(ensemble) + n_jumps * VECTORS_PER_JUMP * box.dim * box.dtype.itemsize
 
     def step_cost(self, ensemble: Ensemble) -> int:
         return ensemble.n_blocks * self.n_chains * self.n_iterations * self.optimizer.cost(ensemble.problem)

@@ -67,6 +67,10 @@ class DenseSpins:
     def _window(self) -> int:
         return min(power_of_two_below(len(self.fields) / _FEWEST_WINDOWS), _LONGEST_WINDOW)
 
+    def sweep_bytes(self, n_sweeps: int) -> int:
+        """For each chain: its thresholds, and the bits that they are made from."""
+        return 2 * n_sweeps * self.fields.size * self.fields.dtype.itemsize
+
     def draw(self, stream: Stream, n_sweeps: int, rises: Rises) -> Thresholds:
         size = len(self.fields)
         thresholds = rises.with_idle_ties(stream, n_sweeps * size)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -94,6 +95,10 @@ class SparseSpins:
     @property
     def _height(self) -> int:
         return self.tiles.weights.shape[1]
+
+    def sweep_bytes(self, n_sweeps: int) -> int:
+        """For each chain: its words, and the neighbours that one tile gathers."""
+        return 2 * (self.bias.size + math.prod(self.tiles.weights.shape[1:])) * self.bias.dtype.itemsize
 
     def _join(self, parts: list[jax.Array]) -> jax.Array:
         if self.chains_per_word == 1:

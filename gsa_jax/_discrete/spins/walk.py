@@ -91,6 +91,12 @@ class Flips(Neighbourhood):
     def cost(self, problem: ModelProblem) -> int:
         return problem.box.dim + 1
 
+    def walk_bytes(self, problem: ModelProblem) -> int:
+        return problem.model.sweep_bytes(self.n_sweeps)
+
+    def refine_bytes(self, problem: ModelProblem) -> int:
+        return problem.model.sweep_bytes(n_sweeps=1)
+
     def refine(self, problem: ModelProblem, position: jax.Array, budget: jax.Array) -> Refined:
         """Sweep downhill until no flip lowers the energy."""
         size, count = position.shape

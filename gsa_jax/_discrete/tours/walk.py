@@ -20,6 +20,7 @@ from gsa_jax._tsallis.stream import Stream, Use
 N_NEIGHBOURS = 12  # The nearest cities to each, among which most moves choose.
 _LARGEST_BATCH = 64  # Moves that a chain scores at once.
 _BATCHES_PER_STEP = 64
+_BYTES_PER_MOVE = 32  # Its choices, its threshold and its change.
 _FAR_SHARE = 1 / 32  # The share of moves that join any two cities, so that clusters can be linked anew.
 _LONGEST_INSERTION = 3  # Cities.
 _RANK_FLATNESS = 64  # The larger this is, the less nearer neighbours are favoured.
@@ -244,6 +245,12 @@ class Reconnections(Neighbourhood):
 
     def cost(self, problem: ModelProblem) -> int:
         return len(_POLISH_MOVES) * problem.box.dim**2
+
+    def walk_bytes(self, problem: ModelProblem) -> int:
+        return self.evals_per_step(problem) * _BYTES_PER_MOVE
+
+    def refine_bytes(self, problem: ModelProblem) -> int:
+        return len(_POLISH_MOVES) * problem.box.dim * _BYTES_PER_MOVE
 
     def refine(self, problem: ModelProblem, position: jax.Array, budget: jax.Array) -> Refined:
         """City by city, make the best of all its 2-opt and Or-opt moves, until none shortens the tour."""

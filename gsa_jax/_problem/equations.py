@@ -1,0 +1,38 @@
+"""Reading a traced program's equations, at any depth."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax.extend
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+
+LOOPS = {"scan", "while"}
+_WHILE_ITERATIONS = 32  # A guess at how often the body of a while loop runs.
+
+
+def count_iterations(equation: JaxprEqn) -> int:
+    """How often the equation runs the jaxprs inside it."""
+    if equation.primitive.name == "scan":
+        return equation.params.get("length", 1)
+    return _WHILE_ITERATIONS if equation.primitive.name == "while" else 1
+
+
+def equations_of(jaxpr: Jaxpr, repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
+    """Each equation, at any depth, and how often it runs."""
+    for equation in jaxpr.eqns:
+        yield equation, repeats
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from equations_of(inner, repeats * count_iterations(equation))
+
+
+def primitives_of(jaxpr: Jaxpr) -> set[str]:
+    return {equation.primitive.name for equation, _ in equations_of(jaxpr)}
+
+
+def has_loops(jaxpr: Jaxpr) -> bool:
+    return not LOOPS.isdisjoint(primitives_of(jaxpr))
+
+
+def array_types(atoms: Iterable[Var | Literal]) -> list[Any]:
+    """The shapes and dtypes of the atoms that are arrays."""
+    return [atom.aval for atom in atoms if hasattr(atom.aval, "dtype")]
