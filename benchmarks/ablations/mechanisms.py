@@ -40,6 +40,7 @@ WITHOUT: dict[str, list[Edit]] = {
     "hopping/early-ends": [Edit(_ROUNDS, "tolerance: float = 1e-3", "tolerance: float = 0.0")],
     "hopping/challenge": _set(_JUMPS, "_SURVIVED", "-1") + _set(_JUMPS, "_SOUGHT", "-1"),
     "hopping/crossover": _set(_JUMPS, "_MIXING_SHARE", "0"),
+    "hopping/sweep": _set(_POPULATION, "_MOST_TRIALS", "0"),
     # The islands.
     "islands/learned-shape": [Edit(_SHAPE, "self.factor + rate / 2 * change", "self.factor")],
     "islands/worse-trials": _set(_SHAPE, "_WORSE_WEIGHT", "0"),

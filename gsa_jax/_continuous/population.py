@@ -17,6 +17,7 @@ from gsa_jax._continuous.descents.slopes import evals_per_slope, require_slopes
 from gsa_jax._continuous.exchange import PartneredIslands
 from gsa_jax._continuous.hopping.kernel import BasinHopping
 from gsa_jax._continuous.hopping.rounds import Grouping, Team
+from gsa_jax._continuous.hopping.sweeps import sweep_operations
 from gsa_jax._continuous.islands.kernel import Islands
 from gsa_jax._continuous.islands.sweeps import Windows
 from gsa_jax._continuous.sharing import PartneredHopping
@@ -58,6 +59,12 @@ _CONSTRAINED_SHARES = Shares(leading=0.9, level=0.9, trailing=0.8)
 _GAUSSIAN_SHARE = 0.25  # Of the jumps.
 _PATIENCE = 30  # Descents without progress, after which a chain begins afresh.
 _PATIENCE_PER_COORDINATE = 4  # Descents. A round that gives up sooner has not tried each coordinate.
+
+# The sweep that ends each of their steps.
+_MOST_SWEPT_COST = 2**12  # Operations in one evaluation.
+_SWEEP_SHARE = 0.75  # Its most work, against that of the step's iterations.
+_FEWEST_TRIALS = 16  # Of each coordinate.
+_MOST_TRIALS = 32
 
 # The solver's own operations, for each evaluation and for each coordinate of one.
 _DESCENT_OVERHEAD = 400
@@ -206,13 +213,29 @@ def _count_descent_chains(job: Job, ensemble: Ensemble, optimizer: Optimizer) ->
     return min(count, _MOST_DESCENT_CHAINS, ensemble.width)
 
 
+def _count_trials(
+    job: Job, ensemble: Ensemble, optimizer: Optimizer, n_chains: int, n_iterations: int
+) -> int:
+    """Of each coordinate in a sweep. It compiles the objective again and spends evaluations freely."""
+    problem = ensemble.problem
+    is_cheap = problem.traits.is_small and problem.traits.cost <= _MOST_SWEPT_COST and not ensemble.is_serial
+    is_plain = problem.n_rows == 1 and problem.limits is None
+    if not (is_cheap and is_plain) or job.options.max_evals is not None:
+        return 0
+    step_operations = n_iterations * _iteration_operations(problem, optimizer)
+    affordable = min(_SWEEP_SHARE * step_operations / sweep_operations(problem), _MOST_TRIALS)
+    return power_of_two_below(affordable) if affordable >= _FEWEST_TRIALS else 0
+
+
 def _as_helper(hopping: BasinHopping, ensemble: Ensemble) -> Helper:
     if ensemble.is_serial:
         return Helper(hopping, cost=1, main_cost=1)
     problem = ensemble.problem
+    # A sweep counts as no work, so that it cannot shorten the descents' search for a narrow basin.
+    n_iterations = ensemble.n_blocks * hopping.n_chains * hopping.n_iterations
     return Helper(
         hopping,
-        cost=_iteration_operations(problem, hopping.optimizer) / hopping.optimizer.cost(problem),
+        cost=n_iterations * _iteration_operations(problem, hopping.optimizer) / hopping.step_cost(ensemble),
         main_cost=problem.traits.cost + _ISLAND_OVERHEAD + _ISLAND_OVERHEAD_PER_COORDINATE * problem.box.dim,
     )
 
@@ -224,6 +247,7 @@ def _islands_and_hopping(method: Population, job: Job, tuning: Tuning, optimizer
     is_serial = ensemble.is_serial
 
     n_chains = _count_descent_chains(job, ensemble, optimizer)
+    n_iterations = _count_iterations(job, ensemble, optimizer, n_chains, most=_MOST_ITERATIONS)
     can_begin_alone = _affordable_iterations(job, ensemble, optimizer, n_chains) >= _FEWEST_DESCENT_STEPS
     patience = max(_PATIENCE, _PATIENCE_PER_COORDINATE * problem.box.dim)
     shares = tuning.serial_shares if is_serial else tuning.shares
@@ -235,7 +259,8 @@ def _islands_and_hopping(method: Population, job: Job, tuning: Tuning, optimizer
         hints=tuning.hints,
         grouping=tuning.grouping,
         n_chains=n_chains,
-        n_iterations=_count_iterations(job, ensemble, optimizer, n_chains, most=_MOST_ITERATIONS),
+        n_iterations=n_iterations,
+        n_trials=_count_trials(job, ensemble, optimizer, n_chains, n_iterations),
         fewest_descents=tuning.fewest_descents * (_SERIAL_DESCENTS if is_serial else 1),
         caution=tuning.caution,
         begins_alone=np.bool(can_begin_alone and (tuning.serial_begins_alone or not is_serial)),

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -5,6 +6,7 @@ from scipy import stats
 
 import gsa_jax as gsa
 from examples import nist
+from gsa_jax._continuous import population
 
 
 @pytest.mark.slow
@@ -55,3 +57,34 @@ def test_nist_fits_reach_the_certified_values(name, data, x64):
     result = gsa.minimize(fit.rss, fit.bounds, n_steps=128)
     assert result.fun <= fit.target
     np.testing.assert_allclose(result.x, fit.certified, rtol=1e-4)
+
+
+def rastrigin(x):
+    return jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * np.pi * x))
+
+
+@pytest.mark.long_search
+def test_a_steep_funnel_of_wells_beats_a_wide_one_that_is_nearly_as_deep():
+    def fun(x):
+        return jnp.minimum(rastrigin(x - 2) + 1, 3 * rastrigin(x + 3))
+
+    for key in range(4):
+        np.testing.assert_allclose(gsa.minimize(fun, [(-5, 5)] * 6, key=key).x, -3, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_descents_sweeps_are_counted_and_keep_to_the_box(monkeypatch):
+    seen = []
+
+    def logged(x):
+        jax.debug.callback(lambda point: seen.append(np.array(point)), jax.lax.stop_gradient(x))
+        return rastrigin(x)
+
+    monkeypatch.setattr(population, "_count_trials", lambda *_: 4)  # A callback would turn them off.
+    bounds = gsa.Bounds([0.3, -4, -np.inf], [5, 4, np.inf], integer=[False, True, False])
+    result = gsa.minimize(logged, bounds, x0=np.ones(3), n_chains=4, n_steps=8)
+    points = np.array(seen)
+    assert len(points) == result.nfev
+    assert (points[:, 0] >= np.float32(0.3)).all()
+    assert set(points[:, 1]) <= set(range(-4, 5))
+    assert result.fun == pytest.approx(jax.vmap(rastrigin)(points).min(), abs=1e-4)

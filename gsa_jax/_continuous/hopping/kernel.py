@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, ceil_div, columns_from, computed_once, namespace
+from gsa_jax._arrays import AnyArray, ceil_div, columns_from, computed_once, namespace, select
 from gsa_jax._continuous.descents.descent import Descending, Descent, Optimizer, Sliding
 from gsa_jax._continuous.descents.slopes import grads_per_eval
 from gsa_jax._continuous.hopping import minima
 from gsa_jax._continuous.hopping.jumps import VECTORS_PER_JUMP, Challenge, Effort, Jumps, draw_jumps
 from gsa_jax._continuous.hopping.review import Summary, first_notes, weigh
 from gsa_jax._continuous.hopping.rounds import OWN, RECORD, Grouping, Rounds
+from gsa_jax._continuous.hopping.sweeps import swept
 from gsa_jax._core.chains import Points, tiled
 from gsa_jax._core.ensemble import PLACING, Ensemble
 from gsa_jax._core.kernel import Review, Step, Stepped
@@ -38,10 +39,10 @@ _LONGEST_RECORD_DESCENT = 20_000  # Iterations, for a descent that holds the rec
 
 
 class Requests(NamedTuple):
-    """Starts that an island asks the chains to descend from next."""
+    """Starts that an island or a sweep asks the chains to descend from next."""
 
     points: Points  # With the worst score if theirs is not known.
-    source: AnyArray  # The island's round.
+    source: AnyArray  # The island's round, or `OWN`.
     is_waiting: AnyArray
 
 
@@ -76,6 +77,11 @@ class _Goal(NamedTuple):
     challenge: Challenge
 
 
+def _stream(step: Step, lanes: AnyArray, clock: jax.Array) -> Stream:
+    """The descents keep a clock of their own, since not all their steps count."""
+    return Stream.at(step.ensemble.seed, PLACING - 1 - clock, lanes)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class BasinHopping(Descending):
@@ -91,6 +97,7 @@ class BasinHopping(Descending):
     # That each chain begins after its first, before agreement counts.
     fewest_descents: int = jax.tree.static()
     caution: float = jax.tree.static()  # See `Evidence`.
+    n_trials: int = jax.tree.static(default=0)  # Of each coordinate, in the sweep that ends a step.
 
     name = "descents"
 
@@ -116,10 +123,14 @@ class BasinHopping(Descending):
     def working_bytes(self, ensemble: Ensemble) -> int:
         box = ensemble.problem.box
         n_jumps = self.n_chains * self.n_iterations // self.beat
-        return super().working_bytes(ensemble) + n_jumps * VECTORS_PER_JUMP * box.dim * box.dtype.itemsize
+        n_swept = self.n_chains * self.n_trials
+        drawn = (n_jumps * VECTORS_PER_JUMP + 2 * n_swept) * box.dim * box.dtype.itemsize
+        return super().working_bytes(ensemble) + drawn + ensemble.problem.evaluation_bytes(n_swept)
 
     def step_cost(self, ensemble: Ensemble) -> int:
-        return ensemble.n_blocks * self.n_chains * self.n_iterations * self.optimizer.cost(ensemble.problem)
+        problem = ensemble.problem
+        of_each_chain = self.n_iterations * self.optimizer.cost(problem) + self.n_trials * problem.box.dim
+        return ensemble.n_blocks * self.n_chains * of_each_chain
 
     def least_cost(self, ensemble: Ensemble) -> int:
         """On the host a step can end after any iteration."""
@@ -164,7 +175,8 @@ class BasinHopping(Descending):
         n_beats = self.n_iterations // self.beat
         n_lanes = n_beats * self.n_chains
         lanes = step.block.number * n_lanes + np.arange(n_lanes, dtype=np.int32)
-        drawn = self._draw_jumps(step, lanes, clock=state.rest.memory.n_steps[0])
+        stream = _stream(step, lanes, clock=state.rest.memory.n_steps[0])
+        drawn = self._draw_jumps(step, stream)
 
         def beat(state: Sliding, first_lane: AnyArray) -> tuple[Sliding, None]:
             jumps = jax.tree.map(lambda field: columns_from(field, first_lane, self.n_chains), drawn)
@@ -172,13 +184,28 @@ class BasinHopping(Descending):
             return self._hop(step, state, jumps), None
 
         state, _ = jax.lax.scan(beat, state, self.n_chains * np.arange(n_beats, dtype=np.int32))
-        return state
+        return self._sweep(step, state, stream) if self.n_trials else state
+
+    def _sweep(self, step: Step, state: Sliding, stream: Stream) -> Sliding:
+        """A chain that sweeps from its minimum to a clearly lower point descends from there next."""
+        memory = state.rest.memory
+        rounds = memory.rounds
+        reached = swept(step.problem, rounds.current, stream, self.n_trials)
+
+        is_gain = rounds.is_clearly_lower(reached.score) & reached.score.beats(state.descent.lowest.score)
+        is_wanted = (
+            is_gain & (rounds.source == OWN) & ~memory.requests.is_waiting & ~step.stage.is_last_polish
+        )
+        requests = select(is_wanted, Requests(reached, rounds.source, is_waiting=is_wanted), memory.requests)
+        memory = memory._replace(requests=requests, best=memory.best.or_better(reached))
+        return state._replace(rest=state.rest._replace(memory=memory))
 
     def after_iteration(self, step: Step, state: Sliding) -> tuple[Sliding, jax.Array]:
         """A chain may jump after any iteration, so the jumps are drawn afresh whenever one is made."""
         n_descents = state.rest.memory.n_descents
         lanes = np.arange(self.n_chains, dtype=np.int32)
-        state = self._hop(step, state, self._draw_jumps(step, lanes, clock=n_descents.sum(dtype=np.int32)))
+        stream = _stream(step, lanes, clock=n_descents.sum(dtype=np.int32))
+        state = self._hop(step, state, self._draw_jumps(step, stream))
         memory = state.rest.memory
         return state, (memory.n_descents > n_descents) | memory.is_finished
 
@@ -197,7 +224,8 @@ class BasinHopping(Descending):
             temperature=memory.rounds.temperature(self.numbers).mean(),
             acceptance=tiled(state.n_lower / self.n_iterations, width),
         )
-        return Stepped(block, self.energies(block), state.evals, state.evals * grads_per_eval(step.problem))
+        evals = state.evals + self.n_chains * self.n_trials * step.problem.box.dim
+        return Stepped(block, self.energies(block), evals, grads=state.evals * grads_per_eval(step.problem))
 
     def energies(self, block: Block) -> jax.Array:
         """A chain that has yet to reach a minimum shows its best value."""
@@ -206,10 +234,9 @@ class BasinHopping(Descending):
         energies = jnp.where(current < jnp.inf, current, memory.best.score.value)
         return tiled(energies, block.acceptance.shape[-1])
 
-    def _draw_jumps(self, step: Step, lanes: AnyArray, clock: jax.Array) -> Jumps:
-        """One jump for each lane. The descents keep a clock of their own, since not all their steps count."""
+    def _draw_jumps(self, step: Step, stream: Stream) -> Jumps:
+        """One jump for each lane."""
         memory = step.block.memory[self.name]
-        stream = Stream.at(step.ensemble.seed, PLACING - 1 - clock, lanes)
         known = None if memory.known is None else memory.known[:, :1]
         box = step.problem.box
         jumps = draw_jumps(

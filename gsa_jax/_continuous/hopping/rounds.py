@@ -12,6 +12,7 @@ from gsa_jax._core.agreement import Votes
 from gsa_jax._core.chains import Points, accepts
 from gsa_jax._core.numbers import Numbers
 from gsa_jax._problem.problem import Problem
+from gsa_jax._problem.score import Score
 
 OWN = -1  # The source of a round that began from a fresh start.
 PAST_ROUND = -2  # Of one that began from a point which an island found in an earlier round.
@@ -94,6 +95,11 @@ class Rounds(NamedTuple):
             round_age=self.round_age + is_over,
             round_idle=self.round_idle + is_over,
         )
+
+    def is_clearly_lower(self, score: Score) -> jax.Array:
+        """Than the present minimum. A new round has none, and must take nothing from the last one's."""
+        current = self.current.score
+        return (current.value < jnp.inf) & score.beats(current.lowered(_SAME_VALUE * self.spread))
 
     def reached(self, value: jax.Array) -> "Rounds":
         """Note a feasible value that a descent has slid down to."""
