@@ -90,7 +90,8 @@ class Stepper:
         drawn, walk, points = self._begin.output_types
         table = self._blank(points.shape[1])
         self._move = self._compile(_move, drawn, walk, np.int32(0), table)
-        self._end = self._compile(_end, drawn, walk, np.int32(0), has_history=engine.has_history)
+        walked, _, _ = self._move.output_types
+        self._end = self._compile(_end, drawn, walked, np.int32(0), has_history=engine.has_history)
 
     def _compile(self, function: Callable[..., PyTree], *arguments: PyTree, **static: Hashable) -> Program:
         plan = self._engine.plan
