@@ -81,12 +81,17 @@ def test_the_plain_call_finds_what_most_descents_miss(fun, bounds, highest):
         assert gsa.minimize(fun, bounds, key=key).fun <= highest
 
 
+def turned_staircase(x):
+    """Sweeps along the axes seldom reach its bottom."""
+    return staircase(jnp.dot(scipy.stats.ortho_group.rvs(len(x), random_state=0), x))
+
+
 @pytest.mark.parametrize(
-    ("fun", "searches"),
-    [(gsa.problems.rosenbrock().fun, {HELPER}), (staircase, {HELPER, MAIN})],
+    ("fun", "dim", "searches"),
+    [(gsa.problems.rosenbrock().fun, 8, {HELPER}), (turned_staircase, 14, {HELPER, MAIN})],
     ids=["smooth", "stepped"],
 )
-def test_the_islands_are_compiled_only_if_the_descents_do_not_settle_it(fun, searches, monkeypatch):
+def test_the_islands_are_compiled_only_if_the_descents_do_not_settle_it(fun, dim, searches, monkeypatch):
     prepared = set()
     prepare = ScanEngine.prepare
 
@@ -95,7 +100,7 @@ def test_the_islands_are_compiled_only_if_the_descents_do_not_settle_it(fun, sea
         return prepare(engine, search, *arguments)
 
     monkeypatch.setattr(ScanEngine, "prepare", note)
-    assert gsa.minimize(fun, [(-50, 50)] * 8).status == gsa.Status.CONVERGED
+    assert gsa.minimize(fun, [(-50, 50)] * dim).status == gsa.Status.CONVERGED
     assert prepared == searches
 
 

@@ -113,7 +113,7 @@ def users_products(precision):
     matrix = TABLE[:37, :4]
 
     def solve(key):
-        walls = gsa.Constraint(lambda x: matrix @ x, upper=5)
+        walls = gsa.Constraint(lambda x: jnp.dot(matrix, x), upper=5)
         return gsa.minimize(lambda x: jnp.sum((matrix @ x) ** 2), BOUNDS, key=key, constraints=walls).fun
 
     with jax.default_matmul_precision(precision):

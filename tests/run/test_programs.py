@@ -53,7 +53,7 @@ def test_a_jitted_function_follows_jits_rules():
     model.goal, jitted = np.float32([1, 2]), jax.jit(model)
     gsa.minimize(jitted, BOUNDS, **BRIEF)
     model.goal = np.float32([-3, 0.5])
-    with jax.default_matmul_precision("highest"):  # This makes jit trace again.
+    with jax.default_matmul_precision("bfloat16"):  # This makes jit trace again.
         np.testing.assert_allclose(gsa.minimize(jitted, BOUNDS, **BRIEF).x, model.goal, atol=1e-4)
 
 
@@ -73,8 +73,12 @@ def test_wide_seeds_have_runs_of_their_own():
     assert len({np.asarray(run.chains.x).tobytes() for run in runs}) == len(keys)
 
 
-@pytest.mark.parametrize("method", [gsa.GSA(), gsa.Population()], ids=["gsa", "population"])
-def test_a_fixed_run_is_a_scan_that_holds_the_objective_once(method):
+@pytest.mark.parametrize(
+    ("method", "n_polished"), [(gsa.GSA(), 2), (gsa.Population(), 3)], ids=["gsa", "population"]
+)
+def test_a_fixed_run_is_a_scan_that_holds_the_objective_once(method, n_polished):
+    """Descents hold it once more, and so does their sweep."""
+
     def traced(polish):
         options = {"method": method, "n_steps": 9, "polish": polish}
         return jax.jit(lambda: gsa.minimize(lambda x: jnp.arctan(x).sum(), BOUNDS, **options).fun).trace()
@@ -82,7 +86,7 @@ def test_a_fixed_run_is_a_scan_that_holds_the_objective_once(method):
     plain = str(traced(False).jaxpr)
     assert ("scan" in plain, "while" in plain) == (True, False)
     texts = [traced(polish).lower().as_text() for polish in (False, True)]
-    assert [len(re.findall(r"hlo\.atan", text)) for text in texts] == [1, 2]
+    assert [len(re.findall(r"hlo\.atan", text)) for text in texts] == [1, n_polished]
 
 
 def decay_misfit(x, goal, max_steps=8):
