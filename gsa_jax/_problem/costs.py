@@ -72,9 +72,9 @@ def workspace_of(jaxpr: Jaxpr) -> int:
 
 
 def gradient_workspace_of(gradient: Jaxpr) -> int:
-    """Reverse mode keeps all that it has written on the way forward, and what both ways read."""
+    """Reverse mode keeps all that it has written on the way forward."""
     kept = sum(sum(_bytes_of(equation.outvars)) for equation, *_ in _unfused(gradient))
-    return max(kept, workspace_of(gradient), footprint_of(gradient))
+    return max(kept, workspace_of(gradient))
 
 
 def _arithmetic(operation: _Operation) -> int:

@@ -76,7 +76,8 @@ def slopes_bytes(problem: Problem, count: int) -> int:
         n_outputs = function.output.size
         if n_outputs > dim:
             return (1 + dim) * function.traits.workspace
-        return n_outputs * function.traits.gradient_workspace
+        # The largest array is kept for the way back, which makes another like it.
+        return max(n_outputs * function.traits.gradient_workspace, 2 * function.traits.footprint)
 
     # The product of a fit's Jacobian with itself reads two copies, by when the workspace is free again.
     for_each = jacobian + max(jacobian, sum(map(workspace, problem.functions)))
