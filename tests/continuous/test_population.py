@@ -87,4 +87,4 @@ def test_the_descents_sweeps_are_counted_and_keep_to_the_box(monkeypatch):
     assert len(points) == result.nfev
     assert (points[:, 0] >= np.float32(0.3)).all()
     assert set(points[:, 1]) <= set(range(-4, 5))
-    assert result.fun == pytest.approx(jax.vmap(rastrigin)(points).min(), abs=1e-4)
+    assert result.fun == pytest.approx(float(jax.vmap(rastrigin)(points).min()), abs=1e-4)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import ortho_group
 
 import gsa_jax as gsa
 from gsa_jax import _branches, _hardware, _settings
@@ -92,10 +93,11 @@ def test_a_branch_gives_each_member_of_nested_batches_its_own_result(axes):
 @pytest.mark.slow
 def test_each_search_of_a_batch_goes_as_it_would_alone(accelerator):
     """The flat one converges in its first kernel, while the rugged one goes on to the islands."""
+    rotation = ortho_group.rvs(6, random_state=0)  # Without it the sweep would find the minimum.
 
     def solve(depth):
         def fun(x):
-            return jnp.sum(x**2 + depth * (1 - jnp.cos(2 * np.pi * x)))
+            return jnp.sum(x**2 + depth * (1 - jnp.cos(2 * np.pi * jnp.dot(rotation, x))))
 
         result = gsa.minimize(fun, [(-5, 5)] * 6, n_chains=64, n_steps=None)
         return result.fun, result.nit, result.nfev
