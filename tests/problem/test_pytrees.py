@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
+from flax import linen
 
 import gsa_jax as gsa
 
@@ -27,6 +27,8 @@ def test_flax_parameters_keep_their_structure_and_equal_bounds_freeze_a_leaf():
 
 
 def test_an_nnx_module_comes_back_as_a_module():
+    # NNX imports private names of JAX, so it can lag a new release: Flax 0.12.12 fails on JAX 0.12.2.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
     result = gsa.minimize(lambda model: misfit(model(INPUTS)), gsa.Bounds(-3, 3), x0=model, **QUICK)
     np.testing.assert_allclose(result.x(INPUTS), TARGETS, atol=1e-4)
