@@ -86,10 +86,10 @@ class Squares(Loss):
         """The weights for Gauss and Newton's Hessian."""
         return self.weights(residuals)
 
-    def slopes(self, rows: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
-        residuals = rows.astype(jacobian.dtype)
-        gradient = 2 * matmul(jacobian.T, self.weights(residuals) * residuals)
-        hessian = 2 * matmul(jacobian.T * self.stiffness(residuals), jacobian)
+    def slopes(self, rows: jax.Array, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        residuals = rows.astype(columns.dtype)
+        gradient = 2 * matmul(columns, self.weights(residuals) * residuals)
+        hessian = 2 * jnp.inner(columns * self.stiffness(residuals), columns, precision="highest")
         return jnp.nan_to_num(gradient), jnp.nan_to_num(hessian)
 
     def noise(self, residuals: AnyArray, dof: AnyArray, *, is_absolute: bool) -> Noise:

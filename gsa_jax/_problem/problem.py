@@ -47,9 +47,12 @@ class Loss:
         """The value to minimize, from rows that lie along the first axis."""
         return rows[0]
 
-    def slopes(self, rows: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array | None]:
-        """At one point: the total's gradient, and its Hessian if the rows' slopes give an estimate of it."""
-        return jacobian[0], None
+    def slopes(self, rows: jax.Array, columns: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+        """At one point: the total's gradient, and its Hessian if the rows' slopes give an estimate of it.
+
+        `columns` is the rows' Jacobian, transposed.
+        """
+        return columns[:, 0], None
 
     @property
     def identity(self) -> Any:
@@ -112,12 +115,14 @@ class Problem:
         value = self.loss.total(fun)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
-    def score(self, outputs: Outputs, terms: jax.Array | None = None) -> Score:
+    def score(self, outputs: Outputs) -> Score:
+        return self.score_of(self.value(outputs.fun), outputs.constraints)
+
+    def score_of(self, value: jax.Array, constraints: AnyArray, terms: jax.Array | None = None) -> Score:
         """`terms` is the size of the terms in each constraint, where that is known."""
-        value = self.value(outputs.fun)
         if self.limits is None:
             return Score(value, None)
-        excess = self.limits.excess(outputs.constraints, terms)
+        excess = self.limits.excess(constraints, terms)
         largest = excess.max(axis=0)
         total = excess.sum(axis=0)
         # A feasible point with no value must not trap a chain by beating all its neighbours.

@@ -1,10 +1,13 @@
-"""Changing the equations of a traced function, for three ends.
+"""Changing the equations of a traced function, for four ends.
 
 Keeping `vmap` from copying the data that a branch reads for each chain. `_branches.py` says how.
 
 Keeping XLA from fusing an unrolled Python loop into one kernel.
 In the gradient, XLA would copy the whole expression into each of its readers. Fifty iterations of a short
 loop then take half a minute to compile, and a hundred take many minutes.
+
+Computing each sine once in a derivative. XLA takes sines for cheap, and would copy one into each of its
+readers and repeat it for each parameter. That is two thirds of the time of a wave's fit.
 
 Forward-mode slopes that survive a singular data point.
 At a dose of 0, the slope of (dose / c)**n by any parameter is 0 times infinity. JAX makes that NaN, and the
@@ -19,15 +22,17 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
-from gsa_jax._arrays import AnyArray, PyTree
+from gsa_jax._arrays import AnyArray, PyTree, computed_once
 from gsa_jax._branches import switch
-from gsa_jax._problem.equations import equations_of
+from gsa_jax._problem.equations import equations_of, primitives_of
 
 _FEWEST_EQUATIONS = 128  # A shorter function is left whole.
 _LARGEST_EXPRESSION = 64  # Operations between barriers, each counted as often as it is used.
 
 _LARGEST_COPIED = 1024  # Numbers. A branch that reads no larger array is left to JAX.
 _CONTROL_FLOW = {"closed_call", "cond", "jit", "scan", "while"}
+
+_TRIGONOMETRIC = {"cos", "sin", "tan"}
 
 _SINGULAR = {"acos", "acosh", "asin", "atan2", "cbrt", "log", "pow", "sqrt"}
 _GUARDED = {*_SINGULAR, "div", "exp"}  # Division and exp turn an infinite term back into a finite one.
@@ -43,6 +48,12 @@ def followed_by(equation: JaxprEqn, operation: Callable[[jax.Array], jax.Array])
     raw_output = Var(output.aval)
     (inserted,) = jax.make_jaxpr(operation)(_type_of(output)).eqns
     return [equation.replace(outvars=[raw_output]), inserted.replace(invars=[raw_output], outvars=[output])]
+
+
+def _replaced(equation: JaxprEqn, operation: Callable[..., PyTree]) -> list[JaxprEqn]:
+    """An operation with the same inputs and outputs, which must trace to one equation."""
+    (inserted,) = jax.make_jaxpr(operation)(*map(_type_of, equation.invars)).eqns
+    return [inserted.replace(invars=equation.invars, outvars=equation.outvars)]
 
 
 def rewritten(jaxpr: Jaxpr, rule: Callable[[JaxprEqn], list[JaxprEqn]], *, inside: set[str]) -> Jaxpr:
@@ -98,8 +109,7 @@ def _without_copies(equation: JaxprEqn) -> list[JaxprEqn]:
         blank = [jnp.zeros_like(_type_of(output)) for output in equation.outvars]
         return switch(index, branches, blank, *operands)
 
-    (inserted,) = jax.make_jaxpr(choose)(*map(_type_of, equation.invars)).eqns
-    return [inserted.replace(invars=equation.invars, outvars=equation.outvars)]
+    return _replaced(equation, choose)
 
 
 def with_shared_data(jaxpr: Jaxpr) -> Jaxpr:
@@ -121,6 +131,29 @@ def with_barriers(jaxpr: Jaxpr) -> Jaxpr:
         else:
             equations += followed_by(equation, jax.lax.optimization_barrier)
     return jaxpr.replace(eqns=equations)
+
+
+def _with_shared_slope(equation: JaxprEqn) -> list[JaxprEqn]:
+    if equation.primitive.name not in _TRIGONOMETRIC:
+        return [equation]
+    plain = functools.partial(equation.primitive.bind, **equation.params)
+    function = jax.custom_jvp(lambda angle: plain(angle))
+
+    @function.defjvp
+    def with_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+        (angle,) = primals
+        (tangent,) = tangents
+        value, slope = computed_once(jax.jvp(plain, (angle,), (jnp.ones_like(angle),)))
+        return value, slope * tangent
+
+    return _replaced(equation, function)
+
+
+def with_shared_sines(jaxpr: Jaxpr) -> Jaxpr:
+    """Loops are left alone: XLA makes one kernel of a small one, unless it holds a barrier."""
+    if _TRIGONOMETRIC.isdisjoint(primitives_of(jaxpr)):
+        return jaxpr
+    return rewritten(jaxpr, _with_shared_slope, inside={"jit"})
 
 
 @jax.custom_jvp

@@ -21,7 +21,7 @@ from gsa_jax._problem.equations import has_loops, primitives_of
 from gsa_jax._problem.fingerprint import CUSTOM_RULES, fingerprint
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import Packed, pack
-from gsa_jax._problem.rewriting import guarded, with_barriers, with_batched_callbacks, with_shared_data
+from gsa_jax._problem.rewriting import guarded, with_barriers, with_batched_callbacks, with_shared_data, with_shared_sines
 from gsa_jax._problem.traits import Traits, inspect, trace_gradient
 from gsa_jax._programs import RecentCache, jitted_with_barriers
 from gsa_jax._settings import solver_settings, tracing_settings
@@ -149,7 +149,7 @@ def _find_program(name: str, jaxpr: Jaxpr) -> Program:
         pitfalls.check_indices(name, jaxpr, dim=point.size)
         traits = inspect(jaxpr)
         batchable = with_batched_callbacks(jaxpr) if traits.calls_host else jaxpr
-        return Program(with_barriers(with_shared_data(batchable)), traits, as_traced=jaxpr)
+        return Program(with_barriers(with_shared_sines(with_shared_data(batchable))), traits, as_traced=jaxpr)
 
     own = fingerprint(jaxpr)
     key: Hashable = own

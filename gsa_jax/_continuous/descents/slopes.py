@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gsa_jax._arrays import AnyArray, namespace
+from gsa_jax._arrays import AnyArray, computed_once, namespace
 from gsa_jax._continuous.descents import differences
 from gsa_jax._core.chains import Points
 from gsa_jax._limits import MOST_DIFFERENCES
@@ -94,13 +94,14 @@ def unit_at(box: Box, position: AnyArray) -> AnyArray:
 def _assemble(problem: Problem, outputs: Outputs, derivatives: Outputs, unit: jax.Array) -> Slopes:
     """The slopes at one point, from the outputs there and their derivatives."""
 
-    def usable(rows: jax.Array) -> jax.Array:
-        rows = rows.astype(unit.dtype) * unit
-        return jnp.where(jnp.isfinite(rows) & problem.box.flat.is_continuous, rows, 0)
+    def usable(jacobian: jax.Array) -> jax.Array:
+        """A row for each coordinate, since XLA's products are quickest along the last axis."""
+        slopes = jacobian.T.astype(unit.dtype) * unit[:, None]
+        return jnp.where(jnp.isfinite(slopes) & problem.box.is_continuous, slopes, 0)
 
-    jacobians = jax.tree.map(usable, derivatives)
-    gradient, hessian = problem.loss.slopes(outputs.fun, jacobians.fun)
-    return Slopes(problem.value(outputs.fun), gradient, hessian, outputs.constraints, jacobians.constraints)
+    gradient, hessian = problem.loss.slopes(outputs.fun, usable(derivatives.fun))
+    jacobian = None if derivatives.constraints is None else usable(derivatives.constraints).T
+    return Slopes(problem.value(outputs.fun), gradient, hessian, outputs.constraints, jacobian)
 
 
 def _term_sizes(slopes: Slopes, position: jax.Array, unit: jax.Array) -> jax.Array | None:
@@ -118,17 +119,16 @@ def with_jacobian(
     `forward` is the same function, in a form that is better for that mode.
     """
 
-    def twice(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        output = (forward or function)(point)
-        return output, output
+    def along(tangent: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(forward or function, (point,), (tangent,))
 
     if n_outputs > len(point):
         try:
-            jacobian, output = jax.jacfwd(twice, has_aux=True)(point)
+            output, columns = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point), dtype=point.dtype))
         except (TypeError, NotImplementedError):  # A custom_vjp has no forward mode.
             pass
         else:
-            return output, jacobian
+            return output, columns.T
 
     output, pull_back = jax.vjp(function, point)
     if n_outputs == 1:
@@ -158,15 +158,14 @@ def _by_autodiff(problem: Problem, trial: jax.Array, unit: jax.Array) -> Evaluat
     def joined(fun: jax.Array, *constraints: jax.Array) -> Outputs:
         return Outputs(fun, jnp.concatenate(constraints) if constraints else None)
 
-    def at(position: jax.Array, unit: jax.Array) -> tuple[Slopes, Outputs]:
+    def at(position: jax.Array, unit: jax.Array) -> Slopes:
         # Each function is differentiated alone, so that one's NaN derivative does not spoil the others'.
         parts = [differentiated(index, position) for index in range(len(problem.functions))]
         values, jacobians = zip(*parts, strict=True)
-        outputs = joined(*values)
-        return _assemble(problem, outputs, joined(*jacobians), unit), outputs
+        return _assemble(problem, joined(*values), joined(*jacobians), unit)
 
-    slopes, outputs = problem.over_points(jax.vmap(at, in_axes=-1, out_axes=-1), trial, unit)
-    score = problem.score(outputs, _term_sizes(slopes, trial, unit))
+    slopes = computed_once(problem.over_points(jax.vmap(at, in_axes=-1, out_axes=-1), trial, unit))
+    score = problem.score_of(slopes.value, slopes.constraints, _term_sizes(slopes, trial, unit))
     return Evaluation(slopes, Points(trial, score))
 
 
@@ -189,7 +188,8 @@ def by_differences(problem: Problem, probes: jax.Array, flat: Outputs, unit: jax
     slopes = assemble(centre, jax.tree.map(functools.partial(differences.quotients, probes), outputs), unit)
 
     terms = _term_sizes(slopes, probes[:, 0], unit)
-    scores = problem.score(flat, None if terms is None else jnp.tile(terms, n_probes))
+    terms_at_probes = None if terms is None else jnp.tile(terms, n_probes)
+    scores = problem.score_of(problem.value(flat.fun), flat.constraints, terms_at_probes)
     scores = jax.tree.map(lambda field: field.reshape(n_probes, count), scores)
     lowest = Points(probes[:, scores.argmin(), jnp.arange(count)], scores.lowest(axis=0))
     return Evaluation(slopes, lowest)
