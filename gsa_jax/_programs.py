@@ -52,18 +52,29 @@ def jitted(function: Callable[..., Any], *arguments: PyTree, **static: Hashable)
     return wrapper(*arguments)
 
 
-def jitted_with_barriers(function: Callable[..., Any], *arguments: PyTree) -> Any:
-    """Like `jitted`, but it keeps barriers: the user's function inside may be an unrolled loop."""
-    if not TUNES_XLA or jax.default_backend() != "cpu" or is_traced(arguments) or is_under_trace():
-        return jitted(function, *arguments)  # Only a whole program can have options.
+def _with_barriers(function: Callable[..., Any], arguments: tuple, use: Callable[[Any], Any]) -> Any:
+    """What `use` makes of the jitted function."""
     key = function, BARRIER_REMOVAL, jax.tree.structure(arguments)
-    options = {"xla_disable_hlo_passes": BARRIER_REMOVAL}
+    can_tune = TUNES_XLA and jax.default_backend() == "cpu"
+    options = {"xla_disable_hlo_passes": BARRIER_REMOVAL} if can_tune else None
     wrapper = programs.get(key, lambda: jax.jit(functools.partial(function), compiler_options=options))
     try:
-        return wrapper(*arguments)
+        return use(wrapper)
     except jax.errors.JaxRuntimeError as error:
         if UNWANTED_BARRIER not in str(error):
             raise
     wrapper = jax.jit(functools.partial(function))
     programs.entries[key] = wrapper
-    return wrapper(*arguments)
+    return use(wrapper)
+
+
+def jitted_with_barriers(function: Callable[..., Any], *arguments: PyTree) -> Any:
+    """Like `jitted`, but it keeps barriers: the user's function inside may be an unrolled loop."""
+    if is_traced(arguments) or is_under_trace():
+        return jitted(function, *arguments)  # Only a whole program can have options.
+    return _with_barriers(function, arguments, use=lambda wrapper: wrapper(*arguments))
+
+
+def compile_ahead(function: Callable[..., Any], *arguments: PyTree) -> None:
+    """Compile what `jitted_with_barriers` will call. Nothing runs, so the user's callbacks are not called."""
+    _with_barriers(function, arguments, use=lambda wrapper: wrapper.lower(*arguments).compile())

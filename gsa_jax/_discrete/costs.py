@@ -105,7 +105,7 @@ def trace_move(move: Callable[[jax.Array, PyTree], PyTree], layout: Layout, stat
     def traced() -> Function:
         words = jax.ShapeDtypeStruct((2,), np.uint32)
         state = jax.ShapeDtypeStruct((states.dim,), states.dtype)
-        return trace("move", call, move, layout, words, state)[0]
+        return trace("move", call, move, layout, words, state, needs_slopes=False)[0]
 
     before = _global_generators()
     function = traced()

@@ -11,7 +11,7 @@ from gsa_jax._continuous.hopping.rounds import Grouping
 from gsa_jax._continuous.tuning import Shares, Tuning
 from gsa_jax._fits.describe import Model, Request, describe
 from gsa_jax._fits.finish import Finisher, LocalFit
-from gsa_jax._fits.jacobian import N_STEP_SIZES, Differentiator, evals_per_jacobian
+from gsa_jax._fits.jacobian import N_STEP_SIZES, compile_jacobian, evals_per_jacobian
 from gsa_jax._fits.levenberg import LevenbergMarquardt
 from gsa_jax._fits.loss import Squares, unflat_residuals
 from gsa_jax._fits.profile import MOST_ITERATIONS
@@ -19,6 +19,7 @@ from gsa_jax._fits.ranges import Ranges
 from gsa_jax._problem.description import Description, Extras, Finished, Spent
 from gsa_jax._problem.packing import pack
 from gsa_jax._problem.task import Task
+from gsa_jax._problem.tracing import Function
 from gsa_jax._programs import jitted
 from gsa_jax._settings import solver_settings
 
@@ -106,10 +107,9 @@ class FitDescription(Description):
         return Model(task.functions, loss, ranges, task.problem.limits)
 
     def rehearse(self, task: Task) -> None:
-        model = self._model(task)
-        traits = model.function.traits
-        if traits.is_differentiable and not traits.calls_host:
-            Differentiator.at_answer(model.function, model.ranges, task.space.samples()[0], n_step_sizes=1)
+        function = task.functions[0]
+        if isinstance(function, Function) and function.traits.is_differentiable:
+            compile_jacobian(function, task.space.samples()[0])
 
     def finish(
         self, task: Task, x: np.ndarray, fun: np.floating, budget: float, *, may_polish: bool

@@ -11,7 +11,7 @@ from gsa_jax._continuous.descents.slopes import with_jacobian
 from gsa_jax._fits.ranges import Ranges
 from gsa_jax._problem.task import Evaluator
 from gsa_jax._problem.tracing import Function
-from gsa_jax._programs import jitted_with_barriers
+from gsa_jax._programs import compile_ahead, jitted_with_barriers
 from gsa_jax._settings import solver_settings
 
 N_STEP_SIZES = 16  # To try for each parameter's differences.
@@ -50,6 +50,12 @@ def _exactly(function: Function, points: jax.Array) -> Linearized:
 
     rows, jacobian = jax.vmap(at)(points)
     return Linearized(rows, _finite(jacobian))
+
+
+def compile_jacobian(function: Function, x: np.ndarray) -> None:
+    """Ahead of its use at one point like this."""
+    with solver_settings():
+        compile_ahead(_exactly, function, x[None])
 
 
 def _differences(

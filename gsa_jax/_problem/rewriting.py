@@ -15,7 +15,8 @@ NaN would spread to every parameter's slope at that point. The true slope of the
 """
 
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -24,7 +25,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
 from gsa_jax._arrays import AnyArray, PyTree, computed_once
 from gsa_jax._branches import switch
-from gsa_jax._problem.equations import equations_of, primitives_of
+from gsa_jax._problem.equations import equations_of
 
 _FEWEST_EQUATIONS = 128  # A shorter function is left whole.
 _LARGEST_EXPRESSION = 64  # Operations between barriers, each counted as often as it is used.
@@ -56,24 +57,36 @@ def _replaced(equation: JaxprEqn, operation: Callable[..., PyTree]) -> list[Jaxp
     return [inserted.replace(invars=equation.invars, outvars=equation.outvars)]
 
 
+def _is_unchanged(new: Sequence[object], old: Sequence[object]) -> bool:
+    return len(new) == len(old) and all(map(operator.is_, new, old))
+
+
 def rewritten(jaxpr: Jaxpr, rule: Callable[[JaxprEqn], list[JaxprEqn]], *, inside: set[str]) -> Jaxpr:
-    """With each equation replaced by what the rule gives, also `inside` the primitives of these names."""
+    """With each equation replaced by what the rule gives, also `inside` the primitives of these names.
+
+    A part that does not change stays the same object, by which JAX finds the derivatives that it has traced.
+    """
 
     def of_parameter(parameter: object) -> object:
         if isinstance(parameter, Jaxpr):
             return rewritten(parameter, rule, inside=inside)
         if isinstance(parameter, ClosedJaxpr):
-            return parameter.replace(jaxpr=of_parameter(parameter.jaxpr))
-        return tuple(map(of_parameter, parameter)) if type(parameter) is tuple else parameter
+            inner = rewritten(parameter.jaxpr, rule, inside=inside)
+            return parameter if inner is parameter.jaxpr else parameter.replace(jaxpr=inner)
+        if type(parameter) is not tuple:
+            return parameter
+        items = tuple(map(of_parameter, parameter))
+        return parameter if _is_unchanged(items, parameter) else items
 
-    equations = []
-    for equation in jaxpr.eqns:
-        if equation.primitive.name in inside:
-            parameters = {name: of_parameter(value) for name, value in equation.params.items()}
-            equations.append(equation.replace(params=parameters))
-        else:
-            equations += rule(equation)
-    return jaxpr.replace(eqns=equations)
+    def of_equation(equation: JaxprEqn) -> list[JaxprEqn]:
+        if equation.primitive.name not in inside:
+            return rule(equation)
+        parameters = {name: of_parameter(value) for name, value in equation.params.items()}
+        is_same = _is_unchanged(list(parameters.values()), list(equation.params.values()))
+        return [equation if is_same else equation.replace(params=parameters)]
+
+    equations = [new for equation in jaxpr.eqns for new in of_equation(equation)]
+    return jaxpr if _is_unchanged(equations, jaxpr.eqns) else jaxpr.replace(eqns=equations)
 
 
 def _called_in_turn(equation: JaxprEqn) -> list[JaxprEqn]:
@@ -113,8 +126,6 @@ def _without_copies(equation: JaxprEqn) -> list[JaxprEqn]:
 
 
 def with_shared_data(jaxpr: Jaxpr) -> Jaxpr:
-    if not any(_reads_data_in_branch(equation) for equation, _ in equations_of(jaxpr)):
-        return jaxpr
     return rewritten(jaxpr, _without_copies, inside=_CONTROL_FLOW - {"cond"})
 
 
@@ -151,8 +162,6 @@ def _with_shared_slope(equation: JaxprEqn) -> list[JaxprEqn]:
 
 def with_shared_sines(jaxpr: Jaxpr) -> Jaxpr:
     """Loops are left alone: XLA makes one kernel of a small one, unless it holds a barrier."""
-    if _TRIGONOMETRIC.isdisjoint(primitives_of(jaxpr)):
-        return jaxpr
     return rewritten(jaxpr, _with_shared_slope, inside={"jit"})
 
 

@@ -72,7 +72,9 @@ class Source(NamedTuple):
         value, _ = split_aux(output)
         return value
 
-    def trace_whole(self, space: Space, pick: Callable[[PyTree], PyTree]) -> tuple[Function, PyTree]:
+    def trace_whole(
+        self, space: Space, pick: Callable[[PyTree], PyTree], *, needs_slopes: bool
+    ) -> tuple[Function, PyTree]:
         """Trace `pick(fun(x, *arguments))` as a function of a flat point. Also gives its output's shapes."""
 
         def call(data: tuple, x: PyTree) -> PyTree:
@@ -82,9 +84,9 @@ class Source(NamedTuple):
         # NumPy code may branch on its data, or mask by it. So there the data stays known.
         data = () if self.is_numpy else (self.fun, self.arguments)
         point = jax.ShapeDtypeStruct((space.box.dim,), space.box.dtype)
-        return trace(self.name, call, data, space.layout, point)
+        return trace(self.name, call, data, space.layout, point, needs_slopes=needs_slopes)
 
-    def trace(self, space: Space) -> "PreparedSource":
+    def trace(self, space: Space, *, needs_slopes: bool = True) -> "PreparedSource":
         """Trace it as a function of a flat point that returns the loss's rows."""
         types = []
 
@@ -95,7 +97,7 @@ class Source(NamedTuple):
             return checked
 
         with restored_attributes(self.fun, *self.arguments) as restored:
-            function, _ = self.trace_whole(space, rows)
+            function, _ = self.trace_whole(space, rows, needs_slopes=needs_slopes)
         source = self._replace(output_types=types[-1], keeps_inputs=bool(restored))
         return PreparedSource(source, function)
 

@@ -87,7 +87,9 @@ class Task:
 
     def whole_output(self) -> Callable[[AnyArray], PyTree]:
         """A function from a flat point to all that the user's function returns there."""
-        function, shapes = self.sources[0].trace_whole(self.space, pick=lambda output: output)
+        function, shapes = self.sources[0].trace_whole(
+            self.space, pick=lambda output: output, needs_slopes=False
+        )
 
         def output_at(x: AnyArray) -> PyTree:
             with solver_settings():

@@ -21,7 +21,13 @@ from gsa_jax._problem.equations import has_loops, primitives_of
 from gsa_jax._problem.fingerprint import CUSTOM_RULES, fingerprint
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import Packed, pack
-from gsa_jax._problem.rewriting import guarded, with_barriers, with_batched_callbacks, with_shared_data, with_shared_sines
+from gsa_jax._problem.rewriting import (
+    guarded,
+    with_barriers,
+    with_batched_callbacks,
+    with_shared_data,
+    with_shared_sines,
+)
 from gsa_jax._problem.traits import Traits, inspect, trace_gradient
 from gsa_jax._programs import RecentCache, jitted_with_barriers
 from gsa_jax._settings import solver_settings, tracing_settings
@@ -42,10 +48,11 @@ class Program:
     jaxpr: Jaxpr  # Its inputs are the operands, then the flat point.
     traits: Traits
     as_traced: Jaxpr  # Before any rewriting.
+    fingerprint: Hashable  # Of that, when it was traced.
 
     @functools.cached_property
     def without_slopes(self) -> "Program":
-        return dataclasses.replace(self, traits=self.traits._replace(is_differentiable=False))
+        return dataclasses.replace(self, traits=self.traits.without_slopes())
 
     @functools.cached_property
     def guarded(self) -> "Program":
@@ -87,8 +94,8 @@ class Function:
 
     def is_same(self, other: "Function") -> bool:
         """Whether it is the same program on the same numbers, but for callbacks, which are always live."""
-        is_same_program = self.program.jaxpr is other.program.jaxpr
-        is_alike = self.traits.calls_host and self.traits == other.traits
+        is_same_program = self.program.fingerprint == other.program.fingerprint
+        is_alike = self.traits.calls_host and self.traits.without_slopes() == other.traits.without_slopes()
         return (is_same_program or is_alike) and all(map(_is_same_array, self.operands, other.operands))
 
 
@@ -143,19 +150,23 @@ def _lift_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list[AnyArray]]:
     return jaxpr.replace(constvars=[], invars=[*variables, *jaxpr.invars], eqns=equations), values
 
 
-def _find_program(name: str, jaxpr: Jaxpr) -> Program:
+def _find_program(name: str, jaxpr: Jaxpr, *, needs_slopes: bool) -> Program:
+    own = fingerprint(jaxpr)
+
+    @functools.cache
+    def gradient() -> ClosedJaxpr | None:
+        return trace_gradient(jaxpr) if needs_slopes else None
+
     def build() -> Program:
         point: Any = jaxpr.invars[-1].aval
         pitfalls.check_indices(name, jaxpr, dim=point.size)
-        traits = inspect(jaxpr)
+        traits = inspect(jaxpr, gradient())
         batchable = with_batched_callbacks(jaxpr) if traits.calls_host else jaxpr
-        return Program(with_barriers(with_shared_sines(with_shared_data(batchable))), traits, as_traced=jaxpr)
+        rewritten = with_barriers(with_shared_sines(with_shared_data(batchable)))
+        return Program(rewritten, traits, as_traced=jaxpr, fingerprint=own)
 
-    own = fingerprint(jaxpr)
-    key: Hashable = own
-    if not CUSTOM_RULES.isdisjoint(primitives_of(jaxpr)):
-        gradient = trace_gradient(jaxpr)
-        key = own, None if gradient is None else fingerprint(gradient)
+    rules = None if CUSTOM_RULES.isdisjoint(primitives_of(jaxpr)) else gradient()
+    key = own, needs_slopes, None if rules is None else fingerprint(rules)
     program = _programs.get(key, build)
     # A callback is called and not traced, so what its closure holds may have changed since it was kept.
     if program.traits.calls_host and program.as_traced is not jaxpr and fingerprint(program.as_traced) != own:
@@ -172,11 +183,16 @@ def _can_be_traced(leaf: object) -> bool:
 
 
 def trace(
-    name: str, call: Callable[..., PyTree], data: PyTree, layout: Layout, *inputs: jax.ShapeDtypeStruct
+    name: str,
+    call: Callable[..., PyTree],
+    data: PyTree,
+    layout: Layout,
+    *inputs: jax.ShapeDtypeStruct,
+    needs_slopes: bool,
 ) -> tuple[Function, PyTree]:
     """Trace `call(data, *others, point)`, where the last input is the flat point.
 
-    Also gives the output's shapes.
+    Also gives the output's shapes. An ODE's gradient takes seconds to trace, so say if it `needs_slopes`.
     """
 
     def flat_call(given: tuple, *inputs: jax.Array) -> PyTree:
@@ -206,7 +222,7 @@ def trace(
         value if isinstance(value, jax.Array) else np.asarray(value, aval.dtype)
         for value, aval in zip(values, avals, strict=False)
     ]
-    return Function(operands, _find_program(name, jaxpr)), shapes
+    return Function(operands, _find_program(name, jaxpr, needs_slopes=needs_slopes)), shapes
 
 
 def as_real(name: str, output: Any) -> jax.Array:

@@ -38,6 +38,9 @@ class Traits(NamedTuple):
     calls_host: bool = False
     waits_for_host: bool = False  # It calls back for each point, at a cost that cannot be seen.
 
+    def without_slopes(self) -> "Traits":
+        return self._replace(is_differentiable=False, gradient_workspace=0)
+
     def joined(self, other: "Traits") -> "Traits":
         """The traits of two functions that are evaluated together."""
         return Traits(
@@ -85,14 +88,13 @@ def _count_kernels(jaxpr: Jaxpr) -> int:
     return len(kernels)
 
 
-def inspect(jaxpr: Jaxpr) -> Traits:
+def inspect(jaxpr: Jaxpr, gradient: ClosedJaxpr | None) -> Traits:
     """The traits of a jaxpr whose last input is the point."""
     counted = list(equations_of(jaxpr))
     names = primitives_of(jaxpr)
     point = array_types(jaxpr.invars)[-1]
     arrays = [aval for equation, _ in counted for aval in array_types(equation.outvars)]
     footprint = footprint_of(jaxpr)
-    gradient = trace_gradient(jaxpr)
     inexact = {array.dtype for array in (point, *arrays) if jnp.issubdtype(array.dtype, jnp.inexact)}
 
     is_looping = not LOOPS.isdisjoint(names)

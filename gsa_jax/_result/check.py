@@ -54,11 +54,14 @@ def _by_plain_calls(source: Source, space: Space, x: np.ndarray) -> Iterator[Rea
 def _by_new_traces(source: Source, function: Function, space: Space, x: np.ndarray) -> Iterator[Reading]:
     """For a function that a plain call would compile again. It is evaluated only if its trace has changed."""
 
+    def traced() -> Function:
+        return source.trace(space, needs_slopes=False).function
+
     def outputs(point: np.ndarray) -> np.ndarray:
-        rows = np.asarray(source.trace(space).function.at(point[None]), float).ravel()
+        rows = np.asarray(traced().at(point[None]), float).ravel()
         return np.asarray(source.loss.total(rows), float).ravel()
 
-    if not source.trace(space).function.is_same(function):
+    if not traced().is_same(function):
         yield outputs, outputs(x)
 
 
