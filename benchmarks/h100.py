@@ -9,6 +9,7 @@ from jax.experimental import topologies
 from gsa_jax._core.loop import turn_stage
 from gsa_jax._run.job import Job
 from gsa_jax._run.plan import plan_from_host
+from gsa_jax._run.threads import compile_with, options_for
 
 STEPS = 77  # A length that no other loop has.
 H100 = {
@@ -44,7 +45,7 @@ def on_one() -> jax.NamedSharding:
     return jax.NamedSharding(jax.sharding.Mesh(devices(1), ["all"]), jax.P())
 
 
-def lowered(job: Job, kernel: int) -> jax.stages.Lowered:
+def compiled(job: Job, kernel: int) -> jax.stages.Compiled:
     """The program that takes a stage of one of the job's kernels."""
     solver = job.solver
     plan = plan_from_host(solver, job.hardware)
@@ -58,4 +59,5 @@ def lowered(job: Job, kernel: int) -> jax.stages.Lowered:
     whole = plan.sharding(split=False)
     split = plan.sharding(split=True)
     function = jax.jit(advance, in_shardings=(whole, split, whole), out_shardings=(split, whole, whole))
-    return function.lower(solver, blocks, stage)
+    options = options_for(plan, solver.problem, solver.kernels[kernel].program_width)
+    return compile_with(function.lower(solver, blocks, stage), options)

@@ -93,7 +93,7 @@ def measure(case: Case) -> tuple[Tally, float]:
     """The case's counts, and the seconds taken to trace and compile it."""
     fun, bounds = case.problem
     job = set_up(Objective(fun), bounds, Options(devices=h100.devices(case.n_devices), **case.options))
-    seconds, program = timed(lambda: h100.lowered(job, case.kernel).compile())
+    seconds, program = timed(h100.compiled, job, case.kernel)
     if not case.is_by_iteration:
         return tally(program.as_text(), h100.STEPS), seconds
     descents = job.solver.kernels[case.kernel]

@@ -45,7 +45,7 @@ def job_of(call: Call) -> Job:
 def one_call(name: str, scale: int) -> tuple[float, int]:
     """The estimate, and what the largest of the call's programs takes."""
     job = job_of(CALLS[name](scale))
-    sizes = [allotted(h100.lowered(job, kernel).compile()) for kernel in range(len(job.solver.kernels))]
+    sizes = [allotted(h100.compiled(job, kernel)) for kernel in range(len(job.solver.kernels))]
     return needed_memory(job.solver, job.hardware), max(sizes)
 
 

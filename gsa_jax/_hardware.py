@@ -214,6 +214,9 @@ class Hardware:
         width: Width,
     ) -> dict[str, Any]:
         """XLA's options, for an objective whose largest array has `footprint` bytes. They only add speed."""
+        if TUNES_XLA and self.devices[0].platform == "gpu":
+            # Trying each fusion in several forms is two thirds of the compilation. Products are still tuned.
+            return {"xla_gpu_experimental_enable_fusion_autotuner": False}
         if not (TUNES_XLA and self.is_cpu):
             return {}
         # XLA stops at 256-bit vectors unless told. It is only a preference, which other processors ignore.

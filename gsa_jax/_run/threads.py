@@ -49,6 +49,16 @@ class Threads:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
 
+def options_for(plan: Plan, problem: Problem, width: Width) -> dict[str, Any]:
+    return plan.hardware.compiler_options(
+        n_calls=plan.n_calls,
+        footprint=problem.traits.footprint,
+        itemsize=problem.value_dtype.itemsize,
+        is_arithmetic=problem.traits.is_arithmetic,
+        width=width,
+    )
+
+
 def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     """Compile, leaving out any option that XLA rejects."""
     try:
@@ -69,13 +79,7 @@ class Program:
     def __init__(
         self, function: jax.stages.Wrapped, arguments: PyTree, plan: Plan, problem: Problem, width: Width
     ) -> None:
-        options = plan.hardware.compiler_options(
-            n_calls=plan.n_calls,
-            footprint=problem.traits.footprint,
-            itemsize=problem.value_dtype.itemsize,
-            is_arithmetic=problem.traits.is_arithmetic,
-            width=width,
-        )
+        options = options_for(plan, problem, width)
         lowered = function.lower(*arguments)
         self.output_types = lowered.out_info
         self.step_seconds = math.inf  # As last measured, to size the first stage of the next run.
