@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray
+from gsa_jax._arrays import AnyArray, computed_once
 from gsa_jax._continuous.descents.slopes import Slopes
 
 _MOST_GROWTH = 16  # Of the whole estimate, in one step.
@@ -37,6 +37,12 @@ def _combine(weights: jax.Array, rows: jax.Array) -> jax.Array:
     return jnp.sum(weights[:, None] * rows, axis=0)
 
 
+def _applied(symmetric: jax.Array, vector: jax.Array) -> jax.Array:
+    """The product, written out row by row. On a CPU that is several times quicker than a reduction."""
+    first, *others = map(jnp.multiply, jnp.unstack(symmetric), jnp.unstack(vector))
+    return computed_once(sum(others, start=first))
+
+
 class Dense(NamedTuple):
     """The BFGS estimate of the inverse Hessian. It is 0 until a step has shown some curvature."""
 
@@ -49,7 +55,7 @@ class Dense(NamedTuple):
     def newton(self, secant: Secant) -> tuple["Dense", jax.Array]:
         step = secant.step
         change = secant.change
-        image = dot(self.inverse, change)
+        image = _applied(self.inverse, change)
         # One reduction gives step . change, image . change and step . step.
         curvature, expected, square = dot(jnp.stack([step, image, step]), jnp.stack([change, change, step]))
         is_usable = (curvature > 0) & (curvature < jnp.inf)
@@ -64,7 +70,7 @@ class Dense(NamedTuple):
 
         kept = jnp.where(secant.is_accepted, _BLIND_GROWTH, 1) * self.inverse
         inverse = jnp.where(secant.is_new, 0, jnp.where(is_usable, learned, kept))
-        return Dense(inverse), dot(inverse, secant.origin.gradient)
+        return Dense(inverse), _applied(inverse, secant.origin.gradient)
 
 
 class Limited(NamedTuple):
