@@ -23,7 +23,8 @@ from gsa_jax._problem.problem import Problem
 # least amount of work, and after this many times the work that it took to find the best value.
 _CONFIRMING = 1.5
 
-# The descents run alone for that least work. With no limit set, they go on while they may settle the problem.
+# The descents run alone for that least work. They go on while each turn sets a record, and with no limit set
+# while they may settle the problem.
 _FEWEST_DESCENTS = 12  # They also go on until each chain has made this many.
 _LONGEST_ALONE = 2e9  # The operations up to which they go on: about what compiling the islands takes.
 _STEPS_ALONE = 1 / 8  # The most that they take of a limit in steps.
@@ -113,11 +114,11 @@ class PartneredHopping(BasinHopping):
         """One value at many places may be a plateau, in which a narrow basin has yet to be met."""
         return (work >= self.least_work) & (self._has_descended(work, summary) | ~agreement.is_scattered)
 
-    def _is_promising(self, rules: Rules, work: AnyArray, summary: Summary, is_gaining: AnyArray) -> AnyArray:
+    def _is_promising(self, work: AnyArray, summary: Summary, is_gaining: AnyArray) -> AnyArray:
         """Whether the descents may yet settle the problem alone."""
         is_early = (work < self.least_work) | ~self._has_descended(work, summary)
         is_early |= summary.n_descents.mean() < _FEWEST_DESCENTS
-        return is_early | (rules.may_converge & is_gaining & (work < _LONGEST_ALONE))
+        return is_early | (is_gaining & (work < _LONGEST_ALONE))
 
     def _turn_alone(self, run: Run, work: AnyArray, steps_left: AnyArray) -> AnyArray:
         xp = namespace(run.step)
@@ -143,8 +144,9 @@ class PartneredHopping(BasinHopping):
         has_converged |= run.turn.has_converged & (notes.work_at_record < work)  # Until a new record.
 
         # Do the descents go on alone?
-        is_gaining = is_record_recent | (evidence.n_agreeing > 1)
-        is_promising = self._is_promising(rules, work, summary, is_gaining)
+        may_settle = rules.may_converge & (is_record_recent | (evidence.n_agreeing > 1))
+        is_gaining = may_settle | (notes.work_at_record == work)
+        is_promising = self._is_promising(work, summary, is_gaining)
         is_alone = notes.is_alone & is_promising & (steps_left_alone > 0) & ~has_converged
 
         longest = ensemble.sizes.longest_gap
