@@ -42,10 +42,12 @@ def dialect_of(source: Source, space: Space) -> Dialect:
 
     def call(flat: jax.Array) -> None:
         nonlocal is_numpy_code
-        point = space.layout.unflatten(flat)
-        if not _holds_objects(point):
-            output = call_in(sandbox, source.fun, (point, *source.arguments), keywords={})
-            is_numpy_code = not is_traced(output)  # Only JAX's functions return bare tracers.
+        # JAX would take 5 ms to tidy the traceback of an error that left the trace.
+        with contextlib.suppress(Exception):
+            point = space.layout.unflatten(flat)
+            if not _holds_objects(point):
+                output = call_in(sandbox, source.fun, (point, *source.arguments), keywords={})
+                is_numpy_code = not is_traced(output)  # Only JAX's functions return bare tracers.
 
     # A function that catches a refusal and returns is NumPy code, and will be refused again.
     with contextlib.suppress(Exception), recorded():

@@ -141,14 +141,15 @@ class Driver:
     def _prepare(self, stage: Stage) -> Prepared:
         """Kernels that are sure to be needed compile side by side at the start, and others on demand."""
         began = time.monotonic()
-        prepared = self._engine.prepare(int(stage.kernel), self.run.blocks, stage)
         is_first_stage = self._prepared is None
-        if is_first_stage:
-            others = [self._engine.prepare(index, self.run.blocks, stage) for index in self._sure_kernels()]
-            if not prepared.is_ready:
-                self._job.while_compiling()
-            for other in others:
-                other.wait()
+        # The last is the descents', which is the slowest to compile. So it begins first.
+        indices = reversed(self._sure_kernels()) if is_first_stage else []
+        others = [self._engine.prepare(index, self.run.blocks, stage) for index in indices]
+        prepared = self._engine.prepare(int(stage.kernel), self.run.blocks, stage)
+        if is_first_stage and not prepared.is_ready:
+            self._job.while_compiling()
+        for other in others:
+            other.wait()
         prepared.wait()
         self.began += time.monotonic() - began
         return prepared

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from gsa_jax._arrays import AnyArray, check_range, check_scalar, float_dtype, namespace
+from gsa_jax._arrays import AnyArray, check_range, check_scalar, computed_once, float_dtype, namespace
 from gsa_jax._tsallis.special import exprel, nonzero, quick_exp, quick_expm1, quick_log
 from gsa_jax._tsallis.stream import Stream, Use, seed_from_key
 
@@ -116,10 +116,11 @@ def visiting_law(q_visit: AnyArray, sampler: Sampler, dtype: np.dtype) -> Law:
 
 def scalar_jumps(stream: Stream, rows: int, sampler: Sampler, law: Law, log_scale: jax.Array) -> jax.Array:
     """Independent one-dimensional jumps, of shape (rows, lanes)."""
-    radius_squared = -2 * quick_log(stream.uniform(rows, log_scale.dtype, Use.RADIUS))
+    # In one loop, the whole formula would need more registers than a CPU has.
+    radius_squared = computed_once(-2 * quick_log(stream.uniform(rows, log_scale.dtype, Use.RADIUS)))
     cosine, sine = stream.direction(rows, log_scale.dtype, Use.ANGLE)
     radius_squared, log_tail = _SAMPLERS[sampler].scalar_tail(law, radius_squared, sine)
-    return jnp.sqrt(radius_squared) * cosine * quick_exp(log_scale + log_tail)
+    return jnp.sqrt(radius_squared) * cosine * quick_exp(log_scale + computed_once(log_tail))
 
 
 def isotropic_jumps(stream: Stream, dim: int, sampler: Sampler, law: Law, log_scale: jax.Array) -> jax.Array:
