@@ -18,6 +18,7 @@ COMMANDS = {
     ),
     "plain_call": "benchmarks.plain_call --seeds 2",
     "first_call": "benchmarks.first_call --rounds 7",
+    "ode_compile": "benchmarks.ode_compile",
     "answers": "benchmarks.time_to_answer nist bbob10 --seeds 2 --peer-seeds 1 --data {data} --out {out}",
     "large_answers": (
         "benchmarks.time_to_answer bbob20 bbob40 rastrigin30 --seeds 1 --solvers gsa_jax --out {out}/large"

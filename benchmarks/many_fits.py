@@ -134,15 +134,17 @@ def compare(name: str, count: int, seed: int, peers: list[str]) -> None:
     kind = KINDS[name]
     truths, ys = simulate(kind, count, seed)
     reference, values = timed(loop, by_scipy, kind, ys, truths)
-    cold, _ = timed(ours, kind, ys)
-    warm, fits = timed(ours, kind, ys)
     print(f"{name}: SciPy from the truth {reference:.2f} s")
-    print(
-        f"  gsa_jax: {np.mean(fits.fun <= AS_GOOD * values):.2%} as good, cold {cold:.2f} s "
-        f"({cold / reference:.1f} times), warm {warm:.2f} s ({warm / reference:.1f} times), "
-        f"{np.mean(fits.nfev):.0f} evaluations each",
-        flush=True,
-    )
+    plain = functools.partial(ours, kind)
+    for label, call in ("gsa_jax", plain), ("gsa_jax under jit", jax.jit(plain)):
+        cold, _ = timed(call, ys)
+        warm, fits = timed(call, ys)
+        print(
+            f"  {label}: {np.mean(fits.fun <= AS_GOOD * values):.2%} as good, cold {cold:.2f} s "
+            f"({cold / reference:.1f} times), warm {warm:.2f} s ({warm / reference:.1f} times), "
+            f"{np.mean(fits.nfev):.0f} evaluations each",
+            flush=True,
+        )
     middle = np.tile(kind.truths.mean(axis=1), (count, 1))
     others = {
         "scipy": ("SciPy from the mean truth", by_scipy, middle[: 10 * N_SLOW]),

@@ -5,9 +5,12 @@ import pytest
 import scipy.stats
 
 import gsa_jax as gsa
+from gsa_jax._api.solve import set_up
 from gsa_jax._continuous.descents.curvature import Dense, Limited, Secant
 from gsa_jax._continuous.descents.slopes import Slopes
+from gsa_jax._core.options import Options
 from gsa_jax._core.solver import HELPER, MAIN
+from gsa_jax._problem.source import Objective
 from gsa_jax._run.engine import ScanEngine
 
 DIM = 6
@@ -125,3 +128,18 @@ def test_fresh_starts_are_uniform_and_new_in_every_block_and_step():
     _, starts = jax.lax.scan(step, annealer.init(0), length=20)
     assert len(np.unique(starts)) == starts.size == 16 * 20
     assert scipy.stats.kstest(np.ravel(starts), "uniform").pvalue > 1e-4
+
+
+@pytest.mark.parametrize("name", ["sin", "cos", "tan"])
+def test_trigonometric_slopes_and_curvatures_are_the_closed_forms(name, x64):
+    """The solver has a derivative rule of its own for each."""
+    angles = np.array([0.3, -1.1])
+    slopes, curvatures = {
+        "sin": (np.cos(angles), -np.sin(angles)),
+        "cos": (-np.sin(angles), -np.cos(angles)),
+        "tan": (np.cos(angles) ** -2, 2 * np.tan(angles) * np.cos(angles) ** -2),
+    }[name]
+    job = set_up(Objective(lambda x: getattr(jnp, name)(x).sum()), [(-2, 2)] * 2, Options())
+    (function,) = job.task.functions
+    np.testing.assert_allclose(jax.grad(function)(angles), slopes, rtol=1e-13)
+    np.testing.assert_allclose(jax.hessian(function)(angles), np.diag(curvatures), rtol=1e-13)

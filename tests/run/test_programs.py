@@ -125,3 +125,42 @@ def test_a_debug_callback_compiles_once_and_gets_its_own_arguments(label, compil
         gsa.minimize(logged, BOUNDS, method=gsa.GSA(), n_chains=1, n_steps=1, polish=False)
         counts.append(len(compilations))
     assert (counts[0], set(heard)) == (counts[1], {label})
+
+
+def test_a_call_traces_a_gradient_once_and_a_fit_calls_back_only_for_what_it_counts():
+    """A callback makes the answer's check trace the function again, but that needs no gradient."""
+    rules_traced = []
+    points_seen = []
+
+    @jax.custom_jvp
+    def cube(x):
+        return x**3
+
+    @cube.defjvp
+    def slope(primals, tangents):
+        rules_traced.append(True)
+        return cube(*primals), 3 * primals[0] ** 2 * tangents[0]
+
+    def residuals(x):
+        jax.debug.callback(points_seen.append, x)
+        return cube(x) - jnp.array([1.0, 8.0])
+
+    first = gsa.least_squares(residuals, [(0, 3)] * 2, **BRIEF)
+    n_first_points = len(points_seen)
+    rules_traced.clear()
+    gsa.least_squares(residuals, [(0, 3)] * 2, **BRIEF)
+    np.testing.assert_allclose(first.x, [1, 2], rtol=1e-4)
+    assert len(rules_traced) == 1
+    assert len(points_seen) == 2 * n_first_points  # The first call compiles, and calls nothing more.
+
+
+@pytest.mark.skipif(jax.__version__.startswith("0.10."), reason="There XLA drops barriers before it fuses")
+def test_a_fit_computes_each_sine_once():
+    times = np.linspace(0, 10, 60, dtype=np.float32)
+
+    def residuals(x):
+        return x[0] * jnp.sin(x[1] * times + x[2]) - times
+
+    program = jax.jit(lambda: gsa.least_squares(residuals, [(0, 3)] * 3).x).lower().compile()
+    operations = re.findall(r"\[8,.*? (sine|cosine)\(", program.as_text())  # For the eight chains.
+    assert sorted(operations) == ["cosine", "sine"]
