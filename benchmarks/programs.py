@@ -118,6 +118,19 @@ def many_constraints(scale: int) -> Call:
     return Call(gsa.problems.rastrigin(2).fun, [(-5, 5)] * (1000 * scale), options={"constraints": rising})
 
 
+def packing(scale: int) -> Call:
+    """Discs that may not overlap: a constraint for each pair."""
+    n_discs = round(50 * scale ** (1 / 3))
+    first, second = np.triu_indices(n_discs, 1)
+
+    def squared_distances(x: jax.Array) -> jax.Array:
+        centres = x.reshape(n_discs, 2)
+        return jnp.sum((centres[first] - centres[second]) ** 2, axis=1)
+
+    apart = gsa.Constraint(squared_distances, lower=1)
+    return Call(lambda x: jnp.sum(x**2), [(-10, 10)] * (2 * n_discs), options={"constraints": apart})
+
+
 def _rastrigin(**options: Any) -> Callable[[int], Call]:
     def call(scale: int) -> Call:
         problem = gsa.problems.rastrigin(30 * scale)
@@ -160,6 +173,6 @@ CALLS: dict[str, Callable[[int], Call]] = {
     "rastrigin by GSA": _rastrigin(method=gsa.GSA()),
     "rastrigin unpolished": _rastrigin(polish=False),
     **{call.__name__: call for call in (table_lookup, interpolation, branching, data_matrix, network, ode)},
-    **{call.__name__: call for call in (wide_fit, long_fit, many_constraints, cluster)},
+    **{call.__name__: call for call in (wide_fit, long_fit, many_constraints, packing, cluster)},
     **{call.__name__: call for call in (sparse_spins, dense_spins, tour, schedule)},
 }

@@ -75,7 +75,8 @@ def slopes_bytes(problem: Problem, count: int) -> int:
     def workspace(function: Function) -> int:
         n_outputs = function.output.size
         if n_outputs > dim:
-            return (1 + dim) * function.traits.workspace
+            output_bytes = n_outputs * problem.value_dtype.itemsize
+            return (1 + dim) * max(function.traits.workspace, output_bytes)
         # The largest array is kept for the way back, which makes another like it.
         return max(n_outputs * function.traits.gradient_workspace, 2 * function.traits.footprint)
 
@@ -164,7 +165,9 @@ def _by_autodiff(problem: Problem, trial: jax.Array, unit: jax.Array) -> Evaluat
         values, jacobians = zip(*parts, strict=True)
         return _assemble(problem, joined(*values), joined(*jacobians), unit)
 
-    slopes = computed_once(problem.over_points(jax.vmap(at, in_axes=-1, out_axes=-1), trial, unit))
+    slopes = problem.over_points(jax.vmap(at, in_axes=-1, out_axes=-1), trial, unit)
+    # The constraints' Jacobian stays outside the barrier: where XLA can fuse it, it is never stored.
+    slopes = computed_once(slopes._replace(jacobian=None))._replace(jacobian=slopes.jacobian)
     score = problem.score_of(slopes.value, slopes.constraints, _term_sizes(slopes, trial, unit))
     return Evaluation(slopes, Points(trial, score))
 
