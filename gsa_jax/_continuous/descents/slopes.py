@@ -167,7 +167,8 @@ def _by_autodiff(problem: Problem, trial: jax.Array, unit: jax.Array) -> Evaluat
 
     slopes = problem.over_points(jax.vmap(at, in_axes=-1, out_axes=-1), trial, unit)
     # The constraints' Jacobian stays outside the barrier: where XLA can fuse it, it is never stored.
-    slopes = computed_once(slopes._replace(jacobian=None))._replace(jacobian=slopes.jacobian)
+    stored = computed_once(slopes._replace(jacobian=None))
+    slopes = stored._replace(jacobian=slopes.jacobian)
     score = problem.score_of(slopes.value, slopes.constraints, _term_sizes(slopes, trial, unit))
     return Evaluation(slopes, Points(trial, score))
 
