@@ -12,7 +12,7 @@ from gsa_jax._run.plan import plan_from_host
 
 _COPIES = 8  # Of the positions: current and best, before and after a call, and as many for trials or results.
 _BYTES_BESIDE_POSITION = 16  # In each of those copies, for a chain's score and the like.
-_MARGIN = 2  # The estimate of memory is good to this factor.
+_MARGIN = 2  # The estimate of memory may be too low by this factor.
 _NUMBERS_PER_RECORD = 14  # In the history of one step.
 _NARROWEST_FOR_ROUNDS = 32  # Chains that search together are not split into smaller blocks than this.
 _FEWEST_STEPS = 3  # A budget pays for this many steps before it pays for a method's fewest chains.
