@@ -26,6 +26,7 @@ class Model:
     upper: np.ndarray
     truth: np.ndarray | None = None
     minimum: float | None = None
+    residuals: Loss | None = None  # If the loss is the mean of their squares.
 
     @property
     def bounds(self) -> np.ndarray:
@@ -37,7 +38,11 @@ def _fit(predict: Loss, truth: np.ndarray, lower: ArrayLike, upper: ArrayLike, n
     clean = np.asarray(jax.jit(predict)(truth))
     observed = clean + noise * np.random.default_rng(0).normal(size=clean.shape)
     lower, upper = np.broadcast_arrays(lower, upper, truth)[:2]
-    return Model(lambda x: jnp.mean((predict(x) - observed) ** 2), lower, upper, truth)
+
+    def residuals(x: jax.Array) -> jax.Array:
+        return predict(x) - observed
+
+    return Model(lambda x: jnp.mean(residuals(x) ** 2), lower, upper, truth, residuals=residuals)
 
 
 def _runge_kutta(field: Callable, start: jax.Array, step: float, n_steps: int) -> jax.Array:

@@ -24,6 +24,9 @@ Device = Any  # JAX exports no type that a checker can read.
 
 _CPU_BATCH_BYTES = 2**22  # Room for the objective's largest array, over all the points of a batch.
 _ACCELERATOR_BATCH_BYTES = 2**28  # That room on each accelerator, which its blocks share.
+_CPU_LANES_BYTES = 2**21  # Room for the descents that a core makes at once: about its share of the cache.
+_ACCELERATOR_LANES_BYTES = 2**32
+_MOST_CPU_LANES = 32
 _FILLING_CHAINS = 2**16  # Chains that fill an accelerator.
 _FILLING_BLOCKS = 512  # Blocks that fill an accelerator.
 _FILLING_OPERATIONS = 2**28  # Operations in one move that fill an accelerator.
@@ -179,9 +182,21 @@ class Hardware:
         on_each = min(by_cost, _FILLING_CHAINS, _FILLING_BLOCKS * block_width)
         return max(on_each, 2 * block_width) * len(self.devices)
 
+    def count_lanes(self, lane_bytes: int, cost: int) -> int:
+        """How many descents a block should make at once, if each takes so many bytes and operations."""
+        if self.is_cpu_like:
+            return min(power_of_two_below(_CPU_LANES_BYTES / lane_bytes), _MOST_CPU_LANES)
+        filling = self.filling_chains(_MOST_CPU_LANES, cost) // len(self.devices)
+        return min(power_of_two_below(_ACCELERATOR_LANES_BYTES / lane_bytes), filling)
+
+    @property
+    def blocks_to_fill(self) -> int:
+        """One for each thread of a CPU, or for each device."""
+        return max(self.n_threads, len(self.devices)) if self.is_cpu_like else len(self.devices)
+
     def blocks_at_once(self, n_blocks: int) -> int:
         """How many are in the middle of a step at any time."""
-        return min(n_blocks, max(self.n_threads, len(self.devices))) if self.is_cpu_like else n_blocks
+        return min(n_blocks, self.blocks_to_fill) if self.is_cpu_like else n_blocks
 
     def count_calls(self, n_blocks: int) -> int:
         """Into how many calls, for threads to share out, the blocks are split."""

@@ -157,6 +157,8 @@ class Annealer:
         self._job = set_up(objective, bounds, options, tuning=_ONE_KERNEL, is_pure=True)
         if self._job.task.is_on_host:
             raise ValueError("Annealer is pure JAX, so it cannot call a host_function. Use AskTell.")
+        if self._job.solver.sizes.is_queued:
+            raise ValueError("Annealer cannot step Restarts. Call minimize, which works inside jit too.")
         self._plan = traced.traced_plan(self._job)
         self._rules = self._job.rules()
 

@@ -156,7 +156,7 @@ class AskTell:
             self._begin(self._options, state, saved["remembered"], saved["told"])
             self._session.driver.began = time.monotonic() - saved["seconds"]
         else:
-            options = _unwatched(self._options, n_chains=state.run.blocks.best_step.size)
+            options = _unwatched(self._options, n_chains=saved["finished"].blocks.best.score.value.size)
             self._begin(options, state, saved["remembered"], told=[])
             self._session.request = None
             self._session.finished = saved["finished"]

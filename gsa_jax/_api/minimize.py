@@ -8,6 +8,7 @@ from gsa_jax._api.precision import solve_precisely
 from gsa_jax._arrays import PyTree
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
+from gsa_jax._continuous.restarts import Restarts
 from gsa_jax._core.options import Options, read_options
 from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result
@@ -22,7 +23,7 @@ def minimize(
     starts: PyTree = None,
     args: Any = (),
     key: Any = 0,
-    method: Population | GSA | None = None,
+    method: Population | GSA | Restarts | None = None,
     n_chains: int | None = None,
     n_steps: int | None = None,
     target: Any = None,
@@ -50,10 +51,11 @@ def minimize(
         bounds: (low, high) pairs, a (D, 2) array, SciPy's `Bounds`, or a `Bounds` of pytrees.
             Infinite or absent bounds need `x0` or `starts`. A `Permutation` makes the point an order.
         x0: One known point, which the result is never worse than.
-        starts: One start for each chain, along a leading axis.
+        starts: One start for each chain, along a leading axis, or a function `init(key)` that draws one.
         args: Further arguments of `fun`. New data of the same shape compiles nothing.
         key: An int or a JAX PRNG key.
-        method: `Population()`, the default, or `GSA(...)` for the paper's independent chains.
+        method: `Population()`, the default, `GSA(...)` for the paper's independent chains, or
+            `Restarts(...)` for a plain descent from each start.
         n_chains: By default 256 for `Population` and 4,096 for `GSA`, or as many more as fill the cores or
             the accelerator. Fewer if evaluations are scarce or dear.
         n_steps: For `GSA`, the number of temperatures, by default 1,000. With none of this and the next four

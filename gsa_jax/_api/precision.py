@@ -21,6 +21,7 @@ from gsa_jax._problem.constraints import as_constraints
 from gsa_jax._problem.pitfalls import UntraceableError
 from gsa_jax._problem.source import Objective, Source
 from gsa_jax._problem.space import build_space
+from gsa_jax._problem.starts import is_init, stand_in
 from gsa_jax._result.result import Result
 from gsa_jax._run.checkpoint import Checkpoint
 from gsa_jax._run.watch import Snapshot
@@ -29,7 +30,11 @@ from gsa_jax._settings import in_float64, solver_settings
 
 def _is_numpy_code(objective: Objective, bounds: Any, options: Options) -> bool:
     """Whether the functions were written for NumPy, and neither the start nor the bounds ask for float32."""
-    if isinstance(bounds, Permutation):
+    if is_init(options.starts):
+        space = build_space(None, x0=stand_in(options.starts))
+        if space.box.dtype == np.float32 and not isinstance(bounds, Permutation):
+            return False
+    elif isinstance(bounds, Permutation):
         space = order_space(bounds, options)
     else:
         space = build_space(bounds, options.x0, options.starts)

@@ -5,7 +5,7 @@ This is the one place that decides which kind of problem the arguments pose.
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -20,7 +20,7 @@ from gsa_jax._core.solver import Solver
 from gsa_jax._discrete.design import DEFAULT_SETTINGS, discrete_solver
 from gsa_jax._discrete.task import build_discrete, is_discrete
 from gsa_jax._hardware import Hardware
-from gsa_jax._host.function import unwrapped_stop
+from gsa_jax._host.function import HostFunction, unwrapped_stop
 from gsa_jax._host.session import run_on_host
 from gsa_jax._host.task import HostTask, build_host_task, host_hardware, uses_host
 from gsa_jax._numpy.prepare import prepare
@@ -29,6 +29,7 @@ from gsa_jax._problem.description import Description
 from gsa_jax._problem.pitfalls import with_notes
 from gsa_jax._problem.source import Objective
 from gsa_jax._problem.space import build_space
+from gsa_jax._problem.starts import as_starts, drawn_starts, first_of, is_init
 from gsa_jax._problem.task import Task, build_task
 from gsa_jax._result.build import build_result
 from gsa_jax._result.check import first_fault, rehearse_check
@@ -84,6 +85,21 @@ def _outside_mesh(
     return contextlib.nullcontext()
 
 
+def _with_drawn_starts(objective: Objective, bounds: Any, options: Options, **kind: Any) -> Options:
+    """In place of a function that draws them. By default, as many as a call from one of them has chains."""
+    draw = functools.partial(drawn_starts, options.starts, options.key)
+    count = options.n_chains
+    if count is None:
+        if isinstance(objective.fun, HostFunction):  # Which must not be called for this.
+            objective = Objective(objective.fun)
+            kind = kind | {"description": Description()}
+        from_first = options._replace(x0=first_of(draw(count=1)), starts=None)
+        count = set_up(objective, bounds, from_first, **kind).solver.n_chains
+    drawn = draw(count=count)
+    is_on_box = not is_discrete(objective.fun, bounds, options.move)
+    return options._replace(starts=as_starts(drawn, count, bounds) if is_on_box else drawn)
+
+
 def set_up(
     objective: Objective,
     bounds: Any,
@@ -97,6 +113,10 @@ def set_up(
 
     A call that `is_pure` is treated as traced, even if no input is.
     """
+    if is_init(options.starts) and options.x0 is None:
+        bounds = list(bounds) if isinstance(bounds, Iterator) else bounds  # It is read again.
+        kind = {"tuning": tuning, "description": description, "is_pure": is_pure}
+        options = _with_drawn_starts(objective, bounds, options, **kind)
     hardware = Hardware.of(options.devices)
     description = description.within(options.max_evals)
     is_on_host = uses_host(objective, options.constraints)

@@ -37,6 +37,13 @@ class Sizes(NamedTuple):
     evaluation_weight: float | None = None
     # If set, chains form one block, by default of a multiple of this many.
     chains_multiple: int | None = None
+    # If set, a block's chains queue for at most this many lanes. Then `n_steps` and `patience` are limits for
+    # each chain, and the kernel says when the run is over.
+    most_lanes: int | None = None
+
+    @property
+    def is_queued(self) -> bool:
+        return self.most_lanes is not None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +53,7 @@ class Ensemble:
     sizes: Sizes = jax.tree.static()
     n_chains: int = jax.tree.static()
     width: int = jax.tree.static()  # Chains in a block. The last block is filled up with spares.
+    n_lanes: int = jax.tree.static()  # Those of them that move at once: all, unless they queue.
     # Points are evaluated one by one, so a step takes far longer than a pause or a review.
     is_serial: bool = jax.tree.static()
     # The loop runs on the host, so a step can end after any move, and a point that is known costs nothing.
@@ -62,6 +70,11 @@ class Ensemble:
         The spares that fill up the last block only repeat the last chain, unless they search in rounds.
         """
         return self.n_blocks * self.width if self.sizes.has_rounds else self.n_chains
+
+    @property
+    def n_moving(self) -> int:
+        """How many of those move in a step."""
+        return min(self.n_counted, self.n_blocks * self.n_lanes)
 
     @property
     def _is_full(self) -> bool:
@@ -84,7 +97,7 @@ class Ensemble:
     def steps_in(self, work: int) -> int:
         """About how many steps take as long as `work` cheap evaluations."""
         weight = self.sizes.evaluation_weight or max(self.problem.traits.footprint // _CHEAP_FOOTPRINT, 1)
-        return power_of_two_below(work / (self.n_counted * self.sizes.evals_per_step * weight))
+        return power_of_two_below(work / (self.n_moving * self.sizes.evals_per_step * weight))
 
     @property
     def longest_gap(self) -> int:

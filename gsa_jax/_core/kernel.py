@@ -18,7 +18,7 @@ from gsa_jax._core.chains import Walked
 from gsa_jax._core.ensemble import Ensemble
 from gsa_jax._core.history import HistoryRow, history_row
 from gsa_jax._core.rules import Rules
-from gsa_jax._core.state import Block, Report, Run, Stage, Survey
+from gsa_jax._core.state import Block, Findings, Report, Run, Stage, Survey
 from gsa_jax._hardware import Width
 from gsa_jax._limits import MOST_STEPS
 from gsa_jax._problem.box import anywhere
@@ -68,7 +68,7 @@ class Stepped(NamedTuple):
 class Review(NamedTuple):
     """What a kernel makes of the run so far."""
 
-    n_steps: AnyArray = np.int32(MOST_STEPS)  # The most that it takes before the next review.
+    n_steps: AnyArray = np.int32(MOST_STEPS)  # The most that it takes before the next review. 0 ends the run.
     notes: PyTree = None
     n_agreeing: AnyArray = np.int32(0)  # Independent rounds that have reached the best value.
     has_converged: AnyArray = np.False_
@@ -118,7 +118,7 @@ class Kernel(abc.ABC):
 
     def step_cost(self, ensemble: Ensemble) -> int:
         """The most evaluations in a step, over all blocks."""
-        return ensemble.n_counted * ensemble.sizes.evals_per_step
+        return ensemble.n_moving * ensemble.sizes.evals_per_step
 
     def least_cost(self, ensemble: Ensemble) -> int:
         """The evaluations that must be left for a step to begin."""
@@ -160,6 +160,14 @@ class Kernel(abc.ABC):
     def surveyed(self, run: Run, report: Report) -> Survey:
         """The run's survey after one more stage. The first stage evaluates the starts and no more."""
         return select(run.step < 0, Survey.of_starts(report.best.value), run.survey)
+
+    def share_done(self, run: Run) -> float:
+        """For the progress bar, if the kernel knows better than the run's limits."""
+        return 0.0
+
+    def findings(self, block: Block) -> Findings:
+        """In one block or several."""
+        return Findings(block.chains.best, block.minima)
 
     # As the last polish.
 

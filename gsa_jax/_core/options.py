@@ -68,9 +68,14 @@ class Options(NamedTuple):
         return not self.limits or "target" in self.limits
 
 
+def is_optimizer(value: object) -> bool:
+    """Whether it has the form of an optax optimizer."""
+    return hasattr(value, "init") and hasattr(value, "update")
+
+
 def check_method(method: object) -> None:
     if not isinstance(method, Method | None):
-        raise TypeError(f"method must be gsa_jax.Population(...) or gsa_jax.GSA(...), got {method!r}.")
+        raise TypeError(f"method must be gsa_jax.Population(...), GSA(...) or Restarts(...), got {method!r}.")
 
 
 def _check_callback(callback: object) -> None:
@@ -95,8 +100,7 @@ def _check_choices(options: Options) -> None:
         flag = getattr(options, name)
         if not isinstance(flag, bool | np.bool | None):
             raise TypeError(f"{name} must be True or False, got {flag!r}.")
-    is_optimizer = hasattr(options.polish, "init") and hasattr(options.polish, "update")
-    if not isinstance(options.polish, bool | np.bool) and not is_optimizer:
+    if not isinstance(options.polish, bool | np.bool) and not is_optimizer(options.polish):
         raise TypeError(
             "polish must be True, False or an optax optimizer such as optax.adam(1e-2), "
             f"got {options.polish!r}."

@@ -31,6 +31,7 @@ class Rules(NamedTuple):
     horizon: AnyArray  # The step at which `n_steps` or `max_evals` would end the run.
     target: AnyArray  # NaN if there is none.
     patience: AnyArray
+    abyss: AnyArray  # -inf, which ends the run. NaN if each chain is owed its own outcome.
     annealing_evals: Count  # `max_evals`, less what is kept for the last polish.
     max_evals: Count
     may_converge: AnyArray
@@ -65,7 +66,7 @@ class Rules(NamedTuple):
         best = run.incumbent.score
         limit = _first(
             (self.may_converge & turn.has_converged, Status.CONVERGED),
-            (run.step >= self.n_steps, Status.N_STEPS),
+            ((run.step >= self.n_steps) | (turn.n_steps == 0), Status.N_STEPS),
             (run.step - run.incumbent.step >= self.patience, Status.PATIENCE),
             (~can_afford_step, Status.MAX_EVALS),
             otherwise=RUNNING,
@@ -76,7 +77,7 @@ class Rules(NamedTuple):
         is_between_steps = ~turn.is_counted & (turn.n_taken > 0) & can_afford_step
         return _first(
             ((run.step < 0) | is_between_steps, RUNNING),
-            (is_seen & best.is_feasible & (best.value == -np.inf), Status.UNBOUNDED),
+            (is_seen & best.is_feasible & (best.value == self.abyss), Status.UNBOUNDED),
             (is_seen & self.is_reached(best), Status.TARGET),
             otherwise=limit,
         )
@@ -117,7 +118,7 @@ def _first(*cases: tuple[AnyArray, AnyArray], otherwise: AnyArray) -> AnyArray:
 
 def count_steps(ensemble: Ensemble, options: Options) -> int:
     """The most steps that the run may take."""
-    if options.n_steps is not None:
+    if options.n_steps is not None and not ensemble.sizes.is_queued:
         return options.n_steps
     if not ensemble.sizes.has_rounds or not options.limits:
         return ensemble.sizes.default_steps
@@ -158,11 +159,14 @@ def build_rules(ensemble: Ensemble, options: Options, *, polish_reserve: int) ->
     affordable_steps = annealing_evals // (ensemble.n_counted * ensemble.sizes.evals_per_step) - 1
     shortest, longest = _gaps(ensemble, options)
     target = math.nan if options.target is None else options.target
+    is_queued = ensemble.sizes.is_queued
+    patience = None if is_queued else options.patience
     return Rules(
         n_steps=np.int32(n_steps),
         horizon=np.int32(min(n_steps, max(affordable_steps, 1))),
         target=_round_down(target, ensemble.problem.value_dtype),
-        patience=np.int32(min(options.patience or MOST_STEPS, MOST_STEPS)),
+        patience=np.int32(min(patience or MOST_STEPS, MOST_STEPS)),
+        abyss=np.float32(np.nan if is_queued else -np.inf),
         annealing_evals=Count.of(annealing_evals),
         max_evals=Count.of(options.budget),
         may_converge=np.bool(not options.limits),

@@ -97,9 +97,9 @@ class Solver(Ensemble):
         """Some blocks, along a leading axis. Their scores are the worst, so step 0 is their evaluation."""
         problem = self.problem
         xp = namespace(self, starts, numbers)
-        shape = len(numbers), self.width
-        position = self._first_positions(starts, numbers).reshape(-1, *shape).swapaxes(0, 1)
-        points = Points(position, problem.worst(*shape))
+        shape = len(numbers), self.n_lanes
+        position = self._first_positions(starts, numbers).reshape(-1, len(numbers), self.width).swapaxes(0, 1)
+        points = Points(position[..., : self.n_lanes], problem.worst(*shape))
         n_minima = max(kernel.n_minima for kernel in self.kernels)
         minima = Points(
             position=xp.zeros((len(numbers), problem.box.dim, n_minima), problem.box.dtype),

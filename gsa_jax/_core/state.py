@@ -37,10 +37,9 @@ class Findings(NamedTuple):
 
     best: Points
     minima: Points
-
-    @classmethod
-    def of(cls, block: Block) -> "Findings":
-        return cls(block.chains.best, block.minima)
+    # If each chain is one descent.
+    is_converged: AnyArray = None
+    n_updates: AnyArray = None  # -1 for one that has not begun.
 
 
 class Report(NamedTuple):

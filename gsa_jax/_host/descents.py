@@ -87,6 +87,7 @@ class ByDifferences(Proposer):
         differs = (probes != probes[:, :1]).any(axis=0)
         is_trial = np.arange(len(differs))[:, None] == 0
         is_wanted = jnp.where(state.is_waiting, is_side & differs, is_trial)
+        is_wanted &= self.inner.is_active(step, state.sliding)
         return state, jnp.where(is_wanted, probes, jnp.nan).reshape(box.dim, -1)
 
     def _iterated(
@@ -101,8 +102,9 @@ class ByDifferences(Proposer):
 
         descent = sliding.descent
         resumes = descent.is_at_minimum & (descent.lowest.score.value <= state.to_beat)
-        descent = descent._replace(state=optimizer.resume(descent.state, resumes))
-        sliding, has_ended = self.inner.after_iteration(step, sliding._replace(descent=descent))
+        sliding = self.inner.resumed(sliding, resumes)
+        descent = sliding.descent
+        sliding, has_ended = self.inner.after_iteration(step, sliding)
         iterated = state._replace(
             sliding=sliding,
             is_waiting=jnp.bool(False),
@@ -132,7 +134,7 @@ class ByDifferences(Proposer):
             return stepped
         acceptance = state.sliding.n_lower / jnp.float32(jnp.maximum(state.n_iterations, 1))
         return stepped._replace(
-            block=stepped.block._replace(acceptance=tiled(acceptance, step.ensemble.width))
+            block=stepped.block._replace(acceptance=tiled(acceptance, step.ensemble.n_lanes))
         )
 
 

@@ -57,8 +57,19 @@ def _found(task: Task, points: Points, count: int | None = None) -> Found:
     return Found(values, fun, violation)
 
 
-def _pick(chains: Found, leader: AnyArray) -> Found:
+def _pick(chains: Found, leader: AnyArray | None) -> Found:
+    """The leader's point, or with None the best."""
+    if leader is None:
+        leader = Score(chains.fun, chains.violation).argmin()
     return jax.tree.map(lambda field: namespace(field, leader).asarray(field)[leader], chains)
+
+
+def _of_chains(field: AnyArray, *, count: int) -> AnyArray:
+    return field.reshape(-1)[:count]
+
+
+def _most(field: AnyArray) -> AnyArray:
+    return field.max()
 
 
 def _verdict(rules: Rules, status: AnyArray, score: Score, is_valid: AnyArray) -> _Ending:
@@ -77,11 +88,25 @@ def _counts(evals: Count, grads: Count, *others: Spent) -> tuple[Count, Count]:
     return evals.plus(more_evals), grads.plus(more_grads)
 
 
+def _count_steps(run: Run) -> AnyArray:
+    """If each chain is one descent, the updates of the longest."""
+    n_updates = run.blocks.n_updates
+    return run.step if n_updates is None else _at_once(_most, n_updates)
+
+
+def _converged(job: Job, run: Run) -> AnyArray | None:
+    flags = run.blocks.is_converged
+    return None if flags is None else _at_once(_of_chains, flags, count=job.solver.n_chains)
+
+
 def _history(run: Run) -> History | None:
     records = run.history
     if records is None:
         return None
-    return History(records.best.value, records.mean, records.spread, records.temperature, records.acceptance)
+    history = History(
+        records.best.value, records.mean, records.spread, records.temperature, records.acceptance
+    )
+    return history if is_traced(run) else jax.tree.map(lambda field: field[: _count_steps(run)], history)
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -116,15 +141,16 @@ def _extras(job: Job, x: AnyArray) -> Extras:
 
 
 def _best(job: Job, candidates: Candidates, run: Run) -> Found:
-    leader = candidates.chains.fun.argmin() if job.task.has_exact_values else run.incumbent.chain
-    return _at_once(_pick, candidates.chains, leader)
+    is_incumbent = not (job.task.has_exact_values or job.solver.sizes.is_queued)
+    return _at_once(_pick, candidates.chains, run.incumbent.chain if is_incumbent else None)
 
 
 def _finish(job: Job, run: Run, best: Found) -> Finished:
     if run.status in (Status.CALLBACK, Status.INTERRUPTED):
         return Finished(best.values, best.fun)
     has_time = run.status not in (Status.TARGET, Status.MAX_TIME)
-    may_polish = has_time and job.solver.polish is not None
+    is_descent = job.solver.sizes.is_queued and bool(job.options.polish)
+    may_polish = has_time and (is_descent or job.solver.polish is not None)
     budget = run.evals.short_of(job.rules().max_evals)
     return job.description.finish(job.task, best.values, best.fun, budget, may_polish=may_polish)
 
@@ -149,7 +175,8 @@ def _checked(
         check_underflow(job.task)
     is_never_finite = ending.status == Status.NOT_FINITE
     advice = job.task.never_finite_advice if is_never_finite else endings.undefined_share(survey)
-    notes = tuple(note for note in (fault, advice) if note)
+    n_left = job.solver.n_chains - survey.n_starts if job.solver.sizes.is_queued else 0
+    notes = tuple(note for note in (endings.not_begun(n_left), fault, advice) if note)
     if fault is None:
         return ending._replace(notes=notes)
     return _Ending(is_success=np.False_, status=np.int32(Status.NOT_REPRODUCED), notes=notes)
@@ -193,15 +220,18 @@ def build_result(job: Job, run: Run, check: Check | None = None) -> Result:
 
     with solver_settings():
         layout = task.space.layout
+        sizes = job.solver.sizes
         spent_elsewhere = Spent(evals=job.description.n_evals(task))
         nfev, njev = _at_once(_counts, run.evals, run.grads, spent_elsewhere, spent_finishing, extras.spent)
         shown = {
             "fun": fun,
             "violation": best.violation,
-            "chains": ChainBests(pack(layout.unflatten(chains.values)), chains.fun, chains.violation),
+            "chains": ChainBests(
+                pack(layout.unflatten(chains.values)), chains.fun, chains.violation, _converged(job, run)
+            ),
             "history": history,
             "_x": pack(layout.unflatten(x)),
-            "_n_agreeing": run.turn.n_agreeing if job.solver.sizes.has_rounds else None,
+            "_n_agreeing": run.turn.n_agreeing if sizes.has_rounds or sizes.is_queued else None,
             "_is_confirmed": run.turn.has_converged,
             "_aux": extras.aux,
             "_fit": extras.fit,
@@ -211,7 +241,7 @@ def build_result(job: Job, run: Run, check: Check | None = None) -> Result:
             _success=ending.is_success,
             _status=ending.status,
             _notes=ending.notes,
-            _nit=run.step,
+            _nit=_count_steps(run),
             _nfev=nfev,
             _njev=njev,
             _candidates=candidates._replace(chains=chains),

@@ -35,6 +35,24 @@ def unconfirmed(status: Status, n_agreeing: int | None) -> str:
     )
 
 
+def of_restarts(status: Status, converged: np.ndarray, *, is_best_converged: bool, n_agreeing: int) -> str:
+    """How the descents ended, and what that says of the best value."""
+    sentences = [] if status == Status.N_STEPS else [MESSAGES[status]]
+    sentences.append(
+        f"Of {len(converged):,} starts, {converged.sum():,} ended at a minimum "
+        f"and {n_agreeing:,} reached the best value."
+    )
+    if not is_best_converged:
+        sentences.append("The best descent had not converged, so more steps may lower it.")
+    elif n_agreeing <= 1:
+        sentences.append("A lower one may exist: try more starts, or the default method.")
+    return " ".join(sentences)
+
+
+def not_begun(n_starts: int) -> str | None:
+    return f"{n_starts:,} starts were never evaluated, and their chains.fun is inf." if n_starts else None
+
+
 def of_batch(statuses: np.ndarray, is_unconfirmed: np.ndarray) -> str:
     """How many runs ended each way."""
     codes, counts = np.unique(statuses, return_counts=True)

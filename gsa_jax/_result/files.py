@@ -167,6 +167,7 @@ def _named_arrays(fields: Fields) -> Arrays:
     """All but those of the user's pytrees."""
     chains = fields["chains"]
     arrays = {"chains/fun": chains.fun, "chains/violation": chains.violation}
+    arrays |= storage.named_leaves("chains/converged", chains.converged)
     for name in _ARRAY_FIELDS:
         field = fields[name]
         if isinstance(field, Fit):
@@ -255,7 +256,10 @@ def _load_fields(header: Json, arrays: Arrays, template_of_x: PyTree) -> Fields:
     if fields["_fit"] is not None:
         fields["_fit"] = _whole_fit(fields["_fit"], header, arrays)
     fields["chains"] = ChainBests(
-        chains_x, fun=on_device(arrays["chains/fun"]), violation=on_device(arrays["chains/violation"])
+        chains_x,
+        fun=on_device(arrays["chains/fun"]),
+        violation=on_device(arrays["chains/violation"]),
+        converged=on_device(arrays.get("chains/converged")),
     )
     return fields
 

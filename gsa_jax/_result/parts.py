@@ -12,11 +12,15 @@ from gsa_jax._problem.packing import Packed
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class ChainBests:
-    """Each chain's best point, along a leading axis."""
+    """Each chain's best point, along a leading axis.
+
+    With `Restarts`, `converged` says whether each descent ended at a minimum. Otherwise it is None.
+    """
 
     _x: Packed
     fun: jax.Array
     violation: jax.Array
+    converged: jax.Array | None = None
 
     @property
     def x(self) -> PyTree:

@@ -55,7 +55,7 @@ class Result:
     Attributes:
         fun: The lowest feasible value evaluated, which is the value at `x`.
         violation: The largest amount by which `x` breaks a constraint, or 0 if it is feasible.
-        chains: Each chain's best, as `.x`, `.fun` and `.violation`.
+        chains: Each chain's best, as `.x`, `.fun` and `.violation`. With `Restarts`, also `.converged`.
         history: If asked for: `.best`, `.mean`, `.spread`, `.temperature` and `.acceptance_rate` by step.
         compiled: Whether the objective was compiled, or else called on the host. An old file has None.
     """
@@ -170,7 +170,7 @@ class Result:
         if self._fit is None or not self.success:
             return []
         # Rivals are polished minima, so of the chains only the best is needed.
-        candidates = jax.device_get(self._candidates)
+        candidates = self._with_all_minima()
         leader = np.lexsort((candidates.chains.fun, candidates.chains.violation))[:1]
         best = jax.tree.map(lambda field: field[leader], candidates.chains)
         minima = distinct_minima(candidates._replace(chains=best), RADIUS)
@@ -189,11 +189,36 @@ class Result:
         if self._is_confirmed is None:
             return np.False_
         is_cut_short = np.isin(self._status, endings.CUT_SHORT)
-        return is_cut_short & np.asarray(self._success) & ~np.asarray(self._is_confirmed)
+        is_confirmed = np.asarray(self._is_confirmed)
+        if self.chains.converged is not None:  # Restarts make no attempt to beat their best value.
+            is_confirmed = np.asarray(self._n_agreeing) > 1
+        return is_cut_short & np.asarray(self._success) & ~is_confirmed
+
+    def _ending_of_restarts(self) -> str:
+        converged = np.asarray(self.chains.converged)
+        leader = np.lexsort((np.asarray(self.chains.fun), np.asarray(self.chains.violation)))[0]
+        return endings.of_restarts(
+            self.status, converged, is_best_converged=converged[leader], n_agreeing=_plain(self._n_agreeing)
+        )
+
+    def _with_all_minima(self) -> Candidates:
+        """With `Restarts`, every chain that has converged is a minimum."""
+        candidates = jax.device_get(self._candidates)
+        if self.chains.converged is None:
+            return candidates
+        converged = np.asarray(self.chains.converged)
+        minima = jax.tree.map(
+            lambda chains, others: np.concatenate([chains[converged], others]),
+            candidates.chains,
+            candidates.minima,
+        )
+        return candidates._replace(minima=minima)
 
     def _ending(self) -> str:
         if self.status == Status.CONVERGED:
             return f"{self._n_agreeing} independent rounds agreed on the best value, and none beat it."
+        if self.chains.converged is not None and self.success and self.status in endings.CUT_SHORT:
+            return self._ending_of_restarts()
         if self._is_unconfirmed():
             return endings.unconfirmed(self.status, _plain(self._n_agreeing))
         if self.status == Status.INFEASIBLE and self.fun == math.inf:
@@ -230,7 +255,7 @@ class Result:
         self._require_single("minima()")
         check_scalar("radius", radius, 0, math.inf, closed=True)
         minima = []
-        for found in distinct_minima(self._candidates, radius, check_count("limit", limit)):
+        for found in distinct_minima(self._with_all_minima(), radius, check_count("limit", limit)):
             kind = Minimum if found.is_polished else UnpolishedMinimum
             minima.append(kind(self._layout.unflatten(found.values), found.fun, found.n_chains))
         return minima

@@ -43,11 +43,14 @@ class Resumed(NamedTuple):
 class Checkpoint:
     def __init__(self, path: object) -> None:
         self.path = storage.writable_path("checkpoint", path)
-        self.layout: tuple[int, int] | None = None  # The saved run's chains, and the width of its blocks.
+        self.layout: tuple[int, int, int] | None = (
+            None  # The saved run's chains, their width and their lanes.
+        )
         self.version: int | None = None
         self.is_in_float32 = False
 
         self._identity: dict[str, Any] = {}  # Of the present call.
+        self._width = 0  # Of its blocks.
         self._old_identity: dict[str, Any] = {}  # Entries as version 1 would have written them.
         self._samples: ConstraintSamples | None = None
         self._step = 0  # The saved run's.
@@ -62,7 +65,8 @@ class Checkpoint:
             self._step = header["step"]
             self.is_in_float32 = "float64" not in header["identity"]["dtype"]
             n_chains = header["identity"]["n_chains"]
-            self.layout = n_chains, arrays["blocks/best_step"].shape[1]
+            n_lanes = arrays["blocks/best_step"].shape[1]
+            self.layout = n_chains, header.get("width", n_lanes), n_lanes
         except KeyError as error:
             raise ValueError(f"{self.path} is damaged: it lacks {error}.") from None
         self.version = header["version"]
@@ -71,6 +75,7 @@ class Checkpoint:
     def identify(self, solver: Solver, task: Task, options: Options) -> None:
         """Say which call this is."""
         self._identity = identity(solver, task, options)
+        self._width = solver.width
         self._samples = ConstraintSamples(task)
         if self.version == 1:
             self._old_identity = version_1_identity(task, options)
@@ -86,7 +91,9 @@ class Checkpoint:
             self._probes = jax.tree.map(lambda field: field[0, ..., :_N_PROBES], run.blocks.chains.best)
         arrays = self._named_arrays(run) | remembered
         if may_write:
-            self._write_or_warn({"identity": self._identity, "step": int(run.step)}, arrays)
+            self._write_or_warn(
+                {"identity": self._identity, "step": int(run.step), "width": self._width}, arrays
+            )
         ended = time.monotonic()
         self._due_at = ended + max(_SHORTEST_INTERVAL, _INTERVAL_PER_WRITE * (ended - began))
 
@@ -133,7 +140,7 @@ class Checkpoint:
                 leaves.append(arrays[name])
             elif self.version != storage.VERSIONS["checkpoint"]:
                 leaves.append(leaf)
-            elif is_memory and self._identity["polish"] == "optax":
+            elif is_memory and "optax" in (self._identity["polish"], *self._identity["method"].values()):
                 raise self.refusal("was written with another optax optimizer")
             else:
                 raise ValueError(f"{self.path} is damaged: it lacks {name}.")
@@ -142,6 +149,8 @@ class Checkpoint:
     def _fresh_blocks(self, solver: Solver, starts: AnyArray | None, arrays: storage.Arrays) -> Block:
         """A kernel that an older version lacked begins at the saved chains."""
         blocks = solver.first_blocks(starts, np.arange(solver.n_blocks, dtype=np.int32))
+        if solver.sizes.is_queued:  # No older version had a queue.
+            return blocks
         position = self._restore(arrays, "blocks/chains", blocks.chains).current.position
         memory = solver.first_memory(position, starts)
         return blocks._replace(memory=memory, minima=versions.with_old_minima(blocks.minima, arrays))
@@ -171,7 +180,7 @@ class Checkpoint:
 
         run = self._restore_run(solver, rules, starts, arrays)
         blocks = run.blocks
-        number, lane = divmod(int(run.incumbent.chain), solver.width)
+        number, lane = divmod(int(run.incumbent.chain), solver.n_lanes)
         best = jax.tree.map(lambda field: field[number, ..., lane, None], blocks.chains.best)
         self._probes = self._restore(arrays, "probes", best)
         probes = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self._probes, best)

@@ -16,7 +16,7 @@ import numpy as np
 from gsa_jax._arrays import PyTree
 from gsa_jax._core import loop
 from gsa_jax._core.history import HistoryRow, merge_rows
-from gsa_jax._core.state import Findings, Outcome, Run, Stage
+from gsa_jax._core.state import Outcome, Run, Stage
 from gsa_jax._core.status import Status
 from gsa_jax._run.checkpoint import Resumed, disagreement
 from gsa_jax._run.engine import Engine, Prepared, ScanEngine
@@ -121,7 +121,7 @@ class Driver:
     def finished(self) -> Run:
         """The run, with the blocks' findings in place of the blocks."""
         run = self.state.joined().run
-        return run._replace(blocks=self._engine.gather(run.blocks, Findings.of))
+        return run._replace(blocks=self._engine.gather(run.blocks, self._solver.main.findings))
 
     def next_stage(self) -> Stage:
         """The loop's next stage, with its kernel compiled and its steps cut to the time that is left."""
@@ -252,7 +252,7 @@ class Driver:
 
     def _best_point(self) -> PyTree:
         """In the user's units and structure."""
-        number, lane = divmod(int(self.run.incumbent.chain), self._solver.width)
+        number, lane = divmod(int(self.run.incumbent.chain), self._solver.n_lanes)
         positions = self._engine.gather(self.run.blocks, lambda block: block.chains.best.position)
         column = self._solver.problem.box.decode(positions[number, :, lane, None])
         return self._job.task.space.layout.unflatten(column[:, 0])
@@ -279,7 +279,7 @@ class Driver:
             snapshot.step / self._rules.n_steps,
             snapshot.nfev / self._job.options.budget,
             snapshot.seconds / self._max_time,
-            1.0 if is_last else 0.0,
+            1.0 if is_last else self._solver.main.share_done(self.run),
         )
         rate = (snapshot.nfev - self._first_evals) / max(snapshot.seconds, _LEAST_SECONDS)
         self._bar.show(snapshot, fraction, rate)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import PyTree, from_pandas, is_array
-from gsa_jax._core.options import LIMITS, Options
+from gsa_jax._core.options import LIMITS, Options, is_optimizer
 from gsa_jax._core.solver import Solver
 from gsa_jax._problem.constraints import ConstraintLimits
 from gsa_jax._problem.problem import Problem
@@ -43,10 +43,15 @@ def digest(tree: PyTree) -> str:
     return total.hexdigest()[:_DIGEST_LENGTH]
 
 
+def _setting(value: Any) -> Any:
+    if isinstance(value, str | bool | None):
+        return value
+    return "optax" if is_optimizer(value) else float(value)
+
+
 def _method_fields(method: Any) -> dict[str, Any]:
-    fields = dataclasses.asdict(method).items()
-    plain = {name: value if isinstance(value, str | bool | None) else float(value) for name, value in fields}
-    return {"name": type(method).__name__, **plain}
+    settings = {field.name: _setting(getattr(method, field.name)) for field in dataclasses.fields(method)}
+    return {"name": type(method).__name__, **settings}
 
 
 class ConstraintSamples:

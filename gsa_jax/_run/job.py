@@ -64,8 +64,8 @@ class Job:
             raise ValueError(f"n_chains is {n_chains}, but starts holds {n_starts} points.")
         return n_starts
 
-    def _layout(self, sizes: Sizes) -> tuple[int, int]:
-        """The number of chains, and the width of a block. A checkpoint's outrank today's defaults."""
+    def _layout(self, sizes: Sizes) -> tuple[int, int, int]:
+        """The number of chains, and a block's width and lanes. A checkpoint's outrank today's defaults."""
         problem = self.task.problem
         chosen = self._chosen_chains()
         saved = None if self.checkpoint is None else self.checkpoint.layout
@@ -78,7 +78,7 @@ class Job:
         n_chains = sizing.count_chains(
             sizes, chosen=chosen, default=default, max_evals=self.options.max_evals
         )
-        return n_chains, sizing.block_width(sizes, n_chains)
+        return n_chains, *sizing.block_shape(sizes, n_chains, self.hardware)
 
     def ensemble(self, sizes: Sizes) -> Ensemble:
         """The chains for a method of these sizes."""
@@ -86,9 +86,8 @@ class Job:
         if task.n_workers is not None:
             fewest = max(sizes.fewest_chains, task.n_workers)
             sizes = sizes._replace(fewest_chains=fewest, chains_multiple=task.n_workers)
-        n_chains, width = self._layout(sizes)
         seed = seed_from_key(self.options.key)
-        ensemble = Ensemble(task.problem, seed, sizes, n_chains, width, task.is_serial, task.is_on_host)
+        ensemble = Ensemble(task.problem, seed, sizes, *self._layout(sizes), task.is_serial, task.is_on_host)
         if ensemble.n_counted > self.options.budget:
             given = self.options.budget + self.description.reserve(task)
             count = ensemble.n_counted

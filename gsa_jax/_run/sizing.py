@@ -36,7 +36,7 @@ def count_chains(sizes: Sizes, *, chosen: int | None, default: int, max_evals: i
     return min(max(affordable, fewest), default)
 
 
-def block_width(sizes: Sizes, n_chains: int) -> int:
+def _block_width(sizes: Sizes, n_chains: int) -> int:
     """A width near the method's own that divides the chains evenly, if there is one."""
     if sizes.chains_multiple is not None:
         return n_chains
@@ -51,6 +51,16 @@ def block_width(sizes: Sizes, n_chains: int) -> int:
     counts = sorted(range(fewest, 2 * fewest + 1), key=lambda count: count > 1 and count % 2 == 1)
     n_blocks = next((count for count in counts if n_chains % count == 0), counts[0])
     return ceil_div(n_chains, n_blocks)
+
+
+def block_shape(sizes: Sizes, n_chains: int, hardware: Hardware) -> tuple[int, int]:
+    """The chains in a block, and how many of them move at once."""
+    if sizes.most_lanes is None:
+        width = _block_width(sizes, n_chains)
+        return width, width
+    n_blocks = 1 if sizes.chains_multiple is not None else hardware.blocks_to_fill
+    width = ceil_div(n_chains, n_blocks)
+    return width, min(sizes.most_lanes, width)
 
 
 def _chain_bytes(n_chains: int, problem: Problem) -> int:
@@ -82,7 +92,7 @@ def needed_memory(solver: Solver, hardware: Hardware) -> float:
     kept = sum(kernel.kept_bytes(solver) for kernel in solver.kernels)
     working = max(kernel.working_bytes(solver) for kernel in solver.kernels)
     # A block is there twice: before a call and after it.
-    blocks = solver.n_blocks * (_chain_bytes(solver.width, solver.problem) + 2 * kept)
+    blocks = solver.n_blocks * (_chain_bytes(solver.n_lanes, solver.problem) + 2 * kept)
     total = (
         len(plan.hardware.devices) * data + blocks + plan.hardware.blocks_at_once(solver.n_blocks) * working
     )

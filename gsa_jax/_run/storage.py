@@ -16,7 +16,7 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree
 
-VERSIONS = {"checkpoint": 5, "result": 4}
+VERSIONS = {"checkpoint": 6, "result": 5}
 
 _ZIP_MAGIC = b"PK\x03\x04"
 _TOKEN_BYTES = 4  # Of the random part of a partial file's name.

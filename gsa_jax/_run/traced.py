@@ -14,7 +14,7 @@ from gsa_jax._core import loop
 from gsa_jax._core.history import HistoryRow, merge_rows
 from gsa_jax._core.rules import Rules, count_steps
 from gsa_jax._core.solver import Solver
-from gsa_jax._core.state import Block, Findings, Outcome, Run, Stage
+from gsa_jax._core.state import Block, Outcome, Run, Stage
 from gsa_jax._limits import MOST_STEPS
 from gsa_jax._programs import jitted
 from gsa_jax._run.batches import on_all_cores
@@ -116,7 +116,8 @@ def _in_fixed_steps(plan: Plan, solver: Solver, rules: Rules, run: Run, n_steps:
 
 def with_findings(solver: Solver, run: Run) -> Run:
     """The run with the blocks' findings in place of the blocks."""
-    return run._replace(blocks=jax.tree.map(lambda field: field[: solver.n_blocks], Findings.of(run.blocks)))
+    findings = solver.main.findings(run.blocks)
+    return run._replace(blocks=jax.tree.map(lambda field: field[: solver.n_blocks], findings))
 
 
 def _drive(
@@ -155,8 +156,8 @@ def run_traced(job: Job) -> Run:
             raise ValueError(f"{name} needs the host, so it cannot be used inside jit, vmap, scan or grad.")
     n_steps = count_steps(solver, options)
     check_history_fits(solver, n_steps if options.history else 0)
-    may_converge = solver.sizes.has_rounds and not options.limits
-    is_one_scan = options.has_fixed_length and solver.polish is None and not may_converge
+    may_end_itself = solver.sizes.is_queued or (solver.sizes.has_rounds and not options.limits)
+    is_one_scan = options.has_fixed_length and solver.polish is None and not may_end_itself
     fixed_steps = n_steps if is_one_scan else None
     history_length = n_steps if options.history else None
     plan = traced_plan(job)

@@ -59,6 +59,11 @@ def _words_of(key: Any) -> list[AnyArray]:
     raise TypeError(f"key must be an int or a single JAX PRNG key, got {key!r}.")
 
 
+def words_of_key(key: Any) -> AnyArray:
+    words = _words_of(key)
+    return namespace(words).stack(words)
+
+
 @np.errstate(over="ignore")
 def seed_from_key(key: Any) -> AnyArray:
     """Two well-mixed words from an int, a typed key or an old-style `PRNGKey`.

@@ -94,6 +94,13 @@ class Optimizer(abc.ABC):
         return self.cost(problem) * (_GRADIENT_COST + n_passes - 1) * problem.traits.cost
 
 
+def descent_bytes(problem: Problem, optimizer: Optimizer) -> int:
+    """Roughly the size of one descent's state."""
+    dim = problem.box.dim
+    size = _VECTORS_KEPT * dim + optimizer.model_size(dim) + 3 * problem.n_constraints
+    return size * problem.box.dtype.itemsize
+
+
 class Descent(NamedTuple):
     """Some descents, between two iterations."""
 
@@ -137,7 +144,7 @@ class Sliding(NamedTuple):
     descent: Descent
     evals: AnyArray  # Of all the descents.
     n_lower: AnyArray  # The trials of each that went downhill.
-    rest: PyTree = None  # The kernel's own. No iteration changes it.
+    rest: PyTree = None  # The kernel's own.
 
     @classmethod
     def begin(cls, descent: Descent, rest: PyTree = None) -> "Sliding":
@@ -159,9 +166,7 @@ class Descending(Proposer):
 
     def state_bytes(self, problem: Problem) -> int:
         """Of those descents."""
-        dim = problem.box.dim
-        size = _VECTORS_KEPT * dim + self.optimizer.model_size(dim) + 3 * problem.n_constraints
-        return self.n_descents * size * problem.box.dtype.itemsize
+        return self.n_descents * descent_bytes(problem, self.optimizer)
 
     def working_bytes(self, ensemble: Ensemble) -> int:
         return self.state_bytes(ensemble.problem) + slopes_bytes(ensemble.problem, self.n_descents)
@@ -169,6 +174,10 @@ class Descending(Proposer):
     def tolerance(self, step: Step, state: Sliding, value: jax.Array) -> AnyArray:
         """The gain from these values that counts as none."""
         return 0.0
+
+    def is_active(self, step: Step, state: Sliding) -> AnyArray:
+        """Which descents' trials are wanted. Those of the others are not counted, and the host skips them."""
+        return np.ones(self.n_descents, bool)
 
     def propose(self, step: Step, state: Sliding, move: AnyArray) -> tuple[Sliding, jax.Array]:
         return state, state.descent.state.trial
@@ -185,7 +194,8 @@ class Descending(Proposer):
             lowest=before.lowest.or_better(found.lowest),
             age=before.age + 1,
         )
-        evals = len(descent.age) * (evals_per_slope(problem) + self.optimizer.own_evals(descent.state))
+        n_active = self.is_active(step, state).sum(dtype=np.int32)
+        evals = n_active * (evals_per_slope(problem) + self.optimizer.own_evals(descent.state))
         return state._replace(
             descent=descent,
             evals=problem.control_flow.apart(state.evals + evals),
@@ -196,6 +206,11 @@ class Descending(Proposer):
         """All iterations are alike, so each is move 0."""
         state, _ = jax.lax.scan(lambda state, _: (self.make_move(step, state, 0), None), state, length=count)
         return state
+
+    def resumed(self, state: Sliding, is_chosen: jax.Array) -> Sliding:
+        """The chosen descents go on, though they had ended. The host then takes better differences."""
+        descent = state.descent
+        return state._replace(descent=descent._replace(state=self.optimizer.resume(descent.state, is_chosen)))
 
     def after_iteration(self, step: Step, state: Sliding) -> tuple[Sliding, jax.Array]:
         """For the host, which can stop after any. Also returns whether each chain has ended a descent."""

@@ -2,19 +2,25 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from gsa_jax._arrays import AnyArray, select
+from gsa_jax._arrays import AnyArray, PyTree, select
 from gsa_jax._continuous.descents.descent import Optimizer, Penalty
+from gsa_jax._continuous.descents.quasi_newton import is_held
 from gsa_jax._continuous.descents.slopes import Slopes, evals_per_slope
+from gsa_jax._core.agreement import rounding
+from gsa_jax._problem.layout import Layout, Slot
 from gsa_jax._problem.problem import Problem
 
 _STALLS_TO_STOP = 20  # Many, since a schedule may begin at a rate of 0.
+_STALLS_AT_MINIMUM = 5  # What each trial at a minimum counts as.
+_LONGEST_STRIDE = 1e-2  # In units. A longer one shows nothing of the curvature at its end.
+_NEAR_POWER = 0.75  # Of eps: a minimum that is nearer than this, in units, has been reached.
 
 
 class State(NamedTuple):
@@ -24,15 +30,32 @@ class State(NamedTuple):
     stalls: AnyArray
     n_trials: AnyArray  # Of the last line search.
     is_new: AnyArray
+    gradient: AnyArray  # At the last trial.
+    stride: AnyArray  # From there to this one, in units.
+    lowest: AnyArray  # Of the values.
+    has_slope: AnyArray  # The last trial was at a minimum.
 
     @property
     def is_done(self) -> jax.Array:
         return self.stalls >= _STALLS_TO_STOP
 
-    @property
-    def has_slope(self) -> jax.Array:
-        """An optimizer that gives no sign of its end cannot vouch for a minimum."""
-        return jnp.zeros_like(self.is_new)
+
+def _norm(vectors: jax.Array) -> jax.Array:
+    return jnp.sqrt(jnp.sum(vectors**2, axis=0))
+
+
+def _is_at_minimum(problem: Problem, state: State, value: jax.Array, gradient: jax.Array) -> jax.Array:
+    """An optax optimizer gives no sign of its end. But the change in the gradient says how far that is."""
+    steepness = _norm(gradient)
+    curvature = _norm(gradient - state.gradient) / state.stride
+    distance = jnp.where(steepness == 0, 0, steepness / curvature)
+    noise = rounding(problem.eps, value) + steepness * problem.eps**_NEAR_POWER
+    is_near = (steepness * distance <= noise) & (state.stride <= _LONGEST_STRIDE)
+    # A value near 0 may be a sum of terms as large as the curvature.
+    is_lowest = jnp.isfinite(value) & (value <= state.lowest + noise + problem.eps * curvature)
+    # Without a stride nothing new is known, and a start with no slope may be on a plateau.
+    has_moved = state.stride > 0
+    return jnp.where(has_moved, is_near & is_lowest, state.has_slope)
 
 
 def _is_key(leaf: jax.Array) -> bool:
@@ -56,30 +79,65 @@ def _line_search_steps(state: optax.OptState) -> list[jax.Array]:
     return [steps for _, steps in optax.tree.get_all_with_path(state, "num_linesearch_steps")]
 
 
+class _Leaves(NamedTuple):
+    """Where the point's searched leaves lie in the flat vector. With no slots, it is seen flat."""
+
+    slots: tuple[Slot, ...] = ()
+    structure: Any = None
+
+    def split(self, flat: AnyArray) -> PyTree:
+        """With None for the leaves that are not searched, as Equinox's filters give."""
+        if not self.slots:
+            return flat
+        leaves = [None] * self.structure.num_leaves
+        for slot in self.slots:
+            leaves[slot.leaf] = flat[slot.offset : slot.end].reshape(slot.shape)
+        return self.structure.unflatten(leaves)
+
+    def join(self, tree: PyTree) -> jax.Array:
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+
+
 @functools.lru_cache(maxsize=16)
-def longest_line_search(optimizer: optax.GradientTransformation) -> int:
+def _longest_line_search(optimizer: optax.GradientTransformation, leaves: _Leaves, dim: int) -> int:
     """optax does not show its limit, so this counts the trials of a search in which every one fails."""
-    point = np.ones(1, np.float32)
     optimizer = optax.with_extra_args_support(optimizer)
-    if not _line_search_steps(jax.eval_shape(optimizer.init, point)):
+    ones = leaves.split(np.ones(dim, np.float32))
+    if not _line_search_steps(jax.eval_shape(optimizer.init, ones)):
         return 0
 
-    def failed(point: jax.Array) -> AnyArray:
-        extras = {"value": point[0], "grad": point, "value_fn": lambda x: jnp.nan * x[0]}
+    def failed(point: PyTree) -> AnyArray:
+        extras = {"value": 1.0, "grad": point, "value_fn": lambda x: jnp.nan * leaves.join(x)[0]}
         _, state = optimizer.update(point, optimizer.init(point), point, **extras)
         return sum(_line_search_steps(state))
 
     with jax.ensure_compile_time_eval():
-        return int(jax.jit(failed)(point))
+        return int(jax.jit(failed)(ones))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class OptaxSteps(Optimizer):
-    """The optimizer sees the flat vector in the user's units. Each update is clipped to the box."""
+    """The optimizer sees the point in the user's units. Each update is clipped to the box."""
 
     optimizer: optax.GradientTransformation = jax.tree.static()
+    leaves: _Leaves = jax.tree.static()
     most_trials: int = jax.tree.static()  # Of one line search.
+
+    @classmethod
+    def of(cls, optimizer: Any, problem: Problem, layout: Layout | None) -> "OptaxSteps":
+        leaves = _Leaves() if layout is None else _Leaves(layout.slots, layout.structure)
+        return cls(optimizer, leaves, most_trials=_longest_line_search(optimizer, leaves, problem.box.dim))
+
+    def _first_state(self, position: jax.Array) -> optax.OptState:
+        return self.optimizer.init(self.leaves.split(position))
+
+    def _types(self, dim: int, dtype: np.dtype) -> list[jax.ShapeDtypeStruct]:
+        point = jax.ShapeDtypeStruct((dim,), dtype)
+        return jax.eval_shape(lambda point: _plain_leaves(self._first_state(point)), point)
+
+    def model_size(self, dim: int) -> int:
+        return sum(leaf.size for leaf in self._types(dim, np.dtype(np.float32)))
 
     def cost(self, problem: Problem) -> int:
         return evals_per_slope(problem) + self.most_trials
@@ -89,8 +147,7 @@ class OptaxSteps(Optimizer):
 
     def start(self, problem: Problem, position: AnyArray) -> State:
         dim, count = position.shape
-        point = jax.ShapeDtypeStruct((dim,), position.dtype)
-        types = jax.eval_shape(lambda point: _plain_leaves(self.optimizer.init(point)), point)
+        types = self._types(dim, position.dtype)
         return State(
             trial=position,
             leaves=[np.zeros((*leaf.shape, count), leaf.dtype) for leaf in types],
@@ -98,6 +155,10 @@ class OptaxSteps(Optimizer):
             stalls=np.zeros(count, np.int32),
             n_trials=np.zeros(count, np.int32),
             is_new=np.ones(count, bool),
+            gradient=np.zeros(position.shape, position.dtype),
+            stride=np.zeros(count, position.dtype),
+            lowest=np.full(count, np.inf, problem.value_dtype),
+            has_slope=np.zeros(count, bool),
         )
 
     def restart(self, problem: Problem, state: State, is_chosen: jax.Array, position: jax.Array) -> State:
@@ -106,7 +167,12 @@ class OptaxSteps(Optimizer):
         return state._replace(trial=trial, is_new=state.is_new | is_chosen)
 
     def resume(self, state: State, is_chosen: jax.Array) -> State:
-        return state._replace(stalls=jnp.where(is_chosen, 0, state.stalls))
+        return state._replace(
+            stalls=jnp.where(is_chosen, 0, state.stalls),
+            stride=jnp.where(is_chosen, 0, state.stride),
+            lowest=jnp.where(is_chosen, jnp.inf, state.lowest),
+            has_slope=state.has_slope & ~is_chosen,
+        )
 
     def _update_one(
         self, problem: Problem, state: State, value: jax.Array, gradient: jax.Array, penalty: Penalty | None
@@ -117,22 +183,24 @@ class OptaxSteps(Optimizer):
         def inside(point: jax.Array) -> jax.Array:
             return box.project(jnp.where(box.is_continuous & ~jnp.isnan(point), point, position))
 
-        def value_at(point: jax.Array) -> jax.Array:
-            outputs = problem.outputs_at(box.decode(inside(point)))
+        def value_at(point: PyTree) -> jax.Array:
+            outputs = problem.outputs_at(box.decode(inside(self.leaves.join(point))))
             value = problem.loss.total(outputs.fun)
             if penalty is not None:
                 batch_of_one = jax.tree.map(lambda field: field[..., None], penalty)
                 value += batch_of_one.at(problem, outputs.constraints[:, None])[0]
             return value.astype(box.dtype)
 
-        first = self.optimizer.init(position)
+        first = self._first_state(position)
         before = _rebuilt(select(state.is_new, _plain_leaves(first), state.leaves), like=first)
         optimizer = optax.with_extra_args_support(self.optimizer)
+        point = self.leaves.split(position)
+        slopes = self.leaves.split(gradient)
         change, after = optimizer.update(
-            gradient, before, position, value=value.astype(box.dtype), grad=gradient, value_fn=value_at
+            slopes, before, point, value=value.astype(box.dtype), grad=slopes, value_fn=value_at
         )
         return state._replace(
-            trial=inside(position + change.astype(box.dtype)),
+            trial=inside(position + self.leaves.join(change).astype(box.dtype)),
             leaves=jax.tree.map(lambda new, old: new.astype(old.dtype), _plain_leaves(after), state.leaves),
             n_trials=jnp.int32(sum(_line_search_steps(after))),
         )
@@ -148,11 +216,21 @@ class OptaxSteps(Optimizer):
     ) -> State:
         update_each = jax.vmap(functools.partial(self._update_one, problem), in_axes=-1, out_axes=-1)
         moved = update_each(state, slopes.value, slopes.gradient / unit, penalty)
-        is_stationary = ((moved.trial == state.trial) & (slopes.gradient == 0)).all(axis=0)
+        is_free = ~is_held(state.trial, slopes.gradient, *problem.box.walls)
+        gradient = jnp.where(is_free, slopes.gradient, 0)
+        is_at_minimum = _is_at_minimum(problem, state, slopes.value, gradient)
+        stride = _norm((moved.trial - state.trial) / unit)
+
+        is_stationary = (stride == 0) & (_norm(gradient) == 0)
         is_stalled = (jnp.abs(slopes.value - state.value) < tolerance) | state.is_done
         stalls = jnp.where(is_stalled, state.stalls + 1, 0)
+        stalls = jnp.where(is_at_minimum, state.stalls + _STALLS_AT_MINIMUM, stalls)
         return moved._replace(
             value=slopes.value,
             stalls=jnp.where(is_stationary, _STALLS_TO_STOP, stalls),
             is_new=jnp.zeros_like(state.is_new),
+            gradient=gradient,
+            stride=stride,
+            lowest=jnp.minimum(state.lowest, slopes.value),
+            has_slope=is_at_minimum,
         )

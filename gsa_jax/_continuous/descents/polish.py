@@ -14,6 +14,7 @@ from gsa_jax._core.ensemble import Ensemble
 from gsa_jax._core.kernel import Step, Stepped
 from gsa_jax._core.polish import Polish, Refined, count_starts
 from gsa_jax._problem.box import Box
+from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.problem import Problem
 from gsa_jax._run.job import Job
 
@@ -65,14 +66,18 @@ def chosen_optimizer(polish: Any, problem: Problem, default: Optimizer) -> Optim
         is_useful = polish and has_slopes(problem) and not _is_all_integer(problem.box)
         return with_constraints(problem, default) if is_useful else None
 
-    # optax is slow to import.
-    from gsa_jax._continuous.descents.optax_steps import OptaxSteps, longest_line_search
-
     require_slopes("polish", problem)
-    most_trials = longest_line_search(polish)
-    if most_trials and not problem.traits.is_differentiable:
-        raise ValueError("polish: an optimizer with a line search needs a fun that JAX can differentiate.")
-    return with_constraints(problem, OptaxSteps(polish, most_trials))
+    return optax_steps("polish", polish, problem, layout=None)
+
+
+def optax_steps(option: str, optimizer: Any, problem: Problem, layout: Layout | None) -> Optimizer:
+    """With a layout, the optimizer sees the point's own leaves."""
+    from gsa_jax._continuous.descents.optax_steps import OptaxSteps  # optax is slow to import.
+
+    steps = OptaxSteps.of(optimizer, problem, layout)
+    if steps.most_trials and not problem.traits.is_differentiable:
+        raise ValueError(f"{option}: an optimizer with a line search needs a fun that JAX can differentiate.")
+    return with_constraints(problem, steps)
 
 
 def last_polish(job: Job, ensemble: Ensemble, default: Optimizer) -> LastDescent | None:

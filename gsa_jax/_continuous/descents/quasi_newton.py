@@ -97,7 +97,7 @@ def _next_radius(radius: jax.Array, outcome: _Outcome) -> jax.Array:
     return jnp.where(outcome.is_accepted, grown, shrunk)
 
 
-def _is_held(position: jax.Array, gradient: jax.Array, lower: AnyArray, upper: AnyArray) -> jax.Array:
+def is_held(position: jax.Array, gradient: jax.Array, lower: AnyArray, upper: AnyArray) -> jax.Array:
     """Which coordinates the gradient presses against a bound."""
     is_held_below = (position <= lower) & (gradient > 0)
     is_held_above = (position >= upper) & (gradient < 0)
@@ -218,7 +218,7 @@ class QuasiNewton(Optimizer):
         """
         box = problem.box
         lower, upper = box.walls
-        is_free = box.is_continuous & ~_is_held(position, origin.gradient, lower, upper)
+        is_free = box.is_continuous & ~is_held(position, origin.gradient, lower, upper)
         gradient = jnp.where(is_free, origin.gradient, 0)
         secant = Secant(
             step=state.step,
