@@ -1,4 +1,7 @@
-"""`Restarts` beside Adam and Optimistix under `vmap`, from the same starts. Each call is cold, in a new process."""
+"""`Restarts` beside Adam and Optimistix under `vmap`, from the same starts.
+
+Each call is cold, in a new process.
+"""
 
 import argparse
 import json

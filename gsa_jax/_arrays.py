@@ -1,6 +1,7 @@
 """Helpers for code that runs both on the host and under a JAX trace."""
 
 import functools
+import inspect
 import numbers
 from typing import Any, cast
 
@@ -153,3 +154,20 @@ def check_count(name: str, value: Any) -> int | None:
     if number < 1 or number % 1 != 0:
         raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}.")
     return int(cast(float, number))
+
+
+def check_signature(name: str, function: object, *, n_arguments: int, form: str) -> None:
+    """`form` says how it is called."""
+    if not callable(function):
+        raise TypeError(f"{name} must be callable, got {function!r}. It is called as {form}.")
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # Some built-in functions have none.
+        return
+    try:
+        signature.bind(*[None] * n_arguments)
+    except TypeError:
+        wanted = "one argument" if n_arguments == 1 else f"{n_arguments} arguments"
+        raise TypeError(
+            f"{name} must take {wanted}, but takes {signature}. It is called as {form}."
+        ) from None

@@ -23,7 +23,7 @@ try:
 except ImportError as error:
     raise ImportError("Plots need matplotlib: pip install matplotlib") from error
 
-__all__ = ["convergence", "fit", "landscape", "minima", "tour"]
+__all__ = ["convergence", "fit", "landscape", "minima", "tour", "waterfall"]
 
 _WIDE_RANGE = 30  # A mean this many times the size of the best value calls for a logarithmic axis.
 _N_LEVELS = 21  # Of a landscape's contours.
@@ -163,6 +163,42 @@ def minima(result: Result, ax: Axes | None = None, *, limit: int = 16) -> Axes:
     ax.set(xlabel="chains", ylabel="value of the minimum", ylim=(len(found) - 0.4, -0.6))
     ax.margins(x=0.2)
     return ax
+
+
+def waterfall(result: Result, ax: Axes | None = None) -> Axes:
+    """The chains' final values in rising order. A plateau is a minimum that many reached.
+
+    With `Restarts` each is the outcome of one start. Those that are undefined or infeasible are left out.
+    """
+    result._require_single("waterfall()")
+    values = np.asarray(result.chains.fun, float)
+    usable = np.flatnonzero(np.isfinite(values) & (np.asarray(result.chains.violation) == 0))
+    order = usable[np.argsort(values[usable], kind="stable")]
+    ranks = np.arange(1, len(order) + 1)
+    values = values[order]
+
+    ax = _axes(ax)
+    ax.plot(ranks, values, color="lightgrey", zorder=0)
+    converged = result.chains.converged
+    is_converged = np.ones(len(order), bool) if converged is None else np.asarray(converged)[order]
+    ax.plot(ranks[is_converged], values[is_converged], ".", label="ended at a minimum")
+    if not is_converged.all():
+        ax.plot(ranks[~is_converged], values[~is_converged], "x", ms=4, label="not converged")
+        ax.legend(loc="upper left")
+    _scale_for_plateaus(ax, values)
+    n_left_out = len(result.chains.fun) - len(order)
+    left_out = f" ({n_left_out} more are undefined or infeasible)" if n_left_out else ""
+    ax.set(xlabel=f"starts, best first{left_out}", ylabel="value")
+    return ax
+
+
+def _scale_for_plateaus(ax: Axes, values: np.ndarray) -> None:
+    """A few starts that went astray must not flatten all the others. The values are sorted."""
+    if len(values) == 0:
+        return
+    typical = np.median(values) - values[0]
+    if values[-1] - values[0] > _WIDE_RANGE * typical:
+        ax.set_yscale("symlog", linthresh=max(abs(values[0]), typical, 1e-6 * abs(values[-1]), 1e-30))
 
 
 def fit(

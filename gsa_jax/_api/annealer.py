@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +11,12 @@ import numpy as np
 
 from gsa_jax._api.solve import set_up
 from gsa_jax._arrays import AnyArray, PyTree, select
+from gsa_jax._branches import branch
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
 from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._core import loop
-from gsa_jax._core.chains import Points
+from gsa_jax._core.chains import Chains, Points
 from gsa_jax._core.count import Count
 from gsa_jax._core.options import read_options
 from gsa_jax._core.rules import Rules
@@ -23,11 +24,16 @@ from gsa_jax._core.solver import Solver
 from gsa_jax._core.state import Block, Incumbent, Run, Turn
 from gsa_jax._core.status import Status
 from gsa_jax._limits import MOST_STEPS
+from gsa_jax._problem.layout import Layout
+from gsa_jax._problem.packing import Packed, pack
 from gsa_jax._problem.problem import Problem
+from gsa_jax._problem.score import Score
 from gsa_jax._problem.source import Objective
+from gsa_jax._problem.starts import is_init
 from gsa_jax._result.build import build_result
 from gsa_jax._result.result import Result
 from gsa_jax._run import traced
+from gsa_jax._run.job import Job
 from gsa_jax._run.plan import Plan
 from gsa_jax._settings import solver_settings
 from gsa_jax._tsallis.stream import seed_from_key
@@ -44,6 +50,7 @@ class State(NamedTuple):
     blocks: Block
     turn: Turn
     spent: Count  # For each block, evaluations and gradients. They are summed only for a result.
+    has_other_args: jax.Array  # Its values are not those of the annealer's own `args`.
 
 
 class Info(NamedTuple):
@@ -64,6 +71,7 @@ def _start(solver: Solver, starts: AnyArray | None, *, plan: Plan) -> State:
         blocks=blocks,
         turn=solver.first_turn(),
         spent=Count(zeros, zeros),
+        has_other_args=jnp.bool(False),
     )
 
 
@@ -71,7 +79,34 @@ def _as_run(solver: Solver, state: State) -> Run:
     return solver.first_run(state.blocks, history_length=None)._replace(step=state.step, turn=state.turn)
 
 
-def _step(solver: Solver, rules: Rules, state: State, *, plan: Plan) -> tuple[State, Info]:
+def _is_score(node: object) -> bool:
+    return isinstance(node, Score)
+
+
+def _scored_again(solver: Solver, state: State, *, plan: Plan) -> State:
+    """For the chains and their best points. Any other record is forgotten."""
+    problem = plan.with_control_flow(solver).problem
+
+    def of_block(block: Block) -> Block:
+        both = jnp.stack([block.chains.current.position, block.chains.best.position])
+        scores = jax.lax.map(problem.evaluate, both)
+        current, best = Points(both[0], scores.at(0)), Points(both[1], scores.at(1))
+        memory = jax.tree.map(
+            lambda node: node.worst() if _is_score(node) else node, block.memory, is_leaf=_is_score
+        )
+        return block._replace(chains=Chains(current, best.or_better(current)), memory=memory)
+
+    n_counted = solver.counted_in(jnp.arange(solver.n_blocks, dtype=np.int32))
+    evals = jnp.zeros((solver.n_blocks, 2), np.int32).at[:, 0].set(2 * n_counted)
+    blocks = problem.control_flow.map_blocks(of_block, state.blocks)
+    return state._replace(blocks=blocks, spent=state.spent.plus(evals))
+
+
+def _step(
+    solver: Solver, rules: Rules, state: State, has_other_args: AnyArray, *, plan: Plan
+) -> tuple[State, Info]:
+    is_stale = has_other_args | state.has_other_args
+    state = branch(is_stale, functools.partial(_scored_again, solver, state, plan=plan), state)
     run = _as_run(solver, state)
     stage = loop.turn_stage(solver, rules, run)._replace(n_steps=np.int32(1))
     outcome = traced.advance(plan, solver, run, stage, kernel=0, length=1, is_whole=True)
@@ -86,7 +121,13 @@ def _step(solver: Solver, rules: Rules, state: State, *, plan: Plan) -> tuple[St
     )
     turn = run.turn if solver.sizes.has_rounds else state.turn
     spent = state.spent.plus(outcome.spent[:, 0])
-    return State(state.seed, run.step, run.blocks, turn, spent), info
+    return State(state.seed, run.step, run.blocks, turn, spent, jnp.asarray(has_other_args)), info
+
+
+def _positions(solver: Solver, state: State, layout: Layout, *, plan: Plan) -> Packed:
+    position = state.blocks.chains.current.position
+    columns = position.swapaxes(0, 1).reshape(position.shape[1], -1)[:, : solver.n_chains]
+    return pack(layout.unflatten(solver.problem.box.decode(columns).T))
 
 
 def _sum_over_blocks(high: jax.Array, low: jax.Array) -> Count:
@@ -153,8 +194,10 @@ class Annealer:
             move=move,
             devices=devices,
         )
-        objective = Objective(fun, args, has_aux=bool(has_aux))
-        self._job = set_up(objective, bounds, options, tuning=_ONE_KERNEL, is_pure=True)
+        self._objective = Objective(fun, args, has_aux=bool(has_aux))
+        self._bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
+        self._init = starts if is_init(starts) else None
+        self._job = set_up(self._objective, self._bounds, options, tuning=_ONE_KERNEL, is_pure=True)
         if self._job.task.is_on_host:
             raise ValueError("Annealer is pure JAX, so it cannot call a host_function. Use AskTell.")
         if self._job.solver.sizes.is_queued:
@@ -162,22 +205,49 @@ class Annealer:
         self._plan = traced.traced_plan(self._job)
         self._rules = self._job.rules()
 
-    def _call(self, function: Callable[..., Any], seed: jax.Array, *arguments: Any) -> Any:
-        solver = dataclasses.replace(self._job.solver, seed=seed)
+    def _with_args(self, args: Any) -> Job:
+        if args is None:
+            return self._job
+        options = self._job.options._replace(n_chains=self._job.solver.n_chains)
+        objective = self._objective._replace(args=args)
+        job = set_up(objective, self._bounds, options, tuning=_ONE_KERNEL, is_pure=True)
+        solver, own = job.solver, self._job.solver
+        if (solver.width, solver.problem.value_dtype) != (own.width, own.problem.value_dtype):
+            raise ValueError("args must have the dtypes of the Annealer's own, and about the same sizes.")
+        return job
+
+    def _call(self, job: Job, function: Callable[..., Any], seed: jax.Array, *arguments: Any) -> Any:
+        solver = dataclasses.replace(job.solver, seed=seed)
         with solver_settings():
             return traced.call(function, solver, *arguments, plan=self._plan)
 
     def init(self, key: Any = 0) -> State:
         """Place and evaluate the chains."""
-        placed = self._call(_start, seed_from_key(key), self._job.starts)
+        job = self._job
+        if self._init is not None:
+            options = job.options._replace(starts=self._init, key=key, n_chains=job.solver.n_chains)
+            job = set_up(self._objective, self._bounds, options, tuning=_ONE_KERNEL, is_pure=True)
+        placed = self._call(self._job, _start, seed_from_key(key), job.starts)
         evaluated, _ = self.step(placed)
         return evaluated
 
-    def step(self, state: State) -> tuple[State, Info]:
-        """Advance every chain by one temperature."""
-        return self._call(_step, state.seed, self._rules, state)
+    def step(self, state: State, args: Any = None) -> tuple[State, Info]:
+        """Advance every chain by one temperature.
 
-    def result(self, state: State) -> Result:
-        """Score each chain's best point again, polish if that was asked for, and make a `Result`."""
-        run = self._call(_polish, state.seed, self._rules, state)
-        return build_result(self._job, run)
+        Any `args` replace the annealer's own for this step alone. The chains and their best points are first
+        scored again, at two evaluations for each chain.
+        """
+        job = self._with_args(args)
+        return self._call(job, _step, state.seed, self._rules, state, np.bool(args is not None))
+
+    def positions(self, state: State) -> PyTree:
+        """Where the chains are, as points along a leading axis."""
+        return self._call(self._job, _positions, state.seed, state, self._job.task.space.layout).unpack()
+
+    def result(self, state: State, args: Any = None) -> Result:
+        """Score each chain's best point again, polish if that was asked for, and make a `Result`.
+
+        Any `args` replace the annealer's own, as for `step`.
+        """
+        job = self._with_args(args)
+        return build_result(job, self._call(job, _polish, state.seed, self._rules, state))

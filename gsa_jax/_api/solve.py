@@ -5,6 +5,7 @@ This is the one place that decides which kind of problem the arguments pose.
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
@@ -38,7 +39,9 @@ from gsa_jax._run.checkpoint import Checkpoint
 from gsa_jax._run.driver import run_plain
 from gsa_jax._run.job import Job
 from gsa_jax._run.traced import run_traced
-from gsa_jax._settings import applied, driving_settings, solver_settings
+from gsa_jax._settings import applied, driving_settings, solver_settings, warn
+
+_MANY_COORDINATES = 2000
 
 
 def _box_task(objective: Objective, bounds: Any, options: Options, *, is_on_host: bool) -> Task:
@@ -48,6 +51,17 @@ def _box_task(objective: Objective, bounds: Any, options: Options, *, is_on_host
     if is_on_host:
         return build_host_task(objective, constraints, space)
     return build_task(CompiledTask, objective, constraints, space, prepare)
+
+
+def _suggest_restarts(task: Task) -> None:
+    dim = task.space.box.dim
+    if dim >= _MANY_COORDINATES and task.problem.traits.is_differentiable:
+        warn(
+            f"There are {dim:,} parameters, and the default method suits up to a few hundred. To train a "
+            "model from many starts, pass method=gsa_jax.Restarts(optax.adam(1e-3)), which takes far less "
+            "time and memory. To go on as it is, pass method=gsa_jax.Population().",
+            UserWarning,
+        )
 
 
 def _has_traced_input(task: Task, options: Options) -> bool:
@@ -94,7 +108,8 @@ def _with_drawn_starts(objective: Objective, bounds: Any, options: Options, **ki
             objective = Objective(objective.fun)
             kind = kind | {"description": Description()}
         from_first = options._replace(x0=first_of(draw(count=1)), starts=None)
-        count = set_up(objective, bounds, from_first, **kind).solver.n_chains
+        with warnings.catch_warnings(action="ignore"):  # They are given when the call is set up.
+            count = set_up(objective, bounds, from_first, **kind).solver.n_chains
     drawn = draw(count=count)
     is_on_box = not is_discrete(objective.fun, bounds, options.move)
     return options._replace(starts=as_starts(drawn, count, bounds) if is_on_box else drawn)
@@ -130,6 +145,8 @@ def set_up(
         else:
             task = _box_task(objective, bounds, options, is_on_host=is_on_host)
             method = options.method or Population()
+            if options.method is None:
+                _suggest_restarts(task)
             build_solver = functools.partial(method._solver, tuning=tuning)
         output_at = task.whole_output() if description.needs_output(task) else None
 

@@ -13,18 +13,20 @@ from typing import Any, Literal, NamedTuple, get_args
 import jax
 import jax.numpy as jnp
 
-from gsa_jax._arrays import AnyArray, power_of_two_below, row_at, select
+from gsa_jax._arrays import AnyArray, check_signature, power_of_two_below, row_at, select
 from gsa_jax._continuous.descents.polish import last_polish
 from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._core.chains import Chains, Points, Walked, accepts
 from gsa_jax._core.ensemble import Sizes
 from gsa_jax._core.kernel import Proposer, Step, Stepped
 from gsa_jax._core.numbers import AnnealingMethod, Numbers
+from gsa_jax._core.own_rules import SAMPLER_FORM, SCHEDULE_FORM, OwnSampler, Schedule, traced_sampler
 from gsa_jax._core.solver import Solver, compose
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
+from gsa_jax._problem.tracing import Function
 from gsa_jax._run.job import Job
-from gsa_jax._tsallis.stream import Use
+from gsa_jax._tsallis.stream import Stream, Use
 from gsa_jax._tsallis.visiting import Law, Sampler, isotropic_jumps, scalar_jumps, visiting_law
 
 MoveName = Literal["sequential", "isotropic"]
@@ -75,6 +77,7 @@ def best_trial(start: jax.Array, trials: jax.Array, final: jax.Array, scores: Sc
 class GSAKernel(Proposer):
     numbers: Numbers
     law: Law
+    own_sampler: Function | None
     sampler: Sampler = jax.tree.static()
     is_sequential: bool = jax.tree.static()  # A move for each coordinate, and not one move of them all.
 
@@ -84,12 +87,10 @@ class GSAKernel(Proposer):
         current = step.block.chains.current
 
         # Cool, by Eq. 14.
-        temp = self.numbers.initial_temp * self.numbers.cooling(jnp.maximum(step.number, 1))
-        temp = jnp.maximum(temp, jnp.finfo(box.dtype).tiny)
+        temp = self.numbers.temperature(step.number)
 
         # Visit, by Eq. 21.
-        visit = scalar_jumps if self.is_sequential else isotropic_jumps
-        jumps = visit(stream, box.dim, self.sampler, self.law, self.law.log_scale_at(temp))
+        jumps = self._jumps(stream, box.dim, temp)
         trials = box.wrap(current.position + jumps, stream.uniform(box.dim, box.dtype, Use.PLACE))
 
         # Solve Eq. 5 for the rise that each move may make.
@@ -140,6 +141,12 @@ class GSAKernel(Proposer):
         acceptance = sweep.n_accepted / jnp.float32(moves.n_made)
         return step.ended(Walked(Chains(sweep.current, best), acceptance, moves.n_made), moves.temperature)
 
+    def _jumps(self, stream: Stream, dim: int, temp: jax.Array) -> jax.Array:
+        if self.own_sampler is not None:
+            return self.own_sampler(temp, stream.key_words(Use.RADIUS)).T
+        visit = scalar_jumps if self.is_sequential else isotropic_jumps
+        return visit(stream, dim, self.sampler, self.law, self.law.log_scale_at(temp))
+
     def _part(self, position: jax.Array, move: AnyArray) -> jax.Array:
         """The coordinates that a move changes."""
         return row_at(position, move) if self.is_sequential else position
@@ -165,8 +172,11 @@ class GSA(AnnealingMethod):
         q_visit: The weight of the jumps' tail and the speed of cooling, from 1 (Gaussian) to below 3.
         q_accept: The shape of the acceptance rule. 1 is Metropolis's, and lower values are greedier.
         initial_temp: T(1).
-        sampler: "mantegna", the Appendix's approximation, or "exact", Eq. 21 itself.
+        sampler: "mantegna", the Appendix's approximation, or "exact", Eq. 21 itself. Or your own
+            `sampler(key, temp, shape)`, which returns jumps of the shape (chains, D).
         move: "sequential" tries each coordinate in turn in a step. "isotropic" tries one jump in all.
+        schedule: `schedule(step)` gives the temperature from step 1 on, in place of Eq. 14 and
+            `initial_temp`. Any of optax's schedules will do. At 0 or below, no move goes uphill.
 
     >>> result = gsa.minimize(lambda x: jnp.sum(x**2), [(-1, 2)], method=gsa.GSA(2.7, 1.0, 10.0), n_steps=50)
     >>> print(result.nit, result.fun < 1e-8)
@@ -176,12 +186,18 @@ class GSA(AnnealingMethod):
     q_visit: Any = 2.62
     q_accept: Any = -5.0
     initial_temp: Any = 100.0
-    sampler: Sampler = "mantegna"
+    sampler: Sampler | OwnSampler = "mantegna"
     move: MoveName = "sequential"
+    schedule: Schedule | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_choice("sampler", self.sampler, get_args(Sampler))
+        if callable(self.sampler):
+            check_signature("sampler", self.sampler, n_arguments=3, form=SAMPLER_FORM)
+        else:
+            _check_choice("sampler", self.sampler, get_args(Sampler))
+        if self.schedule is not None:
+            check_signature("schedule", self.schedule, n_arguments=1, form=SCHEDULE_FORM)
         _check_choice("move", self.move, get_args(MoveName))
 
     @classmethod
@@ -196,18 +212,21 @@ class GSA(AnnealingMethod):
 
     def _solver(self, job: Job, tuning: Tuning) -> Solver:
         box = job.task.problem.box
-        kernel = GSAKernel(
-            numbers=Numbers.of(self, box.dtype),
-            law=visiting_law(self.q_visit, self.sampler, box.dtype),
-            sampler=self.sampler,
-            is_sequential=self.move == "sequential",
-        )
+        is_sequential = self.move == "sequential"
         width = power_of_two_below(_BLOCK_ELEMENTS / box.dim)
         sizes = Sizes(
             default_chains=4 if job.task.is_serial else 4096,
             default_steps=200 if job.task.is_serial else 1000,
             block_width=min(max(width, _NARROWEST_BLOCK), _WIDEST_BLOCK),
-            evals_per_step=box.dim if kernel.is_sequential else 1,
+            evals_per_step=box.dim if is_sequential else 1,
         )
         ensemble = job.ensemble(sizes)
+        own_sampler = None
+        sampler: Sampler = "mantegna"
+        if callable(self.sampler):
+            own_sampler = traced_sampler(self.sampler, (ensemble.width, box.dim), box.dtype)
+        else:
+            sampler = self.sampler
+        law = visiting_law(self.q_visit, sampler, box.dtype)
+        kernel = GSAKernel(Numbers.of(self, box.dtype), law, own_sampler, sampler, is_sequential)
         return compose(ensemble, kernel, polish=last_polish(job, ensemble, tuning.optimizer))

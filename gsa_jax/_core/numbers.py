@@ -9,6 +9,8 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, check_scalar, computed_once, namespace
 from gsa_jax._core.options import Method
+from gsa_jax._core.own_rules import Schedule, traced_schedule
+from gsa_jax._problem.tracing import Function
 from gsa_jax._tsallis.acceptance import allowed_rise
 from gsa_jax._tsallis.cooling import cooling
 from gsa_jax._tsallis.special import nonzero
@@ -21,6 +23,7 @@ class AnnealingMethod(Method):
     q_visit: Any
     q_accept: Any
     initial_temp: Any
+    schedule: Schedule | None = None
 
     def __post_init__(self) -> None:
         check_scalar("q_visit", self.q_visit, 1, 3, closed=True)
@@ -40,12 +43,20 @@ class Numbers(NamedTuple):
     q_accept: AnyArray
     initial_temp: AnyArray
     inverse_greed: AnyArray  # 1 / (1 - q_accept). In a step, a division is an XLA kernel of its own.
+    schedule: Function | None = None  # The user's, in place of Eq. 14.
 
     @classmethod
     def of(cls, method: AnnealingMethod, dtype: np.dtype) -> "Numbers":
         given = method.q_visit, method.q_accept, method.initial_temp
         q_visit, q_accept, temp = (namespace(number).asarray(number, dtype) for number in given)
-        return cls(q_visit, q_accept, temp, inverse_greed=1 / nonzero(1 - q_accept))
+        schedule = None if method.schedule is None else traced_schedule(method.schedule, dtype)
+        return cls(q_visit, q_accept, temp, 1 / nonzero(1 - q_accept), schedule)
+
+    def temperature(self, step: jax.Array) -> jax.Array:
+        """In the user's units. It is never quite 0, and step 0 has that of step 1."""
+        step = jnp.maximum(step, 1)
+        temp = self.initial_temp * self.cooling(step) if self.schedule is None else self.schedule(step)
+        return jnp.fmax(temp, jnp.finfo(temp.dtype).tiny)
 
     def cooling(self, step: jax.Array) -> jax.Array:
         """Eq. 14, as a fraction of T(1)."""

@@ -1,7 +1,6 @@
 """The keywords that every entry point shares with `minimize`, which describes them. They are checked once."""
 
 import abc
-import inspect
 import math
 import os
 from collections.abc import Callable
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, PyTree, check_count, check_scalar, is_traced
+from gsa_jax._arrays import AnyArray, PyTree, check_count, check_scalar, check_signature, is_traced
 
 
 class Method(abc.ABC):
@@ -78,24 +77,11 @@ def check_method(method: object) -> None:
         raise TypeError(f"method must be gsa_jax.Population(...), GSA(...) or Restarts(...), got {method!r}.")
 
 
-def _check_callback(callback: object) -> None:
-    form = "It is called as callback(state), where state has x, fun, step and more."
-    if not callable(callback):
-        raise TypeError(f"callback must be callable, got {callback!r}.")
-    try:
-        signature = inspect.signature(callback)
-    except ValueError:  # Some built-in functions have none.
-        return
-    try:
-        signature.bind(None)
-    except TypeError:
-        raise TypeError(f"callback must take one argument, but takes {signature}. {form}") from None
-
-
 def _check_choices(options: Options) -> None:
     check_method(options.method)
     if options.callback is not None:
-        _check_callback(options.callback)
+        form = "callback(state), where state has x, fun, step and more"
+        check_signature("callback", options.callback, n_arguments=1, form=form)
     for name in "history", "progress":
         flag = getattr(options, name)
         if not isinstance(flag, bool | np.bool | None):

@@ -74,7 +74,7 @@ class PaperSchedule(Kernel):
         return Drawn(self.neighbourhood.draw(step.problem, stream, rises, is_start=step.number == 0), temp)
 
     def draw(self, step: Step) -> tuple[Drawn, Chains]:
-        temp = self.numbers.initial_temp * self.numbers.cooling(jnp.maximum(step.number, 1))
+        temp = self.numbers.temperature(step.number)
         return self._draw_at(step, step.stream(), temp), step.block.chains
 
     def walk(self, step: Step, chains: Chains) -> Walked:

@@ -16,6 +16,7 @@ from gsa_jax._problem.tangents import Perturbation, without_derivative
 from gsa_jax._problem.task import Task
 from gsa_jax._problem.tracing import Function, trace
 from gsa_jax._settings import solver_settings
+from gsa_jax._tsallis.stream import KEY_WORDS, as_key
 
 
 @jax.custom_jvp
@@ -99,13 +100,11 @@ def trace_move(move: Callable[[jax.Array, PyTree], PyTree], layout: Layout, stat
     """As a function of a key's two words and a flat state."""
 
     def call(move: Callable[..., PyTree], words: jax.Array, state: PyTree) -> jax.Array:
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        return flat_state("What move returns", layout, states.dtype, move(key, state))
+        return flat_state("What move returns", layout, states.dtype, move(as_key(words), state))
 
     def traced() -> Function:
-        words = jax.ShapeDtypeStruct((2,), np.uint32)
         state = jax.ShapeDtypeStruct((states.dim,), states.dtype)
-        return trace("move", call, move, layout, words, state, needs_slopes=False)[0]
+        return trace("move", call, move, layout, KEY_WORDS, state, needs_slopes=False)[0]
 
     before = _global_generators()
     function = traced()

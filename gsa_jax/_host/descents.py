@@ -113,7 +113,8 @@ class ByDifferences(Proposer):
             has_ended=state.has_ended | has_ended,
             n_iterations=state.n_iterations + 1,
         )
-        return iterated, (optimizer.used_slopes(descent.state) & ~resumes & ~has_ended).any()
+        has_used_slopes = optimizer.used_slopes(descent.state) & ~resumes & ~has_ended
+        return iterated, has_used_slopes.any() | optimizer.needs_all_slopes
 
     def observe(self, step: Step, state: _Differencing, move: AnyArray, table: jax.Array) -> _Differencing:
         problem = step.problem

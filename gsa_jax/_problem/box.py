@@ -198,9 +198,13 @@ def build_box(
     margin = xp.where(integer, 0.5, 0).astype(lower.dtype)
     low = encode(lower - margin, log)
     high = encode(upper + margin, log)
-    positions = None if starts is None else xp.clip(encode(starts, log), low, high)
+    positions = starts
+    if starts is not None and _may_have_any(log):
+        positions = xp.clip(encode(starts, log), low, high)
 
-    size = xp.ones_like(low) if positions is None else xp.abs(positions).max(axis=1, keepdims=True)
+    size = xp.ones_like(low)
+    if positions is not None:
+        size = xp.maximum(positions.max(axis=1), -positions.min(axis=1))[:, None]
     # Only a plain coordinate has a size: an angle or a logarithm has no natural zero.
     has_size = (size > 0) & ~(integer | log | periodic) & (positions is not None)
     default_size = xp.where(size.max() > 0, size.max(), 1)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, is_traced, namespace
+from gsa_jax._arrays import AnyArray, is_array, is_traced, namespace
 from gsa_jax._limits import check_coordinates
 from gsa_jax._problem.leaves import Leaf
 
@@ -95,7 +95,9 @@ def _broadcasts_to(shape: Shape, target: Shape) -> bool:
 
 def _read_starts(leaf: Leaf, source: str, bounds_shape: Shape, may_broadcast: bool) -> tuple[AnyArray, Shape]:
     """The leaf's starting values with one column for each start, and its shape in one start."""
-    values = _numbers(source, leaf, leaf.value, default=np.nan)
+    is_single = is_array(leaf.value) and leaf.value.dtype == np.float32 and not is_traced(leaf.value)
+    # Many starts may fill much of the memory, so they are not widened.
+    values = np.asarray(leaf.value) if is_single else _numbers(source, leaf, leaf.value, default=np.nan)
     if source == "x0":
         values = values[None]
     elif values.ndim == 0 or len(values) == 0:
@@ -146,21 +148,20 @@ def _checked_limits(given: Columns, dtype: np.dtype, require: _Require) -> Colum
     return given._replace(lower=low, upper=high)
 
 
-def _checked_starts(
-    given: Columns, checked: Columns, source: str, dtype: np.dtype, require: _Require
-) -> AnyArray:
-    """The starts in `dtype`, and between the checked limits."""
+def _checked_starts(given: Columns, source: str, dtype: np.dtype, require: _Require) -> AnyArray:
+    """The starts in `dtype`. Rounding may leave them just outside the checked limits."""
     starts: AnyArray = given.starts
-    xp = namespace(starts, checked.lower, checked.upper)
+    xp = namespace(given)
     which = "x0" if source == "x0" else "starts[{chain}]"
 
-    rounded = starts.astype(dtype)
+    rounded = starts.astype(dtype, copy=False)
     is_inside = (rounded >= given.lower.astype(dtype)) & (rounded <= given.upper.astype(dtype))
     fault = which + " has {place} = {start}, outside its bounds ({lower}, {upper})."
     require(is_inside & xp.isfinite(rounded), fault, start=starts)
-    is_whole = starts == xp.round(starts)
-    require(~given.integer | is_whole, which + " has {place} = {start}, not an integer.", start=starts)
-    return xp.clip(rounded, checked.lower, checked.upper)
+    if is_traced(given.integer) or given.integer.any():
+        is_whole = starts == xp.round(starts)
+        require(~given.integer | is_whole, which + " has {place} = {start}, not an integer.", start=starts)
+    return rounded
 
 
 def read_columns(
@@ -180,5 +181,5 @@ def read_columns(
     require = functools.partial(checks.require, leaf, shape, lower=lower, upper=upper)
     checked = _checked_limits(given, dtype, require)
     if source is not None:
-        checked = checked._replace(starts=_checked_starts(given, checked, source, dtype, require))
+        checked = checked._replace(starts=_checked_starts(given, source, dtype, require))
     return shape, checked

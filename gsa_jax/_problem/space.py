@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from gsa_jax._arrays import AnyArray, PyTree, float_dtype, from_pandas, is_array, namespace
+from gsa_jax._arrays import AnyArray, PyTree, float_dtype, from_pandas, is_array, is_traced, namespace
 from gsa_jax._limits import check_coordinates
 from gsa_jax._problem.bounds import Bounds, as_bounds
 from gsa_jax._problem.box import build_box
@@ -78,10 +78,16 @@ def _build_layout(
 
 def _joined(columns: list[Columns], dtype: np.dtype) -> Columns:
     def join(*parts: AnyArray) -> AnyArray:
-        converted = [part if part.dtype == bool else part.astype(dtype) for part in parts]
+        converted = [part if part.dtype == bool else part.astype(dtype, copy=False) for part in parts]
         return namespace(parts).concatenate(converted)
 
-    return jax.tree.map(join, *columns)
+    joined = jax.tree.map(join, *columns)
+    if joined.starts is None:
+        return joined
+    if is_traced(joined):
+        return joined._replace(starts=jnp.clip(joined.starts, joined.lower, joined.upper))
+    np.clip(joined.starts, joined.lower, joined.upper, out=joined.starts)  # In place, since they may be many.
+    return joined
 
 
 @np.errstate(over="ignore", invalid="ignore")

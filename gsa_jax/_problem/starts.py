@@ -11,6 +11,7 @@ import numpy as np
 from gsa_jax._arrays import (
     AnyArray,
     PyTree,
+    check_signature,
     is_array,
     is_traced,
     is_under_trace,
@@ -19,22 +20,18 @@ from gsa_jax._arrays import (
 )
 from gsa_jax._limits import check_memory
 from gsa_jax._problem.bounds import as_bounds
-from gsa_jax._problem.layout import Layout, Slot
 from gsa_jax._problem.leaves import read_leaves
 from gsa_jax._problem.packing import Packed, pack
-from gsa_jax._problem.pitfalls import UntraceableError
-from gsa_jax._problem.tracing import Function, trace
+from gsa_jax._problem.tracing import Function, trace_plain
 from gsa_jax._programs import jitted
 from gsa_jax._settings import solver_settings
-from gsa_jax._tsallis.stream import words_of_key
+from gsa_jax._tsallis.stream import KEY_WORDS, as_key, words_of_key
 
 Init = Callable[[jax.Array], PyTree]
 
 _PART_NUMBERS = 2**21  # Starts are drawn in parts of one size, so that one program serves any count.
 _LARGEST_PART = 1024
 _FEWEST_TO_DIFFER = 16  # Fewer starts may be equal by chance.
-_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
-_AS_WORDS = Layout(pack([None]), (Slot(0, 0, _WORDS.shape, _WORDS.dtype),), jax.tree.structure(0))
 
 
 def is_init(starts: object) -> bool:
@@ -43,27 +40,20 @@ def is_init(starts: object) -> bool:
     return callable(starts) and (isinstance(starts, functools.partial) or not holds_arrays)
 
 
-def _as_key(words: AnyArray) -> jax.Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
 def _keys(words: AnyArray, indices: AnyArray) -> jax.Array:
-    key = functools.reduce(jax.random.fold_in, words[2:], _as_key(words[:2]))
+    key = functools.reduce(jax.random.fold_in, words[2:], as_key(words[:2]))
     return jax.vmap(functools.partial(jax.random.fold_in, key))(indices)
 
 
 def _traced(init: Init) -> tuple[Function, Packed]:
     """As a function of a key's words, and the types of the point that it returns."""
 
-    def call(init: Init, words: jax.Array) -> Packed:
-        return pack(init(_as_key(words)))
+    check_signature("starts", init, n_arguments=1, form="starts(key), and returns one point")
 
-    try:
-        return trace("starts", call, init, _AS_WORDS, _WORDS, needs_slopes=False)
-    except UntraceableError as error:
-        raise TypeError(
-            "JAX cannot trace starts(key). Draw with jax.random, or pass the starts as an array."
-        ) from error.__cause__
+    def call(init: Init, words: jax.Array) -> Packed:
+        return pack(init(as_key(words)))
+
+    return trace_plain("starts", call, init, KEY_WORDS)
 
 
 def _draw(function: Function, words: AnyArray, indices: AnyArray) -> list[jax.Array]:

@@ -186,7 +186,7 @@ def trace(
     name: str,
     call: Callable[..., PyTree],
     data: PyTree,
-    layout: Layout,
+    layout: Layout | None,
     *inputs: jax.ShapeDtypeStruct,
     needs_slopes: bool,
 ) -> tuple[Function, PyTree]:
@@ -198,7 +198,7 @@ def trace(
     def flat_call(given: tuple, *inputs: jax.Array) -> PyTree:
         packed, layout = given
         *others, point = inputs
-        return call(packed.unpack(), *others, layout.unflatten(point))
+        return call(packed.unpack(), *others, point if layout is None else layout.unflatten(point))
 
     def trace_with(packed: Packed) -> tuple[ClosedJaxpr, PyTree]:
         with jax.disable_jit(False), tracing_settings():
@@ -223,6 +223,19 @@ def trace(
         for value, aval in zip(values, avals, strict=False)
     ]
     return Function(operands, _find_program(name, jaxpr, needs_slopes=needs_slopes)), shapes
+
+
+def trace_plain(
+    name: str, call: Callable[..., PyTree], data: PyTree, *inputs: jax.ShapeDtypeStruct
+) -> tuple[Function, PyTree]:
+    """Like `trace`, for a function that takes no point and cannot be left to the host."""
+    try:
+        return trace(name, call, data, None, *inputs, needs_slopes=False)
+    except pitfalls.UntraceableError as error:
+        raise TypeError(
+            f"JAX cannot trace {name}: it hands an argument to NumPy, math, float() or a Python `if`. "
+            "Write it with jax.numpy and jax.random, and jnp.where for branches."
+        ) from error.__cause__
 
 
 def as_real(name: str, output: Any) -> jax.Array:

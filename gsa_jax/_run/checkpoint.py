@@ -66,7 +66,7 @@ class Checkpoint:
             self.is_in_float32 = "float64" not in header["identity"]["dtype"]
             n_chains = header["identity"]["n_chains"]
             n_lanes = arrays["blocks/best_step"].shape[1]
-            self.layout = n_chains, header.get("width", n_lanes), n_lanes
+            self.layout = n_chains, header.get("width") or n_lanes, n_lanes
         except KeyError as error:
             raise ValueError(f"{self.path} is damaged: it lacks {error}.") from None
         self.version = header["version"]

@@ -1,6 +1,5 @@
 """What must be the same in two calls for one to resume the other's checkpoint."""
 
-import dataclasses
 import functools
 import hashlib
 from typing import Any
@@ -44,13 +43,16 @@ def digest(tree: PyTree) -> str:
 
 
 def _setting(value: Any) -> Any:
-    if isinstance(value, str | bool | None):
+    if isinstance(value, str | bool):
         return value
-    return "optax" if is_optimizer(value) else float(value)
+    if is_optimizer(value):
+        return "optax"
+    return "own" if callable(value) else float(value)
 
 
 def _method_fields(method: Any) -> dict[str, Any]:
-    settings = {field.name: _setting(getattr(method, field.name)) for field in dataclasses.fields(method)}
+    """A setting of None is left out, as it is in a file from before there was such a setting."""
+    settings = {name: _setting(value) for name, value in vars(method).items() if value is not None}
     return {"name": type(method).__name__, **settings}
 
 
@@ -95,6 +97,17 @@ def _constraints_digest(limits: ConstraintLimits | None) -> str:
     return digest(None if limits is None else (limits.lower, limits.upper, limits.below, limits.above))
 
 
+def _is_function(node: object) -> bool:
+    return isinstance(node, Function)
+
+
+def _rules_digest(solver: Solver) -> str | None:
+    """Of the numbers in the user's own rules. Their code may be traced otherwise by another JAX."""
+    nodes = jax.tree.leaves(solver.main, is_leaf=_is_function)
+    operands = [node.operands for node in nodes if _is_function(node)]
+    return digest(operands) if operands else None
+
+
 def _limits(options: Options) -> dict[str, Any]:
     """`max_time` is left out: it holds for each call."""
     limits = {name: getattr(options, name) for name in LIMITS if name != "max_time"}
@@ -117,6 +130,7 @@ def identity(solver: Solver, task: Task, options: Options) -> dict[str, Any]:
         "key": digest(solver.seed),
         "constraints": _constraints_digest(task.stated_limits),
         "args": digest(task.data),
+        "numbers in its schedule or sampler": _rules_digest(solver),
     }
 
 

@@ -19,6 +19,8 @@ from jax.typing import DTypeLike
 from gsa_jax._arrays import AnyArray, computed_once, is_array, is_traced, namespace
 from gsa_jax._tsallis.special import quarter_sine, quick_log
 
+KEY_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
+
 # Multiples of 2^32 over the golden ratio, mixed into a seed before and after a key's further words.
 _FIRST_ROUNDS = np.uint32(0x9E3779B9), np.uint32(0x3C6EF372)
 _LAST_ROUNDS = np.uint32(0xDAA66D2B), np.uint32(0x78DDE6E4)
@@ -57,6 +59,11 @@ def _words_of(key: Any) -> list[AnyArray]:
             data = jax.random.key_data(key) if is_typed else key
             return list(data if is_traced(data) else np.asarray(data))
     raise TypeError(f"key must be an int or a single JAX PRNG key, got {key!r}.")
+
+
+def as_key(words: AnyArray) -> jax.Array:
+    """For the user's own draws."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def words_of_key(key: Any) -> AnyArray:
@@ -133,6 +140,10 @@ class Stream(NamedTuple):
         places = namespace(self).arange(rows, dtype=np.uint32)[:, None]
         row_words = _mix(places + np.uint32(use << _ROW_BITS) + self.row_key)
         return _mix(self.lane_words ^ row_words)
+
+    def key_words(self, use: int) -> AnyArray:
+        """Those of one JAX key, for all the lanes."""
+        return self.first(1).bits(KEY_WORDS.size, use)[:, 0]
 
     def uniform(self, rows: int, dtype: DTypeLike, use: int) -> AnyArray:
         """Uniform on the open interval (0, 1), from the high bits."""

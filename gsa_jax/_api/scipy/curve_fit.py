@@ -241,6 +241,8 @@ def curve_fit(
     data = read_data(xdata, ydata, sigma, nan_policy)
     names = parameter_names(getattr(f, "function", f))
     box, start = read_box(bounds, p0, names)
+    if p0 is None and options.get("starts") is not None:
+        start = None
     _require_enough_points(data, box)
     if intervals is not None and not full_output:
         warn('The intervals are in infodict["result"], which needs full_output=True.', UserWarning)

@@ -118,6 +118,10 @@ class Augmented(Optimizer):
     def own_evals(self, state: State) -> AnyArray:
         return self.inner.own_evals(state.inner)
 
+    @property
+    def needs_all_slopes(self) -> bool:
+        return self.inner.needs_all_slopes
+
     def used_slopes(self, state: State) -> jax.Array:
         return self.inner.used_slopes(state.inner)
 

@@ -70,6 +70,11 @@ class Optimizer(abc.ABC):
         A gain under `tolerance` counts as none.
         """
 
+    @property
+    def needs_all_slopes(self) -> bool:
+        """Whether it cannot tell even that it has ended from the value alone."""
+        return False
+
     def used_slopes(self, state: PyTree) -> jax.Array:
         """Whether the last update had a use for more than the value."""
         return jnp.ones_like(state.is_done)

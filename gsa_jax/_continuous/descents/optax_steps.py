@@ -19,7 +19,6 @@ from gsa_jax._problem.problem import Problem
 
 _STALLS_TO_STOP = 20  # Many, since a schedule may begin at a rate of 0.
 _STALLS_AT_MINIMUM = 5  # What each trial at a minimum counts as.
-_LONGEST_STRIDE = 1e-2  # In units. A longer one shows nothing of the curvature at its end.
 _NEAR_POWER = 0.75  # Of eps: a minimum that is nearer than this, in units, has been reached.
 
 
@@ -50,7 +49,7 @@ def _is_at_minimum(problem: Problem, state: State, value: jax.Array, gradient: j
     curvature = _norm(gradient - state.gradient) / state.stride
     distance = jnp.where(steepness == 0, 0, steepness / curvature)
     noise = rounding(problem.eps, value) + steepness * problem.eps**_NEAR_POWER
-    is_near = (steepness * distance <= noise) & (state.stride <= _LONGEST_STRIDE)
+    is_near = steepness * distance <= noise
     # A value near 0 may be a sum of terms as large as the curvature.
     is_lowest = jnp.isfinite(value) & (value <= state.lowest + noise + problem.eps * curvature)
     # Without a stride nothing new is known, and a start with no slope may be on a plateau.
@@ -139,6 +138,10 @@ class OptaxSteps(Optimizer):
     def model_size(self, dim: int) -> int:
         return sum(leaf.size for leaf in self._types(dim, np.dtype(np.float32)))
 
+    @property
+    def needs_all_slopes(self) -> bool:
+        return True
+
     def cost(self, problem: Problem) -> int:
         return evals_per_slope(problem) + self.most_trials
 
@@ -214,10 +217,10 @@ class OptaxSteps(Optimizer):
         tolerance: AnyArray,
         penalty: Penalty | None = None,
     ) -> State:
-        update_each = jax.vmap(functools.partial(self._update_one, problem), in_axes=-1, out_axes=-1)
-        moved = update_each(state, slopes.value, slopes.gradient / unit, penalty)
         is_free = ~is_held(state.trial, slopes.gradient, *problem.box.walls)
         gradient = jnp.where(is_free, slopes.gradient, 0)
+        update_each = jax.vmap(functools.partial(self._update_one, problem), in_axes=-1, out_axes=-1)
+        moved = update_each(state, slopes.value, gradient / unit, penalty)
         is_at_minimum = _is_at_minimum(problem, state, slopes.value, gradient)
         stride = _norm((moved.trial - state.trial) / unit)
 
