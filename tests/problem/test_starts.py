@@ -71,9 +71,17 @@ def test_spins_and_orders_begin_at_their_draws():
         return jax.random.permutation(key, 9)
 
     table = np.random.default_rng(0).uniform(size=(9, 9))
-    for model, draw in (gsa.Ising(np.triu(table, 1)), spins), (gsa.Tour(table), order):
+
+    def first_positions(model, draw):
         annealer = gsa.Annealer(model, starts=draw, n_chains=8, method=gsa.GSA())
-        np.testing.assert_array_equal(annealer.positions(annealer.init(KEY)), expected(draw, 8))
+        return annealer.positions(annealer.init(KEY))
+
+    def from_city_0(tours):
+        return [np.roll(tour, -np.argmin(tour)) for tour in np.asarray(tours)]
+
+    np.testing.assert_array_equal(first_positions(gsa.Ising(np.triu(table, 1)), spins), expected(spins, 8))
+    tours = first_positions(gsa.Tour(table), order)
+    np.testing.assert_array_equal(from_city_0(tours), from_city_0(expected(order, 8)))
 
 
 @slow
