@@ -52,6 +52,15 @@ def jitted(function: Callable[..., Any], *arguments: PyTree, **static: Hashable)
     return wrapper(*arguments)
 
 
+def jitted_briefly(function: Callable[..., Any], *arguments: PyTree) -> Any:
+    """Like `jitted`, for a short program on known values. A CPU's full optimization would outlast it."""
+    can_tune = TUNES_XLA and jax.default_backend() == "cpu"
+    options = {"xla_backend_optimization_level": 1} if can_tune else None
+    key = function, "briefly", jax.tree.structure(arguments)
+    wrapper = programs.get(key, lambda: jax.jit(functools.partial(function), compiler_options=options))
+    return wrapper(*arguments)
+
+
 def _with_barriers(function: Callable[..., Any], arguments: tuple, use: Callable[[Any], Any]) -> Any:
     """What `use` makes of the jitted function."""
     key = function, BARRIER_REMOVAL, jax.tree.structure(arguments)

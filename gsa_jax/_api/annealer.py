@@ -196,7 +196,6 @@ class Annealer:
         )
         self._objective = Objective(fun, args, has_aux=bool(has_aux))
         self._bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
-        self._init = starts if is_init(starts) else None
         self._job = set_up(self._objective, self._bounds, options, tuning=_ONE_KERNEL, is_pure=True)
         if self._job.task.is_on_host:
             raise ValueError("Annealer is pure JAX, so it cannot call a host_function. Use AskTell.")
@@ -224,8 +223,8 @@ class Annealer:
     def init(self, key: Any = 0) -> State:
         """Place and evaluate the chains."""
         job = self._job
-        if self._init is not None:
-            options = job.options._replace(starts=self._init, key=key, n_chains=job.solver.n_chains)
+        if is_init(job.options.starts):
+            options = job.options._replace(key=key, n_chains=job.solver.n_chains)
             job = set_up(self._objective, self._bounds, options, tuning=_ONE_KERNEL, is_pure=True)
         placed = self._call(self._job, _start, seed_from_key(key), job.starts)
         evaluated, _ = self.step(placed)

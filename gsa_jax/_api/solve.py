@@ -128,6 +128,7 @@ def set_up(
 
     A call that `is_pure` is treated as traced, even if no input is.
     """
+    given_starts = options.starts
     if is_init(options.starts) and options.x0 is None:
         bounds = list(bounds) if isinstance(bounds, Iterator) else bounds  # It is read again.
         kind = {"tuning": tuning, "description": description, "is_pure": is_pure}
@@ -150,6 +151,7 @@ def set_up(
             build_solver = functools.partial(method._solver, tuning=tuning)
         output_at = task.whole_output() if description.needs_output(task) else None
 
+    options = options._replace(starts=given_starts)  # Drawn ones may be large, and the task has a copy.
     with solver_settings():
         is_in_trace = is_pure or _has_traced_input(task, options) or is_under_trace()
         if is_on_host:

@@ -23,7 +23,7 @@ from gsa_jax._problem.bounds import as_bounds
 from gsa_jax._problem.leaves import read_leaves
 from gsa_jax._problem.packing import Packed, pack
 from gsa_jax._problem.tracing import Function, trace_plain
-from gsa_jax._programs import jitted
+from gsa_jax._programs import jitted, jitted_briefly
 from gsa_jax._settings import solver_settings
 from gsa_jax._tsallis.stream import KEY_WORDS, as_key, words_of_key
 
@@ -66,7 +66,7 @@ def _in_parts(function: Function, types: Packed, words: np.ndarray, count: int) 
     part_size = min(power_of_two_below(_PART_NUMBERS / max(size, 1)), _LARGEST_PART)
     arrays: list[AnyArray] = []
     for first in range(0, count, part_size):
-        part = jitted(_draw, function, words, np.arange(first, first + part_size, dtype=np.uint32))
+        part = jitted_briefly(_draw, function, words, np.arange(first, first + part_size, dtype=np.uint32))
         if not first:  # Keys stay as they are. They are never searched, so only the first is used.
             arrays = [
                 leaf if _is_key(leaf) else np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in part

@@ -24,6 +24,7 @@ from gsa_jax._run.job import Job
 from gsa_jax._run.watch import Bar, Snapshot
 
 STAGE_SECONDS = 0.2  # The longest that a stage should take, by default.
+_SECONDS_PER_BYTE = 1e-8  # Each stage copies the blocks, and should take ten times as long as that does.
 _POLISH_TIME = 0.1  # The share of max_time by which the last polish may overrun it.
 _MOST_PIECES = 1024  # Pieces of history that are kept apart before they are joined.
 # Floors on times that are divided by.
@@ -73,7 +74,9 @@ class Driver:
     def __init__(self, engine: Engine, state: State | None) -> None:
         job = engine.job
         self.state = state or first_state(engine)
-        self.stage_seconds = STAGE_SECONDS  # The longest that a stage should take.
+        kept_bytes = engine.solver.main.kept_bytes(engine.solver) * engine.plan.blocks_per_call
+        # The longest that a stage should take.
+        self.stage_seconds = max(STAGE_SECONDS, _SECONDS_PER_BYTE * kept_bytes)
         self.began = time.monotonic()  # Moved on by the time spent compiling.
         self.deadline = math.inf  # The `time.monotonic()` at which to cut a stage short, if the engine can.
         self.halted: Status | None = None  # Why evaluations were left out, if not for the deadline.
