@@ -32,6 +32,7 @@ COMMANDS = {
     "fits": "benchmarks.fits compiled coverage lmfit --data {data}",
     "numpy_fits": "benchmarks.fits numpy --seeds 2 --data {data}",
     "many_fits": "benchmarks.many_fits",
+    "restarts": "benchmarks.restarts",
     "scipy_suite": "benchmarks.scipy_suite",
     "penalties": "benchmarks.penalties --seeds 1",
     "spins": "benchmarks.spins race cuts glasses large dense acceptance --seeds 2 --data {data}",

@@ -1,4 +1,4 @@
-"""The three plots of `gsa_jax.plot`, for the paper's annealer on a landscape with nine basins."""
+"""Plots by `gsa_jax.plot`: the paper's annealer on a landscape with nine basins, and restarts on wells."""
 
 import argparse
 from pathlib import Path
@@ -18,6 +18,10 @@ def terrain(x: jax.Array) -> jax.Array:
     return 8 + 0.3 * ((u - 0.6) ** 2 + (v + 0.3) ** 2) - 3 * (jnp.cos(2.2 * u) + jnp.cos(2.2 * v))
 
 
+def wells(x: jax.Array) -> jax.Array:
+    return jnp.sum((x**2 - 1) ** 2 + jnp.array([0.1, 0.2, 0.4]) * x)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the picture")
@@ -32,6 +36,11 @@ def main() -> None:
     gsa.plot.minima(result, axes["minima"], limit=9)
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "overview.png")
+
+    restarts = gsa.minimize(wells, [(-2, 2)] * 3, n_chains=400, method=gsa.Restarts())
+    figure, ax = plt.subplots(figsize=(6.4, 3), layout="constrained")
+    gsa.plot.waterfall(restarts, ax)
+    figure.savefig(folder / "waterfall.png")
 
 
 if __name__ == "__main__":

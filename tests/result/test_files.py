@@ -49,3 +49,10 @@ def test_a_stored_fit_of_version_4_opens_as_confirmed():
     result = gsa.Result.load(STORED / "result-4.npz")
     assert result.x == pytest.approx([1.06, 1.96], abs=1e-4)
     assert "rounds agreed" in result.message
+
+
+def test_stored_restarts_of_version_5_open_with_their_outcomes():
+    result = gsa.Result.load(STORED / "result-5.npz")
+    np.testing.assert_allclose(result.chains.x, [[1.06, 1.96]] * 5, atol=1e-3)
+    assert result.chains.converged.tolist() == [True] * 5
+    assert gsa.Result.load(STORED / "result-4.npz").chains.converged is None

@@ -26,7 +26,7 @@ with jax.set_mesh(jax.make_mesh((2,), ("a",), devices=devices[:2])):
     )
 assert np.allclose([first.fun, *line[0]], 2)
 
-for method in gsa.GSA(), gsa.Population():
+for method in gsa.GSA(), gsa.Population(), gsa.Restarts():
     alone = run(method, devices[0])
     run(method, None, checkpoint=path, callback=lambda snapshot: snapshot.step >= 10)
     mesh = jax.make_mesh((2,), ("chains",), devices=devices[2:])

@@ -45,6 +45,7 @@ CALLS = {
     "unpolished": partial(centred, n_chains=16, n_steps=30, polish=False),
     "fit": partial(gsa.least_squares, partial(misfits, jnp), BOX, n_steps=30),
     "host-fit": partial(gsa.least_squares, gsa.host_function(partial(misfits, np)), BOX, n_steps=30),
+    "restarts": partial(centred, method=gsa.Restarts(), n_chains=24),
     "spins": partial(gsa.minimize, gsa.Ising(TABLE - 25), n_chains=8, n_steps=30),
     "spins-gsa": partial(gsa.minimize, gsa.Ising(TABLE - 25), method=gsa.GSA(), n_chains=8, n_steps=30),
     "sparse-spins": partial(gsa.minimize, sparse, n_chains=8, n_steps=30),
@@ -57,7 +58,8 @@ if __name__ == "__main__":
     result = Path(__file__).with_name(f"result-{VERSIONS['result']}.npz")
     if not result.exists():
         data = jnp.array([1.1, 2.9, 5.1, 6.9])
-        gsa.least_squares(lambda p: p[0] + p[1] * jnp.arange(4) - data, BOX, intervals=0.95).save(result)
+        options = {"intervals": 0.95, "method": gsa.Restarts(), "n_chains": 5}
+        gsa.least_squares(lambda p: p[0] + p[1] * jnp.arange(4) - data, BOX, **options).save(result)
     for name, call in CALLS.items():
         path = Path(__file__).with_name(f"checkpoint-{VERSIONS['checkpoint']}-{name}.npz")
         if not path.exists():  # A released file is never written again.
