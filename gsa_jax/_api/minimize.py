@@ -39,6 +39,7 @@ def minimize(
     devices: Any = None,
     has_aux: bool = False,
     move: Callable[[Any, PyTree], PyTree] | None = None,
+    noisy: bool = False,
 ) -> Result:
     """Find the global minimum of `fun(x, *args)` with many annealing chains.
 
@@ -74,6 +75,9 @@ def minimize(
         devices: Devices or a mesh to spread the chains over. By default all local devices.
         has_aux: `fun` returns a pair (value, aux), and `Result.aux` is the second part at `Result.x`.
         move: `move(key, state)` gives a neighbouring state, for a search over any pytree from `x0`.
+        noisy: `fun` gives another value in each call, and its mean is to be minimized. A function in JAX is
+            called as `fun(x, key, *args)`, and a `host_function` makes its own noise. `Result.fun` and
+            `fun_stderr` then come from fresh evaluations at `x`, which count in `max_evals`.
 
     Raises:
         ValueError, TypeError: For a mistake that is known before the run. Others go in `Result.status`.

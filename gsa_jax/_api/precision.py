@@ -48,8 +48,8 @@ def _is_numpy_code(objective: Objective, bounds: Any, options: Options) -> bool:
 def _needs_float64(objective: Objective, bounds: Any, options: Options) -> bool:
     if jax.config.values["jax_enable_x64"] or is_traced(objective, bounds, options) or is_under_trace():
         return False
-    # A host function's points and a move's random numbers follow the user's settings.
-    if options.move is not None or uses_host(objective, options.constraints):
+    # A host function's points, and the random numbers of a move or of noise, follow the user's settings.
+    if options.move is not None or options.noisy or uses_host(objective, options.constraints):
         return False
     if is_discrete(objective.fun, bounds=None, move=None):
         return needs_float64(objective.fun)

@@ -16,7 +16,8 @@ from gsa_jax._arrays import is_traced, is_under_trace
 from gsa_jax._continuous.population import Population
 from gsa_jax._continuous.task import CompiledTask
 from gsa_jax._continuous.tuning import Tuning
-from gsa_jax._core.options import Options
+from gsa_jax._core.finals import Finals
+from gsa_jax._core.options import Options, is_optimizer
 from gsa_jax._core.solver import Solver
 from gsa_jax._discrete.design import DEFAULT_SETTINGS, discrete_solver
 from gsa_jax._discrete.task import build_discrete, is_discrete
@@ -27,7 +28,9 @@ from gsa_jax._host.task import HostTask, build_host_task, host_hardware, uses_ho
 from gsa_jax._numpy.prepare import prepare
 from gsa_jax._problem.constraints import as_constraints
 from gsa_jax._problem.description import Description
+from gsa_jax._problem.noise import as_noisy, check_needs_no_key, keyed
 from gsa_jax._problem.pitfalls import with_notes
+from gsa_jax._problem.problem import Loss
 from gsa_jax._problem.source import Objective
 from gsa_jax._problem.space import build_space
 from gsa_jax._problem.starts import as_starts, drawn_starts, first_of, is_init
@@ -38,7 +41,7 @@ from gsa_jax._result.result import Result
 from gsa_jax._run.checkpoint import Checkpoint
 from gsa_jax._run.driver import run_plain
 from gsa_jax._run.job import Job
-from gsa_jax._run.traced import run_traced
+from gsa_jax._run.traced import run_traced, with_finals
 from gsa_jax._settings import applied, driving_settings, solver_settings, warn
 
 _MANY_COORDINATES = 2000
@@ -48,9 +51,33 @@ def _box_task(objective: Objective, bounds: Any, options: Options, *, is_on_host
     with solver_settings():
         space = build_space(bounds, options.x0, options.starts)
     constraints = as_constraints(options.constraints, space.searched_leaves)
+    if not isinstance(objective.fun, HostFunction):
+        if options.noisy and is_on_host:
+            raise ValueError(
+                "With noisy=True and a host_function among the constraints, fun must be one too."
+            )
+        if options.noisy:
+            objective = keyed(objective)
+        check_needs_no_key(objective)
     if is_on_host:
-        return build_host_task(objective, constraints, space)
-    return build_task(CompiledTask, objective, constraints, space, prepare)
+        task: Task = build_host_task(objective, constraints, space)
+    else:
+        task = build_task(CompiledTask, objective, constraints, space, prepare)
+    return as_noisy(task) if options.noisy else task
+
+
+def _finals(task: Task, options: Options) -> Finals | None:
+    if not options.noisy:
+        return None
+    if type(task.objective.loss) is not Loss:
+        raise ValueError("A fit cannot be noisy, since its errors would be wrong. Use minimize(noisy=True).")
+    if unusable := options.limits & {"target", "patience"}:
+        raise ValueError(
+            f"With noisy=True, one lucky value would decide {min(unusable)}. Use max_evals, n_steps or max_time."
+        )
+    if is_optimizer(options.polish):
+        raise ValueError("With noisy=True there is no polish. Pass the optimizer as Restarts(optimizer).")
+    return Finals.within(options.budget, is_serial=task.is_serial)
 
 
 def _suggest_restarts(task: Task) -> None:
@@ -158,9 +185,11 @@ def set_up(
             hardware = host_hardware(hardware)
         elif is_in_trace:
             hardware = hardware.without_threads()
+        finals = _finals(task, options)
+        reserve = description.reserve(task) + (0 if finals is None else finals.most_evals)
         job = Job(
             task,
-            _for_search(options, description.reserve(task)),
+            _for_search(options, reserve),
             method,
             build_solver,
             hardware,
@@ -170,6 +199,7 @@ def set_up(
             while_compiling=functools.partial(_rehearse, task, description),
             is_traced=is_in_trace,
             enable_x64=jax.config.values["jax_enable_x64"],
+            finals=finals,
         )
         solver = job.solver  # Made here, so that any error comes now.
         if job.checkpoint is not None and not is_in_trace:
@@ -191,8 +221,8 @@ def solve(job: Job) -> Result:
                 return build_result(job, run_on_host(job), check)
         if job.is_traced:
             with solver_settings():
-                run = run_traced(job)
+                run = with_finals(job, run_traced(job))
             return build_result(job, run)
         with driving_settings(job.enable_x64):
-            run = run_plain(job)
+            run = with_finals(job, run_plain(job))
         return build_result(job, run, check)

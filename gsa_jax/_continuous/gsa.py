@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from gsa_jax._arrays import AnyArray, check_signature, power_of_two_below, row_at, select
 from gsa_jax._continuous.descents.polish import last_polish
+from gsa_jax._continuous.noise.chains import Remeasured
 from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._core.chains import Chains, Points, Walked, accepts
 from gsa_jax._core.ensemble import Sizes
@@ -218,7 +219,7 @@ class GSA(AnnealingMethod):
             default_chains=4 if job.task.is_serial else 4096,
             default_steps=200 if job.task.is_serial else 1000,
             block_width=min(max(width, _NARROWEST_BLOCK), _WIDEST_BLOCK),
-            evals_per_step=box.dim if is_sequential else 1,
+            evals_per_step=(box.dim if is_sequential else 1) + job.options.noisy,
         )
         ensemble = job.ensemble(sizes)
         own_sampler = None
@@ -229,4 +230,6 @@ class GSA(AnnealingMethod):
             sampler = self.sampler
         law = visiting_law(self.q_visit, sampler, box.dtype)
         kernel = GSAKernel(Numbers.of(self, box.dtype), law, own_sampler, sampler, is_sequential)
+        if job.options.noisy:
+            return compose(ensemble, Remeasured(kernel))
         return compose(ensemble, kernel, polish=last_polish(job, ensemble, tuning.optimizer))

@@ -20,6 +20,7 @@ from gsa_jax._continuous.hopping.rounds import Grouping, Team
 from gsa_jax._continuous.hopping.sweeps import sweep_operations
 from gsa_jax._continuous.islands.kernel import Islands
 from gsa_jax._continuous.islands.sweeps import Windows
+from gsa_jax._continuous.noise.strategy import noisy_strategy
 from gsa_jax._continuous.sharing import PartneredHopping
 from gsa_jax._continuous.tuning import Shares, Tuning
 from gsa_jax._core.ensemble import Ensemble, Sizes
@@ -121,6 +122,10 @@ class Population(AnnealingMethod):
 
     def _solver(self, job: Job, tuning: Tuning) -> Solver:
         problem = job.task.problem
+        if problem.is_noisy:
+            if self.relax:
+                raise ValueError("relax=True needs exact values, so it cannot be used with noisy=True.")
+            return noisy_strategy(job)
         optimizer = chosen_optimizer(job.options.polish, problem, tuning.optimizer)
         if self.relax:
             return _relaxing(self, job, tuning)

@@ -16,11 +16,17 @@ from gsa_jax._branches import branch
 from gsa_jax._continuous.descents.augmented import with_constraints
 from gsa_jax._continuous.descents.descent import Descending, Descent, Optimizer, Sliding, descent_bytes
 from gsa_jax._continuous.descents.polish import optax_steps
-from gsa_jax._continuous.descents.slopes import Evaluation, grads_per_eval, require_slopes, slopes_bytes
+from gsa_jax._continuous.descents.slopes import (
+    Evaluation,
+    evaluate_with_slopes,
+    grads_per_eval,
+    require_slopes,
+    slopes_bytes,
+)
 from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._core.agreement import agreement_tolerance
 from gsa_jax._core.chains import Chains, Points
-from gsa_jax._core.ensemble import Ensemble, Sizes
+from gsa_jax._core.ensemble import PLACING, Ensemble, Sizes
 from gsa_jax._core.kernel import Review, Step, Stepped
 from gsa_jax._core.options import Method, is_optimizer
 from gsa_jax._core.rules import Rules
@@ -31,12 +37,14 @@ from gsa_jax._problem.narrowing import TINY
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
 from gsa_jax._run.job import Job
+from gsa_jax._tsallis.stream import Stream, Use
 
 _STARTS = 256  # By default.
 _SERIAL_STARTS = 16  # If points are evaluated one by one.
 _UPDATES = 1000  # The most of each start, by default.
 _MOST_ITERATIONS = 8  # In a step, after which chains take new starts.
 _HOST_ITERATIONS = 128  # In a step on the host, where they do so after any iteration.
+_AVERAGED_SHARE = 0.02  # A noisy descent's value is the mean over about this share of its updates.
 _FEWEST_STEPS = 50  # A budget should pay for this many, before it pays for longer steps.
 
 
@@ -154,13 +162,13 @@ class RestartsKernel(Descending):
         found = found._replace(lowest=found.lowest._replace(score=select(is_active, score, score.worst())))
         state = super().observe(step, state, move, found)
 
-        descent = state.descent._replace(age=before.age + is_active)
+        descent = self._judged(before, state.descent._replace(age=before.age + is_active), found.lowest)
         lowest = descent.lowest.score
         last_gain = jnp.where(lowest.beats(before.lowest.score), descent.age, lanes.last_gain)
         is_tired = (descent.age > self.most_updates) | (descent.age - last_gain >= self.patience)
-        is_minimum = descent.is_at_minimum & lowest.is_feasible & jnp.isfinite(lowest.value)
+        is_done, is_minimum = self._ending(descent)
         lanes = lanes._replace(
-            is_over=~is_active | descent.state.is_done | is_tired,
+            is_over=~is_active | is_done | is_tired,
             is_converged=jnp.where(is_active, is_minimum, lanes.is_converged),
             last_gain=last_gain,
             surface=jnp.where(before.age == 0, jnp.minimum(lanes.surface, lowest.value), lanes.surface),
@@ -171,6 +179,18 @@ class RestartsKernel(Descending):
             descent=descent, rest=state.rest._replace(chains=chains._replace(current=current))
         )
         return _with_memory(state, lanes=lanes)
+
+    def _judged(self, before: Descent, after: Descent, trials: Points) -> Descent:
+        """With each descent's outcome so far as its `lowest`."""
+        return after
+
+    def _ending(self, descent: Descent) -> tuple[jax.Array, jax.Array]:
+        """Whether each descent has ended by itself, and whether that is at a minimum."""
+        score = descent.lowest.score
+        return descent.state.is_done, descent.is_at_minimum & score.is_feasible & jnp.isfinite(score.value)
+
+    def _record(self, best: Points, outcomes: Points) -> Points:
+        return best.or_better(outcomes)
 
     def resumed(self, state: Sliding, is_chosen: jax.Array) -> Sliding:
         lanes = state.rest.memory.lanes
@@ -204,7 +224,7 @@ class RestartsKernel(Descending):
         memory = Memory(None, lanes, queue, n_taken=memory.n_taken + ends.sum(dtype=np.int32))
         return state._replace(
             descent=descent.restart(step.problem, self.optimizer, begins, position),
-            rest=_Rest(memory, chains._replace(best=chains.best.or_better(lowest))),
+            rest=_Rest(memory, chains._replace(best=self._record(chains.best, lowest))),
         )
 
     def after_iteration(self, step: Step, state: Sliding) -> tuple[Sliding, jax.Array]:
@@ -263,6 +283,35 @@ def _with_memory(state: Sliding, **fields: PyTree) -> Sliding:
     return state._replace(rest=state.rest._replace(memory=state.rest.memory._replace(**fields)))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class NoisyRestarts(RestartsKernel):
+    """Each update of each start has a key of its own. Its outcome is its last point, however lucky the others."""
+
+    def evaluate(self, step: Step, state: Sliding, points: jax.Array) -> Evaluation:
+        ensemble = step.ensemble
+        starts = step.block.number * ensemble.width + state.rest.memory.lanes.start
+        first, second = Stream.at(ensemble.seed, PLACING, starts).bits(2, Use.NOISE)
+        words = jnp.stack([first, second + state.descent.age.astype(np.uint32)])
+        return step.problem.over_keys(evaluate_with_slopes, words, points, state.descent.unit)
+
+    def _judged(self, before: Descent, after: Descent, trials: Points) -> Descent:
+        """Its value is a running mean over the latest updates."""
+        old = before.lowest.score.value
+        new = trials.score.value
+        weight = 1 / (1 + _AVERAGED_SHARE * before.age.astype(new.dtype))
+        value = jnp.where(jnp.isfinite(old), old + weight * (new - old), new)
+        latest = trials._replace(score=trials.score._replace(value=value))
+        return after._replace(lowest=select(after.age > before.age, latest, before.lowest))
+
+    def _ending(self, descent: Descent) -> tuple[jax.Array, jax.Array]:
+        never = jnp.zeros_like(descent.state.is_done)
+        return never, never
+
+    def _record(self, best: Points, outcomes: Points) -> Points:
+        return outcomes
+
+
 @dataclasses.dataclass(frozen=True)
 class Restarts(Method):
     """A local descent from each of `n_chains` starts. No chain jumps, and none copies another.
@@ -293,15 +342,26 @@ class Restarts(Method):
             raise ValueError("Restarts has no polish. Pass the optimizer as Restarts(optimizer).")
         require_slopes("Restarts", problem)
         if self.optimizer is None:
-            return with_constraints(problem, tuning.optimizer)
-        return optax_steps("Restarts", self.optimizer, problem, job.task.space.layout)
+            optimizer = with_constraints(problem, tuning.optimizer)
+        else:
+            optimizer = optax_steps("Restarts", self.optimizer, problem, job.task.space.layout)
+        if problem.is_noisy and not problem.traits.is_differentiable:
+            raise ValueError(
+                "Restarts needs gradients, and differences of a noisy fun give none. Use the default."
+            )
+        if problem.is_noisy and (self.optimizer is None or optimizer.cost(problem) > 1):
+            raise ValueError(
+                "With noisy=True, Restarts needs an optimizer that compares no values, such as optax.adam(1e-2)."
+            )
+        return optimizer
 
     def _solver(self, job: Job, tuning: Tuning) -> Solver:
         optimizer = self._chosen_optimizer(job, tuning)
         most_updates = min(job.options.n_steps or _UPDATES, MOST_STEPS)
         ensemble = _queued(job, optimizer, most_updates)
         n_iterations = _count_iterations(job, ensemble, optimizer)
-        kernel = RestartsKernel(
+        kind = NoisyRestarts if job.options.noisy else RestartsKernel
+        kernel = kind(
             optimizer,
             most_updates=np.int32(most_updates),
             patience=np.int32(min(job.options.patience or MOST_STEPS, MOST_STEPS)),

@@ -7,6 +7,7 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, is_traced
 from gsa_jax._continuous.derivatives.rules import with_derivatives
 from gsa_jax._problem.box import Box
+from gsa_jax._problem.tangents import without_derivative
 from gsa_jax._problem.task import Task
 from gsa_jax._programs import jitted
 
@@ -29,5 +30,7 @@ class CompiledTask(Task):
     def with_derivatives(self, x: AnyArray, fun: AnyArray) -> tuple[AnyArray, AnyArray]:
         if not is_traced(self.problem):
             return x, fun
+        if self.problem.is_noisy:  # One draw of the noise says little of the mean's minimum.
+            return without_derivative(self.problem, x), without_derivative(self.problem, fun)
         # Outside `jit`, each of the rules' hundreds of operations would be compiled alone.
         return jitted(with_derivatives, self.problem, x, fun)

@@ -213,7 +213,11 @@ class Proposer(Kernel):
         return move == 0
 
     def evaluate(self, step: Step, state: Any, points: jax.Array) -> PyTree:
-        return step.problem.evaluate(points)
+        """If the objective is noisy, all that a block evaluates in a step shares one key."""
+        problem = step.problem
+        if problem.is_noisy:
+            problem = problem.with_key(step.stream().key_words(Use.NOISE))
+        return problem.evaluate(points)
 
     def make_move(self, step: Step, state: PyTree, move: AnyArray) -> PyTree:
         state, points = self.propose(step, state, move)

@@ -46,6 +46,7 @@ class Options(NamedTuple):
     progress: bool | None = None
     checkpoint: str | os.PathLike[str] | None = None
     devices: Any = None
+    noisy: bool = False
 
     @property
     def limits(self) -> set[str]:
@@ -82,7 +83,7 @@ def _check_choices(options: Options) -> None:
     if options.callback is not None:
         form = "callback(state), where state has x, fun, step and more"
         check_signature("callback", options.callback, n_arguments=1, form=form)
-    for name in "history", "progress":
+    for name in "history", "progress", "noisy":
         flag = getattr(options, name)
         if not isinstance(flag, bool | np.bool | None):
             raise TypeError(f"{name} must be True or False, got {flag!r}.")
@@ -118,4 +119,5 @@ def read_options(caller: str, /, **given: Any) -> Options:
         max_time=_read_max_time(options.max_time),
         patience=check_count("patience", options.patience),
         history=bool(options.history),
+        noisy=bool(options.noisy),
     )

@@ -107,6 +107,14 @@ class Turn(NamedTuple):
     n_taken: AnyArray = np.int32(0)
 
 
+class Measurement(NamedTuple):
+    """The answer of a noisy run."""
+
+    point: Points  # As a batch of one, with the mean of its values.
+    stderr: AnyArray
+    n_values: AnyArray
+
+
 class Run(NamedTuple):
     blocks: PyTree  # A `Block` with a leading axis, or as an engine holds them.
     step: AnyArray  # The last one taken: -1 before the starts are evaluated.
@@ -118,6 +126,7 @@ class Run(NamedTuple):
     polish_steps_left: AnyArray
     history: HistoryRow | None  # One entry for each step.
     survey: Survey = Survey()
+    measurement: Measurement | None = None  # Once a noisy run has ended.
 
 
 class Stage(NamedTuple):

@@ -148,6 +148,7 @@ def _check_options(objective: Objective, bounds: object, options: Options, *, is
         "constraints": is_model and options.constraints not in (None, (), []),
         "least_squares": type(objective.loss) is not Loss,
         "A host_function": is_on_host,
+        "noisy=True": options.noisy,
         "An optax polish": not isinstance(options.polish, bool | np.bool),
         type(method).__name__: not isinstance(method, GSA | Population | None),
         "relax=True": isinstance(method, Population) and method.relax,

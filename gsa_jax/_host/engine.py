@@ -199,6 +199,9 @@ class HostEngine(Engine):
         table = yield from self.requester.ask_afresh(position, "probe")
         if self.requester.is_cut:
             raise KeyboardInterrupt
+        return self.scored(table)
+
+    def scored(self, table: np.ndarray) -> Score:
         problem = jax.device_put(self.solver.problem, self._device)
         return jax.device_get(jitted(as_score, problem, table))
 

@@ -20,7 +20,7 @@ class Request(NamedTuple):
     """Points whose outputs a run is waiting for."""
 
     position: np.ndarray  # (D, n)
-    purpose: str  # "walk", "polish", "descend" or "probe".
+    purpose: str  # "walk", "polish", "descend", "probe" or "measure".
 
 
 Value = TypeVar("Value")
@@ -62,6 +62,9 @@ class Requester:
     def ask(self, position: AnyArray, purpose: str) -> Coroutine[np.ndarray]:
         """A row for each position. Whole numbers and bounds often bring a search back to the same point."""
         position = np.asarray(position)
+        if self._problem.is_noisy:
+            rows = yield from self.ask_afresh(position, purpose)
+            return np.concatenate([rows, self.blank(position.shape[1] - len(rows))])
         points = [point.tobytes() for point in self._problem.box.decode(position).T]
         new = {point: index for index, point in enumerate(points) if point not in self._known}
         rows = yield from self.ask_afresh(position[:, list(new.values())], purpose)

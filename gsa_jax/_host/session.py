@@ -7,6 +7,7 @@ import time
 import jax
 import numpy as np
 
+from gsa_jax._core.finals import Finals, Race
 from gsa_jax._core.state import Run
 from gsa_jax._core.status import Status
 from gsa_jax._host.engine import HostEngine
@@ -61,7 +62,7 @@ class Session:
         resumed = resume(self.engine)
         if resumed is None or checkpoint is None:
             return None
-        if can_probe:
+        if can_probe and not self.job.options.noisy:
             fresh = yield from self.engine.evaluate(resumed.probes.position)
             if cause := disagreement(resumed.probes.score, fresh, self.job.task):
                 # A function that disagrees with itself is noisy, and cannot be checked.
@@ -88,7 +89,26 @@ class Session:
                 driver.finish_stage(stage, outcome)
         if engine.requester.has_underflowed:
             warn_of_underflow()
-        return driver.finished()
+        run = driver.finished()
+        return run if self.job.finals is None else (yield from self._with_finals(self.job.finals, run))
+
+    def _with_finals(self, finals: Finals, run: Run) -> Coroutine[Run]:
+        """They may overrun `max_time`, in proportion to the search. Only Ctrl-C cuts them short."""
+        requester = self.engine.requester
+        requester.is_cut = False
+        self.driver.deadline = math.inf
+        before = requester.n_evaluated
+        n_passes = 0 if run.status == Status.INTERRUPTED else finals.count_passes(run.evals)
+        race = Race.of(finals, run.blocks.best, n_passes)
+        for number in range(n_passes):
+            table = yield from requester.ask(race.points(), "measure")
+            if requester.is_cut:
+                run = run._replace(status=np.int32(Status.INTERRUPTED))
+                break
+            race = race.observed(number, self.engine.scored(table))
+        return run._replace(
+            measurement=race.measurement(), evals=run.evals.plus(requester.n_evaluated - before)
+        )
 
     def answer(self, table: np.ndarray | None) -> None:
         """Give a row of outputs for each point asked for. Fewer rows end the run."""

@@ -71,6 +71,8 @@ class Problem:
     n_rows: int = jax.tree.static()  # How many numbers the objective returns.
     traits: Traits = jax.tree.static()
     control_flow: ControlFlow = jax.tree.static(default=ControlFlow())
+    is_noisy: bool = jax.tree.static(default=False)
+    key_operand: int | None = jax.tree.static(default=None)  # Of a noisy objective in JAX.
 
     @property
     def n_constraints(self) -> int:
@@ -82,6 +84,24 @@ class Problem:
         is_rounded = np.issubdtype(self.box.dtype, np.floating)
         return float(np.finfo(self.box.dtype if is_rounded else self.value_dtype).eps)
 
+    def with_key(self, words: AnyArray) -> "Problem":
+        """With one draw of the objective's noise. A host function makes its own."""
+        if self.key_operand is None:
+            return self
+        objective, *constraints = self.functions
+        operands = list(objective.operands)
+        operands[self.key_operand] = words
+        return dataclasses.replace(self, functions=[Function(operands, objective.program), *constraints])
+
+    def over_keys(self, function: Callable[..., Tree], words: jax.Array, *columns: jax.Array) -> Tree:
+        """`function(problem, *columns)`, with a key for each column."""
+
+        def with_own_key(words: jax.Array, *columns: jax.Array) -> Tree:
+            outputs = function(self.with_key(words), *(column[:, None] for column in columns))
+            return jax.tree.map(lambda field: field[..., 0], outputs)
+
+        return self.over_points(jax.vmap(with_own_key, in_axes=-1, out_axes=-1), words, *columns)
+
     def call(self, index: int, values: jax.Array) -> jax.Array:
         """One function's outputs as a vector, at a flat point in the user's units."""
         return self.functions[index](values).astype(self.value_dtype).ravel()
@@ -92,11 +112,11 @@ class Problem:
 
     def over_points(self, function: Callable[..., Tree], *columns: jax.Array) -> Tree:
         """Map a function over arrays (D, n), in batches that divide n: a remainder would compile again."""
-        dim, count = columns[0].shape
+        count = columns[0].shape[1]
         if count <= self.control_flow.batch:
             return function(*columns)
         size = max(size for size in range(1, self.control_flow.batch + 1) if count % size == 0)
-        batches = [array.reshape(dim, -1, size).swapaxes(0, 1) for array in columns]
+        batches = [array.reshape(len(array), -1, size).swapaxes(0, 1) for array in columns]
 
         def joined(field: jax.Array) -> jax.Array:
             return jnp.moveaxis(field, 0, -2).reshape(*field.shape[1:-1], count)

@@ -23,7 +23,7 @@ from gsa_jax._problem.task import Task
 from gsa_jax._programs import jitted
 from gsa_jax._result import endings
 from gsa_jax._result.check import check_underflow
-from gsa_jax._result.parts import Candidates, ChainBests, Found, History
+from gsa_jax._result.parts import Candidates, ChainBests, Found, History, Measured
 from gsa_jax._result.result import Result
 from gsa_jax._run.job import Job
 from gsa_jax._settings import solver_settings
@@ -141,6 +141,9 @@ def _extras(job: Job, x: AnyArray) -> Extras:
 
 
 def _best(job: Job, candidates: Candidates, run: Run) -> Found:
+    if run.measurement is not None:
+        in_one_block = jax.tree.map(lambda field: field[None], run.measurement.point)
+        return _at_once(_pick, _found(job.task, in_one_block), 0)
     is_incumbent = not (job.task.has_exact_values or job.solver.sizes.is_queued)
     return _at_once(_pick, candidates.chains, run.incumbent.chain if is_incumbent else None)
 
@@ -221,6 +224,7 @@ def build_result(job: Job, run: Run, check: Check | None = None) -> Result:
     with solver_settings():
         layout = task.space.layout
         sizes = job.solver.sizes
+        counts_agreement = (sizes.has_rounds or sizes.is_queued) and not job.options.noisy
         spent_elsewhere = Spent(evals=job.description.n_evals(task))
         nfev, njev = _at_once(_counts, run.evals, run.grads, spent_elsewhere, spent_finishing, extras.spent)
         shown = {
@@ -231,8 +235,9 @@ def build_result(job: Job, run: Run, check: Check | None = None) -> Result:
             ),
             "history": history,
             "_x": pack(layout.unflatten(x)),
-            "_n_agreeing": run.turn.n_agreeing if sizes.has_rounds or sizes.is_queued else None,
-            "_is_confirmed": run.turn.has_converged,
+            "_n_agreeing": run.turn.n_agreeing if counts_agreement else None,
+            "_is_confirmed": None if job.options.noisy else run.turn.has_converged,
+            "_measurement": None if run.measurement is None else Measured(*run.measurement[1:]),
             "_aux": extras.aux,
             "_fit": extras.fit,
         }

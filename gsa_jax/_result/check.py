@@ -136,7 +136,8 @@ def check_underflow(task: Task) -> None:
 def first_fault(task: Task, x: np.ndarray, fun: float, *, has_run_python: bool) -> str | None:
     """How a function disagrees with a feasible answer, if one does."""
     for source, function, claim in zip(task.sources, task.functions, claims(task, fun), strict=False):
-        if isinstance(function, Function):
+        is_noisy = task.problem.is_noisy and source is task.sources[0]
+        if isinstance(function, Function) and not is_noisy:
             fault = _fault(source, function, task.space, x, claim, has_run_python=has_run_python)
             if fault is not None:
                 return fault

@@ -49,6 +49,12 @@ def of_restarts(status: Status, converged: np.ndarray, *, is_best_converged: boo
     return " ".join(sentences)
 
 
+def measured(n_values: int) -> str:
+    if n_values < 2:
+        return "x was not measured again, so fun is the search's own estimate, and may be too low."
+    return f"fun is the mean of {n_values:,} fresh evaluations at x. A longer search may find a lower point."
+
+
 def not_begun(n_starts: int) -> str | None:
     return f"{n_starts:,} starts were never evaluated, and their chains.fun is inf." if n_starts else None
 

@@ -12,7 +12,7 @@ from gsa_jax._core.count import Count
 from gsa_jax._core.status import Status
 from gsa_jax._problem.layout import Layout, Slot
 from gsa_jax._problem.packing import Packed, pack
-from gsa_jax._result.parts import Candidates, ChainBests, Fit, Found, History
+from gsa_jax._result.parts import Candidates, ChainBests, Fit, Found, History, Measured
 from gsa_jax._run import storage
 
 Json = Any
@@ -36,6 +36,7 @@ _ARRAY_FIELDS = {
     "history": History._make(_ARRAY for _ in History._fields),
     "_n_agreeing": _ARRAY,
     "_is_confirmed": _ARRAY,
+    "_measurement": Measured(_ARRAY, _ARRAY),
     "_fit": Fit._make(_ARRAY for _ in Fit._fields)._replace(residuals=None),  # They are stored as a tree.
 }
 
@@ -44,6 +45,7 @@ _OPTIONAL = {
     "history",
     "n_agreeing",
     "is_confirmed",
+    "measurement",
     "fit",
     "fit/dof",
     "fit/spread",

@@ -57,6 +57,13 @@ class UnpolishedMinimum(Minimum):
         return False
 
 
+class Measured(NamedTuple):
+    """What a noisy run adds."""
+
+    stderr: AnyArray
+    n_values: AnyArray  # Behind the mean.
+
+
 class Found(NamedTuple):
     """Points as flat vectors in the user's units."""
 

@@ -19,7 +19,7 @@ from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import Packed
 from gsa_jax._result import endings, files, table
 from gsa_jax._result.minima import distinct_minima
-from gsa_jax._result.parts import Candidates, ChainBests, Fit, History, Minimum, UnpolishedMinimum
+from gsa_jax._result.parts import Candidates, ChainBests, Fit, History, Measured, Minimum, UnpolishedMinimum
 from gsa_jax._result.propagation import propagate
 from gsa_jax._run.storage import writable_path
 
@@ -53,7 +53,8 @@ class Result:
     """The outcome of a run, as a pytree. Under `vmap` every field gains a leading axis.
 
     Attributes:
-        fun: The lowest feasible value evaluated, which is the value at `x`.
+        fun: The lowest feasible value evaluated, which is the value at `x`. With `noisy=True`, the mean of
+            evaluations at `x` that had no part in choosing it.
         violation: The largest amount by which `x` breaks a constraint, or 0 if it is feasible.
         chains: Each chain's best, as `.x`, `.fun` and `.violation`. With `Restarts`, also `.converged`.
         history: If asked for: `.best`, `.mean`, `.spread`, `.temperature` and `.acceptance_rate` by step.
@@ -74,6 +75,7 @@ class Result:
     _layout: Layout
     _n_agreeing: AnyArray = None  # Rounds at the best value, if the method has any.
     _is_confirmed: AnyArray = None  # The evidence was in when the run ended. An old file may not say.
+    _measurement: Measured | None = None
     _aux: Packed | None = None
     _fit: Fit | None = None
     _names: tuple[str, ...] | None = jax.tree.static(default=None)  # Of the parameters of `curve_fit`.
@@ -84,6 +86,11 @@ class Result:
     def x(self) -> PyTree:
         """The best point, in the structure of `x0` or the bounds."""
         return self._x.unpack()
+
+    @property
+    def fun_stderr(self) -> jax.Array | None:
+        """With `noisy=True`, the standard error of `fun`. It is infinite if Ctrl-C left `x` unmeasured."""
+        return None if self._measurement is None else self._measurement.stderr
 
     @property
     def aux(self) -> PyTree:
@@ -217,6 +224,8 @@ class Result:
     def _ending(self) -> str:
         if self.status == Status.CONVERGED:
             return f"{self._n_agreeing} independent rounds agreed on the best value, and none beat it."
+        if self._measurement is not None and self.success:
+            return f"{MESSAGES[self.status]} {endings.measured(int(self._measurement.n_values))}"
         if self.chains.converged is not None and self.success and self.status in endings.CUT_SHORT:
             return self._ending_of_restarts()
         if self._is_unconfirmed():
@@ -254,6 +263,8 @@ class Result:
         """
         self._require_single("minima()")
         check_scalar("radius", radius, 0, math.inf, closed=True)
+        if self._measurement is not None:  # No other point's value has been measured.
+            return [UnpolishedMinimum(self.x, float(self.fun), 1)]
         minima = []
         for found in distinct_minima(self._with_all_minima(), radius, check_count("limit", limit)):
             kind = Minimum if found.is_polished else UnpolishedMinimum
@@ -303,6 +314,8 @@ class Result:
             rows["fun"] = _brief(self.fun)
         else:
             rows["fun"] = str(np.asarray(self.fun)[()])  # With only the digits that its dtype has.
+            if self.fun_stderr is not None:
+                rows["fun"] += f" +- {float(self.fun_stderr):.2g}"
             if self._fit is not None:
                 lines = table.rows(self._fit, self._labels(), self._layout.flatten(self.x), float(self.fun))
                 rows["x"] = _NEXT_LINE.join(lines)

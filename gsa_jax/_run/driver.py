@@ -312,7 +312,7 @@ def run_plain(job: Job) -> Run:
     """Jitted scans, driven from Python."""
     engine = ScanEngine(job)
     resumed = resume(engine)
-    if resumed is not None and job.checkpoint is not None:
+    if resumed is not None and job.checkpoint is not None and not job.options.noisy:
         fresh = engine.evaluate(resumed.probes.position)
         if cause := disagreement(resumed.probes.score, fresh, job.task):
             raise job.checkpoint.refusal(cause)

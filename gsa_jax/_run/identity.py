@@ -18,7 +18,7 @@ from gsa_jax._problem.tracing import Function
 from gsa_jax._run.versions import old_seed
 
 # The entries of an identity whose values an error may show. The rest are digests.
-SHOWN = {"dtype", "method", "n_chains", "polish", "history", "loss", *LIMITS}
+SHOWN = {"dtype", "method", "n_chains", "polish", "history", "noisy", "loss", *LIMITS}
 
 _DIGEST_LENGTH = 16  # Hexadecimal digits.
 _TOLERANCE_POWER = 0.75  # A constraint is unchanged if this share of its outputs' digits is.
@@ -124,6 +124,7 @@ def identity(solver: Solver, task: Task, options: Options) -> dict[str, Any]:
         **_limits(options),
         "polish": bool(options.polish) if isinstance(options.polish, bool | np.bool) else "optax",
         "history": options.history,
+        "noisy": options.noisy or None,
         "loss": problem.loss.identity,
         "n_chains": solver.n_chains,
         "x0 or starts": digest(task.space.starts),

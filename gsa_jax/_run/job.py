@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from gsa_jax._arrays import AnyArray, PyTree
 from gsa_jax._core.ensemble import Ensemble, Sizes
+from gsa_jax._core.finals import Finals
 from gsa_jax._core.options import Method, Options
 from gsa_jax._core.rules import Rules, build_rules
 from gsa_jax._core.solver import Solver
@@ -31,6 +32,7 @@ class Job:
     while_compiling: Callable[[], None]  # Work for the time in which the first kernel compiles.
     is_traced: bool
     enable_x64: bool  # As it was for the set-up.
+    finals: Finals | None = None  # If the objective is noisy.
     most_chains: int = MOST_CHAINS  # If the user chose no number.
 
     @functools.cached_property
@@ -90,6 +92,7 @@ class Job:
         ensemble = Ensemble(task.problem, seed, sizes, *self._layout(sizes), task.is_serial, task.is_on_host)
         if ensemble.n_counted > self.options.budget:
             given = self.options.budget + self.description.reserve(task)
+            given += 0 if self.finals is None else self.finals.most_evals
             count = ensemble.n_counted
             raise ValueError(f"max_evals is {given}, too few to evaluate the starts of {count} chains.")
         return ensemble

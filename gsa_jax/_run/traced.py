@@ -1,5 +1,6 @@
 """Following the loop inside a JAX program."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree, is_traced
 from gsa_jax._branches import least_in_batch, where_wanted
 from gsa_jax._core import loop
+from gsa_jax._core.finals import measured
 from gsa_jax._core.history import HistoryRow, merge_rows
 from gsa_jax._core.rules import Rules, count_steps
 from gsa_jax._core.solver import Solver
@@ -140,6 +142,20 @@ def _drive(
 
     search = plan.hardware.batched(whole) if fixed_steps is None else whole
     return search(solver, starts, rules)
+
+
+def with_finals(job: Job, run: Run) -> Run:
+    """If the objective is noisy, the finished run with its answer measured."""
+    if job.finals is None:
+        return run
+    solver = job.solver
+    control_flow = job.hardware.first_devices(1).control_flow(
+        solver.problem.traits.footprint, blocks_per_call=1
+    )
+    problem = dataclasses.replace(solver.problem, control_flow=control_flow)
+    program = functools.partial(jitted, measured, finals=job.finals)
+    measurement, n_evals = _as_constant(program, problem, solver.seed, run.blocks.best, run.evals)
+    return run._replace(measurement=measurement, evals=run.evals.plus(n_evals))
 
 
 def traced_plan(job: Job) -> Plan:

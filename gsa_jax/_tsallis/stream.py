@@ -104,6 +104,7 @@ class Use(enum.IntEnum):
     CHOICE = 7
     RESTART = 8
     TAIL = 9
+    NOISE = 10  # The keys of a noisy function.
 
 
 class Stream(NamedTuple):
