@@ -61,6 +61,11 @@ def added(truth: Callable, size: float = 1.0) -> Task:
     return Task(lambda x, key: truth(x) + size * jax.random.normal(own_key(x, key)), truth)
 
 
+def shared(truth: Callable) -> Task:
+    """Points that are given the same key get the same noise."""
+    return Task(lambda x, key: truth(x) + jax.random.normal(key), truth)
+
+
 def multiplied(truth: Callable) -> Task:
     return Task(lambda x, key: truth(x) * (1 + jax.random.normal(own_key(x, key)) / 2), truth)
 
@@ -106,6 +111,8 @@ TASKS = {
     "ellipsoid": added(ellipsoid),
     "rosenbrock": added(rosenbrock),
     "rastrigin": added(rastrigin),
+    "rosenbrock, shared": shared(rosenbrock),
+    "rastrigin, shared": shared(rastrigin),
     "ellipsoid, scaled": multiplied(ellipsoid),
     "skewed shift": Task(skewed_shift, sphere),
     "minibatch": Task(minibatch, sphere),
@@ -145,11 +152,16 @@ def by_cma(task: Task, budget: int, keys: jax.Array, *, repeats: int) -> np.ndar
     return np.array(answers)
 
 
-def by_evosax(task: Task, budget: int, keys: jax.Array, *, name: str, size: int, repeats: int) -> jax.Array:
+@functools.cache
+def _strategy(name: str, size: int, dim: int) -> tuple:
     from evosax import algorithms
 
-    strategy = getattr(algorithms, name)(population_size=size, solution=jnp.zeros(task.dim))
-    params = strategy.default_params
+    strategy = getattr(algorithms, name)(population_size=size, solution=jnp.zeros(dim))
+    return strategy, strategy.default_params
+
+
+def by_evosax(task: Task, budget: int, keys: jax.Array, *, name: str, size: int, repeats: int) -> jax.Array:
+    strategy, params = _strategy(name, size, task.dim)
 
     def generation(state: object, key: jax.Array) -> tuple[object, None]:
         ask_key, noise_key, tell_key = jax.random.split(key, 3)
@@ -167,7 +179,7 @@ def by_evosax(task: Task, budget: int, keys: jax.Array, *, name: str, size: int,
 
 def true_values(task: Task, answers: jax.Array) -> np.ndarray:
     inside = jnp.clip(jnp.asarray(answers, np.float32), -task.half_width, task.half_width)
-    return np.nan_to_num(np.asarray(jax.lax.map(task.truth, inside)), nan=np.inf)
+    return np.nan_to_num(np.array([jax.jit(task.truth)(x) for x in inside]), nan=np.inf)
 
 
 def compare(name: str, budget: int, keys: jax.Array, peers: list[str]) -> None:

@@ -12,7 +12,7 @@ from gsa_jax._api.scipy.curve_fit import curve_fit
 from gsa_jax._api.scipy.dual_annealing import dual_annealing
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
-from gsa_jax._continuous.restarts import Restarts
+from gsa_jax._continuous.restarts.method import Restarts
 from gsa_jax._core.status import Status
 from gsa_jax._discrete.spins.models import QUBO, Ising, MaxCut
 from gsa_jax._discrete.tours.model import Permutation, Tour

@@ -8,7 +8,7 @@ from gsa_jax._api.precision import solve_precisely
 from gsa_jax._arrays import PyTree
 from gsa_jax._continuous.gsa import GSA
 from gsa_jax._continuous.population import Population
-from gsa_jax._continuous.restarts import Restarts
+from gsa_jax._continuous.restarts.method import Restarts
 from gsa_jax._core.options import Options, read_options
 from gsa_jax._problem.source import Objective
 from gsa_jax._result.result import Result

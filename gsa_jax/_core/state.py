@@ -83,6 +83,11 @@ class Survey(NamedTuple):
         has_size = (~is_undefined & (abs(values) >= TINY)).any()
         return cls(np.int32(values.size), is_undefined.sum(dtype=np.int32), has_size)
 
+    def merged(self) -> "Survey":
+        """Of all blocks."""
+        n_starts, n_undefined, has_size = self
+        return Survey(n_starts.sum(dtype=np.int32), n_undefined.sum(dtype=np.int32), has_size.any())
+
 
 class Work(NamedTuple):
     """Arithmetic on one block, by which two kernels share a run. A clock would not be repeatable."""

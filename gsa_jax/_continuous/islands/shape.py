@@ -22,6 +22,7 @@ _N_PIVOTS = 32  # The trials against which all are ranked.
 _LONGEST = 0.4  # The largest entry of the factor, in box lengths.
 _MOST_GROWTH = 0.5  # Of the logarithm of a shape's size, in a step.
 _COOLING = 0.03  # The least fall of that logarithm in a step, while a shape is cooled.
+_NO_STEP = 1e-6  # A squared length, far below that of a random step.
 _SMALL_PRODUCT = 4096  # Multiplications that take less time than a call to a matrix library.
 # A narrow valley's width is the small difference of large entries, which a GPU's default would lose.
 _EXACT = jax.lax.Precision.HIGHEST
@@ -141,9 +142,17 @@ class Shape(NamedTuple):
         return jnp.minimum(longest / jnp.abs(self.factor).max(axis=1, keepdims=True), 1)
 
     def learn(
-        self, problem: Problem, normal: jax.Array, score: Score, *, rate: jax.Array, is_cooled: jax.Array
+        self,
+        problem: Problem,
+        normal: jax.Array,
+        score: Score,
+        *,
+        rate: jax.Array,
+        centre_rate: jax.Array,
+        is_cooled: AnyArray = np.False_,
+        is_mirrored: bool = False,
     ) -> "Shape":
-        """Move towards the best draws. A `rate` below 1 averages over several steps, as more chains would."""
+        """Move towards the best draws. A rate below 1 averages over several steps, as more chains would."""
         box = problem.box
         dim, width = normal.shape
         rates = Rates.of(dim, width, is_diagonal=self.is_diagonal)
@@ -152,7 +161,9 @@ class Shape(NamedTuple):
         # The centre's step, whitened, is the weighted mean of the better half.
         step_weights = rates.better_scale * jnp.maximum(log_ranks, 0)
         step = jnp.sum(normal * step_weights, axis=1, keepdims=True)
-        step_scale = math.sqrt(rates.n_effective * rates.forgetting * (2 - rates.forgetting))
+        step_scale: AnyArray = math.sqrt(rates.n_effective * rates.forgetting * (2 - rates.forgetting))
+        if is_mirrored:  # Opposite draws cancel, so the step's length tells nothing.
+            step_scale *= jax.lax.rsqrt(rates.n_effective * jnp.mean(step**2) + _NO_STEP)
         path = (1 - rates.forgetting) * self.path + step_scale * step
 
         change = self._factor_change(rates, normal, log_ranks, path)
@@ -160,5 +171,5 @@ class Shape(NamedTuple):
         factor = self.factor + rate / 2 * change
         factor *= jnp.exp(rate * growth)
         factor *= self._shrinkage(box)
-        centre = self.centre + rate * self._jumps(box, step)
+        centre = self.centre + centre_rate * self._jumps(box, step)
         return Shape(centre, factor, path)

@@ -1,10 +1,10 @@
-"""The default on a noisy function: an evolution strategy that learns ever more slowly as noise takes over.
+"""The default on a noisy function: an evolution strategy that learns more slowly as noise takes over.
 
-It is Beyer and Sendhoff's matrix adaptation, with the learning rates of Nomura, Akimoto and Ono (2023). Only
-the ranks within one generation count, so no value outlives its step. The answer is the Gaussian's centre,
+Only the ranks within one generation count, so no value outlives it. Now and then a generation is evaluated
+twice, and the learning rates follow how well its two rankings agree. The answer is the Gaussian's centre,
 which averages over all the noise that it has met, and never a lucky trial.
 
-A block is one strategy. The Gaussian lives in unbounded space, which is folded into the box as by mirrors.
+A block is one strategy.
 """
 
 import dataclasses
@@ -15,33 +15,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, computed_once, matmul, namespace, select
+from gsa_jax._arrays import AnyArray, computed_once, namespace, select
+from gsa_jax._continuous.islands.shape import Shape
+from gsa_jax._continuous.noise.groups import Groups, rank_correlation
 from gsa_jax._core.agreement import rounding
 from gsa_jax._core.chains import Chains, Points
 from gsa_jax._core.ensemble import Ensemble, Sizes
 from gsa_jax._core.kernel import Proposer, Step, Stepped, for_each_block
 from gsa_jax._core.solver import Solver, compose
+from gsa_jax._core.state import Block, Report, Run, Survey
 from gsa_jax._problem.box import Box, anywhere
 from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
 from gsa_jax._run.job import Job
 from gsa_jax._tsallis.stream import Stream, Use
+import os, json
+H = dict(first=.15, pc=.5, ps=1., mem=.2, floor=.03, every=2, rare=12, avg=.25, wanted=512, speed=1.) | json.loads(os.environ.get("H", "{}"))
 
-_FIRST_WIDTH = 0.25  # Of the Gaussian, in the box's scale.
-_WIDEST = 0.5  # Beyond this it would only be folded over itself.
-_LARGEST_DENSE = 128  # Coordinates, beyond which it learns only each one's width.
+_FIRST_SIZE = H["first"]  # Of a shape, in box lengths.
 _FEWEST_CHAINS = 4
-_GENERATIONS = 4096  # By default.
+_WIDEST_BLOCK = 64
+_GENERATIONS = 1024  # By default, and more with many coordinates.
 _SERIAL_GENERATIONS = 256
-_GENERATIONS_WANTED = 2048  # A budget should pay for this many, before it pays for a second strategy.
+_GENERATIONS_PER_COORDINATE = 8
+_GENERATIONS_WANTED = H["wanted"]  # A budget should pay for this many, before it pays for more chains.
 
-_SIGNAL_WANTED = 1.4  # A learning rate settles at the ratio of signal to noise, over this.
-_CENTRE_MEMORY = 0.1  # The weight of a new change in the estimate of that ratio.
-_SHAPE_MEMORY = 0.03
-_RATE_DAMPING = 0.1
-_RATE_WITH_ONE_KEY = 0.1  # At a lower rate, each trial is averaged over more keys.
-_MOST_KEYS = 16
-_AVERAGED_SHARE = 0.25  # The average of the centres goes back over about this share of the round.
+_LEAST_SIGNAL = H["floor"]
+_SIGNAL_MEMORY = H["mem"]  # The weight of a new correlation in the estimate, times the estimate.
+_SHORTEST_WAIT = H["every"]  # Generations from one that is repeated to the next, where all is noise.
+_EXTRA_WAIT = H["rare"]  # Where there is none.
+_AVERAGED_SHARE = H["avg"]  # The average of the centres goes back over about this share of the round.
 _SMOOTHING = 0.1  # The weight of a new generation in the estimate of the value.
 _MOST_LEVEL = 10  # Generations in a row whose values do not differ, after which a round is over.
 
@@ -49,158 +52,84 @@ _MOST_LEVEL = 10  # Generations in a row whose values do not differ, after which
 _AVERAGE, _CENTRE, _LEADER, _N_LIVE = range(4)
 
 
-class Pace(NamedTuple):
-    """A learning rate, which follows how much of the changes that it scales is signal."""
+class Signal(NamedTuple):
+    """How much of the differences between trials is not noise: the correlation of two rankings."""
 
-    rate: AnyArray
-    mean: AnyArray  # Of the changes.
-    power: AnyArray  # The mean of their squared lengths.
+    share: AnyArray = np.float32(1)
+    n_checks: AnyArray = np.float32(0)
+    wait: AnyArray = np.int32(0)  # Generations until the next check.
 
-    @classmethod
-    def first(cls, shape: tuple[int, ...], dtype: np.dtype) -> "Pace":
-        return cls(dtype.type(1), np.zeros(shape, dtype), dtype.type(0))
+    @property
+    def rate(self) -> jax.Array:
+        return jnp.clip(self.share, _LEAST_SIGNAL, 1)
 
-    def after(self, change: jax.Array, memory: float) -> "Pace":
-        mean = self.mean + memory * (change - self.mean)
-        power = self.power + memory * (jnp.sum(change**2) - self.power)
-        signal = jnp.sum(mean**2)
-        ratio = (signal - memory / (2 - memory) * power) / (power - signal)
-        excess = jnp.clip(jnp.nan_to_num(ratio / (_SIGNAL_WANTED * self.rate) - 1), -1, 1)
-        rate = self.rate * jnp.exp(jnp.minimum(_RATE_DAMPING * self.rate, memory) * excess)
-        return Pace(jnp.minimum(rate, 1), mean, power)
+    def checked(self, correlation: jax.Array) -> "Signal":
+        """A weak signal takes more checks to measure, and changes more slowly."""
+        n_checks = self.n_checks + 1
+        weight = jnp.maximum(_SIGNAL_MEMORY * jnp.maximum(self.rate, 0.1), 1 / (1 + n_checks))
+        share = self.share + weight * (correlation - self.share)
+        wait = _SHORTEST_WAIT + jnp.round(_EXTRA_WAIT * share**4).astype(np.int32)
+        return Signal(share, n_checks, wait)
 
 
-class Gaussian(NamedTuple):
-    """One round's."""
-
-    centre: AnyArray  # (D,)
+class Round(NamedTuple):
+    shape: Shape
     average: AnyArray  # Of the latest centres.
-    factor: AnyArray  # A square root of the covariance, (D, D), or its diagonal.
-    path: AnyArray  # The latest moves of the centre, where the Gaussian is round.
-    centre_pace: Pace
-    shape_pace: Pace
+    signal: Signal
     estimate: AnyArray  # The mean value of the latest trials.
     age: AnyArray  # In generations.
     n_level: AnyArray
 
     @classmethod
-    def around(cls, problem: Problem, centre: AnyArray) -> "Gaussian":
-        box = problem.box
-        xp = namespace(box)
-        widths = _FIRST_WIDTH * _scales(box)
-        factor = xp.diag(widths) if box.dim <= _LARGEST_DENSE else widths
-        return cls(
-            centre=centre,
-            average=centre,
-            factor=factor,
-            path=np.zeros(box.dim, box.dtype),
-            centre_pace=Pace.first((box.dim,), box.dtype),
-            shape_pace=Pace.first(factor.shape, box.dtype),
-            estimate=problem.worst().value,
-            age=np.int32(0),
-            n_level=np.int32(0),
+    def around(cls, problem: Problem, centre: AnyArray) -> "Round":
+        shape = Shape.upright(centre, _FIRST_SIZE * _relative_scales(problem.box))
+        return cls(shape, centre, Signal(), problem.worst().value, age=np.int32(0), n_level=np.int32(0))
+
+    def after(self, problem: Problem, normal: jax.Array, relative: Score, values: jax.Array) -> "Round":
+        """One generation later. `relative` holds what counts for the ranks.
+
+        Noise slows the shape more than the centre. Trials that stay wide apart can still be told apart.
+        """
+        rate = self.signal.rate.astype(problem.box.dtype)
+        shape = self.shape.learn(
+            problem,
+            normal,
+            relative.forgive(None),
+            rate=H["speed"] * rate ** H["ps"],
+            centre_rate=rate ** H["pc"],
+            is_mirrored=True,
         )
+        weight = 1 / (1 + _AVERAGED_SHARE * self.age.astype(rate.dtype))
 
-    @property
-    def is_dense(self) -> bool:
-        return self.factor.ndim == 2
-
-    def stretched(self, vectors: jax.Array) -> jax.Array:
-        """Columns, from where the Gaussian is round."""
-        return matmul(self.factor, vectors) if self.is_dense else self.factor[:, None] * vectors
-
-    def _excess(self, vectors: jax.Array, weights: AnyArray) -> jax.Array:
-        """How far the weighted covariance of these columns is above that of a round Gaussian."""
-        if self.is_dense:
-            return matmul(vectors * weights, vectors.T) - weights.sum() * jnp.eye(
-                len(vectors), dtype=vectors.dtype
-            )
-        return jnp.sum(vectors**2 * weights, axis=1) - weights.sum()
-
-    def moved(self, box: Box, normal: jax.Array, ranks: jax.Array) -> "Gaussian":
-        """Towards the trials of low rank, which were made from these normal draws."""
-        dim = box.dim
-        rates = _Rates.of(dim, len(ranks), is_dense=self.is_dense)
-        weights = jnp.asarray(rates.weights, box.dtype)[ranks]
-        move = jnp.sum(normal * jnp.maximum(weights, 0), axis=1)
-        path = (1 - rates.path) * self.path + math.sqrt(
-            rates.path * (2 - rates.path) * rates.n_parents
-        ) * move
-
-        # A path that is longer than chance would make it calls for a wider Gaussian.
-        growth = rates.width * (jnp.sum(path**2) / dim - 1)
-        identity = jnp.eye(dim, dtype=box.dtype) if self.is_dense else 1
-        change = rates.by_path * self._excess(path[:, None], np.ones(1, box.dtype))
-        change += rates.by_trials * self._excess(normal, weights)
-        centre_pace = self.centre_pace.after(move, _CENTRE_MEMORY)
-        shape_pace = self.shape_pace.after(
-            (change + jnp.minimum(growth, 1) * identity) / math.sqrt(2), _SHAPE_MEMORY
-        )
-
-        half_change = shape_pace.rate * change / 2
-        factor = self.factor + (
-            matmul(self.factor, half_change) if self.is_dense else self.factor * half_change
-        )
-        # The best width goes inversely with the centre's rate.
-        factor *= (
-            jnp.exp(shape_pace.rate * jnp.minimum(growth, 1) / 2) * self.centre_pace.rate / centre_pace.rate
-        )
-        widths = jnp.linalg.norm(factor, axis=1, keepdims=True) if self.is_dense else jnp.abs(factor)
-        widest = jnp.where(box.is_finite, _WIDEST * box.length, jnp.inf).reshape(widths.shape)
-
-        centre = self.centre + centre_pace.rate * self.stretched(move[:, None])[:, 0]
-        weight = 1 / (1 + _AVERAGED_SHARE * self.age.astype(box.dtype))
-        return self._replace(
-            centre=centre,
-            average=self.average + weight * (centre - self.average),
-            factor=factor * jnp.minimum(widest / widths, 1),
-            path=path,
-            centre_pace=centre_pace,
-            shape_pace=shape_pace,
+        is_finite = jnp.isfinite(values)
+        mean = jnp.where(is_finite, values, 0).sum() / is_finite.sum(dtype=values.dtype)
+        smoothed = jnp.where(self.estimate < jnp.inf, (1 - _SMOOTHING) * self.estimate + _SMOOTHING * mean, mean)
+        is_level = ~(jnp.ptp(relative.value) > rounding(problem.eps, mean))
+        return Round(
+            shape=shape,
+            average=self.average + weight * (shape.centre - self.average),
+            signal=self.signal._replace(wait=self.signal.wait - 1),
+            estimate=jnp.where(is_finite.any(), smoothed, self.estimate),
             age=self.age + 1,
+            n_level=jnp.where(is_level, self.n_level + 1, 0),
         )
 
 
-class _Rates(NamedTuple):
-    """The usual settings of the CMA evolution strategy, from Hansen's tutorial."""
-
-    weights: np.ndarray  # By rank. Those of the worse half are negative, and only narrow the Gaussian.
-    n_parents: float
-    path: float
-    width: float
-    by_path: float
-    by_trials: float
-
-    @classmethod
-    def of(cls, dim: int, count: int, *, is_dense: bool) -> "_Rates":
-        logs = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
-        positive = np.maximum(logs, 0) / logs[logs > 0].sum()
-        n_parents = float(1 / np.sum(positive**2))
-        path = (n_parents + 2) / (dim + n_parents + 5)
-        damping = 1 + path + 2 * max(math.sqrt((n_parents - 1) / (dim + 1)) - 1, 0)
-        speed_up = 1 if is_dense else (dim + 2) / 3
-        by_path = speed_up * 2 / ((dim + 1.3) ** 2 + n_parents)
-        by_trials = speed_up * 2 * (n_parents - 1.75 + 1 / n_parents) / ((dim + 2) ** 2 + n_parents)
-        by_trials = min(by_trials, 1 - by_path)
-        negative = np.minimum(logs, 0) / -logs[logs < 0].sum() * min(1, 1 / (2 * dim * by_trials))
-        return cls(positive + negative, n_parents, path, path / damping, by_path, by_trials)
-
-
-def _scales(box: Box) -> AnyArray:
+def _relative_scales(box: Box) -> AnyArray:
     """Along an unbounded coordinate one start's size may be small by chance, so all have the same."""
     xp = namespace(box)
     is_open = ~box.is_finite
     typical = xp.sqrt(xp.sum(xp.where(is_open, box.scale, 0) ** 2) / xp.maximum(is_open.sum(), 1))
-    return xp.where(is_open, typical, box.length)[:, 0].astype(box.dtype)
+    return xp.where(is_open, typical * box.inverse_length, 1).astype(box.dtype)
 
 
 class Memory(NamedTuple):
-    gaussian: Gaussian
+    round: Round
     generation: AnyArray
-    totals: AnyArray  # Of each trial's values in this generation.
-    n_keys: AnyArray  # That they have met.
+    is_repeat: AnyArray  # The step evaluates the trials of the last one again.
     n_rounds: AnyArray
     known: AnyArray | None  # x0.
+    survey: Survey
 
 
 class Trials(NamedTuple):
@@ -208,134 +137,123 @@ class Trials(NamedTuple):
     position: jax.Array
 
 
-def _ranks(score: Score) -> jax.Array:
-    """By counting, which for so few is quicker than a sort. Ties go by place."""
-    rows, columns = score.at((slice(None), None)), score.at(None)
-    places = np.arange(len(score.value))
-    is_ahead = columns.beats(rows) | (~rows.beats(columns) & (places < places[:, None]))
-    return is_ahead.sum(axis=1)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class NoisyStrategy(Proposer):
-    """All the trials of a step share one key, which takes much of the noise out of their differences.
+    """A chain's `current` is its latest trial, with its value relative to its group's."""
 
-    But ranks under single keys lead to a kind of median. So when progress is slow, a generation's trials are
-    evaluated again in further steps, and ranked by their means.
-    """
+    groups: Groups = jax.tree.static()
 
     name = "strategy"
 
     def kept_bytes(self, ensemble: Ensemble) -> int:
-        box = ensemble.problem.box
-        return 2 * box.dim * (box.dim if box.dim <= _LARGEST_DENSE else 4) * box.dtype.itemsize
+        shape = Round.around(ensemble.problem, np.zeros(ensemble.problem.box.lower.shape)).shape
+        return shape.factor.size * ensemble.problem.box.dtype.itemsize
 
     def init(self, problem: Problem, position: AnyArray, known: AnyArray | None) -> Memory:
-        n_blocks, _, width = position.shape
-        centres = position.mean(axis=2) if known is None else position[..., 0]
-        memory = Memory(
-            gaussian=Gaussian.around(problem, centres[0]),
-            generation=np.int32(0),
-            totals=np.zeros(width, problem.value_dtype),
-            n_keys=np.int32(0),
-            n_rounds=np.int32(0),
-            known=known,
-        )
-        memory = for_each_block(memory, n_blocks)
-        return memory._replace(gaussian=memory.gaussian._replace(centre=centres, average=centres))
+        """A strategy begins at its first start if that is the user's, and else amid its starts."""
+        centres = position.mean(axis=2, keepdims=True) if known is None else position[..., :1]
+        first = Round.around(problem, centres[0])
+        memory = Memory(first, np.int32(0), np.False_, np.int32(0), known, Survey())
+        memory = for_each_block(memory, len(position))
+        shape = memory.round.shape._replace(centre=centres)
+        return memory._replace(round=memory.round._replace(shape=shape, average=centres))
 
     def _stream(self, step: Step) -> Stream:
         return step.ensemble.stream(step.block.number, step.block.memory[self.name].generation)
 
     def draw(self, step: Step) -> tuple[Trials, Score]:
+        """Trials come in opposite pairs, whose difference is free of the function's curvature."""
         box = step.problem.box
-        gaussian = step.block.memory[self.name].gaussian
-        normal = computed_once(self._stream(step).normal(box.dim, jnp.float32, Use.SHAPE).astype(box.dtype))
-        position = box.reflect(gaussian.centre[:, None] + gaussian.stretched(normal))
-        return Trials(normal, position), step.block.chains.current.score
+        width = step.ensemble.width
+        normal = self._stream(step).first((width + 1) // 2).normal(box.dim, jnp.float32, Use.SHAPE)
+        normal = jnp.stack([normal, -normal], axis=2).reshape(box.dim, -1)[:, :width]
+        normal = computed_once(normal.astype(box.dtype))
+        position = step.block.memory[self.name].round.shape.trials(box, normal)
+        return Trials(normal, step.or_starts(position)), step.block.chains.current.score
 
     def propose(self, step: Step, score: Score, move: AnyArray) -> tuple[Score, jax.Array]:
         return score, step.drawn.position
 
+    def evaluate(self, step: Step, score: Score, points: jax.Array) -> Score:
+        words = step.stream().bits(2, Use.NOISE)[:, self.groups.labels]
+        return step.problem.over_keys(Problem.evaluate, words, points)
+
     def observe(self, step: Step, score: Score, move: AnyArray, found: Score) -> Score:
         return found
 
-    def _after_generation(self, step: Step, memory: Memory, score: Score) -> Gaussian:
-        problem = step.problem
-        gaussian = memory.gaussian.moved(problem.box, step.drawn.normal, _ranks(score.forgive(None)))
-        is_finite = jnp.isfinite(score.value)
-        mean = jnp.where(is_finite, score.value, 0).sum() / is_finite.sum(dtype=score.value.dtype)
-        smoothed = jnp.where(
-            gaussian.estimate < jnp.inf, gaussian.estimate + _SMOOTHING * (mean - gaussian.estimate), mean
-        )
-        is_level = ~(score.value.max() - score.value.min() > rounding(problem.eps, mean))
-        return gaussian._replace(
-            estimate=jnp.where(is_finite.any(), smoothed, gaussian.estimate),
-            n_level=jnp.where(is_level, gaussian.n_level + 1, 0),
-        )
-
-    def _finalists(self, step: Step, gaussian: Gaussian, trials: Points, *, ends_round: jax.Array) -> Points:
+    def _finalists(self, step: Step, latest: Round, trials: Points, *, ends_round: jax.Array) -> Points:
         """A centre may lie beyond a wall, so with constraints the best trial is among them."""
         box = step.problem.box
-        best = step.block.chains.best
         places = np.arange(step.ensemble.width)
         leader = trials.leader()
-        estimate = leader.score._replace(value=gaussian.estimate[None])
-        centre = Points(box.reflect(gaussian.centre[:, None]), estimate)
-        best = select(
-            places == _AVERAGE, centre._replace(position=box.reflect(gaussian.average[:, None])), best
-        )
-        best = select(places == _CENTRE, centre, best)
+        estimate = leader.score._replace(value=latest.estimate[None])
+        end = Points(box.reflect(latest.shape.centre), estimate)
+        best = select(places == _CENTRE, end, step.block.chains.best)
+        best = select(places == _AVERAGE, Points(box.reflect(latest.average), estimate), best)
         if step.problem.limits is not None:
-            best = select(places == _LEADER, leader._replace(score=estimate), best)
-            centre = leader._replace(score=estimate)
+            end = Points(leader.position, estimate)
+            best = select(places == _LEADER, end, best)
         n_rounds = step.block.memory[self.name].n_rounds
-        is_its_place = places == _N_LIVE + n_rounds % max(len(places) - _N_LIVE, 1)
-        return select(ends_round & is_its_place & centre.score.beats(best.score), centre, best)
+        is_its_place = places == _N_LIVE + n_rounds % (len(places) - _N_LIVE)
+        return select(ends_round & is_its_place & end.score.beats(best.score), end, best)
+
+    def _learnt(self, step: Step, found: Score) -> tuple[Round, jax.Array]:
+        """The round after the step, and whether the step has completed a generation."""
+        memory = step.block.memory[self.name]
+        before = memory.round
+        relative = self.groups.relative(found.value)
+        earlier = self.groups.relative(step.block.chains.current.score.value)
+        checked = before.signal.checked(rank_correlation(earlier, relative))
+        pooled = found._replace(value=jnp.where(memory.is_repeat, earlier / 2 + relative / 2, relative))
+        latest = before._replace(signal=select(memory.is_repeat, checked, before.signal))
+        latest = latest.after(step.problem, step.drawn.normal, pooled, found.value)
+        is_complete = memory.is_repeat | (before.signal.wait > 0)
+        return select(is_complete, latest, before._replace(estimate=latest.estimate)), is_complete
 
     def learn(self, step: Step, found: Score) -> Stepped:
         problem = step.problem
         box = problem.box
         memory = step.block.memory[self.name]
-        totals = memory.totals + found.value
-        n_keys = memory.n_keys + 1
-        n_wanted = jnp.minimum(_RATE_WITH_ONE_KEY / memory.gaussian.centre_pace.rate, _MOST_KEYS)
-        is_complete = (n_keys + 1 > n_wanted) | step.ensemble.is_on_host
-        trials = Points(step.drawn.position, found._replace(value=totals / n_keys.astype(totals.dtype)))
-        gaussian = select(is_complete, self._after_generation(step, memory, trials.score), memory.gaussian)
+        trials = Points(step.drawn.position, found)
+        latest, is_complete = self._learnt(step, found)
+        ends_round = latest.n_level >= _MOST_LEVEL
+        best = self._finalists(step, latest, trials, ends_round=ends_round)
 
-        ends_round = gaussian.n_level >= _MOST_LEVEL
-        best = self._finalists(step, gaussian, trials, ends_round=ends_round)
         uniform = self._stream(step).first(1).uniform(box.dim, box.dtype, Use.PLACE)
-        fresh = Gaussian.around(problem, anywhere(box, uniform, memory.known, is_nearby=False)[:, 0])
+        fresh = Round.around(problem, anywhere(box, uniform, memory.known, is_nearby=False))
         memory = memory._replace(
-            gaussian=select(ends_round, fresh, gaussian),
+            round=select(ends_round, fresh, latest),
             generation=memory.generation + is_complete,
-            totals=jnp.where(is_complete, 0, totals),
-            n_keys=jnp.where(is_complete, 0, n_keys),
+            is_repeat=~is_complete & (step.number > 0),
             n_rounds=memory.n_rounds + ends_round,
+            survey=select(step.number == 0, Survey.of_starts(found.value), memory.survey),
         )
         block = step.block.with_memory(self.name, memory)._replace(chains=Chains(trials, best))
         return Stepped(block, found.value, evals=step.ensemble.width)
 
+    def summarize(self, block: Block) -> Survey:
+        return block.memory[self.name].survey
+
+    def surveyed(self, run: Run, report: Report) -> Survey:
+        return report.summaries[self.name].merged()
+
 
 def noisy_strategy(job: Job) -> Solver:
     dim = job.task.problem.box.dim
-    width = 4 + 2 * int(1.5 * math.log(dim) + 1)  # About Hansen's default.
-    if job.options.n_chains is not None:
-        width = max(job.options.n_chains // job.hardware.blocks_to_fill, width)
+    group_size = 6 + 2 * int(1.5 * math.log(dim))  # About the population that CMA-ES has by default.
+    is_serial = job.task.is_serial
+    widest = group_size if is_serial and job.options.max_evals is None else _WIDEST_BLOCK
     sizes = Sizes(
-        default_chains=width,
-        default_steps=_SERIAL_GENERATIONS if job.task.is_serial else _GENERATIONS,
-        block_width=width,
+        default_chains=widest if is_serial else 2 * widest,
+        default_steps=(_SERIAL_GENERATIONS if is_serial else _GENERATIONS) + _GENERATIONS_PER_COORDINATE * dim,
+        block_width=widest,
         has_rounds=True,
-        fewest_chains=width,
+        fewest_chains=group_size,
         steps_wanted=_GENERATIONS_WANTED,
     )
     ensemble = job.ensemble(sizes)
     if ensemble.width < _FEWEST_CHAINS:
-        raise ValueError(
-            f"With noisy=True, n_chains and max_evals must allow {_FEWEST_CHAINS} chains or more."
-        )
-    return compose(ensemble, NoisyStrategy())
+        raise ValueError(f"With noisy=True, n_chains and max_evals must allow at least {_FEWEST_CHAINS} chains.")
+    n_groups = 1 if ensemble.is_on_host else max(ensemble.width // group_size, 1)
+    return compose(ensemble, NoisyStrategy(Groups(ensemble.width, n_groups)))

@@ -1,0 +1,1 @@
+"""Restarts: a descent from every start, with no jumps."""
