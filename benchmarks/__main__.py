@@ -33,6 +33,8 @@ COMMANDS = {
     "numpy_fits": "benchmarks.fits numpy --seeds 2 --data {data}",
     "many_fits": "benchmarks.many_fits",
     "restarts": "benchmarks.restarts",
+    "calibration": "benchmarks.stat5",
+    "noise": "benchmarks.noise",
     "scipy_suite": "benchmarks.scipy_suite",
     "penalties": "benchmarks.penalties --seeds 1",
     "spins": "benchmarks.spins race cuts glasses large dense acceptance --seeds 2 --data {data}",

@@ -14,6 +14,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+import optax
 import scipy.sparse
 
 import gsa_jax as gsa
@@ -130,6 +131,10 @@ def dense_glass(size: int) -> tuple[gsa.Ising, None]:
 def cases() -> list[Case]:
     rastrigin = gsa.problems.rastrigin(DIM)
     problem = rastrigin.fun, rastrigin.bounds
+
+    def noisy_rastrigin(x: jax.Array, key: jax.Array) -> jax.Array:
+        return rastrigin.fun(x) + jax.random.normal(key)
+
     sweep = Tally(launches=6 * DIM + 50, waits=1)
     on_one = [
         Case("GSA, a step", problem, {"method": gsa.GSA()}, sweep),
@@ -139,10 +144,13 @@ def cases() -> list[Case]:
         ),
     ]
     on_four = [case._replace(name=f"{case.name}, 4 GPUs", n_devices=4) for case in on_one]
+    by_adam = {"method": gsa.Restarts(optax.adam(1e-2))}
     one_sweep = {"method": gsa.GSA(), "n_chains": 1024}
     return [
         *on_one,
         *on_four,
+        Case("Restarts by Adam, 8 updates", problem, by_adam, Tally(launches=999, waits=1)),
+        Case("a noisy generation", (noisy_rastrigin, rastrigin.bounds), {"noisy": True}, Tally(999, waits=0)),
         Case("spins of 2 colours, a sweep", ring(10_002), one_sweep, Tally(launches=47, waits=0)),
         Case("spins of 3 colours, a sweep", ring(10_003), one_sweep, Tally(launches=56, waits=0)),
         Case("1,500 dense spins, a sweep", dense_glass(1500), one_sweep, Tally(launches=200, waits=0)),

@@ -122,7 +122,8 @@ TASKS = {
 
 def ours(task: Task, budget: int, keys: jax.Array) -> gsa.Result:
     bounds = [(-task.half_width, task.half_width)] * task.dim
-    return jax.jit(jax.vmap(lambda key: gsa.minimize(task.fun, bounds, noisy=True, max_evals=budget, key=key)))(keys)
+    solve = functools.partial(gsa.minimize, task.fun, bounds, noisy=True, max_evals=budget)
+    return jax.jit(jax.vmap(lambda key: solve(key=key)))(keys)
 
 
 def _generation(task: Task, repeats: int) -> Callable[[jax.Array, jax.Array], jax.Array]:
@@ -136,7 +137,9 @@ def _generation(task: Task, repeats: int) -> Callable[[jax.Array, jax.Array], ja
 def by_cma(task: Task, budget: int, keys: jax.Array, *, repeats: int) -> np.ndarray:
     import cma
 
-    values = jax.jit(lambda points, key, count: _generation(task, repeats)(points, jax.random.fold_in(key, count)))
+    values = jax.jit(
+        lambda points, key, count: _generation(task, repeats)(points, jax.random.fold_in(key, count))
+    )
     answers = []
     for index, key in enumerate(keys):
         options = {"seed": index + 1, "verbose": -9}
@@ -210,7 +213,7 @@ def compare(name: str, budget: int, keys: jax.Array, peers: list[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--budgets", nargs="+", type=int, default=[3000, 30_000])
+    parser.add_argument("--budgets", nargs="+", type=int, default=[500, 3000, 30_000])
     parser.add_argument("--keys", type=int, default=20)
     parser.add_argument("--peers", nargs="*", choices=["cma", "evosax"], default=["cma", "evosax"])
     options = parser.parse_args()

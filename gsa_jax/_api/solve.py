@@ -41,7 +41,8 @@ from gsa_jax._result.result import Result
 from gsa_jax._run.checkpoint import Checkpoint
 from gsa_jax._run.driver import run_plain
 from gsa_jax._run.job import Job
-from gsa_jax._run.traced import run_traced, with_finals
+from gsa_jax._run.measuring import rehearse_finals, with_finals
+from gsa_jax._run.traced import run_traced
 from gsa_jax._settings import applied, driving_settings, solver_settings, warn
 
 _MANY_COORDINATES = 2000
@@ -73,7 +74,8 @@ def _finals(task: Task, options: Options) -> Finals | None:
         raise ValueError("A fit cannot be noisy, since its errors would be wrong. Use minimize(noisy=True).")
     if unusable := options.limits & {"target", "patience"}:
         raise ValueError(
-            f"With noisy=True, one lucky value would decide {min(unusable)}. Use max_evals, n_steps or max_time."
+            f"With noisy=True, one lucky value would decide {min(unusable)}. "
+            "Use max_evals, n_steps or max_time."
         )
     if is_optimizer(options.polish):
         raise ValueError("With noisy=True there is no polish. Pass the optimizer as Restarts(optimizer).")
@@ -105,11 +107,13 @@ def _for_search(options: Options, reserve: int) -> Options:
     return options._replace(max_evals=options.max_evals - reserve)
 
 
-def _rehearse(task: Task, description: Description) -> None:
+def _rehearse(task: Task, description: Description, hardware: Hardware, finals: Finals | None) -> None:
     """Compile the small programs that the answer will need. Any error will be met again then."""
     with contextlib.suppress(Exception):
         description.rehearse(task)
         rehearse_check(task)
+        if finals is not None and not task.is_on_host:
+            rehearse_finals(task.problem, hardware, finals)
 
 
 def _outside_mesh(
@@ -196,7 +200,7 @@ def set_up(
             checkpoint=None if options.checkpoint is None else Checkpoint(options.checkpoint),
             description=description,
             output_at=output_at,
-            while_compiling=functools.partial(_rehearse, task, description),
+            while_compiling=functools.partial(_rehearse, task, description, hardware, finals),
             is_traced=is_in_trace,
             enable_x64=jax.config.values["jax_enable_x64"],
             finals=finals,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gsa_jax._arrays import AnyArray, ceil_div, namespace, power_of_two_below
+from gsa_jax._arrays import AnyArray, ceil_div, namespace, power_of_two_below, select
 from gsa_jax._core.chains import Points
 from gsa_jax._core.count import Count
 from gsa_jax._core.state import Measurement
@@ -59,18 +59,54 @@ class Finals(NamedTuple):
         return namespace(wanted).clip(wanted + 1, self.fewest_passes, self.most_passes).astype(np.int32)
 
 
-class Race(NamedTuple):
-    finalists: Points  # Best first. Their scores are those of the search until a heat has been run.
-    totals: AnyArray  # Of each one's values in the heats.
-    n_left: AnyArray
-    heat_length: AnyArray  # In passes.
-    # Of the winner's values, by Welford's method.
+class Tally(NamedTuple):
+    """Of values, by Welford's method. Simulators fail now and then, so undefined ones are only counted."""
+
     n_values: AnyArray
+    n_undefined: AnyArray
     mean: AnyArray
     squares: AnyArray
 
     @classmethod
-    def of(cls, finals: Finals, candidates: Points, n_passes: AnyArray) -> "Race":
+    def empty(cls, count: int, dtype: np.dtype) -> "Tally":
+        return cls._make(np.zeros(count, dtype) for _ in cls._fields)
+
+    def plus(self, values: AnyArray, is_own: AnyArray) -> "Tally":
+        """`is_own` has a row for each entry of the tally, and a column for each value."""
+        xp = namespace(self, values)
+        is_kept = is_own & (values < np.inf)
+        n_values = self.n_values + is_kept.sum(axis=1, dtype=values.dtype)
+        offsets = xp.where(is_kept, values - self.mean[:, None], 0)
+        mean = self.mean + offsets.sum(axis=1) / xp.maximum(n_values, 1)
+        mean = xp.where(self.mean == -np.inf, self.mean, mean)
+        # The first values give the mean that all later ones are measured from.
+        before = xp.where(self.n_values > 0, self.mean, mean)
+        products = xp.where(is_kept, (values - before[:, None]) * (values - mean[:, None]), 0)
+        n_undefined = self.n_undefined + (is_own & ~is_kept).sum(axis=1, dtype=values.dtype)
+        return Tally(n_values, n_undefined, mean, self.squares + products.sum(axis=1))
+
+    @property
+    def value(self) -> AnyArray:
+        """The mean, if most values were defined."""
+        is_defined = (self.n_values > self.n_undefined) & (self.mean < np.inf)
+        return namespace(self).where(is_defined, self.mean, np.inf)
+
+    @property
+    def stderr(self) -> AnyArray:
+        xp = namespace(self)
+        error = xp.sqrt(xp.maximum(self.squares, 0) / (self.n_values - 1) / self.n_values)
+        return xp.where(xp.isfinite(error) & xp.isfinite(self.value), error, np.inf)
+
+
+class Race(NamedTuple):
+    finalists: Points  # Best first. Their scores are those of the search until a heat has been run.
+    tally: Tally  # Of each one's values in the heats.
+    n_left: AnyArray
+    heat_length: AnyArray  # In passes.
+    last: Tally  # Of the winner's values, once it has won.
+
+    @classmethod
+    def of(cls, candidates: Points, n_passes: AnyArray, *, finals: Finals) -> "Race":
         """The heats get half of the passes. `candidates` has the blocks along its first axis."""
         xp = namespace(candidates, n_passes)
         score = jax.tree.map(xp.ravel, candidates.score)
@@ -82,26 +118,25 @@ class Race(NamedTuple):
         position = xp.asarray(candidates.position)[blocks, :, lanes].T
 
         sizes = 2 ** np.arange(finals.n_heats + 1, dtype=np.int32)
-        zero = xp.zeros((), score.value.dtype)
         return cls(
             finalists=Points(position, score.at(chosen)),
-            totals=xp.zeros(finals.n_finalists, score.value.dtype),
+            tally=Tally.empty(finals.n_finalists, score.value.dtype),
             n_left=xp.where(sizes >= n_usable, sizes, sizes[-1]).min(),
             heat_length=xp.maximum(n_passes // (2 * max(finals.n_heats, 1)), 1),
-            n_values=zero,
-            mean=zero,
-            squares=zero,
+            last=Tally.empty(1, score.value.dtype),
         )
 
+    @property
+    def _places(self) -> np.ndarray:
+        return np.arange(self.finalists.position.shape[1], dtype=np.int32)
+
     def points(self) -> AnyArray:
-        places = np.arange(len(self.totals), dtype=np.int32)
-        return self.finalists.position[:, places % self.n_left]
+        return self.finalists.position[:, self._places % self.n_left]
 
     @np.errstate(over="ignore")
     def key_words(self, seed: AnyArray, number: AnyArray) -> AnyArray:
         """For each point of a pass. All finalists meet the same keys, which makes their differences surer."""
-        places = np.arange(len(self.totals), dtype=np.int32)
-        lanes = number * len(places) + places // self.n_left
+        lanes = number * len(self._places) + self._places // self.n_left
         return Stream.at(seed, _LABEL, lanes).bits(2, Use.NOISE)
 
     @np.errstate(all="ignore")
@@ -116,46 +151,31 @@ class Race(NamedTuple):
 
     def _after_heat(self, number: AnyArray, found: Score) -> "Race":
         xp = namespace(self, found)
-        places = np.arange(len(self.totals), dtype=np.int32)
-        is_its_value = places[:, None] == places % self.n_left
-        totals = self.totals + xp.where(is_its_value, found.value, 0).sum(axis=1)
-        totals = xp.where(places < self.n_left, totals, np.inf)
-        violation = (
-            None if found.violation is None else xp.where(places < self.n_left, found.violation, np.inf)
-        )
-        order = _best_first(totals, violation)
+        places = self._places
+        tally = self.tally.plus(found.value, is_own=places[:, None] == places % self.n_left)
+        standing = select(places < self.n_left, found._replace(value=tally.value), found.worst())
+        order = _best_first(standing.value, standing.violation)
         is_over = (number + 1) % self.heat_length == 0
         return self._replace(
             finalists=self.finalists.at(order),
-            totals=totals[order],
+            tally=jax.tree.map(lambda field: field[order], tally),
             n_left=xp.where(is_over, self.n_left // 2, self.n_left),
         )
 
     def _measured(self, found: Score) -> "Race":
-        xp = namespace(self, found)
-        values = found.value
-        count = self.n_values + len(values)
-        is_finite = xp.isfinite(self.mean)
-        mean = xp.where(is_finite, self.mean + (values - self.mean).sum() / count, self.mean)
-        # The first pass gives the mean that all later ones are measured from.
-        before = xp.where(self.n_values > 0, self.mean, mean)
         return self._replace(
             finalists=self.finalists._replace(score=found._replace(value=self.finalists.score.value)),
-            n_values=count,
-            mean=mean,
-            squares=self.squares + ((values - before) * (values - mean)).sum(),
+            last=self.last.plus(found.value, is_own=np.ones((1, len(found.value)), bool)),
         )
 
     @np.errstate(all="ignore")
     def measurement(self) -> Measurement:
         """If the run was interrupted before the winner was measured, it has the search's own estimate."""
-        xp = namespace(self)
         winner = self.finalists.at(slice(1))
-        is_measured = self.n_values > 1
-        value = xp.where(is_measured, xp.where(xp.isnan(self.mean), np.inf, self.mean), winner.score.value)
-        error = xp.sqrt(xp.maximum(self.squares, 0) / (self.n_values - 1) / self.n_values)
-        stderr = xp.where(is_measured & xp.isfinite(error), error, np.inf)
-        return Measurement(winner._replace(score=winner.score._replace(value=value)), stderr, self.n_values)
+        last = self.last
+        value = namespace(self).where(last.n_values + last.n_undefined > 1, last.value, winner.score.value)
+        point = winner._replace(score=winner.score._replace(value=value))
+        return Measurement(point, last.stderr[0], last.n_values[0], last.n_undefined[0])
 
 
 def _best_first(value: AnyArray, violation: AnyArray | None) -> AnyArray:
@@ -163,15 +183,11 @@ def _best_first(value: AnyArray, violation: AnyArray | None) -> AnyArray:
     return xp.lexsort((value,) if violation is None else (value, violation))
 
 
-def measured(
-    problem: Problem, seed: AnyArray, candidates: Points, spent: Count, *, finals: Finals
-) -> tuple[Measurement, AnyArray]:
-    """For a compiled objective. Also returns the evaluations spent."""
+def raced(problem: Problem, seed: AnyArray, race: Race, n_passes: AnyArray) -> Race:
+    """For a compiled objective."""
 
     def make_pass(number: jax.Array, race: Race) -> Race:
         found = problem.over_keys(Problem.evaluate, race.key_words(seed, number), race.points())
         return race.observed(number, found)
 
-    n_passes = finals.count_passes(spent)
-    race = jax.lax.fori_loop(np.int32(0), n_passes, make_pass, Race.of(finals, candidates, n_passes))
-    return race.measurement(), n_passes * finals.n_finalists
+    return jax.lax.fori_loop(np.int32(0), n_passes, make_pass, race)

@@ -118,6 +118,7 @@ class Measurement(NamedTuple):
     point: Points  # As a batch of one, with the mean of its values.
     stderr: AnyArray
     n_values: AnyArray
+    n_undefined: AnyArray
 
 
 class Run(NamedTuple):

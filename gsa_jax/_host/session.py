@@ -99,7 +99,7 @@ class Session:
         self.driver.deadline = math.inf
         before = requester.n_evaluated
         n_passes = 0 if run.status == Status.INTERRUPTED else finals.count_passes(run.evals)
-        race = Race.of(finals, run.blocks.best, n_passes)
+        race = Race.of(run.blocks.best, n_passes, finals=finals)
         for number in range(n_passes):
             table = yield from requester.ask(race.points(), "measure")
             if requester.is_cut:

@@ -32,7 +32,7 @@ class Layout:
     slots: tuple[Slot, ...] = jax.tree.static()
     structure: PyTreeDef = jax.tree.static()
 
-    def unflatten(self, flat: AnyArray) -> PyTree:
+    def unflatten(self, flat: AnyArray, *, copy: bool = True) -> PyTree:
         """The point for a flat vector. Leading axes of `flat` lead each searched leaf."""
         leaves = self.unsearched.unpack()
         for slot in self.slots:
@@ -41,7 +41,8 @@ class Layout:
                 values = flat[..., slot.offset : end].copy().view(slot.dtype)
             else:
                 values = flat[..., slot.offset : slot.end]
-            leaves[slot.leaf] = values.reshape(flat.shape[:-1] + slot.shape).astype(slot.dtype)
+            values = values.reshape(flat.shape[:-1] + slot.shape)
+            leaves[slot.leaf] = values.astype(slot.dtype) if copy or values.dtype != slot.dtype else values
         return self.structure.unflatten(leaves)
 
     def flatten(self, point: PyTree) -> AnyArray:

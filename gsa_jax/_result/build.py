@@ -227,12 +227,12 @@ def build_result(job: Job, run: Run, check: Check | None = None) -> Result:
         counts_agreement = (sizes.has_rounds or sizes.is_queued) and not job.options.noisy
         spent_elsewhere = Spent(evals=job.description.n_evals(task))
         nfev, njev = _at_once(_counts, run.evals, run.grads, spent_elsewhere, spent_finishing, extras.spent)
+        # JAX's arrays are copies anyway, and there may be gigabytes of them.
+        chain_points = layout.unflatten(chains.values, copy=chains.values.dtype != np.float32)
         shown = {
             "fun": fun,
             "violation": best.violation,
-            "chains": ChainBests(
-                pack(layout.unflatten(chains.values)), chains.fun, chains.violation, _converged(job, run)
-            ),
+            "chains": ChainBests(pack(chain_points), chains.fun, chains.violation, _converged(job, run)),
             "history": history,
             "_x": pack(layout.unflatten(x)),
             "_n_agreeing": run.turn.n_agreeing if counts_agreement else None,

@@ -82,7 +82,8 @@ def _fault(
         if verdict is Verdict.IS_NOISY:
             warn(
                 f"{source.name} is noisy: it gives another value in each call. The compiled program holds "
-                "one draw of the noise. For a new draw in each evaluation, use gsa_jax.host_function.",
+                "one draw of the noise. For a new draw in each evaluation, use gsa_jax.host_function "
+                "with noisy=True.",
                 RuntimeWarning,
             )
         if verdict is not Verdict.DIFFERS:

@@ -49,10 +49,18 @@ def of_restarts(status: Status, converged: np.ndarray, *, is_best_converged: boo
     return " ".join(sentences)
 
 
-def measured(n_values: int) -> str:
-    if n_values < 2:
+def measured(n_values: int, n_undefined: int) -> str:
+    if n_values + n_undefined < 2:
         return "x was not measured again, so fun is the search's own estimate, and may be too low."
-    return f"fun is the mean of {n_values:,} fresh evaluations at x. A longer search may find a lower point."
+    if n_undefined >= n_values:
+        return (
+            f"Measured again, x was undefined in {n_undefined:,} of {n_values + n_undefined:,} evaluations."
+        )
+    left_out = f", and leaves out {n_undefined:,} that were undefined" if n_undefined else ""
+    return (
+        f"fun is the mean of {n_values:,} fresh evaluations at x{left_out}. "
+        "A longer search may find a lower point."
+    )
 
 
 def not_begun(n_starts: int) -> str | None:

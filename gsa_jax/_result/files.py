@@ -36,7 +36,7 @@ _ARRAY_FIELDS = {
     "history": History._make(_ARRAY for _ in History._fields),
     "_n_agreeing": _ARRAY,
     "_is_confirmed": _ARRAY,
-    "_measurement": Measured(_ARRAY, _ARRAY),
+    "_measurement": Measured._make(_ARRAY for _ in Measured._fields),
     "_fit": Fit._make(_ARRAY for _ in Fit._fields)._replace(residuals=None),  # They are stored as a tree.
 }
 

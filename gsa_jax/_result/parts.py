@@ -62,6 +62,7 @@ class Measured(NamedTuple):
 
     stderr: AnyArray
     n_values: AnyArray  # Behind the mean.
+    n_undefined: AnyArray  # Left out of it.
 
 
 class Found(NamedTuple):

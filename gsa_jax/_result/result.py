@@ -224,8 +224,11 @@ class Result:
     def _ending(self) -> str:
         if self.status == Status.CONVERGED:
             return f"{self._n_agreeing} independent rounds agreed on the best value, and none beat it."
-        if self._measurement is not None and self.success:
-            return f"{MESSAGES[self.status]} {endings.measured(int(self._measurement.n_values))}"
+        if self._measurement is not None:
+            _, n_values, n_undefined = self._measurement
+            measured = endings.measured(int(n_values), int(n_undefined))
+            is_undefined = self.status == Status.NOT_FINITE and n_undefined > 0
+            return measured if is_undefined else f"{MESSAGES[self.status]} {measured}"
         if self.chains.converged is not None and self.success and self.status in endings.CUT_SHORT:
             return self._ending_of_restarts()
         if self._is_unconfirmed():

@@ -160,6 +160,8 @@ class ScanEngine(Engine):
         return jax.device_get(jitted(type(problem).evaluate, problem, position))
 
     def gather(self, blocks: list[Block], pick: Callable[[Block], PyTree] = lambda block: block) -> PyTree:
+        if self.plan.hardware.is_cpu and len(self.plan.hardware.devices) == 1:
+            blocks = jax.device_get(blocks)  # These are views, and so is whatever is picked from them.
         parts = [pick(part) for part in blocks]
         if self.plan.hardware.spans_hosts:
             from jax.experimental import multihost_utils

@@ -1,6 +1,5 @@
 """Following the loop inside a JAX program."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,7 +11,6 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree, is_traced
 from gsa_jax._branches import least_in_batch, where_wanted
 from gsa_jax._core import loop
-from gsa_jax._core.finals import measured
 from gsa_jax._core.history import HistoryRow, merge_rows
 from gsa_jax._core.rules import Rules, count_steps
 from gsa_jax._core.solver import Solver
@@ -25,7 +23,7 @@ from gsa_jax._run.plan import Plan, plan_in_trace
 from gsa_jax._run.sizing import check_history_fits
 
 
-def _as_constant(program: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+def as_constant(program: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Call the program with gradients stopped, since nothing is ever differentiated through a search."""
     if jax.sharding.get_abstract_mesh().explicit_axes:  # The blocks' placement is the plan's business.
         program = jax.sharding.auto_axes(program, out_sharding=jax.sharding.PartitionSpec())
@@ -35,7 +33,7 @@ def _as_constant(program: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
 def call(function: Callable[..., PyTree], *arguments: PyTree, plan: Plan) -> PyTree:
     """A part of a run, under `jit`."""
-    return _as_constant(functools.partial(jitted, function, plan=plan), *arguments)
+    return as_constant(functools.partial(jitted, function, plan=plan), *arguments)
 
 
 def first_blocks(plan: Plan, solver: Solver, starts: AnyArray | None) -> Block:
@@ -144,20 +142,6 @@ def _drive(
     return search(solver, starts, rules)
 
 
-def with_finals(job: Job, run: Run) -> Run:
-    """If the objective is noisy, the finished run with its answer measured."""
-    if job.finals is None:
-        return run
-    solver = job.solver
-    control_flow = job.hardware.first_devices(1).control_flow(
-        solver.problem.traits.footprint, blocks_per_call=1
-    )
-    problem = dataclasses.replace(solver.problem, control_flow=control_flow)
-    program = functools.partial(jitted, measured, finals=job.finals)
-    measurement, n_evals = _as_constant(program, problem, solver.seed, run.blocks.best, run.evals)
-    return run._replace(measurement=measurement, evals=run.evals.plus(n_evals))
-
-
 def traced_plan(job: Job) -> Plan:
     return plan_in_trace(job.solver, job.hardware, are_devices_given=job.options.devices is not None)
 
@@ -182,6 +166,6 @@ def run_traced(job: Job) -> Run:
         return jitted(_drive, *arguments, plan=plan, fixed_steps=fixed_steps, history_length=history_length)
 
     if not plan.hardware.can_share_batches:
-        return _as_constant(program, solver, job.starts, job.rules())
+        return as_constant(program, solver, job.starts, job.rules())
     shared = on_all_cores(program, name=(plan, fixed_steps, history_length), plan=plan)
-    return _as_constant(shared, solver, job.starts, job.rules())
+    return as_constant(shared, solver, job.starts, job.rules())

@@ -10,7 +10,7 @@ import pytest
 import scipy.stats
 
 import gsa_jax as gsa
-from gsa_jax._continuous.noise.groups import Groups, rank_correlation
+from gsa_jax._continuous.noise.ranks import Groups, rank_correlation
 
 slow = pytest.mark.slow
 BOX = [(-4, 4)] * 3
@@ -85,6 +85,20 @@ def test_ask_and_tell_gives_the_same_run_and_can_be_pickled_throughout():
     assert (result.fun, result.fun_stderr, result.nfev) == (expected.fun, expected.fun_stderr, expected.nfev)
 
 
+@pytest.mark.parametrize("period", [5, 1.5])
+def test_evaluations_that_fail_are_counted_and_too_many_are_no_success(period):
+    calls = []
+
+    def flaky(x):
+        calls.append(x)
+        return np.nan if len(calls) % period < 1 else truth(x)
+
+    result = run(gsa.host_function(flaky), max_evals=1500)
+    assert result.success == (period == 5)
+    assert "undefined" in result.message
+    assert float(result.fun) == pytest.approx(float(truth(result.x)) if period == 5 else np.inf, abs=1e-5)
+
+
 def test_a_run_that_was_cut_before_its_answer_was_measured_says_so():
     search = gsa.AskTell(BOX, noisy=True, max_evals=300)
     search.tell(truth(search.ask()))
@@ -144,8 +158,13 @@ def test_constraints_and_whole_numbers_and_undefined_places_are_respected():
 
 
 @slow
-def test_a_tree_without_bounds_is_searched_from_x0():
-    result = run(lambda tree, key: jittered(tree["x"], key), None, x0={"x": jnp.zeros(3)})
+@pytest.mark.parametrize("size", [0.0, 1e-3, 1e3])
+def test_without_bounds_the_search_finds_its_scale_from_any_x0(size):
+    def simulate(tree):
+        return truth(tree["x"]) + rng.normal()
+
+    rng = np.random.default_rng(0)
+    result = run(gsa.host_function(simulate), None, x0={"x": np.full(3, size, np.float32)})
     assert truth(result.x["x"]) < 0.5
 
 

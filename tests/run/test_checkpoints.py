@@ -166,7 +166,8 @@ def test_a_stored_checkpoint_of_each_kind_resumes_with_all_it_held(stored, tmp_p
     assert steps[0].nfev >= held[count] > 0
     np.testing.assert_array_equal(result.history.mean[:n_saved], held["history/mean"])
     assert (result.success, len(result.history.mean)) == (True, result.nit)
-    assert result.fun <= held["history/best/value"][-1]
+    if name != "noisy":  # Whose best value is an estimate, which may rise.
+        assert result.fun <= held["history/best/value"][-1]
 
 
 @pytest.mark.slow

@@ -40,6 +40,16 @@ def work(path, rank):
     timed = run(devices=jax.devices(), n_steps=None, max_time=0.3)
     assert timed.status == gsa.Status.MAX_TIME
     np.testing.assert_allclose(timed.fun, problem.fun(np.asarray(timed.x)), atol=1e-4)
+    restarts = {"method": gsa.Restarts(), "n_steps": None}
+    descended = run(devices=jax.devices(), **restarts)
+    np.testing.assert_allclose(descended.chains.x, run(**restarts).chains.x, atol=1e-2)
+    noisy = gsa.minimize(
+        lambda x, key: problem.fun(x) + jax.random.normal(key),
+        problem.bounds,
+        noisy=True,
+        devices=jax.devices(),
+    )
+    assert abs(noisy.fun - problem.fun(np.asarray(noisy.x))) < 5 * noisy.fun_stderr
     print("agreed", flush=True)
 
 

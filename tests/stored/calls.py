@@ -20,6 +20,10 @@ def shifted(x, centre):
     return jnp.sum((x - centre) ** 2 - jnp.cos(5 * (x - centre)))
 
 
+def jittered(x, key):
+    return jnp.sum((x - jax.random.normal(key, x.shape)) ** 2)
+
+
 def assignment(order):
     return jnp.asarray(TABLE)[np.arange(9), order].sum()
 
@@ -46,6 +50,7 @@ CALLS = {
     "fit": partial(gsa.least_squares, partial(misfits, jnp), BOX, n_steps=30),
     "host-fit": partial(gsa.least_squares, gsa.host_function(partial(misfits, np)), BOX, n_steps=30),
     "restarts": partial(centred, method=gsa.Restarts(), n_chains=24),
+    "noisy": partial(gsa.minimize, jittered, BOX, noisy=True, n_chains=8, n_steps=30),
     "spins": partial(gsa.minimize, gsa.Ising(TABLE - 25), n_chains=8, n_steps=30),
     "spins-gsa": partial(gsa.minimize, gsa.Ising(TABLE - 25), method=gsa.GSA(), n_chains=8, n_steps=30),
     "sparse-spins": partial(gsa.minimize, sparse, n_chains=8, n_steps=30),

@@ -135,7 +135,9 @@ class Adaptation(NamedTuple):
         rate = jnp.clip(self.learning_rate * speed_up, self.learning_rate, 1)
         waited = self.idle * rate / _patience(dim, width)
         forgiven = jumps.forgive(violation_slack(jumps))
-        shape = self.shape.learn(problem, normal, forgiven, rate=rate, centre_rate=rate, is_cooled=waited > _HOVER)
+        shape = self.shape.learn(
+            problem, normal, forgiven, rate=rate, centre_rate=rate, is_cooled=waited > _HOVER
+        )
 
         median = lowest.lowered(-spread)
         noise = rounding(problem.eps, lowest.value) + rounding(problem.eps, problem.eps**_SIZE_NEAR_0 * depth)

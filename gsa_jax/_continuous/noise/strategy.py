@@ -17,7 +17,7 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, computed_once, namespace, select
 from gsa_jax._continuous.islands.shape import Shape
-from gsa_jax._continuous.noise.groups import Groups, rank_correlation
+from gsa_jax._continuous.noise.ranks import Groups, Signal, rank_correlation
 from gsa_jax._core.agreement import rounding
 from gsa_jax._core.chains import Chains, Points
 from gsa_jax._core.ensemble import Ensemble, Sizes
@@ -29,47 +29,28 @@ from gsa_jax._problem.problem import Problem
 from gsa_jax._problem.score import Score
 from gsa_jax._run.job import Job
 from gsa_jax._tsallis.stream import Stream, Use
-import os, json
-H = dict(first=.15, pc=.5, ps=1., mem=.2, floor=.03, every=2, rare=12, avg=.25, wanted=512, speed=1.) | json.loads(os.environ.get("H", "{}"))
 
-_FIRST_SIZE = H["first"]  # Of a shape, in box lengths.
+_FIRST_SIZE = 0.15  # Of a shape, in box lengths.
 _FEWEST_CHAINS = 4
 _WIDEST_BLOCK = 64
 _GENERATIONS = 1024  # By default, and more with many coordinates.
 _SERIAL_GENERATIONS = 256
 _GENERATIONS_PER_COORDINATE = 8
-_GENERATIONS_WANTED = H["wanted"]  # A budget should pay for this many, before it pays for more chains.
+_GENERATIONS_WANTED = 512  # A budget should pay for this many, before it pays for more chains.
 
-_LEAST_SIGNAL = H["floor"]
-_SIGNAL_MEMORY = H["mem"]  # The weight of a new correlation in the estimate, times the estimate.
-_SHORTEST_WAIT = H["every"]  # Generations from one that is repeated to the next, where all is noise.
-_EXTRA_WAIT = H["rare"]  # Where there is none.
-_AVERAGED_SHARE = H["avg"]  # The average of the centres goes back over about this share of the round.
+# The highest learning rates of a shape. Blocks and rounds take them in turn: a slow one sees past ripples.
+_SPEEDS = np.array([0.7, 0.25, 0.1], np.float32)
+_AVERAGED_SHARE = 0.25  # The average of the centres goes back over about this share of the round.
+# With no bounds, x0 may suggest a shape so narrow that noise hides all else. A young one then grows.
+_YOUTH = 40  # In generations.
+_FAINT_SIGNAL = 0.25
+_WIDENING = 1.3  # In a generation.
+_WIDE_ENOUGH = 0.5  # In the user's units.
 _SMOOTHING = 0.1  # The weight of a new generation in the estimate of the value.
 _MOST_LEVEL = 10  # Generations in a row whose values do not differ, after which a round is over.
 
 # What the first chains hold as their best points. The others hold the ends of earlier rounds.
 _AVERAGE, _CENTRE, _LEADER, _N_LIVE = range(4)
-
-
-class Signal(NamedTuple):
-    """How much of the differences between trials is not noise: the correlation of two rankings."""
-
-    share: AnyArray = np.float32(1)
-    n_checks: AnyArray = np.float32(0)
-    wait: AnyArray = np.int32(0)  # Generations until the next check.
-
-    @property
-    def rate(self) -> jax.Array:
-        return jnp.clip(self.share, _LEAST_SIGNAL, 1)
-
-    def checked(self, correlation: jax.Array) -> "Signal":
-        """A weak signal takes more checks to measure, and changes more slowly."""
-        n_checks = self.n_checks + 1
-        weight = jnp.maximum(_SIGNAL_MEMORY * jnp.maximum(self.rate, 0.1), 1 / (1 + n_checks))
-        share = self.share + weight * (correlation - self.share)
-        wait = _SHORTEST_WAIT + jnp.round(_EXTRA_WAIT * share**4).astype(np.int32)
-        return Signal(share, n_checks, wait)
 
 
 class Round(NamedTuple):
@@ -85,7 +66,9 @@ class Round(NamedTuple):
         shape = Shape.upright(centre, _FIRST_SIZE * _relative_scales(problem.box))
         return cls(shape, centre, Signal(), problem.worst().value, age=np.int32(0), n_level=np.int32(0))
 
-    def after(self, problem: Problem, normal: jax.Array, relative: Score, values: jax.Array) -> "Round":
+    def after(
+        self, problem: Problem, normal: jax.Array, relative: Score, values: jax.Array, *, speed: jax.Array
+    ) -> "Round":
         """One generation later. `relative` holds what counts for the ranks.
 
         Noise slows the shape more than the centre. Trials that stay wide apart can still be told apart.
@@ -95,15 +78,20 @@ class Round(NamedTuple):
             problem,
             normal,
             relative.forgive(None),
-            rate=H["speed"] * rate ** H["ps"],
-            centre_rate=rate ** H["pc"],
+            rate=speed * rate,
+            centre_rate=jnp.sqrt(rate),
             is_mirrored=True,
         )
+        widths = problem.box.length * jnp.abs(shape.factor).max(axis=1, keepdims=True)
+        is_lost = (self.age < _YOUTH) & (rate < _FAINT_SIGNAL) & (widths < _WIDE_ENOUGH)
+        is_widened = is_lost & ~problem.box.is_finite
+        shape = shape._replace(factor=jnp.where(is_widened, _WIDENING * shape.factor, shape.factor))
         weight = 1 / (1 + _AVERAGED_SHARE * self.age.astype(rate.dtype))
 
         is_finite = jnp.isfinite(values)
         mean = jnp.where(is_finite, values, 0).sum() / is_finite.sum(dtype=values.dtype)
-        smoothed = jnp.where(self.estimate < jnp.inf, (1 - _SMOOTHING) * self.estimate + _SMOOTHING * mean, mean)
+        earlier = jnp.where(self.estimate < jnp.inf, self.estimate, mean)
+        smoothed = (1 - _SMOOTHING) * earlier + _SMOOTHING * mean
         is_level = ~(jnp.ptp(relative.value) > rounding(problem.eps, mean))
         return Round(
             shape=shape,
@@ -140,7 +128,7 @@ class Trials(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class NoisyStrategy(Proposer):
-    """A chain's `current` is its latest trial, with its value relative to its group's."""
+    """A chain's `current` is its latest trial, and its `best` is a finalist."""
 
     groups: Groups = jax.tree.static()
 
@@ -207,7 +195,8 @@ class NoisyStrategy(Proposer):
         checked = before.signal.checked(rank_correlation(earlier, relative))
         pooled = found._replace(value=jnp.where(memory.is_repeat, earlier / 2 + relative / 2, relative))
         latest = before._replace(signal=select(memory.is_repeat, checked, before.signal))
-        latest = latest.after(step.problem, step.drawn.normal, pooled, found.value)
+        speed = jnp.asarray(_SPEEDS)[(step.block.number + memory.n_rounds) % len(_SPEEDS)]
+        latest = latest.after(step.problem, step.drawn.normal, pooled, found.value, speed=speed)
         is_complete = memory.is_repeat | (before.signal.wait > 0)
         return select(is_complete, latest, before._replace(estimate=latest.estimate)), is_complete
 
@@ -244,9 +233,10 @@ def noisy_strategy(job: Job) -> Solver:
     group_size = 6 + 2 * int(1.5 * math.log(dim))  # About the population that CMA-ES has by default.
     is_serial = job.task.is_serial
     widest = group_size if is_serial and job.options.max_evals is None else _WIDEST_BLOCK
+    n_generations = _SERIAL_GENERATIONS if is_serial else _GENERATIONS
     sizes = Sizes(
         default_chains=widest if is_serial else 2 * widest,
-        default_steps=(_SERIAL_GENERATIONS if is_serial else _GENERATIONS) + _GENERATIONS_PER_COORDINATE * dim,
+        default_steps=n_generations + _GENERATIONS_PER_COORDINATE * dim,
         block_width=widest,
         has_rounds=True,
         fewest_chains=group_size,
@@ -254,6 +244,6 @@ def noisy_strategy(job: Job) -> Solver:
     )
     ensemble = job.ensemble(sizes)
     if ensemble.width < _FEWEST_CHAINS:
-        raise ValueError(f"With noisy=True, n_chains and max_evals must allow at least {_FEWEST_CHAINS} chains.")
+        raise ValueError(f"With noisy=True, n_chains and max_evals must allow {_FEWEST_CHAINS} chains.")
     n_groups = 1 if ensemble.is_on_host else max(ensemble.width // group_size, 1)
     return compose(ensemble, NoisyStrategy(Groups(ensemble.width, n_groups)))

@@ -69,7 +69,8 @@ class Restarts(Method):
             )
         if problem.is_noisy and (self.optimizer is None or optimizer.cost(problem) > 1):
             raise ValueError(
-                "With noisy=True, Restarts needs an optimizer that compares no values, such as optax.adam(1e-2)."
+                "With noisy=True, Restarts needs an optimizer that compares no values, "
+                "such as optax.adam(1e-2)."
             )
         return optimizer
 

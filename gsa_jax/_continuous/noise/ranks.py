@@ -6,6 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gsa_jax._arrays import AnyArray
+
+_LEAST_SIGNAL = 0.03
+_SIGNAL_MEMORY = 0.5  # The weight of a new correlation in the estimate, where there is no noise.
+_LEAST_MEMORY = 0.05
+_SHORTEST_WAIT = 2  # Generations from one check to the next.
+_EXTRA_WAIT = 20  # Where there is no noise.
+_WAIT_POWER = 16  # Of the signal. A little noise soon grows, as the trials draw together.
+
 
 class Groups(NamedTuple):
     """The trials of a group share a key, which takes much of the noise out of their differences.
@@ -42,3 +51,24 @@ def rank_correlation(first: jax.Array, second: jax.Array) -> jax.Array:
     first, second = _centred_ranks(first), _centred_ranks(second)
     total = jnp.sum(first**2 + second**2)
     return 1 - jnp.sum((first - second) ** 2) / jnp.maximum(total, 1)
+
+
+class Signal(NamedTuple):
+    """How much of the differences between trials is not noise. A check evaluates a generation again."""
+
+    share: AnyArray = np.float32(1)  # The correlation of the two rankings.
+    n_checks: AnyArray = np.float32(0)
+    wait: AnyArray = np.int32(0)  # Generations until the next check.
+
+    @property
+    def rate(self) -> jax.Array:
+        return jnp.clip(self.share, _LEAST_SIGNAL, 1)
+
+    def checked(self, correlation: jax.Array) -> "Signal":
+        """A weak signal takes more checks to measure, and changes more slowly."""
+        n_checks = self.n_checks + 1
+        memory = jnp.maximum(_SIGNAL_MEMORY * self.rate, _LEAST_MEMORY)
+        weight = jnp.maximum(memory, 1 / (1 + n_checks))
+        share = self.share + weight * (correlation - self.share)
+        wait = _SHORTEST_WAIT + jnp.round(_EXTRA_WAIT * share**_WAIT_POWER).astype(np.int32)
+        return Signal(share, n_checks, wait)
