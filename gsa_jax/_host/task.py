@@ -86,7 +86,7 @@ class HostTask(Task):
     def own_fault(self, x: np.ndarray, fun: float) -> str | None:
         """Only a worker process can have had another function than the caller's."""
         for source, call, claim in zip(self.sources, self.functions, claims(self, fun), strict=True):
-            if self.problem.is_noisy and source is self.sources[0]:
+            if not self.is_repeatable(source):
                 continue
             if not (isinstance(call, HostCall) and call.workers and call.workers.are_processes):
                 continue

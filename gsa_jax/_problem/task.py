@@ -69,6 +69,10 @@ class Task:
         """Whether the objective runs inside the compiled program."""
         return True
 
+    def is_repeatable(self, source: Source) -> bool:
+        """Whether a second call should give the same outputs. Only the objective may be noisy."""
+        return not (self.problem.is_noisy and source is self.sources[0])
+
     def own_fault(self, x: np.ndarray, fun: float) -> str | None:
         """How a function that is not compiled disagrees with a feasible answer, if one does."""
         return None

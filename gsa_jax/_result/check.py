@@ -137,8 +137,7 @@ def check_underflow(task: Task) -> None:
 def first_fault(task: Task, x: np.ndarray, fun: float, *, has_run_python: bool) -> str | None:
     """How a function disagrees with a feasible answer, if one does."""
     for source, function, claim in zip(task.sources, task.functions, claims(task, fun), strict=False):
-        is_noisy = task.problem.is_noisy and source is task.sources[0]
-        if isinstance(function, Function) and not is_noisy:
+        if isinstance(function, Function) and task.is_repeatable(source):
             fault = _fault(source, function, task.space, x, claim, has_run_python=has_run_python)
             if fault is not None:
                 return fault
@@ -148,5 +147,5 @@ def first_fault(task: Task, x: np.ndarray, fun: float, *, has_run_python: bool) 
 def rehearse_check(task: Task) -> None:
     """Compile the single operations that the plain calls of small JAX functions will need."""
     for source, function in zip(task.sources, task.functions, strict=True):
-        if function.traits.is_small and not source.is_numpy:
+        if function.traits.is_small and not source.is_numpy and task.is_repeatable(source):
             next(_by_plain_calls(source, task.space, task.space.samples()[0]))

@@ -14,10 +14,7 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree, namespace, select
 from gsa_jax._branches import branch
 from gsa_jax._continuous.descents.descent import Descending, Descent, Optimizer, Sliding
-from gsa_jax._continuous.descents.slopes import (
-    Evaluation,
-    grads_per_eval,
-)
+from gsa_jax._continuous.descents.slopes import Evaluation, grads_per_eval
 from gsa_jax._core.agreement import agreement_tolerance
 from gsa_jax._core.chains import Chains, Points
 from gsa_jax._core.ensemble import Ensemble

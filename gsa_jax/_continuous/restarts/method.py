@@ -9,10 +9,7 @@ from gsa_jax._arrays import power_of_two_below
 from gsa_jax._continuous.descents.augmented import with_constraints
 from gsa_jax._continuous.descents.descent import Optimizer, descent_bytes
 from gsa_jax._continuous.descents.polish import optax_steps
-from gsa_jax._continuous.descents.slopes import (
-    require_slopes,
-    slopes_bytes,
-)
+from gsa_jax._continuous.descents.slopes import require_slopes, slopes_bytes
 from gsa_jax._continuous.restarts.kernel import RestartsKernel
 from gsa_jax._continuous.restarts.noisy import NoisyRestarts
 from gsa_jax._continuous.tuning import Tuning

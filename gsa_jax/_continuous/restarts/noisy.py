@@ -8,10 +8,7 @@ import numpy as np
 
 from gsa_jax._arrays import select
 from gsa_jax._continuous.descents.descent import Descent, Sliding
-from gsa_jax._continuous.descents.slopes import (
-    Evaluation,
-    evaluate_with_slopes,
-)
+from gsa_jax._continuous.descents.slopes import Evaluation, evaluate_with_slopes
 from gsa_jax._continuous.restarts.kernel import RestartsKernel
 from gsa_jax._core.chains import Points
 from gsa_jax._core.ensemble import PLACING
