@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import scipy.sparse
 
 import gsa_jax as gsa
@@ -76,6 +77,10 @@ def network(scale: int) -> Call:
 
     count = 1000 * scale
     return Call(fun, [(-2, 2)] * (44 * 32), args=(_normal(count, 11), _normal(count)))
+
+
+def trained_network(scale: int) -> Call:
+    return network(scale)._replace(options={"method": gsa.Restarts(optax.adam(1e-2)), "n_chains": 4096})
 
 
 def ode(scale: int) -> Call:
@@ -172,6 +177,8 @@ CALLS: dict[str, Callable[[int], Call]] = {
     "rastrigin": _rastrigin(),
     "rastrigin by GSA": _rastrigin(method=gsa.GSA()),
     "rastrigin unpolished": _rastrigin(polish=False),
+    "rastrigin by Restarts": _rastrigin(method=gsa.Restarts(), n_chains=100_000),
+    "trained_network": trained_network,
     **{call.__name__: call for call in (table_lookup, interpolation, branching, data_matrix, network, ode)},
     **{call.__name__: call for call in (wide_fit, long_fit, many_constraints, packing, cluster)},
     **{call.__name__: call for call in (sparse_spins, dense_spins, tour, schedule)},

@@ -21,7 +21,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import gsa_jax as gsa
 from benchmarks.ablations.mechanisms import WITHOUT
-from examples import nist
+from examples import nist, stat5
 from gsa_jax._cli.main import main
 
 ROOT = Path(__file__).parent.parent
@@ -159,6 +159,21 @@ def test_the_pool_example_finds_its_answer(python):
 @pytest.mark.end_to_end
 def test_the_nist_example_reaches_the_certified_value(data, monkeypatch):
     assert run_example(f"fit_nist.py {data / 'nist' / 'Rat43.dat'}", monkeypatch) == 0
+
+
+@pytest.mark.end_to_end
+def test_the_stat5_model_has_its_published_likelihood(data, x64):
+    published = stat5.Parameters(
+        epo_decay=0.026982514,
+        phosphorylation=15766.507,
+        import_alike=97749.379,
+        import_mixed=0.016367918,
+        export_alike=0.0061702281,
+        export_mixed=1.0006797e-05,
+        deviations=jnp.array([3.8526120, 6.5914782, 3.1527128]),
+    )
+    measurements = stat5.read(data / "petab" / "measurementData_Boehm_JProteomeRes2014.tsv")
+    assert float(stat5.negative_log_likelihood(published, measurements)) == pytest.approx(138.222, abs=2e-3)
 
 
 def test_every_nist_model_is_read_correctly(data, x64):
