@@ -101,11 +101,12 @@ def _is_function(node: object) -> bool:
     return isinstance(node, Function)
 
 
-def _rules_digest(solver: Solver) -> str | None:
+def _rules_digest(solver: Solver, method: Any) -> str | None:
     """Of the numbers in the user's own rules. Their code may be traced otherwise by another JAX."""
+    if "own" not in _method_fields(method).values():
+        return None
     nodes = jax.tree.leaves(solver.main, is_leaf=_is_function)
-    operands = [node.operands for node in nodes if _is_function(node)]
-    return digest(operands) if operands else None
+    return digest([node.operands for node in nodes if _is_function(node)])
 
 
 def _limits(options: Options) -> dict[str, Any]:
@@ -131,7 +132,7 @@ def identity(solver: Solver, task: Task, options: Options) -> dict[str, Any]:
         "key": digest(solver.seed),
         "constraints": _constraints_digest(task.stated_limits),
         "args": digest(task.data),
-        "numbers in its schedule or sampler": _rules_digest(solver),
+        "numbers in its schedule or sampler": _rules_digest(solver, options.method),
     }
 
 
