@@ -252,7 +252,7 @@ class RestartsKernel(Descending):
 
     def findings(self, block: Block) -> Findings:
         queue = block.memory[self.name].queue
-        position = namespace(queue).asarray(queue.position).swapaxes(-1, -2)
+        position = queue.position.swapaxes(-1, -2)
         return Findings(Points(position, queue.score), block.minima, queue.is_converged, queue.n_updates)
 
 
