@@ -17,6 +17,7 @@ _ARITHMETIC = {
     *("abs", "add", "div", "integer_pow", "max", "min", "mul", "neg", "square", "sub", "reduce_sum"),
     *("broadcast_in_dim", "concatenate", "convert_element_type", "jit", "reshape", "slice", "squeeze"),
 }
+_ERROR_CHECK = "branched_error_if_impl"  # Equinox's, and so Diffrax's. It calls back only to raise.
 _MOST_DIFFERENCED = 32  # Coordinates, up to which differences can stand in for a huge gradient.
 _MOST_SMALL_KERNELS = 24  # Distinct operations in a small function. A plain call compiles each by itself.
 _MOST_SMALL_EQUATIONS = 200  # Equations in a small function, at any depth.
@@ -76,8 +77,13 @@ def trace_gradient(jaxpr: Jaxpr) -> ClosedJaxpr | None:
 
 
 def _waits_for_host(equation: JaxprEqn) -> bool:
-    is_vectorized = equation.params.get("vmap_method") in ("expand_dims", "broadcast_all")
-    return "callback" in equation.primitive.name and bool(equation.outvars) and not is_vectorized
+    if equation.params.get("name") == _ERROR_CHECK:
+        return False
+    if "callback" in equation.primitive.name:
+        is_vectorized = equation.params.get("vmap_method") in ("expand_dims", "broadcast_all")
+        return bool(equation.outvars) and not is_vectorized
+    inner_jaxprs = jax.extend.core.jaxprs_in_params(equation.params)
+    return any(_waits_for_host(inner) for jaxpr in inner_jaxprs for inner in jaxpr.eqns)
 
 
 def _count_kernels(jaxpr: Jaxpr) -> int:
@@ -112,5 +118,5 @@ def inspect(jaxpr: Jaxpr, gradient: ClosedJaxpr | None) -> Traits:
         is_small=is_short and not is_looping and not calls_host,
         has_loops=is_looping,
         calls_host=calls_host,
-        waits_for_host=any(_waits_for_host(equation) for equation, _ in counted),
+        waits_for_host=any(map(_waits_for_host, jaxpr.eqns)),
     )
