@@ -65,7 +65,7 @@ def run(name: str, data: Path, out: Path) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--data", type=Path, default=Path("data"), help="with nist, gset, tsplib, optima.csv")
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the public data sets' folder")
     parser.add_argument("--out", type=Path, default=Path("results"), help="a folder for tables and pictures")
     parser.add_argument("--only", nargs="+", choices=COMMANDS, default=list(COMMANDS), metavar="NAME")
     options = parser.parse_args()

@@ -32,6 +32,7 @@ N_ROWS = 128
 N_NETWORKS = 256
 ADAM_STEPS = 500
 RATE = 1e-2
+NETWORK_ROUNDS = 3  # The median is reported, since these times are close.
 
 Outcome = tuple[jax.Array, Any]  # Each start's value, and what else a user would keep.
 
@@ -130,7 +131,11 @@ def measure(kind: str, name: str, contender: str) -> dict[str, Any]:
 def compare(kind: str, name: str) -> float:
     """Prints each contender's row, and returns the peer's time over ours."""
     contenders = ("ours",) if (kind, name) == ("memory", "10") else ("ours", "peer")
-    runs = [in_new_process("benchmarks.restarts", ["--one", kind, name, each]) for each in contenders]
+    rounds = [
+        [in_new_process("benchmarks.restarts", ["--one", kind, name, each]) for each in contenders]
+        for _ in range(NETWORK_ROUNDS if kind == "networks" else 1)
+    ]
+    runs = [sorted(own, key=lambda run: run["seconds"])[len(own) // 2] for own in zip(*rounds, strict=True)]
     best = min(min(run["values"]) for run in runs)
     for contender, run in zip(contenders, runs, strict=True):
         values = np.array(run["values"])

@@ -48,6 +48,10 @@ def by_scipy(data: stat5.Measurements, seed: int) -> Outcome:
         numbers = 10**exponents
         return stat5.negative_log_likelihood(stat5.Parameters(*numbers[:6], numbers[6:]), data)
 
+    def checked(exponents: np.ndarray) -> tuple:
+        """After a failed solve L-BFGS-B may ask for NaN, at which Diffrax's gradient raises an error."""
+        return objective(exponents) if np.isfinite(exponents).all() else (np.inf, np.zeros(N_PARAMETERS))
+
     def stop_if_over(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         if intermediate_result.fun <= TARGET or time.monotonic() > deadline:
             is_over.set()
@@ -58,7 +62,7 @@ def by_scipy(data: stat5.Measurements, seed: int) -> Outcome:
         if is_over.is_set():
             return Outcome(np.inf, 0)
         bounds = [(-DECADES, DECADES)] * N_PARAMETERS
-        result = scipy.optimize.minimize(objective, start, jac=True, bounds=bounds, callback=stop_if_over)
+        result = scipy.optimize.minimize(checked, start, jac=True, bounds=bounds, callback=stop_if_over)
         return Outcome(np.nan_to_num(result.fun, nan=np.inf), result.njev)
 
     starts = np.random.default_rng(seed).uniform(-DECADES, DECADES, (N_STARTS, N_PARAMETERS))

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import jax.extend
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from gsa_jax._problem.equations import LOOPS, array_types, count_iterations
+from gsa_jax._problem.equations import FACTORIZATIONS, LOOPS, array_types, count_iterations
 
 # XLA computes most operations inside their readers. What these read and write must lie in memory.
 _UNFUSED = {
     *("cond", "scan", "while"),
     *("conv_general_dilated", "cumprod", "cumsum", "dot_general", "fft", "scatter", "scatter-add", "sort"),
-    *("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"),
+    *(*FACTORIZATIONS, "triangular_solve"),
 }
 
 

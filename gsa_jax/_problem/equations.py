@@ -7,6 +7,7 @@ import jax.extend
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 LOOPS = {"scan", "while"}
+FACTORIZATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "svd"}
 _WHILE_ITERATIONS = 32  # A guess at how often the body of a while loop runs.
 
 

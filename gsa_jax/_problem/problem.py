@@ -100,7 +100,7 @@ class Problem:
             outputs = function(self.with_key(words), *(column[:, None] for column in columns))
             return jax.tree.map(lambda field: field[..., 0], outputs)
 
-        return self.over_points(jax.vmap(with_own_key, in_axes=-1, out_axes=-1), words, *columns)
+        return self.for_each_point(with_own_key, words, *columns)
 
     def call(self, index: int, values: jax.Array) -> jax.Array:
         """One function's outputs as a vector, at a flat point in the user's units."""
@@ -122,6 +122,14 @@ class Problem:
             return jnp.moveaxis(field, 0, -2).reshape(*field.shape[1:-1], count)
 
         return jax.tree.map(joined, jax.lax.map(lambda batch: function(*batch), batches))
+
+    def for_each_point(self, function: Callable[..., Tree], *columns: jax.Array) -> Tree:
+        """Map a function of one point over arrays (D, n)."""
+        if not (self.traits.is_implicit and self.control_flow.is_cpu_like):
+            return self.over_points(jax.vmap(function, in_axes=-1, out_axes=-1), *columns)
+        # A CPU factors matrices one at a time anyway, and under `vmap` every point waits for the slowest.
+        outputs = jax.lax.map(lambda point: function(*point), [array.T for array in columns])
+        return jax.tree.map(lambda field: jnp.moveaxis(field, 0, -1), outputs)
 
     def evaluation_bytes(self, count: int) -> int:
         """Roughly the memory in which so many points are evaluated."""

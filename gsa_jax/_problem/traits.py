@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from gsa_jax._limits import MOST_UNROLLED
 from gsa_jax._problem.costs import arithmetic_of, footprint_of, gradient_workspace_of, workspace_of
-from gsa_jax._problem.equations import LOOPS, array_types, equations_of, primitives_of
+from gsa_jax._problem.equations import FACTORIZATIONS, LOOPS, array_types, equations_of, primitives_of
 from gsa_jax._settings import solver_settings
 
 _ARITHMETIC = {
@@ -35,7 +35,7 @@ class Traits(NamedTuple):
     is_arithmetic: bool = True  # Only cheap operations, on arrays no larger than the point.
     is_random: bool = False
     is_small: bool = False  # A plain call of it compiles next to nothing.
-    has_loops: bool = False
+    is_implicit: bool = False  # It factors a matrix in a loop of unknown length, as a stiff solver does.
     calls_host: bool = False
     waits_for_host: bool = False  # It calls back for each point, at a cost that cannot be seen.
 
@@ -54,7 +54,7 @@ class Traits(NamedTuple):
             is_arithmetic=self.is_arithmetic and other.is_arithmetic,
             is_random=self.is_random or other.is_random,
             is_small=self.is_small and other.is_small,
-            has_loops=self.has_loops or other.has_loops,
+            is_implicit=self.is_implicit or other.is_implicit,
             calls_host=self.calls_host or other.calls_host,
             waits_for_host=self.waits_for_host or other.waits_for_host,
         )
@@ -84,6 +84,11 @@ def _waits_for_host(equation: JaxprEqn) -> bool:
         return bool(equation.outvars) and not is_vectorized
     inner_jaxprs = jax.extend.core.jaxprs_in_params(equation.params)
     return any(_waits_for_host(inner) for jaxpr in inner_jaxprs for inner in jaxpr.eqns)
+
+
+def _is_implicit(equation: JaxprEqn) -> bool:
+    is_while = equation.primitive.name == "while"
+    return is_while and not FACTORIZATIONS.isdisjoint(primitives_of(equation.params["body_jaxpr"].jaxpr))
 
 
 def _count_kernels(jaxpr: Jaxpr) -> int:
@@ -116,7 +121,7 @@ def inspect(jaxpr: Jaxpr, gradient: ClosedJaxpr | None) -> Traits:
         is_arithmetic=footprint <= point.size * point.dtype.itemsize and names <= _ARITHMETIC,
         is_random="random_bits" in names,
         is_small=is_short and not is_looping and not calls_host,
-        has_loops=is_looping,
+        is_implicit=any(_is_implicit(equation) for equation, _ in counted),
         calls_host=calls_host,
         waits_for_host=any(map(_waits_for_host, jaxpr.eqns)),
     )

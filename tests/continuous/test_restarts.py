@@ -271,3 +271,25 @@ def test_the_default_points_to_restarts_for_thousands_of_parameters():
 def test_what_it_cannot_do_is_refused(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+@slow
+def test_a_model_that_is_solved_by_newtons_method():
+    matrix = np.array([[2.0, 0.5], [0.5, 1.0]], np.float32)
+    wanted = np.array([0.7, -0.4], np.float32)
+
+    def improved(root, x):
+        return root - jnp.linalg.solve(matrix + jnp.diag(3 * root**2), matrix @ root + root**3 - x)
+
+    def misfit(x):
+        fixed = jax.lax.stop_gradient(x)
+
+        def is_far(root):
+            return abs(improved(root, fixed) - root).max() > 1e-4
+
+        root = jax.lax.while_loop(is_far, lambda root: improved(root, fixed), jnp.zeros(2))
+        return jnp.sum((improved(root, x) - wanted) ** 2)
+
+    result = gsa.minimize(misfit, [(-3, 3)] * 2, n_chains=7, method=OWN)
+    assert result.njev > 0
+    np.testing.assert_allclose(result.chains.x, np.tile(matrix @ wanted + wanted**3, (7, 1)), atol=1e-3)

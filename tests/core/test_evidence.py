@@ -2,6 +2,7 @@
 
 import re
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,6 +93,19 @@ def test_a_callback_is_costed_as_a_host_function():
     assert gsa.minimize(fun, [(-3, 3)] * 2).fun < 1e-6
     assert len(calls) < 10_000
     assert gsa.minimize(fun, [(-3, 3)] * 2, max_evals=300).nfev <= 300
+
+
+def test_an_error_check_is_not_costed_as_a_host_function():
+    def plain(x):
+        return jnp.sum((x - 1) ** 2)
+
+    def checked(x):
+        return plain(equinox.error_if(x, x[0] > 10, "too large"))
+
+    def count_chains(fun):
+        return set_up(Objective(fun), [(-3, 3)] * 2, Options()).solver.n_chains
+
+    assert count_chains(checked) == count_chains(plain)
 
 
 def test_votes_count_the_rounds_at_the_lowest_value_so_far():

@@ -165,7 +165,7 @@ def _by_autodiff(problem: Problem, trial: jax.Array, unit: jax.Array) -> Evaluat
         values, jacobians = zip(*parts, strict=True)
         return _assemble(problem, joined(*values), joined(*jacobians), unit)
 
-    slopes = problem.over_points(jax.vmap(at, in_axes=-1, out_axes=-1), trial, unit)
+    slopes = problem.for_each_point(at, trial, unit)
     # The constraints' Jacobian stays outside the barrier: where XLA can fuse it, it is never stored.
     stored = computed_once(slopes._replace(jacobian=None))
     slopes = stored._replace(jacobian=slopes.jacobian)

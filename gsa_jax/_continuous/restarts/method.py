@@ -94,6 +94,8 @@ def _queued(job: Job, optimizer: Optimizer, most_updates: int) -> Ensemble:
     is_serial = job.task.is_serial
     lane_bytes = descent_bytes(problem, optimizer) + slopes_bytes(problem, count=1)
     n_lanes = job.task.n_workers or job.hardware.count_lanes(lane_bytes, optimizer.operations(problem))
+    if problem.traits.is_implicit and job.hardware.is_cpu_like and not is_serial:
+        n_lanes = 1  # Points are evaluated in turn, so more would only delay the first outcome.
     sizes = Sizes(
         default_chains=_SERIAL_STARTS if is_serial else _STARTS,
         default_steps=most_updates if job.options.history else MOST_STEPS,
