@@ -27,6 +27,7 @@ from gsa_jax._settings import solver_settings
 FIT_TUNING = Tuning(
     optimizer=LevenbergMarquardt(),
     relaxing_optimizer=LevenbergMarquardt(),
+    lone_optimizer=LevenbergMarquardt(first_damping=1.0, retention=0.95),
     island_width=32,
     island_steps=1024,
     review_gap=8,

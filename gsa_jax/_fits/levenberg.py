@@ -14,11 +14,9 @@ from gsa_jax._continuous.descents.quasi_newton import QuasiNewton, State
 from gsa_jax._continuous.descents.slopes import Slopes
 from gsa_jax._problem.problem import Problem
 
-_FIRST_DAMPING = 1e-2  # At the start of a descent.
 _EASING = 1 / 3  # Multiplies the damping after an accepted step.
 _STIFFENING = 4.0  # Multiplies the damping after a rejected step.
 _ROUNDINGS = 4  # Of the Hessian's diagonal, added so that rounding leaves it positive definite.
-_FORGETTING = 0.5  # Of the diagonal, in each step.
 _MOST_ELIMINATED = 16  # Parameters, beyond which a library's factorization is quicker.
 
 
@@ -49,28 +47,13 @@ class Damping(NamedTuple):
     diagonal: AnyArray  # The largest of late, so that a parameter that loses its effect does not run away.
     is_correcting: AnyArray  # The trial leaves from a rejected one.
 
-    def newton(self, secant: Secant) -> tuple["Damping", jax.Array]:
-        hessian = secant.origin.hessian
-        assert hessian is not None
-        eps = float(jnp.finfo(self.factor.dtype).eps)
-        identity = np.eye(len(hessian), dtype=hessian.dtype)[..., None]
-
-        factor = jnp.where(secant.is_new, _FIRST_DAMPING, self.factor)
-        factor = factor * jnp.where(secant.is_accepted, _EASING, _STIFFENING)
-        factor = jnp.clip(factor, eps**2, 1 / eps)
-        own = jnp.diagonal(hessian).T
-        diagonal = jnp.maximum(jnp.where(secant.is_new, 0, _FORGETTING * self.diagonal), own)
-
-        is_free = secant.is_free & (diagonal > 0)
-        stiffened = hessian + identity * (factor * diagonal + _ROUNDINGS * eps * own)
-        matrix = jnp.where(is_free & is_free[:, None], stiffened, identity)
-        direction = _solve(matrix, secant.origin.gradient)
-        return self._replace(factor=factor, diagonal=diagonal), direction
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LevenbergMarquardt(QuasiNewton):
+    first_damping: float = jax.tree.static(default=1e-2)
+    retention: float = jax.tree.static(default=0.5)  # Of the diagonal, in each step.
+
     def blank_curvature(self, dim: int, count: int, dtype: np.dtype) -> Damping:
         return Damping(
             factor=np.zeros(count, dtype),
@@ -89,6 +72,24 @@ class LevenbergMarquardt(QuasiNewton):
         state = super().start(problem, position)
         hessian = np.zeros((len(position), *position.shape), position.dtype)
         return state._replace(here=state.here._replace(hessian=hessian))
+
+    def newton(self, curvature: Damping, secant: Secant) -> tuple[Damping, jax.Array]:
+        hessian = secant.origin.hessian
+        assert hessian is not None
+        eps = float(jnp.finfo(curvature.factor.dtype).eps)
+        identity = np.eye(len(hessian), dtype=hessian.dtype)[..., None]
+
+        factor = jnp.where(secant.is_new, self.first_damping, curvature.factor)
+        factor = factor * jnp.where(secant.is_accepted, _EASING, _STIFFENING)
+        factor = jnp.clip(factor, eps**2, 1 / eps)
+        own = jnp.diagonal(hessian).T
+        diagonal = jnp.maximum(jnp.where(secant.is_new, 0, self.retention * curvature.diagonal), own)
+
+        is_free = secant.is_free & (diagonal > 0)
+        stiffened = hessian + identity * (factor * diagonal + _ROUNDINGS * eps * own)
+        matrix = jnp.where(is_free & is_free[:, None], stiffened, identity)
+        direction = _solve(matrix, secant.origin.gradient)
+        return curvature._replace(factor=factor, diagonal=diagonal), direction
 
     def used_slopes(self, state: State) -> jax.Array:
         return state.is_accepted | state.curvature.is_correcting

@@ -10,6 +10,7 @@ import pytest
 import scipy.optimize
 
 import gsa_jax as gsa
+from benchmarks import models
 from gsa_jax import _hardware
 
 slow = pytest.mark.slow
@@ -246,6 +247,15 @@ def test_a_model_is_trained_as_by_a_plain_loop_with_an_optimizer_that_reads_its_
             values.append(float(value))
         assert float(result.chains.fun[index]) == pytest.approx(min(values), rel=1e-4)
     assert float(loss(result.x)) == pytest.approx(float(result.fun), rel=1e-5)
+
+
+@pytest.mark.long_search
+def test_most_fits_of_a_network_reach_the_noise_and_do_not_strand_in_saturation(x64):
+    model = models.network()
+    starts = np.random.default_rng(0).uniform(model.lower, model.upper, (64, len(model.lower)))
+    result = gsa.least_squares(model.residuals, starts=starts, method=OWN)
+    noise = 150 * 0.02**2
+    assert np.mean(result.chains.fun < noise) > 0.4
 
 
 def test_the_waterfall_shows_the_sorted_values():

@@ -17,7 +17,6 @@ from gsa_jax._continuous.descents.slopes import Slopes
 from gsa_jax._problem.problem import Problem
 
 _FIRST_RADIUS = 0.1
-_RADIUS_GROWTH = 16  # After an accepted step, the radius is at least this many times its length.
 _LEAST_RETREAT = 0.5  # After a rejected step, the radius is at most this share of its length.
 _MOST_RETREAT = 0.1  # After a rejected step, the radius is at least this share of its length.
 _ROUNDINGS = 4  # Values within this many roundings of each other are level.
@@ -88,11 +87,11 @@ def _is_stalled(state: State, outcome: _Outcome, tolerance: AnyArray) -> jax.Arr
     return is_slight | is_short | is_failed_probe
 
 
-def _next_radius(radius: jax.Array, outcome: _Outcome) -> jax.Array:
+def _next_radius(radius: jax.Array, outcome: _Outcome, growth: int) -> jax.Array:
     # The parabola through both values and the first slope says how far to retreat.
     vertex = outcome.slope / (2 * (outcome.slope - outcome.rise))
     retreat = jnp.fmin(jnp.fmax(vertex, _MOST_RETREAT), _LEAST_RETREAT)
-    grown = jnp.maximum(radius, _RADIUS_GROWTH * outcome.length)
+    grown = jnp.maximum(radius, growth * outcome.length)
     shrunk = retreat.astype(outcome.length.dtype) * outcome.length
     return jnp.where(outcome.is_accepted, grown, shrunk)
 
@@ -127,6 +126,8 @@ def _next_move(state: State, newton: jax.Array, gradient: jax.Array, is_free: ja
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Optimizer):
     n_pairs: int | None = jax.tree.static(default=None)  # Take L-BFGS with this memory, whatever the size.
+    # After an accepted step, the radius is at least this many times its length.
+    radius_growth: int = jax.tree.static(default=16)
 
     def _memory(self, dim: int) -> int | None:
         """The pairs that L-BFGS keeps, or None for BFGS."""
@@ -180,6 +181,10 @@ class QuasiNewton(Optimizer):
     def resume(self, state: State, is_chosen: jax.Array) -> State:
         return self._begun_at(state, is_chosen, state.position, jnp.maximum(state.radius, _FIRST_RADIUS))
 
+    def newton(self, curvature: PyTree, secant: Secant) -> tuple[PyTree, jax.Array]:
+        """The model once it has learned from a trial, and its step."""
+        return curvature.newton(secant)
+
     def used_slopes(self, state: State) -> jax.Array:
         return state.is_accepted
 
@@ -196,7 +201,7 @@ class QuasiNewton(Optimizer):
         return state._replace(
             position=position,
             here=here,
-            radius=_next_radius(state.radius, outcome),
+            radius=_next_radius(state.radius, outcome, self.radius_growth),
             stalls=jnp.where(jnp.isinf(here.value) | outcome.is_stair, _STALLS_TO_STOP, stalls),
             is_new=state.is_new | is_model_lost,
             is_accepted=outcome.is_accepted,
@@ -228,7 +233,7 @@ class QuasiNewton(Optimizer):
             is_free=is_free,
             is_new=state.is_new,
         )
-        curvature, newton = state.curvature.newton(secant)
+        curvature, newton = self.newton(state.curvature, secant)
         newton = jnp.where(is_free, newton, 0)
 
         move = _next_move(state, newton, gradient, is_free)

@@ -57,7 +57,7 @@ class Restarts(Method):
             raise ValueError("Restarts has no polish. Pass the optimizer as Restarts(optimizer).")
         require_slopes("Restarts", problem)
         if self.optimizer is None:
-            optimizer = with_constraints(problem, tuning.optimizer)
+            optimizer = with_constraints(problem, tuning.lone_optimizer)
         else:
             optimizer = optax_steps("Restarts", self.optimizer, problem, job.task.space.layout)
         if problem.is_noisy and not problem.traits.is_differentiable:
