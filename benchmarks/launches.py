@@ -144,13 +144,14 @@ def cases() -> list[Case]:
         ),
     ]
     on_four = [case._replace(name=f"{case.name}, 4 GPUs", n_devices=4) for case in on_one]
+    noisy = noisy_rastrigin, rastrigin.bounds
     by_adam = {"method": gsa.Restarts(optax.adam(1e-2))}
     one_sweep = {"method": gsa.GSA(), "n_chains": 1024}
     return [
         *on_one,
         *on_four,
-        Case("Restarts by Adam, 8 updates", problem, by_adam, Tally(launches=999, waits=1)),
-        Case("a noisy generation", (noisy_rastrigin, rastrigin.bounds), {"noisy": True}, Tally(999, waits=0)),
+        Case("Restarts by Adam, 8 updates", problem, by_adam, Tally(launches=150, waits=2)),
+        Case("a noisy generation", noisy, {"noisy": True}, Tally(launches=56, waits=1)),
         Case("spins of 2 colours, a sweep", ring(10_002), one_sweep, Tally(launches=47, waits=0)),
         Case("spins of 3 colours, a sweep", ring(10_003), one_sweep, Tally(launches=56, waits=0)),
         Case("1,500 dense spins, a sweep", dense_glass(1500), one_sweep, Tally(launches=200, waits=0)),

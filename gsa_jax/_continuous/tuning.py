@@ -22,7 +22,7 @@ class Shares(NamedTuple):
 class Tuning:
     optimizer: Optimizer = dataclasses.field(default_factory=QuasiNewton)
     relaxing_optimizer: Optimizer = dataclasses.field(default_factory=lambda: QuasiNewton(n_pairs=4))
-    # For a descent that no jump will rescue. Bold steps would often strand it where a parameter has no effect.
+    # For a descent that no jump will rescue. Bold steps often strand it where a parameter has no effect.
     lone_optimizer: Optimizer = dataclasses.field(default_factory=lambda: QuasiNewton(radius_growth=2))
 
     island_width: int = 128  # Chains, if the objective is cheap.

@@ -115,7 +115,8 @@ class LevenbergMarquardt(QuasiNewton):
         has_overshot = ~judged.is_accepted & (judged.stalls == state.stalls) & (slopes.value < jnp.inf)
         corrects = has_overshot & ~state.curvature.is_correcting
         position, origin = select(corrects, (state.trial, slopes), (judged.position, judged.here))
-        judged = judged._replace(radius=jnp.where(corrects, state.radius, judged.radius))
+        # With the whole radius it could go straight back, again and again, and seem to be at a minimum.
+        judged = judged._replace(radius=jnp.where(corrects, state.radius / 2, judged.radius))
 
         change = slopes.gradient - state.here.gradient
         proposed = self.propose(problem, judged, change, position, origin, unit)
