@@ -107,6 +107,18 @@ def test_an_optax_descent_that_is_stuck_is_not_converged(fun, start, optimizer):
 
 
 @slow
+@pytest.mark.parametrize(
+    "optimizer", [optax.sgd(1e-6), optax.adam(1e-2), optax.lbfgs()], ids=["sgd", "adam", "lbfgs"]
+)
+def test_an_optax_descent_on_the_floor_of_a_narrow_valley_is_not_converged(optimizer):
+    times = np.linspace(0, 1000, 50, dtype=np.float32)
+    data = times / 500 + 1 + np.random.default_rng(0).normal(size=50).astype(np.float32) / 10
+    _, (squares,), *_ = np.polyfit(times, data, 1, full=True)
+    result = run(lambda p: jnp.sum((p[0] * times + p[1] - data) ** 2) / 50, method=gsa.Restarts(optimizer))
+    assert np.all(result.chains.fun[result.chains.converged] < 1.001 * squares / 50)
+
+
+@slow
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.03), optax.lbfgs()], ids=["own", "adam", "lbfgs"])
 def test_descents_stop_at_bounds_and_walls(optimizer):
     def bowl(x):

@@ -17,9 +17,10 @@ from gsa_jax._core.agreement import rounding
 from gsa_jax._problem.layout import Layout, Slot
 from gsa_jax._problem.problem import Problem
 
-_STALLS_TO_STOP = 20  # Many, since a schedule may begin at a rate of 0.
-_STALLS_AT_MINIMUM = 5  # What each trial at a minimum counts as.
+# Many, since a schedule may begin at a rate of 0, and a slow gain along a valley takes time to show.
+_STALLS_TO_STOP = 20
 _NEAR_POWER = 0.75  # Of eps: a minimum that is nearer than this, in units, has been reached.
+_LEVEL_SHARE = 0.03  # Of the value. A slope that would gain more in one unit is never that of a minimum.
 
 
 class State(NamedTuple):
@@ -32,6 +33,7 @@ class State(NamedTuple):
     gradient: AnyArray  # At the last trial.
     stride: AnyArray  # From there to this one, in units.
     lowest: AnyArray  # Of the values.
+    floor: AnyArray  # Since the descent has seemed to be at a minimum, no value should have been below this.
     has_slope: AnyArray  # The last trial was at a minimum.
 
     @property
@@ -43,18 +45,29 @@ def _norm(vectors: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.sum(vectors**2, axis=0))
 
 
-def _is_at_minimum(problem: Problem, state: State, value: jax.Array, gradient: jax.Array) -> jax.Array:
-    """An optax optimizer gives no sign of its end. But the change in the gradient says how far that is."""
+def _judge(
+    problem: Problem, state: State, value: jax.Array, gradient: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Whether each trial is at a minimum, and its `floor`.
+
+    An optax optimizer gives no sign of its end, but the change in the gradient says how far that is. In a
+    narrow valley it tells only of the walls, so the slope must be level and the value stop falling too.
+    """
     steepness = _norm(gradient)
     curvature = _norm(gradient - state.gradient) / state.stride
     distance = jnp.where(steepness == 0, 0, steepness / curvature)
-    noise = rounding(problem.eps, value) + steepness * problem.eps**_NEAR_POWER
-    is_near = steepness * distance <= noise
+    near = problem.eps**_NEAR_POWER
+    noise = rounding(problem.eps, value) + steepness * near
+    is_zero = jnp.abs(value) <= curvature * near**2
+    is_level = is_zero | (steepness <= _LEVEL_SHARE * jnp.abs(value))
+    is_near = is_level & (steepness * distance <= noise)
     # A value near 0 may be a sum of terms as large as the curvature.
     is_lowest = jnp.isfinite(value) & (value <= state.lowest + noise + problem.eps * curvature)
     # Without a stride nothing new is known, and a start with no slope may be on a plateau.
     has_moved = state.stride > 0
-    return jnp.where(has_moved, is_near & is_lowest, state.has_slope)
+    is_at_minimum = jnp.where(has_moved, is_near & is_lowest, state.has_slope)
+    is_at_minimum &= ~state.has_slope | (value >= state.floor)
+    return is_at_minimum, jnp.where(state.has_slope, state.floor, (value - noise).astype(value.dtype))
 
 
 def _is_key(leaf: jax.Array) -> bool:
@@ -161,6 +174,7 @@ class OptaxSteps(Optimizer):
             gradient=np.zeros(position.shape, position.dtype),
             stride=np.zeros(count, position.dtype),
             lowest=np.full(count, np.inf, problem.value_dtype),
+            floor=np.full(count, -np.inf, problem.value_dtype),
             has_slope=np.zeros(count, bool),
         )
 
@@ -221,13 +235,12 @@ class OptaxSteps(Optimizer):
         gradient = jnp.where(is_free, slopes.gradient, 0)
         update_each = jax.vmap(functools.partial(self._update_one, problem), in_axes=-1, out_axes=-1)
         moved = update_each(state, slopes.value, gradient / unit, penalty)
-        is_at_minimum = _is_at_minimum(problem, state, slopes.value, gradient)
+        is_at_minimum, floor = _judge(problem, state, slopes.value, gradient)
         stride = _norm((moved.trial - state.trial) / unit)
 
         is_stationary = (stride == 0) & (_norm(gradient) == 0)
         is_stalled = (jnp.abs(slopes.value - state.value) < tolerance) | state.is_done
-        stalls = jnp.where(is_stalled, state.stalls + 1, 0)
-        stalls = jnp.where(is_at_minimum, state.stalls + _STALLS_AT_MINIMUM, stalls)
+        stalls = jnp.where(is_stalled | is_at_minimum, state.stalls + 1, 0)
         return moved._replace(
             value=slopes.value,
             stalls=jnp.where(is_stationary, _STALLS_TO_STOP, stalls),
@@ -235,5 +248,6 @@ class OptaxSteps(Optimizer):
             gradient=gradient,
             stride=stride,
             lowest=jnp.minimum(state.lowest, slopes.value),
+            floor=floor,
             has_slope=is_at_minimum,
         )
