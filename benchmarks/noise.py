@@ -151,7 +151,7 @@ def by_cma(task: Task, budget: int, keys: jax.Array, *, repeats: int) -> np.ndar
             search.tell(list(points), (np.asarray(values(points, key, count)) + penalties).tolist())
             if search.stop().keys() & {"tolx", "tolfun", "conditioncov", "noeffectaxis", "noeffectcoord"}:
                 break
-        answers.append(search.mean)
+        answers.append(search.result.xfavorite)  # The mean, in the function's coordinates.
     return np.array(answers)
 
 

@@ -157,8 +157,17 @@ def _polish(solver: Solver, rules: Rules, state: State, *, plan: Plan) -> Run:
     return traced.with_findings(solver, run)
 
 
+def _check_state(state: object) -> None:
+    if not isinstance(state, State):
+        raise TypeError(
+            f"state must be what init returned, or the first of the two things that step returned. "
+            f"It is a {type(state).__name__}."
+        )
+
+
 class Annealer:
-    """`minimize` taken apart into `init`, `step` and `result`. The arguments mean the same.
+    """`minimize` taken apart into `init`, `step` and `result`. The arguments mean the same, but
+    `method` cannot be `Restarts`.
 
     >>> annealer = gsa.Annealer(lambda x: jnp.sum(x**2), [(-1, 2)] * 3, method=gsa.GSA(), n_chains=64)
     >>> state, info = jax.lax.scan(lambda state, _: annealer.step(state), annealer.init(0), length=100)
@@ -236,11 +245,13 @@ class Annealer:
         Any `args` replace the annealer's own for this step alone. The chains and their best points are first
         scored again, at two evaluations for each chain.
         """
+        _check_state(state)
         job = self._with_args(args)
         return self._call(job, _step, state.seed, self._rules, state, np.bool(args is not None))
 
     def positions(self, state: State) -> PyTree:
         """Where the chains are, as points along a leading axis."""
+        _check_state(state)
         return self._call(self._job, _positions, state.seed, state, self._job.task.space.layout).unpack()
 
     def result(self, state: State, args: Any = None) -> Result:
@@ -248,5 +259,6 @@ class Annealer:
 
         Any `args` replace the annealer's own, as for `step`.
         """
+        _check_state(state)
         job = self._with_args(args)
         return build_result(job, self._call(job, _polish, state.seed, self._rules, state))

@@ -52,14 +52,18 @@ def _box_task(objective: Objective, bounds: Any, options: Options, *, is_on_host
     with solver_settings():
         space = build_space(bounds, options.x0, options.starts)
     constraints = as_constraints(options.constraints, space.searched_leaves)
-    if not isinstance(objective.fun, HostFunction):
+    if isinstance(objective.fun, HostFunction):
+        advice = "A host_function gets no key, and makes its own noise."
+        check_needs_no_key(objective.fun.function, len(objective.arguments), advice=advice)
+    else:
         if options.noisy and is_on_host:
             raise ValueError(
                 "With noisy=True and a host_function among the constraints, fun must be one too."
             )
         if options.noisy:
             objective = keyed(objective)
-        check_needs_no_key(objective)
+        advice = "To have it called with a fresh key, pass noisy=True."
+        check_needs_no_key(objective.fun, len(objective.arguments), advice=advice)
     if is_on_host:
         task: Task = build_host_task(objective, constraints, space)
     else:
@@ -103,7 +107,10 @@ def _for_search(options: Options, reserve: int) -> Options:
     if options.max_evals is None:
         return options
     if options.max_evals <= reserve:
-        raise ValueError(f"max_evals is {options.max_evals}, but describing the answer takes {reserve}.")
+        raise ValueError(
+            f"max_evals is {options.max_evals}, but {reserve} must be kept for the end, to measure the "
+            "answer and its errors."
+        )
     return options._replace(max_evals=options.max_evals - reserve)
 
 

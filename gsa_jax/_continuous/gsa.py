@@ -177,7 +177,7 @@ class GSA(AnnealingMethod):
             `sampler(key, temp, shape)`, which returns jumps of the shape (chains, D).
         move: "sequential" tries each coordinate in turn in a step. "isotropic" tries one jump in all.
         schedule: `schedule(step)` gives the temperature from step 1 on, in place of Eq. 14 and
-            `initial_temp`. Any of optax's schedules will do. At 0 or below, no move goes uphill.
+            `initial_temp`. Any of optax's schedules will do. At 0, below it or NaN, no move goes uphill.
 
     >>> result = gsa.minimize(lambda x: jnp.sum(x**2), [(-1, 2)], method=gsa.GSA(2.7, 1.0, 10.0), n_steps=50)
     >>> print(result.nit, result.fun < 1e-8)

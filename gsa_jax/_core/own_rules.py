@@ -37,7 +37,7 @@ def traced_sampler(sampler: OwnSampler, shape: tuple[int, int], dtype: np.dtype)
         return jumps.astype(dtype)
 
     function, _ = trace_plain("sampler", call, sampler, jax.ShapeDtypeStruct((), dtype), KEY_WORDS)
-    if not function.traits.is_random:
+    if not function.reads(-1):
         raise ValueError(
             "sampler does not use its key, so every jump would be the same. Draw with jax.random."
         )

@@ -1,5 +1,6 @@
 """Reading a traced program's equations, at any depth."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -37,3 +38,16 @@ def has_loops(jaxpr: Jaxpr) -> bool:
 def array_types(atoms: Iterable[Var | Literal]) -> list[Any]:
     """The shapes and dtypes of the atoms that are arrays."""
     return [atom.aval for atom in atoms if hasattr(atom.aval, "dtype")]
+
+
+def inputs_read(jaxpr: Jaxpr) -> list[bool]:
+    """Whether each input may affect an output or a callback."""
+    needed = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            atoms = equation.invars
+            if equation.primitive.name == "jit":
+                (inner,) = jax.extend.core.jaxprs_in_params(equation.params)
+                atoms = list(itertools.compress(atoms, inputs_read(inner)))
+            needed.update(atom for atom in atoms if isinstance(atom, Var))
+    return [variable in needed for variable in jaxpr.invars]

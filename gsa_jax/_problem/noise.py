@@ -34,15 +34,23 @@ def _takes(signature: inspect.Signature, n_arguments: int) -> bool:
     return True
 
 
-def check_needs_no_key(objective: Objective) -> None:
+def _key_places(signature: inspect.Signature) -> list[int]:
+    """Of the parameters that are named like a key."""
+    names = [name.lower() for name in signature.parameters]
+    return [place for place, name in enumerate(names) if any(word in name for word in ("key", "rng", "seed"))]
+
+
+def check_needs_no_key(fun: Any, n_args: int, *, advice: str) -> None:
     """A function whose second parameter is named like a key, and would go unfilled, is noisy."""
-    signature = _signature(objective.fun)
-    n_arguments = 1 + len(objective.arguments)
-    if signature is None or _takes(signature, n_arguments) or not _takes(signature, n_arguments + 1):
+    signature = _signature(fun)
+    if signature is None or _takes(signature, 1 + n_args) or not _takes(signature, 2 + n_args):
         return
-    second = [*signature.parameters, ""][1].lower()
-    if any(word in second for word in ("key", "rng", "seed")):
-        raise TypeError(f"fun takes {signature}. To have it called with a fresh key, pass noisy=True.")
+    if 1 in _key_places(signature):
+        raise TypeError(f"fun takes {signature}. {advice}")
+
+
+def _is_key_last(signature: inspect.Signature, n_args: int) -> bool:
+    return list(signature.parameters)[1 + n_args : 2 + n_args] == ["key"] and 1 not in _key_places(signature)
 
 
 def keyed(objective: Objective) -> Objective:
@@ -53,6 +61,10 @@ def keyed(objective: Objective) -> Objective:
             f"With noisy=True, fun is called as fun(x, key, *args), but it takes {signature}. "
             "A function that makes its own noise must be a gsa_jax.host_function."
         )
+    if signature is not None and objective.arguments and _is_key_last(signature, len(objective.arguments)):
+        raise TypeError(
+            f"With noisy=True the key comes second, as in fun(x, key, *args), not as in {signature}."
+        )
     if not callable(objective.fun):
         raise TypeError(f"fun must be callable, got {objective.fun!r}.")
     return objective._replace(fun=_with_key, args=(objective.fun, _WORDS, *objective.arguments))
@@ -62,5 +74,10 @@ def as_noisy(task: SomeTask) -> SomeTask:
     """The task of a `keyed` objective, or of a host function."""
     operands = task.problem.functions[0].operands if task.problem.functions else []
     place = next((index for index, operand in enumerate(operands) if operand is _WORDS), None)
+    if task.problem.functions and (place is None or not task.problem.functions[0].reads(place)):
+        raise ValueError(
+            "fun does not use its key, so the search would see one draw of the noise. Draw from the key, as "
+            "in jax.random.normal(key), or make fun(x) a gsa_jax.host_function."
+        )
     problem = dataclasses.replace(task.problem, is_noisy=True, key_operand=place)
     return dataclasses.replace(task, problem=problem)

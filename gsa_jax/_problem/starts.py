@@ -31,7 +31,6 @@ Init = Callable[[jax.Array], PyTree]
 
 _PART_NUMBERS = 2**21  # Starts are drawn in parts of one size, so that one program serves any count.
 _LARGEST_PART = 1024
-_FEWEST_TO_DIFFER = 16  # Fewer starts may be equal by chance.
 
 
 def is_init(starts: object) -> bool:
@@ -53,7 +52,13 @@ def _traced(init: Init) -> tuple[Function, Packed]:
     def call(init: Init, words: jax.Array) -> Packed:
         return pack(init(as_key(words)))
 
-    return trace_plain("starts", call, init, KEY_WORDS)
+    function, types = trace_plain("starts", call, init, KEY_WORDS)
+    if not function.reads(-1):
+        raise ValueError(
+            "starts(key) gives the same point for every key. Draw from the key, as in jax.random.normal(key, "
+            "shape): NumPy's random numbers are drawn only once. For one known point, use x0."
+        )
+    return function, types
 
 
 def _draw(function: Function, words: AnyArray, indices: AnyArray) -> list[jax.Array]:
@@ -81,15 +86,6 @@ def _is_key(leaf: AnyArray) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _check_variety(arrays: list[AnyArray]) -> None:
-    known = [array for array in arrays if isinstance(array, np.ndarray)]
-    if all(np.array_equal(row, array[0]) for array in known for row in array):
-        raise ValueError(
-            "starts(key) gave the same point for every key. Draw from the key, as in jax.random.normal(key, "
-            "shape): NumPy's random numbers are drawn only once. For one known point, use x0."
-        )
-
-
 def _with_arrays(types: Packed, arrays: list[AnyArray]) -> PyTree:
     return Packed(arrays, types.statics, types.structure).unpack()
 
@@ -109,10 +105,7 @@ def drawn_starts(init: Init, key: Any, count: int) -> PyTree:
     with solver_settings():
         if is_traced(function, words) or is_under_trace():
             return _with_arrays(types, jitted(_draw, function, words, np.arange(count, dtype=np.uint32)))
-        arrays = _in_parts(function, types, words, count)
-    if count >= _FEWEST_TO_DIFFER:
-        _check_variety(arrays)
-    return _with_arrays(types, arrays)
+        return _with_arrays(types, _in_parts(function, types, words, count))
 
 
 def first_of(drawn: PyTree) -> PyTree:

@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from gsa_jax._arrays import AnyArray, PyTree, is_array
 from gsa_jax._problem import pitfalls
-from gsa_jax._problem.equations import has_loops, primitives_of
+from gsa_jax._problem.equations import has_loops, inputs_read, primitives_of
 from gsa_jax._problem.fingerprint import CUSTOM_RULES, fingerprint
 from gsa_jax._problem.layout import Layout
 from gsa_jax._problem.packing import Packed, pack
@@ -79,6 +79,10 @@ class Function:
     @property
     def traits(self) -> Traits:
         return self.program.traits
+
+    def reads(self, index: int) -> bool:
+        """Whether this one of its operands and inputs plays any part."""
+        return inputs_read(self.program.jaxpr)[index]
 
     def at(self, points: AnyArray) -> jax.Array:
         with solver_settings():

@@ -178,6 +178,8 @@ def _checked(
         check_underflow(job.task)
     is_never_finite = ending.status == Status.NOT_FINITE
     advice = job.task.never_finite_advice if is_never_finite else endings.undefined_share(survey)
+    if job.options.noisy and not is_never_finite:
+        advice = None  # The starts may have shared one unlucky key.
     n_left = job.solver.n_chains - survey.n_starts if job.solver.sizes.is_queued else 0
     notes = tuple(note for note in (endings.not_begun(n_left), fault, advice) if note)
     if fault is None:

@@ -188,6 +188,10 @@ def test_a_resumed_run_ends_as_a_whole_one_does(tmp_path):
         (lambda: gsa.minimize(jittered, BOX), "pass noisy=True"),
         (lambda: gsa.minimize(lambda x, rng, data: 0.0, BOX, args=(1,)), "pass noisy=True"),
         (lambda: run(truth), r"fun\(x, key, \*args\)"),
+        (lambda: run(lambda x, key: jnp.sum(x + np.random.default_rng().normal())), "not use its key"),
+        (lambda: run(jax.jit(lambda x, key: jittered(x, jax.random.key(0)))), "not use its key"),
+        (lambda: run(lambda x, data, key: 0.0, args=(1,)), "the key comes second"),
+        (lambda: run(gsa.host_function(lambda x, key: 0.0)), "host_function gets no key"),
         (lambda: run(target=0), "target"),
         (lambda: run(patience=5), "patience"),
         (lambda: run(polish=optax.adam(0.1)), "no polish"),
@@ -197,7 +201,10 @@ def test_a_resumed_run_ends_as_a_whole_one_does(tmp_path):
         (lambda: run(n_chains=2), "4 chains"),
         (lambda: run(max_evals=5), "max_evals"),
         (lambda: run(gsa.Ising(np.eye(3, k=1)), None), "noisy=True"),
-        (lambda: gsa.least_squares(lambda x, key: x, BOX, noisy=True), "A fit cannot be noisy"),
+        (
+            lambda: gsa.least_squares(lambda x, key: x + jax.random.normal(key), BOX, noisy=True),
+            "A fit cannot be noisy",
+        ),
         (lambda: gsa.minimize(truth, BOX, noisy="yes"), "True or False"),
     ],
 )

@@ -104,6 +104,7 @@ def test_numpy_code_and_host_fits_take_it():
     [
         ({"starts": lambda: jnp.ones(2)}, r"starts\(key\)"),
         ({"starts": lambda key: np.random.default_rng().normal(size=2)}, "same point for every key"),
+        ({"starts": lambda key: init(jax.random.key(0)), "n_chains": 4}, "same point for every key"),
         ({"starts": lambda key: np.asarray(init(key))}, "cannot trace starts"),
         ({"starts": init, "x0": [0.0, 0.0]}, "not both"),
         ({"starts": init, "bounds": [(0, 1)] * 2}, r"starts\[\d+\] has x\[\d\].*outside its bounds"),
