@@ -50,10 +50,20 @@ class Measurements(NamedTuple):
 
 def read(path: Path) -> Measurements:
     with path.open(encoding="utf-8-sig", newline="") as file:
-        records = [record for record in csv.DictReader(file, delimiter="\t") if record["time"]]
+        reader = csv.DictReader(file, delimiter="\t", restval="")
+        reader.fieldnames = [name.strip().lower() for name in reader.fieldnames or []]
+        if not {"time", "observableid", "measurement"} <= set(reader.fieldnames):
+            raise ValueError("Its first line must name time, observableId and measurement, between tabs.")
+        records = [record for record in reader if record["time"]]
+
+    names = [record["observableid"].strip() for record in records]
+    if unknown := set(names) - set(OBSERVABLES):
+        raise ValueError(f"The model has no observable {min(unknown)!r}.")
+    values = np.array([float(record["measurement"]) for record in records])
+    if not len(values) or not np.isfinite(values).all():
+        raise ValueError("It must have measurements, and all must be finite.")
     times, row = np.unique([float(record["time"]) for record in records], return_inverse=True)
-    column = np.array([OBSERVABLES.index(record["observableId"].strip()) for record in records])
-    return Measurements(times, row, column, np.array([float(record["measurement"]) for record in records]))
+    return Measurements(times, row, np.array([OBSERVABLES.index(name) for name in names]), values)
 
 
 def change(time: jax.Array, state: jax.Array, rates: Parameters) -> jax.Array:
@@ -103,8 +113,8 @@ def main() -> None:
     path = parser.parse_args().file
     try:
         data = read(path)
-    except (OSError, KeyError, ValueError) as error:
-        parser.exit(2, f"{path} is not a table of this model's measurements: {error!r}\n")
+    except (OSError, ValueError) as error:
+        parser.exit(2, f"{path} is not a table of this model's measurements. {error}\n")
 
     jax.config.update("jax_enable_x64", True)
     result = gsa.minimize(negative_log_likelihood, BOUNDS, args=(data,))
