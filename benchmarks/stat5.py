@@ -1,7 +1,7 @@
 """The calibration of examples/stat5.py: gradients and seconds for each success, beside SciPy's restarts.
 
 Each run is cold, in a new process, and ends at its first value within 0.05 of the best known, or at the
-time limit. Only `plain` has no target. SciPy gets the jitted gradient, and a thread for each core.
+time limit. SciPy gets the jitted gradient, and a thread for each core.
 """
 
 import argparse
@@ -27,7 +27,6 @@ DECADES = 5  # On each side of 1.
 N_PARAMETERS = 9
 N_STARTS = 1000
 CALLS = {
-    "plain": {},
     "default": {"target": TARGET, "max_time": MOST_SECONDS},
     "Restarts": {"target": TARGET, "max_time": MOST_SECONDS, "method": gsa.Restarts(), "n_chains": N_STARTS},
 }

@@ -110,14 +110,16 @@ def negative_log_likelihood(parameters: Parameters, data: Measurements) -> jax.A
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, help="measurementData_Boehm_JProteomeRes2014.tsv")
-    path = parser.parse_args().file
+    parser.add_argument("--seconds", type=float, default=150, help="for the search (default: 150)")
+    options = parser.parse_args()
     try:
-        data = read(path)
+        data = read(options.file)
     except (OSError, ValueError) as error:
-        parser.exit(2, f"{path} is not a table of this model's measurements. {error}\n")
+        parser.exit(2, f"{options.file} is not a table of this model's measurements. {error}\n")
 
     jax.config.update("jax_enable_x64", True)
-    result = gsa.minimize(negative_log_likelihood, BOUNDS, args=(data,))
+    # Few descents reach the lowest minimum, so with no limit it would take very long to be confirmed.
+    result = gsa.minimize(negative_log_likelihood, BOUNDS, args=(data,), max_time=options.seconds)
     print(result)
     print(f"Negative log-likelihood {result.fun:.3f}. The best known is {BEST_KNOWN}.")
 
