@@ -92,7 +92,7 @@ def test_numpy_code_and_host_fits_take_it():
 
     def residuals(x):
         calls.append(x)
-        return np.append(x - 0.5, 1)
+        return np.append(x - 0.5, np.ones(1))
 
     on_host = gsa.least_squares(gsa.host_function(residuals), starts=init, method=gsa.Restarts())
     np.testing.assert_allclose(on_host.x, 0.5, atol=1e-3)

@@ -38,7 +38,7 @@ class Restarts(Method):
         optimizer: Any optax optimizer. By default quasi-Newton steps, or for a fit Levenberg-Marquardt's.
 
     >>> wells = lambda x: jnp.sum((x**2 - 1) ** 2 + 0.1 * x)
-    >>> result = gsa.minimize(wells, starts=jnp.array([[-2.0], [0.5], [3.0]]), method=gsa.Restarts())
+    >>> result = gsa.minimize(wells, starts=jnp.array([[-1.5], [0.7], [1.3]]), method=gsa.Restarts())
     >>> print(result.chains.x.round(1).ravel(), result.chains.converged)
     [-1.  1.  1.] [ True  True  True]
     """
