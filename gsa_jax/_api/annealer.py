@@ -160,7 +160,7 @@ def _polish(solver: Solver, rules: Rules, state: State, *, plan: Plan) -> Run:
 def _check_state(state: object) -> None:
     if not isinstance(state, State):
         raise TypeError(
-            f"state must be what init returned, or the first of the two things that step returned. "
+            "state must be what init returned, or the first of the two things that step returned. "
             f"It is a {type(state).__name__}."
         )
 

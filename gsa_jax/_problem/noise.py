@@ -34,10 +34,10 @@ def _takes(signature: inspect.Signature, n_arguments: int) -> bool:
     return True
 
 
-def _key_places(signature: inspect.Signature) -> list[int]:
-    """Of the parameters that are named like a key."""
-    names = [name.lower() for name in signature.parameters]
-    return [place for place, name in enumerate(names) if any(word in name for word in ("key", "rng", "seed"))]
+def _is_key_second(signature: inspect.Signature) -> bool:
+    """By the parameter's name."""
+    second = [*signature.parameters, "", ""][1].lower()
+    return any(word in second for word in ("key", "rng", "seed"))
 
 
 def check_needs_no_key(fun: Any, n_args: int, *, advice: str) -> None:
@@ -45,12 +45,13 @@ def check_needs_no_key(fun: Any, n_args: int, *, advice: str) -> None:
     signature = _signature(fun)
     if signature is None or _takes(signature, 1 + n_args) or not _takes(signature, 2 + n_args):
         return
-    if 1 in _key_places(signature):
+    if _is_key_second(signature):
         raise TypeError(f"fun takes {signature}. {advice}")
 
 
 def _is_key_last(signature: inspect.Signature, n_args: int) -> bool:
-    return list(signature.parameters)[1 + n_args : 2 + n_args] == ["key"] and 1 not in _key_places(signature)
+    after_args = list(signature.parameters)[1 + n_args :]
+    return after_args[:1] == ["key"] and not _is_key_second(signature)
 
 
 def keyed(objective: Objective) -> Objective:
@@ -61,7 +62,7 @@ def keyed(objective: Objective) -> Objective:
             f"With noisy=True, fun is called as fun(x, key, *args), but it takes {signature}. "
             "A function that makes its own noise must be a gsa_jax.host_function."
         )
-    if signature is not None and objective.arguments and _is_key_last(signature, len(objective.arguments)):
+    if signature is not None and _is_key_last(signature, len(objective.arguments)):
         raise TypeError(
             f"With noisy=True the key comes second, as in fun(x, key, *args), not as in {signature}."
         )

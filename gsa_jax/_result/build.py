@@ -176,10 +176,12 @@ def _checked(
     fault = check(x, float(fun)) if ending.is_success else None
     if ending.is_success and not survey.has_size and abs(fun) < TINY:
         check_underflow(job.task)
-    is_never_finite = ending.status == Status.NOT_FINITE
-    advice = job.task.never_finite_advice if is_never_finite else endings.undefined_share(survey)
-    if job.options.noisy and not is_never_finite:
+    if ending.status == Status.NOT_FINITE:
+        advice = job.task.never_finite_advice
+    elif job.options.noisy:
         advice = None  # The starts may have shared one unlucky key.
+    else:
+        advice = endings.undefined_share(survey)
     n_left = job.solver.n_chains - survey.n_starts if job.solver.sizes.is_queued else 0
     notes = tuple(note for note in (endings.not_begun(n_left), fault, advice) if note)
     if fault is None:

@@ -56,18 +56,20 @@ def _judge(
     steepness = _norm(gradient)
     curvature = _norm(gradient - state.gradient) / state.stride
     distance = jnp.where(steepness == 0, 0, steepness / curvature)
-    near = problem.eps**_NEAR_POWER
-    noise = rounding(problem.eps, value) + steepness * near
-    is_zero = jnp.abs(value) <= curvature * near**2
+    resolution = problem.eps**_NEAR_POWER
+    noise = rounding(problem.eps, value) + steepness * resolution
+    is_zero = jnp.abs(value) <= curvature * resolution**2
     is_level = is_zero | (steepness <= _LEVEL_SHARE * jnp.abs(value))
     is_near = is_level & (steepness * distance <= noise)
     # A value near 0 may be a sum of terms as large as the curvature.
     is_lowest = jnp.isfinite(value) & (value <= state.lowest + noise + problem.eps * curvature)
     # Without a stride nothing new is known, and a start with no slope may be on a plateau.
     has_moved = state.stride > 0
-    is_at_minimum = jnp.where(has_moved, is_near & is_lowest, state.has_slope)
-    is_at_minimum &= ~state.has_slope | (value >= state.floor)
-    return is_at_minimum, jnp.where(state.has_slope, state.floor, (value - noise).astype(value.dtype))
+    was_at_minimum = state.has_slope
+    seems_minimal = jnp.where(has_moved, is_near & is_lowest, was_at_minimum)
+    has_held = ~was_at_minimum | (value >= state.floor)
+    new_floor = (value - noise).astype(value.dtype)
+    return seems_minimal & has_held, jnp.where(was_at_minimum, state.floor, new_floor)
 
 
 def _is_key(leaf: jax.Array) -> bool:
