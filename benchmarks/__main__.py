@@ -35,6 +35,7 @@ COMMANDS = {
     "restarts": "benchmarks.restarts",
     "calibration": "benchmarks.stat5",
     "noise": "benchmarks.noise",
+    "evidence": "benchmarks.evidence",
     "scipy_suite": "benchmarks.scipy_suite",
     "penalties": "benchmarks.penalties --seeds 1",
     "spins": "benchmarks.spins race cuts glasses large dense acceptance --seeds 2 --data {data}",

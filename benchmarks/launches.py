@@ -24,6 +24,7 @@ from gsa_jax import _hardware
 from gsa_jax._api.solve import set_up
 from gsa_jax._core.options import Options
 from gsa_jax._problem.source import Objective
+from gsa_jax._sampling.method import Sampling
 
 DIM = 30
 BEATS_IN_A_BATCH_STEP = 2
@@ -147,11 +148,17 @@ def cases() -> list[Case]:
     noisy = noisy_rastrigin, rastrigin.bounds
     by_adam = {"method": gsa.Restarts(optax.adam(1e-2))}
     one_sweep = {"method": gsa.GSA(), "n_chains": 1024}
+    sampling = {"method": Sampling(temperature=1.0)}
     return [
         *on_one,
         *on_four,
         Case("Restarts by Adam, 8 updates", problem, by_adam, Tally(launches=150, waits=2)),
         Case("a noisy generation", noisy, {"noisy": True}, Tally(launches=56, waits=1)),
+        Case("sample, a temperature of 96 moves", problem, sampling, Tally(launches=1080, waits=0)),
+        Case("sample on spins, a temperature", ring(1024), sampling, Tally(launches=290, waits=0)),
+        Case(
+            "sample on dense spins, a temperature", dense_glass(100), sampling, Tally(launches=1300, waits=0)
+        ),
         Case("spins of 2 colours, a sweep", ring(10_002), one_sweep, Tally(launches=47, waits=0)),
         Case("spins of 3 colours, a sweep", ring(10_003), one_sweep, Tally(launches=56, waits=0)),
         Case("1,500 dense spins, a sweep", dense_glass(1500), one_sweep, Tally(launches=200, waits=0)),

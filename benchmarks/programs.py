@@ -10,6 +10,7 @@ import optax
 import scipy.sparse
 
 import gsa_jax as gsa
+from gsa_jax._sampling.method import Sampling
 
 
 class Call(NamedTuple):
@@ -173,12 +174,18 @@ def schedule(scale: int) -> Call:
     return Call(fun, gsa.Permutation(30 * scale), args=(np.abs(_normal(2, 30 * scale)),))
 
 
+def _sampled(call: Callable[[int], Call]) -> Callable[[int], Call]:
+    return lambda scale: call(scale)._replace(options={"method": Sampling(temperature=1.0)})
+
+
 CALLS: dict[str, Callable[[int], Call]] = {
     "rastrigin": _rastrigin(),
     "rastrigin by GSA": _rastrigin(method=gsa.GSA()),
     "rastrigin unpolished": _rastrigin(polish=False),
     "rastrigin by Restarts": _rastrigin(method=gsa.Restarts(), n_chains=100_000),
     "trained_network": trained_network,
+    "sampled rastrigin": _sampled(_rastrigin()),
+    **{f"sampled {call.__name__}": _sampled(call) for call in (data_matrix, sparse_spins, dense_spins)},
     **{call.__name__: call for call in (table_lookup, interpolation, branching, data_matrix, network, ode)},
     **{call.__name__: call for call in (wide_fit, long_fit, many_constraints, packing, cluster)},
     **{call.__name__: call for call in (sparse_spins, dense_spins, tour, schedule)},

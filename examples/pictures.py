@@ -1,4 +1,4 @@
-"""Plots by `gsa_jax.plot`: the paper's annealer on a landscape with nine basins, and restarts on wells."""
+"""The manual's plots: annealing on a landscape with nine basins, restarts on wells, and a lattice's path."""
 
 import argparse
 from pathlib import Path
@@ -6,10 +6,13 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import numpy as np
 
 import gsa_jax as gsa
 
 BOUNDS = [(-4, 4)] * 2
+SIDE = 16
+CRITICAL_TEMPERATURE = 2.269  # Of an infinite square lattice.
 
 
 def terrain(x: jax.Array) -> jax.Array:
@@ -20,6 +23,21 @@ def terrain(x: jax.Array) -> jax.Array:
 
 def wells(x: jax.Array) -> jax.Array:
     return jnp.sum((x**2 - 1) ** 2 + jnp.array([0.1, 0.2, 0.4]) * x)
+
+
+def lattice_path() -> plt.Figure:
+    ring = np.roll(np.eye(SIDE), 1, axis=1)
+    ferromagnet = gsa.Ising(-np.kron(ring, np.eye(SIDE)) - np.kron(np.eye(SIDE), ring))
+    path = gsa.sample(ferromagnet, temperature=1.2, n_chains=4096).path
+
+    figure, axes = plt.subplots(ncols=2, sharex=True, figsize=(9, 3), layout="constrained")
+    curves = {"Mean energy": path.mean_energy, "Heat capacity": path.heat_capacity}
+    for ax, (name, values) in zip(axes, curves.items(), strict=True):
+        ax.plot(path.temperature, values / SIDE**2, ".")
+        ax.axvline(CRITICAL_TEMPERATURE, color="grey", linestyle=":", label="Onsager's transition")
+        ax.set(xlabel="Temperature", ylabel=f"{name} of a spin", xlim=(1, 5))
+    axes[1].legend(frameon=False)
+    return figure
 
 
 def main() -> None:
@@ -41,6 +59,7 @@ def main() -> None:
     figure, ax = plt.subplots(figsize=(6.4, 3), layout="constrained")
     gsa.plot.waterfall(restarts, ax)
     figure.savefig(folder / "waterfall.png")
+    lattice_path().savefig(folder / "path.png")
 
 
 if __name__ == "__main__":

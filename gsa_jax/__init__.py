@@ -8,6 +8,7 @@ from gsa_jax._api.annealer import Annealer
 from gsa_jax._api.ask_tell import AskTell
 from gsa_jax._api.least_squares import least_squares
 from gsa_jax._api.minimize import minimize
+from gsa_jax._api.sample import sample
 from gsa_jax._api.scipy.curve_fit import curve_fit
 from gsa_jax._api.scipy.dual_annealing import dual_annealing
 from gsa_jax._continuous.gsa import GSA
@@ -21,6 +22,7 @@ from gsa_jax._numpy.function import from_numpy
 from gsa_jax._problem.bounds import Bounds
 from gsa_jax._problem.constraints import Constraint
 from gsa_jax._result.result import Result
+from gsa_jax._sampling.samples import Samples
 from gsa_jax._tsallis.acceptance import acceptance_probability
 from gsa_jax._tsallis.cooling import temperature
 from gsa_jax._tsallis.visiting import sample_mantegna, sample_visiting, visiting_logpdf
@@ -39,6 +41,7 @@ __all__ = [
     "Population",
     "Restarts",
     "Result",
+    "Samples",
     "Status",
     "Tour",
     "__version__",
@@ -50,6 +53,7 @@ __all__ = [
     "least_squares",
     "minimize",
     "problems",
+    "sample",
     "sample_mantegna",
     "sample_visiting",
     "temperature",

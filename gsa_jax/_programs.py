@@ -87,3 +87,8 @@ def jitted_with_barriers(function: Callable[..., Any], *arguments: PyTree) -> An
 def compile_ahead(function: Callable[..., Any], *arguments: PyTree) -> None:
     """Compile what `jitted_with_barriers` will call. Nothing runs, so the user's callbacks are not called."""
     _with_barriers(function, arguments, use=lambda wrapper: wrapper.lower(*arguments).compile())
+
+
+def at_once(function: Callable[..., Any], *arguments: PyTree, **static: Hashable) -> Any:
+    """As one program under a trace, since outside `jit` each of its operations would be compiled alone."""
+    return jitted(function, *arguments, **static) if is_traced(arguments) else function(*arguments, **static)

@@ -96,7 +96,7 @@ def test_the_reference_names_all_that_is_public():
 
 def test_imports_run_one_way():
     order = "_version _arrays _limits _settings _programs _branches _hardware _tsallis _problem _numpy "
-    order += "problems _core _run _result _continuous _fits _discrete _host _api plot dimod _cli"
+    order += "problems _core _run _result _continuous _fits _discrete _sampling _host _api plot dimod _cli"
     rank = {name: index for index, name in enumerate(order.split())}
     for path in (ROOT / "gsa_jax").rglob("*.py"):
         layer = path.relative_to(ROOT / "gsa_jax").parts[0].removesuffix(".py")
@@ -142,6 +142,7 @@ def run_example(line, monkeypatch):
         ("folding.py", r"Energy -"),
         ("time_windows.py", r"(?s)shortest tour.* [1-9]\d* late.*windows.* 0 late"),
         ("rota.py", r"with 0 rules broken"),
+        ("planets.py", r"(?s)favours 2 planets.*period of 11\.3 days"),
         ("pictures.py", r"^$"),
     ],
     ids=lambda value: value.split()[0],

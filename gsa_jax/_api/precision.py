@@ -22,8 +22,8 @@ from gsa_jax._problem.pitfalls import UntraceableError
 from gsa_jax._problem.source import Objective, Source
 from gsa_jax._problem.space import build_space
 from gsa_jax._problem.starts import is_init, stand_in
-from gsa_jax._result.result import Result
 from gsa_jax._run.checkpoint import Checkpoint
+from gsa_jax._run.job import Job
 from gsa_jax._run.watch import Snapshot
 from gsa_jax._settings import in_float64, solver_settings
 
@@ -69,7 +69,9 @@ def _without_x64(callback: Callable[[Snapshot], Any]) -> Callable[[Snapshot], An
     return call
 
 
-def _solve_in_float64(objective: Objective, bounds: Any, options: Options, **kind: Any) -> Result | None:
+def _solve_in_float64(
+    objective: Objective, bounds: Any, options: Options, solve: Callable[[Job], Any], **kind: Any
+) -> Any:
     """None if the call turns out to be traced, or to have a constraint in JAX that needs float32."""
     callback = None if options.callback is None else _without_x64(options.callback)
     with in_float64():
@@ -87,14 +89,22 @@ def _solve_in_float64(objective: Objective, bounds: Any, options: Options, **kin
         return on_device(result)
 
 
-def solve_precisely(objective: Objective, bounds: Any, options: Options, **kind: Any) -> Result:
-    """`kind` holds the keywords of `set_up`."""
-    if isinstance(bounds, Iterator):  # It is read twice.
+def rereadable(bounds: Any) -> Any:
+    """An iterator's pairs in a list. Too many pairs are refused before they are read."""
+    if isinstance(bounds, Iterator):
         bounds = list(itertools.islice(bounds, MOST_COORDINATES + 1))
     if isinstance(bounds, list | tuple):
         check_coordinates(len(bounds))
+    return bounds
+
+
+def solve_precisely(
+    objective: Objective, bounds: Any, options: Options, *, solve: Callable[[Job], Any] = solve, **kind: Any
+) -> Any:
+    """What `solve` makes of the job: by default a `Result`. `kind` holds the keywords of `set_up`."""
+    bounds = rereadable(bounds)
     if _needs_float64(objective, bounds, options) and not _resumes_in_float32(options):
-        result = _solve_in_float64(objective, bounds, options, **kind)
+        result = _solve_in_float64(objective, bounds, options, solve, **kind)
         if result is not None:
             return result
     return solve(set_up(objective, bounds, options, **kind))

@@ -8,7 +8,7 @@ import functools
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
@@ -17,7 +17,7 @@ from gsa_jax._continuous.population import Population
 from gsa_jax._continuous.task import CompiledTask
 from gsa_jax._continuous.tuning import Tuning
 from gsa_jax._core.finals import Finals
-from gsa_jax._core.options import Options, is_optimizer
+from gsa_jax._core.options import Method, Options, is_optimizer
 from gsa_jax._core.solver import Solver
 from gsa_jax._discrete.design import DEFAULT_SETTINGS, discrete_solver
 from gsa_jax._discrete.task import build_discrete, is_discrete
@@ -43,7 +43,10 @@ from gsa_jax._run.driver import run_plain
 from gsa_jax._run.job import Job
 from gsa_jax._run.measuring import rehearse_finals, with_finals
 from gsa_jax._run.traced import run_traced
+from gsa_jax._sampling.method import Sampling
 from gsa_jax._settings import applied, driving_settings, solver_settings, warn
+
+Built = TypeVar("Built")
 
 _MANY_COORDINATES = 2000
 
@@ -174,9 +177,15 @@ def set_up(
     hardware = Hardware.of(options.devices)
     description = description.within(options.max_evals)
     is_on_host = uses_host(objective, options.constraints)
+    method: Method
     build_solver: Callable[[Job], Solver]
     with _outside_mesh(objective, bounds, options, is_pure):
-        if is_discrete(objective.fun, bounds, options.move):
+        if isinstance(options.method, Sampling) and is_discrete(objective.fun, bounds, options.move):
+            plain = options._replace(method=None)
+            task = build_discrete(objective, bounds, plain, hardware, is_on_host=is_on_host).task
+            method = options.method
+            build_solver = method._solver
+        elif is_discrete(objective.fun, bounds, options.move):
             discrete = build_discrete(objective, bounds, options, hardware, is_on_host=is_on_host)
             task = discrete.task
             method = options.method or DEFAULT_SETTINGS
@@ -218,8 +227,8 @@ def set_up(
     return job
 
 
-def solve(job: Job) -> Result:
-    """Carry out a job in the way that its kind needs."""
+def carry_out(job: Job, build: Callable[..., Built]) -> Built:
+    """Run a job as its kind needs. `build` takes the job, its run, and any check of its answer."""
     has_run_python = job.task.is_on_host or job.options.callback is not None
     check = functools.partial(first_fault, job.task, has_run_python=has_run_python)
     with with_notes():
@@ -229,11 +238,15 @@ def solve(job: Job) -> Result:
                     "A host_function needs the host, so it cannot be used inside jit, vmap, scan or grad."
                 )
             with unwrapped_stop(), job.task.with_workers():
-                return build_result(job, run_on_host(job), check)
+                return build(job, run_on_host(job), check)
         if job.is_traced:
             with solver_settings():
                 run = with_finals(job, run_traced(job))
-            return build_result(job, run)
+            return build(job, run)
         with driving_settings(job.enable_x64):
             run = with_finals(job, run_plain(job))
-        return build_result(job, run, check)
+        return build(job, run, check)
+
+
+def solve(job: Job) -> Result:
+    return carry_out(job, build_result)

@@ -1,6 +1,7 @@
 """What a kind of move must supply, and the form in which a model reaches it."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -18,6 +19,10 @@ from gsa_jax._tsallis.stream import Stream, Use
 
 _IDLE_SHARE = 1 / 16  # The share of a sweep's thresholds that are 0.
 _ALIGNMENT = 64  # Bytes.
+
+
+# From a first row and a count, to that many rows of a step's thresholds, with a column for each chain.
+FreshRises = Callable[[jax.Array, int], jax.Array]
 
 
 class Rises(NamedTuple):

@@ -1,8 +1,7 @@
 """From a finished run to its result, on NumPy or under a trace."""
 
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,27 +19,19 @@ from gsa_jax._problem.score import Score
 from gsa_jax._problem.source import split_aux
 from gsa_jax._problem.tangents import without_derivative
 from gsa_jax._problem.task import Task
-from gsa_jax._programs import jitted
+from gsa_jax._programs import at_once
 from gsa_jax._result import endings
-from gsa_jax._result.check import check_underflow
+from gsa_jax._result.check import Check, check_underflow
 from gsa_jax._result.parts import Candidates, ChainBests, Found, History, Measured
 from gsa_jax._result.result import Result
 from gsa_jax._run.job import Job
 from gsa_jax._settings import solver_settings
-
-# From a flat point and its value to what is wrong with them.
-Check = Callable[[np.ndarray, float], str | None]
 
 
 class _Ending(NamedTuple):
     is_success: AnyArray
     status: AnyArray
     notes: tuple[str, ...] = ()  # For the message.
-
-
-def _at_once(function: Callable[..., Any], *arguments: PyTree, **static: Hashable) -> Any:
-    """As one program under a trace, since outside `jit` each of its operations would be compiled alone."""
-    return jitted(function, *arguments, **static) if is_traced(arguments) else function(*arguments, **static)
 
 
 def _listed(points: Points, *, count: int | None) -> Found:
@@ -52,7 +43,7 @@ def _listed(points: Points, *, count: int | None) -> Found:
 
 
 def _found(task: Task, points: Points, count: int | None = None) -> Found:
-    positions, value, violation = _at_once(_listed, points, count=count)
+    positions, value, violation = at_once(_listed, points, count=count)
     values, fun = task.reported(task.decode(positions.T).T, value)
     return Found(values, fun, violation)
 
@@ -91,12 +82,12 @@ def _counts(evals: Count, grads: Count, *others: Spent) -> tuple[Count, Count]:
 def _count_steps(run: Run) -> AnyArray:
     """If each chain is one descent, the updates of the longest."""
     n_updates = run.blocks.n_updates
-    return run.step if n_updates is None else _at_once(_most, n_updates)
+    return run.step if n_updates is None else at_once(_most, n_updates)
 
 
 def _converged(job: Job, run: Run) -> AnyArray | None:
     flags = run.blocks.is_converged
-    return None if flags is None else _at_once(_of_chains, flags, count=job.solver.n_chains)
+    return None if flags is None else at_once(_of_chains, flags, count=job.solver.n_chains)
 
 
 def _history(run: Run) -> History | None:
@@ -143,9 +134,9 @@ def _extras(job: Job, x: AnyArray) -> Extras:
 def _best(job: Job, candidates: Candidates, run: Run) -> Found:
     if run.measurement is not None:
         in_one_block = jax.tree.map(lambda field: field[None], run.measurement.point)
-        return _at_once(_pick, _found(job.task, in_one_block), 0)
+        return at_once(_pick, _found(job.task, in_one_block), 0)
     is_incumbent = not (job.task.has_exact_values or job.solver.sizes.is_queued)
-    return _at_once(_pick, candidates.chains, run.incumbent.chain if is_incumbent else None)
+    return at_once(_pick, candidates.chains, run.incumbent.chain if is_incumbent else None)
 
 
 def _finish(job: Job, run: Run, best: Found) -> Finished:
@@ -166,7 +157,7 @@ def _ending(job: Job, run: Run, best: Found) -> _Ending:
     score = Score(best.fun, None if job.solver.problem.limits is None else best.violation)
     if is_traced(score):
         score = jax.lax.stop_gradient(score)
-    return _at_once(_verdict, rules, run.status, score, is_valid)
+    return at_once(_verdict, rules, run.status, score, is_valid)
 
 
 def _checked(
@@ -230,7 +221,7 @@ def build_result(job: Job, run: Run, check: Check | None = None) -> Result:
         sizes = job.solver.sizes
         counts_agreement = (sizes.has_rounds or sizes.is_queued) and not job.options.noisy
         spent_elsewhere = Spent(evals=job.description.n_evals(task))
-        nfev, njev = _at_once(_counts, run.evals, run.grads, spent_elsewhere, spent_finishing, extras.spent)
+        nfev, njev = at_once(_counts, run.evals, run.grads, spent_elsewhere, spent_finishing, extras.spent)
         # JAX's arrays are copies anyway, and there may be gigabytes of them.
         chain_points = layout.unflatten(chains.values, copy=chains.values.dtype != np.float32)
         shown = {

@@ -16,6 +16,9 @@ from gsa_jax._problem.task import Task
 from gsa_jax._problem.tracing import Function
 from gsa_jax._settings import X64_ADVICE, warn
 
+# From a flat point and its value to what is wrong with them.
+Check = Callable[[np.ndarray, float], str | None]
+
 # From the function's outputs to the nearest that the result allows.
 Claim = Callable[[np.ndarray], np.ndarray]
 

@@ -1,5 +1,7 @@
 """A result's fields as a file, with the structure of its point described in JSON."""
 
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,27 +23,35 @@ Fields = dict[str, Any]  # Those of a `Result`, by name.
 
 _PLAIN = (bool, int, float, str)  # The types of leaf that JSON holds.
 
+ARRAY: AnyArray = 0  # Stands for an array in a template.
+
+
+def template_of(kind: Any) -> PyTree:
+    """A named tuple of arrays."""
+    return kind._make(ARRAY for _ in kind._fields)
+
+
 # The fields that hold only arrays, each with a template of its structure.
-_ARRAY: AnyArray = 0  # Stands for an array in a template.
-_FOUND = Found(_ARRAY, _ARRAY, _ARRAY)
+_FOUND = template_of(Found)
 _ARRAY_FIELDS = {
-    "fun": _ARRAY,
-    "violation": _ARRAY,
-    "_success": _ARRAY,
-    "_status": _ARRAY,
-    "_nit": _ARRAY,
-    "_nfev": Count(_ARRAY, _ARRAY),
-    "_njev": Count(_ARRAY, _ARRAY),
-    "_candidates": Candidates(_FOUND, _FOUND, _ARRAY, _ARRAY, _ARRAY, _ARRAY),
-    "history": History._make(_ARRAY for _ in History._fields),
-    "_n_agreeing": _ARRAY,
-    "_is_confirmed": _ARRAY,
-    "_measurement": Measured._make(_ARRAY for _ in Measured._fields),
-    "_fit": Fit._make(_ARRAY for _ in Fit._fields)._replace(residuals=None),  # They are stored as a tree.
+    "fun": ARRAY,
+    "violation": ARRAY,
+    "_success": ARRAY,
+    "_status": ARRAY,
+    "_nit": ARRAY,
+    "_nfev": template_of(Count),
+    "_njev": template_of(Count),
+    "_candidates": Candidates(_FOUND, _FOUND, ARRAY, ARRAY, ARRAY, ARRAY),
+    "history": template_of(History),
+    "_n_agreeing": ARRAY,
+    "_is_confirmed": ARRAY,
+    "_measurement": template_of(Measured),
+    "_fit": template_of(Fit)._replace(residuals=None),  # They are stored as a tree.
 }
 
 # A file may lack these.
 _OPTIONAL = {
+    "basins",
     "history",
     "n_agreeing",
     "is_confirmed",
@@ -119,7 +129,7 @@ def _store_tree(tree: PyTree, name: str, arrays: Arrays) -> Json:
         structure = _describe(tree)
     except TypeError:
         tree = dict(zip(_paths(tree), jax.tree.leaves(tree), strict=True))
-        structure = _describe(dict.fromkeys(tree, _ARRAY))
+        structure = _describe(dict.fromkeys(tree, ARRAY))
     return {"structure": structure, "leaves": _store_leaves(tree, name, arrays)}
 
 
@@ -131,15 +141,15 @@ def _load_tree(stored: Json, arrays: Arrays) -> Packed | None:
     return pack(jax.tree.unflatten(structure, leaves))
 
 
-def _load_field(name: str, template: PyTree, arrays: Arrays) -> PyTree:
+def load_field(name: str, template: PyTree, arrays: Arrays) -> PyTree:
     """The arrays under this name, in the structure of the template."""
     is_absent = name in _OPTIONAL and not any(key.startswith(name) for key in arrays)
     if template is None or is_absent:
         return None
-    if template is _ARRAY:
+    if template is ARRAY:
         return on_device(arrays[name])
     parts = template._asdict().items()
-    return template._make([_load_field(f"{name}/{field}", part, arrays) for field, part in parts])
+    return template._make([load_field(f"{name}/{field}", part, arrays) for field, part in parts])
 
 
 def _n_real_numbers(array: np.ndarray) -> int:
@@ -178,28 +188,34 @@ def _named_arrays(fields: Fields) -> Arrays:
     return arrays
 
 
+def store_point(x: PyTree, layout: Layout, arrays: Arrays) -> Json:
+    """The header's entries for a point, or a batch of them. Its arrays are added to `arrays`."""
+    try:
+        structure = _describe(x)
+    except TypeError:
+        structure = None
+    return {
+        "leaves": _store_leaves(x, "x", arrays),
+        "paths": _paths(x),
+        "slots": [[slot.leaf, slot.offset, slot.shape] for slot in layout.slots],
+        "structure": structure,
+    }
+
+
 def save(path: Path, fields: Fields) -> None:
-    x = fields["_x"].unpack()
     slots = fields["_layout"].slots
     chain_leaves = jax.tree.leaves(fields["chains"].x)
     arrays = _named_arrays(fields)
-    header = {
-        "leaves": _store_leaves(x, "x", arrays),
+    header = store_point(fields["_x"].unpack(), fields["_layout"], arrays) | {
         "names": fields["_names"],
         "notes": fields["_notes"],
         "compiled": fields["compiled"],
-        "paths": _paths(x),
-        "slots": [[slot.leaf, slot.offset, slot.shape] for slot in slots],
         "chains": [_store_leaf(chain_leaves[slot.leaf], f"chains/x/{slot.leaf}", arrays) for slot in slots],
     }
     if fields["_aux"] is not None:
         header["aux"] = _store_tree(fields["_aux"].unpack(), "aux", arrays)
     if fields["_fit"] is not None:
         header["residuals"] = _store_tree(fields["_fit"].residuals.unpack(), "residuals", arrays)
-    try:
-        header["structure"] = _describe(x)
-    except TypeError:
-        header["structure"] = None
     storage.write(path, "result", header, jax.device_get(arrays))
 
 
@@ -215,9 +231,9 @@ def _template_of_x(path: Path, header: Json, like: PyTree) -> PyTree:
     return template
 
 
-def _load_points(header: Json, arrays: Arrays, template: PyTree) -> tuple[Packed, Packed, Layout]:
-    """The answer and the chains' best points, in the structure of the template, and their layout."""
-    fallbacks, structure = jax.tree.flatten(template)
+def load_point(path: Path, header: Json, arrays: Arrays, like: PyTree) -> tuple[Packed, Layout]:
+    """What `store_point` stored, and its layout."""
+    fallbacks, structure = jax.tree.flatten(_template_of_x(path, header, like))
     leaves = [
         _load_leaf(entry, arrays, fallback)
         for entry, fallback in zip(header["leaves"], fallbacks, strict=True)
@@ -225,15 +241,16 @@ def _load_points(header: Json, arrays: Arrays, template: PyTree) -> tuple[Packed
     slots = tuple(
         Slot(leaf, offset, tuple(shape), leaves[leaf].dtype) for leaf, offset, shape in header["slots"]
     )
-    unsearched = list(leaves)
-    chain_leaves = list(leaves)
-    for slot, entry in zip(slots, header["chains"], strict=True):
-        unsearched[slot.leaf] = None
-        chain_leaves[slot.leaf] = _load_leaf(entry, arrays)
+    searched = {slot.leaf for slot in slots}
+    unsearched = [None if index in searched else leaf for index, leaf in enumerate(leaves)]
+    return pack(jax.tree.unflatten(structure, leaves)), Layout(pack(unsearched), slots, structure)
 
-    x = pack(jax.tree.unflatten(structure, leaves))
-    chains_x = pack(jax.tree.unflatten(structure, chain_leaves))
-    return x, chains_x, Layout(pack(unsearched), slots, structure)
+
+def _load_chain_points(header: Json, arrays: Arrays, layout: Layout) -> Packed:
+    leaves = layout.unsearched.unpack()
+    for slot, entry in zip(layout.slots, header["chains"], strict=True):
+        leaves[slot.leaf] = _load_leaf(entry, arrays)
+    return pack(layout.structure.unflatten(leaves))
 
 
 def _whole_fit(fit: Fit, header: Json, arrays: Arrays) -> Fit:
@@ -242,11 +259,10 @@ def _whole_fit(fit: Fit, header: Json, arrays: Arrays) -> Fit:
     return _fit_from_version_2(fit) if fit.dof is None else fit
 
 
-def _load_fields(header: Json, arrays: Arrays, template_of_x: PyTree) -> Fields:
-    x, chains_x, layout = _load_points(header, arrays, template_of_x)
+def _load_fields(header: Json, arrays: Arrays, x: Packed, layout: Layout) -> Fields:
     fields: Fields = {"_x": x, "_layout": layout}
     for name, template in _ARRAY_FIELDS.items():
-        fields[name] = _load_field(name.lstrip("_"), template, arrays)
+        fields[name] = load_field(name.lstrip("_"), template, arrays)
     if fields["_is_confirmed"] is None and fields["_n_agreeing"] is not None:
         # Up to version 3, rounds were counted only in a run that their agreement would have ended.
         fields["_is_confirmed"] = fields["_status"] == Status.CONVERGED
@@ -258,7 +274,7 @@ def _load_fields(header: Json, arrays: Arrays, template_of_x: PyTree) -> Fields:
     if fields["_fit"] is not None:
         fields["_fit"] = _whole_fit(fields["_fit"], header, arrays)
     fields["chains"] = ChainBests(
-        chains_x,
+        _load_chain_points(header, arrays, layout),
         fun=on_device(arrays["chains/fun"]),
         violation=on_device(arrays["chains/violation"]),
         converged=on_device(arrays.get("chains/converged")),
@@ -266,9 +282,15 @@ def _load_fields(header: Json, arrays: Arrays, template_of_x: PyTree) -> Fields:
     return fields
 
 
-def load(path: Path, like: PyTree) -> Fields:
+@contextlib.contextmanager
+def opened(path: Path, kind: str) -> Iterator[tuple[Json, Arrays]]:
+    """A file's header and arrays. Anything that is then found missing is reported as damage."""
     try:
-        header, arrays = storage.read(path, "result")
-        return _load_fields(header, arrays, _template_of_x(path, header, like))
+        yield storage.read(path, kind)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}.") from None
+
+
+def load(path: Path, like: PyTree) -> Fields:
+    with opened(path, "result") as (header, arrays):
+        return _load_fields(header, arrays, *load_point(path, header, arrays, like))

@@ -35,20 +35,20 @@ class _Group:
 class _Cloud:
     """Every candidate: the chains' best points, then the polished minima."""
 
-    units: np.ndarray  # In box lengths.
+    units: np.ndarray
     fun: np.ndarray
-    is_periodic: np.ndarray
+    period: np.ndarray  # Of each coordinate, or infinity.
     n_chains: int
 
     def distances(self, indices: np.ndarray, index: int) -> np.ndarray:
         apart = np.abs(self.units[indices] - self.units[index])
-        return np.where(self.is_periodic, np.minimum(apart, 1 - apart), apart).max(axis=1)
+        return np.minimum(apart, self.period - apart).max(axis=1)
 
 
 def _gather(cloud: _Cloud, ranked: np.ndarray, radius: float) -> Iterator[_Group]:
     """Each remaining point in turn, with those around it."""
     # Sorted along the widest coordinate, a point's neighbours lie in one short run.
-    straight = cloud.units[ranked] * ~cloud.is_periodic
+    straight = cloud.units[ranked] * np.isinf(cloud.period)
     keys = straight[:, np.argmax(straight.std(axis=0))]
     order = np.argsort(keys, kind="stable")
     indices = ranked[order]
@@ -111,19 +111,21 @@ def _all_points(candidates: Candidates) -> Found:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
 
 
-def _cloud(candidates: Candidates, points: Found) -> _Cloud:
-    shares = encode(points.values, candidates.log) / candidates.length
+def _cloud(candidates: Candidates, points: Found, unit: np.ndarray) -> _Cloud:
     # Whole values are distinct however wide their range.
-    units = np.where(candidates.integer, points.values, shares)
-    if candidates.periodic is None:
-        is_periodic = np.zeros_like(candidates.log)
-    else:
-        is_periodic = candidates.periodic & ~candidates.integer
-    return _Cloud(units, points.fun, is_periodic, n_chains=len(candidates.chains.fun))
+    units = np.where(candidates.integer, points.values, encode(points.values, candidates.log) / unit)
+    is_periodic = candidates.periodic is not None and candidates.periodic & ~candidates.integer
+    period = np.where(is_periodic, candidates.length / unit, np.inf)
+    return _Cloud(units, points.fun, period, n_chains=len(candidates.chains.fun))
 
 
-def distinct_minima(candidates: Candidates, radius: float, limit: int | None = None) -> list[FlatMinimum]:
-    """Best first: the best point and the polished minima, or if there are none, every group of chains."""
+def distinct_minima(
+    candidates: Candidates, radius: float, limit: int | None = None, *, unit: np.ndarray | None = None
+) -> list[FlatMinimum]:
+    """Best first: the best point and the polished minima, or if there are none, every group of chains.
+
+    The radius is in a `unit` for each coordinate, by default the box's length.
+    """
     candidates = jax.device_get(candidates)
     n_chains = len(candidates.chains.fun)
     points = _all_points(candidates)
@@ -144,7 +146,7 @@ def distinct_minima(candidates: Candidates, radius: float, limit: int | None = N
             np.array_equal(points.values[index], points.values[best]) for index in polished
         )
     else:
-        cloud = _cloud(candidates, points)
+        cloud = _cloud(candidates, points, candidates.length if unit is None else unit)
         groups = _nearby(cloud, ranked, radius, n_wanted=len(polished) or limit)
         is_best_polished = bool((cloud.distances(polished, best) <= radius).any())
 

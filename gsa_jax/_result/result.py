@@ -21,30 +21,8 @@ from gsa_jax._result import endings, files, table
 from gsa_jax._result.minima import distinct_minima
 from gsa_jax._result.parts import Candidates, ChainBests, Fit, History, Measured, Minimum, UnpolishedMinimum
 from gsa_jax._result.propagation import propagate
+from gsa_jax._result.showing import NEXT_LINE, as_table, brief, plain, require_single
 from gsa_jax._run.storage import writable_path
-
-_MOST_LEAVES = 8  # Of a pytree, in the repr.
-_NAME_WIDTH = 9  # Of the column of field names in the repr.
-_NEXT_LINE = "\n" + " " * (_NAME_WIDTH + len(": "))  # Continues a field's value below its first line.
-
-
-def _plain(value: AnyArray) -> Any:
-    """A Python number for a single known value. A batch or a tracer stays an array."""
-    return value if is_traced(value) or np.ndim(value) else np.asarray(value).item()
-
-
-def _brief(tree: PyTree) -> str:
-    def show(leaf: PyTree) -> str:
-        if is_traced(leaf) or not is_array(leaf):
-            return repr(leaf)
-        text = np.array2string(np.asarray(leaf), precision=7, threshold=12, edgeitems=3)
-        return " ".join(text.split())
-
-    entries = jax.tree.leaves_with_path(tree)
-    lines = [f"{jax.tree_util.keystr(path)} {show(leaf)}".strip() for path, leaf in entries[:_MOST_LEAVES]]
-    if len(entries) > _MOST_LEAVES:
-        lines.append(f"and {len(entries) - _MOST_LEAVES} more leaves")
-    return _NEXT_LINE.join(lines)
 
 
 @jax.tree_util.register_dataclass
@@ -123,14 +101,14 @@ class Result:
     @property
     def dof(self) -> Any:
         """Of a fit: the residuals, less the free parameters, plus the equality constraints."""
-        return _plain(self._of_fit("dof").dof)
+        return plain(self._of_fit("dof").dof)
 
     @property
     def reduced_chi_square(self) -> Any:
         """Of a fit: `fun` over `dof`. With residuals in units of their errors, a good fit has about 1."""
         dof = self._of_fit("reduced_chi_square").dof
         with np.errstate(all="ignore"):
-            return _plain(self.fun / dof if is_traced(self.fun) else np.divide(self.fun, np.asarray(dof)))
+            return plain(self.fun / dof if is_traced(self.fun) else np.divide(self.fun, np.asarray(dof)))
 
     @property
     def intervals(self) -> tuple[PyTree, PyTree] | None:
@@ -155,12 +133,12 @@ class Result:
     @property
     def success(self) -> Any:
         """Whether a finite, feasible point was found, and any `target` was reached."""
-        return _plain(self._success)
+        return plain(self._success)
 
     @property
     def status(self) -> Any:
         """A `Status`. Under a trace or for a batch, an integer array that compares equal to one."""
-        code = _plain(self._status)
+        code = plain(self._status)
         return Status(code) if isinstance(code, int) else code
 
     @property
@@ -205,7 +183,7 @@ class Result:
         converged = np.asarray(self.chains.converged)
         leader = np.lexsort((np.asarray(self.chains.fun), np.asarray(self.chains.violation)))[0]
         return endings.of_restarts(
-            self.status, converged, is_best_converged=converged[leader], n_agreeing=_plain(self._n_agreeing)
+            self.status, converged, is_best_converged=converged[leader], n_agreeing=plain(self._n_agreeing)
         )
 
     def _with_all_minima(self) -> Candidates:
@@ -232,7 +210,7 @@ class Result:
         if self.chains.converged is not None and self.success and self.status in endings.CUT_SHORT:
             return self._ending_of_restarts()
         if self._is_unconfirmed():
-            return endings.unconfirmed(self.status, _plain(self._n_agreeing))
+            return endings.unconfirmed(self.status, plain(self._n_agreeing))
         if self.status == Status.INFEASIBLE and self.fun == math.inf:
             return "No point was both feasible and finite. Check fun for NaN, as at x, and the constraints."
         if not self.success and self.status < Status.CALLBACK:
@@ -242,7 +220,7 @@ class Result:
     @property
     def nit(self) -> Any:
         """The number of steps completed."""
-        return _plain(self._nit)
+        return plain(self._nit)
 
     @property
     def nfev(self) -> Any:
@@ -275,12 +253,7 @@ class Result:
         return minima
 
     def _require_single(self, what: str) -> None:
-        if is_traced(self):
-            raise TypeError(f"{what} needs known values: return the Result from jit, and call it outside.")
-        if np.ndim(self.fun):
-            raise ValueError(
-                f"{what} needs one result: take it from the batch with jax.tree.map(lambda a: a[i], result)."
-            )
+        require_single(what, self, self.fun)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file that holds no pickle, replacing any file there in one step."""
@@ -304,29 +277,29 @@ class Result:
         """The rows of the repr, by name."""
         rows = {
             "message": self.message,
-            "success": _brief(self.success),
+            "success": brief(self.success),
             "status": self.status,
-            "fun": _plain(self.fun),
-            "x": _brief(self.x),
+            "fun": plain(self.fun),
+            "x": brief(self.x),
         }
         if is_traced(self):
             return rows
 
         if np.ndim(self.fun):
-            rows["status"] = _brief(self.status)
-            rows["fun"] = _brief(self.fun)
+            rows["status"] = brief(self.status)
+            rows["fun"] = brief(self.fun)
         else:
             rows["fun"] = str(np.asarray(self.fun)[()])  # With only the digits that its dtype has.
             if self.fun_stderr is not None:
                 rows["fun"] += f" +- {float(self.fun_stderr):.2g}"
             if self._fit is not None:
                 lines = table.rows(self._fit, self._labels(), self._layout.flatten(self.x), float(self.fun))
-                rows["x"] = _NEXT_LINE.join(lines)
+                rows["x"] = NEXT_LINE.join(lines)
         if np.any(self.violation):
-            rows["violation"] = _brief(self.violation)
-        rows["nit"] = _brief(self.nit)
-        rows["nfev"] = _brief(self.nfev)
-        rows["njev"] = _brief(self.njev)
+            rows["violation"] = brief(self.violation)
+        rows["nit"] = brief(self.nit)
+        rows["nfev"] = brief(self.nfev)
+        rows["njev"] = brief(self.njev)
         if self.compiled is not None:
             rows["compiled"] = self.compiled
         return rows
@@ -334,4 +307,4 @@ class Result:
     def __repr__(self) -> str:
         if not is_array(self.fun):
             return f"Result(fun={self.fun!r}, ...)"  # A tree map put something else in the leaves.
-        return "\n".join(f"{name:>{_NAME_WIDTH}}: {value}" for name, value in self._shown().items())
+        return as_table(self._shown())

@@ -16,7 +16,7 @@ import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree
 
-VERSIONS = {"checkpoint": 6, "result": 5}
+VERSIONS = {"checkpoint": 6, "result": 5, "samples": 1}
 
 _ZIP_MAGIC = b"PK\x03\x04"
 _TOKEN_BYTES = 4  # Of the random part of a partial file's name.
@@ -90,7 +90,7 @@ def _check_format(path: Path, kind: str, header: Any) -> None:
     if not str(found).startswith("gsa_jax"):
         raise _foreign_file_error(path, kind)
     if found != f"gsa_jax {kind}":
-        raise ValueError(f"{path} is a {found} file, not a {kind}.")
+        raise ValueError(f"{path} is a {found} file, not a {kind} file.")
     version = header.get("version")
     if not isinstance(version, int) or version < 1:
         raise ValueError(f"{path} is damaged: its format version is {version!r}.")

@@ -137,6 +137,10 @@ class Stream(NamedTuple):
         """The stream of the first lanes. One lane serves for a choice that is made once for them all."""
         return Stream(self.lanes[:count], self.lane_words[:count], self.row_key)
 
+    def from_row(self, first: AnyArray) -> "Stream":
+        """The stream whose row 0 is this row, so that a large draw can be made in parts."""
+        return self._replace(row_key=self.row_key + first.astype(np.uint32))
+
     def bits(self, rows: int, use: int) -> AnyArray:
         places = namespace(self).arange(rows, dtype=np.uint32)[:, None]
         row_words = _mix(places + np.uint32(use << _ROW_BITS) + self.row_key)

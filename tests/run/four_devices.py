@@ -39,6 +39,12 @@ for method in gsa.GSA(), gsa.Population(), gsa.Restarts():
     assert alone.njev > 0
     print("same")
 
+alone, spread = (
+    gsa.sample(problem.fun, problem.bounds, n_chains=512, devices=own) for own in (devices[0], None)
+)
+assert abs(alone.log_z - spread.log_z) < 6 * alone.log_z_error
+print("same")
+
 with jax.set_mesh(mesh):
     options = {"method": gsa.GSA(), "n_chains": 1001, "n_steps": 30, "polish": False}
     inside = jax.jit(lambda: gsa.minimize(problem.fun, problem.bounds, devices=mesh, **options).chains.fun)()

@@ -23,7 +23,7 @@ PROBLEM = gsa.problems.rastrigin(10)
 
 @pytest.mark.slow
 def test_results_do_not_depend_on_the_number_of_devices(python, tmp_path):
-    assert python(HERE / "four_devices.py", tmp_path / "run.npz").split() == ["same"] * 4
+    assert python(HERE / "four_devices.py", tmp_path / "run.npz").split() == ["same"] * 5
 
 
 @pytest.mark.slow

@@ -50,6 +50,8 @@ def work(path, rank):
         devices=jax.devices(),
     )
     assert abs(noisy.fun - problem.fun(np.asarray(noisy.x))) < 5 * noisy.fun_stderr
+    samples = gsa.sample(lambda x: (x**2).sum(), [(-5, 5)] * 2, n_chains=1024, devices=jax.devices())
+    assert abs(samples.log_z - np.log(np.pi / 100)) < 5 * samples.log_z_error
     print("agreed", flush=True)
 
 

@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 import gsa_jax as gsa
+from gsa_jax._run.driver import Driver
 from gsa_jax._run.storage import VERSIONS
 
 TABLE = (np.arange(81).reshape(9, 9) ** 2 * 37) % 49 + 1
@@ -58,6 +60,24 @@ CALLS = {
     "permutation": partial(gsa.minimize, assignment, gsa.Permutation(9), n_chains=8, n_steps=30),
     "move": partial(gsa.minimize, assignment, x0=np.arange(9), move=swap, n_chains=8, n_steps=30),
 }
+SAMPLINGS = {
+    "box": partial(gsa.sample, shifted, BOX, args=(np.float32([0.5, -1.0]),), temperature=0.2, n_chains=512),
+    "spins": partial(gsa.sample, gsa.Ising(TABLE - 25), temperature=10, n_chains=512),
+}
+
+
+def interrupted(call, **options):
+    """As by Ctrl-C after six steps. `sample` takes no callback."""
+    next_stage = Driver.next_stage
+
+    def unless_late(driver):
+        if driver.run.step >= 6:
+            raise KeyboardInterrupt
+        return next_stage(driver)
+
+    with mock.patch.object(Driver, "next_stage", unless_late):
+        return call(**options)
+
 
 if __name__ == "__main__":
     result = Path(__file__).with_name(f"result-{VERSIONS['result']}.npz")
@@ -69,3 +89,10 @@ if __name__ == "__main__":
         path = Path(__file__).with_name(f"checkpoint-{VERSIONS['checkpoint']}-{name}.npz")
         if not path.exists():  # A released file is never written again.
             call(history=True, checkpoint=path, callback=lambda snapshot: snapshot.step >= 6)
+    for name, call in SAMPLINGS.items():
+        path = Path(__file__).with_name(f"sampling-{VERSIONS['checkpoint']}-{name}.npz")
+        if not path.exists():
+            interrupted(call, checkpoint=path)
+    path = Path(__file__).with_name(f"samples-{VERSIONS['samples']}.npz")
+    if not path.exists():
+        SAMPLINGS["box"]().save(path)

@@ -13,6 +13,7 @@ import numpy as np
 
 from gsa_jax._arrays import (
     AnyArray,
+    ceil_div,
     columns_from,
     computed_once,
     matmul,
@@ -20,12 +21,13 @@ from gsa_jax._arrays import (
     put_rows,
     rows_from,
 )
-from gsa_jax._discrete.neighbourhood import ModelProblem, Rises
+from gsa_jax._discrete.neighbourhood import FreshRises, ModelProblem, Rises
 from gsa_jax._tsallis.stream import Stream, Use
 
 _FEWEST_WINDOWS = 10  # In a sweep.
 _LONGEST_WINDOW = 128  # Spins.
 _N_CORRECTIONS = 2  # Of the guess at a window's flips.
+_LONGEST_EXACT_WINDOW = 8
 
 
 class Thresholds(NamedTuple):
@@ -82,10 +84,11 @@ class DenseSpins:
         rises = jnp.zeros((1, len(self.fields), width), self.fields.dtype)
         return Thresholds(rises, shifts=np.zeros(1, np.int32))
 
-    def _flip_window(self, signs: jax.Array, first: jax.Array, thresholds: jax.Array) -> jax.Array:
-        window = self._window
+    def _flip_window(
+        self, signs: jax.Array, first: jax.Array, rises: jax.Array, n_corrections: int
+    ) -> jax.Array:
+        window = len(rises)
         own = rows_from(signs, first, window)
-        rises = rows_from(thresholds, first, window)
         fields = rows_from(self.fields, first, window)
         rows = rows_from(self.couplings, first, window)
         local = matmul(rows, signs) + fields[:, None]
@@ -95,10 +98,10 @@ class DenseSpins:
 
         guess = sign_changes(local)
         earlier = jnp.tril(columns_from(rows, first, window), -1)
-        for _ in range(min(_N_CORRECTIONS, window - 1)):
+        for _ in range(min(n_corrections, window - 1)):
             previous = guess
             guess = sign_changes(local + matmul(earlier, previous))
-        if window - 1 > _N_CORRECTIONS:
+        if window - 1 > n_corrections:
             places = np.arange(window, dtype=np.int32)[:, None]
             first_unsure = jnp.where(guess != previous, places, window).min(axis=0)
             guess = jnp.where(places <= first_unsure, guess, 0)
@@ -117,9 +120,25 @@ class DenseSpins:
             thresholds = thresholds if factor is None else factor * thresholds
 
             def flip(signs: jax.Array, first: jax.Array) -> tuple[jax.Array, None]:
-                return self._flip_window(signs, first, thresholds), None
+                rises = rows_from(thresholds, first, window)
+                return self._flip_window(signs, first, rises, _N_CORRECTIONS), None
 
             return jax.lax.scan(flip, signs, jnp.clip(starts - shift, 0, size - window))
 
         signs, _ = jax.lax.scan(sweep, self.signs(bits), (drawn, factors))
+        return (signs > 0).astype(bits.dtype)
+
+    def exact_sweeps(
+        self, problem: ModelProblem, bits: jax.Array, rises: FreshRises, n_sweeps: int
+    ) -> jax.Array:
+        """Sweeps that keep Boltzmann's distribution. A window that stopped early would not."""
+        size = len(bits)
+        window = min(self._window, _LONGEST_EXACT_WINDOW)
+        n_windows = ceil_div(size, window)
+
+        def flip(signs: jax.Array, number: jax.Array) -> tuple[jax.Array, None]:
+            first = jnp.minimum(number % n_windows * window, size - window)
+            return self._flip_window(signs, first, rises(number * window, window), n_corrections=window), None
+
+        signs, _ = jax.lax.scan(flip, self.signs(bits), jnp.arange(n_sweeps * n_windows, dtype=jnp.int32))
         return (signs > 0).astype(bits.dtype)

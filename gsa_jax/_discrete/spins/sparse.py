@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsa_jax._arrays import AnyArray, PyTree, ceil_div, computed_once, put_rows, row_at, rows_from
-from gsa_jax._discrete.neighbourhood import ModelProblem, Rises
+from gsa_jax._discrete.neighbourhood import FreshRises, ModelProblem, Rises
 from gsa_jax._tsallis.stream import Stream, Use
 
 _BYTES_PER_WORD = 4
@@ -49,6 +49,11 @@ class Site(NamedTuple):
     signs: jax.Array
     fields: jax.Array
     is_complete: jax.Array  # The rows whose local fields are whole.
+
+    def flipped(self, rises: jax.Array) -> jax.Array:
+        """The bits, once each flip that these thresholds allow has been made."""
+        is_flipped = self.is_complete & (-2 * self.signs * self.fields < rises)
+        return (self.signs > 0) ^ is_flipped
 
 
 class Thresholds(NamedTuple):
@@ -115,6 +120,10 @@ class SparseSpins:
     def _words(self, bits: jax.Array) -> jax.Array:
         padded = jnp.pad(bits, [(0, self._height), (0, -bits.shape[1] % self.chains_per_word)])
         return self._join(jnp.split(padded, self.chains_per_word, axis=1))
+
+    def _bits(self, words: jax.Array, *, like: jax.Array) -> jax.Array:
+        size, width = like.shape
+        return jnp.concatenate(self._split(words), axis=1)[:size, :width].astype(like.dtype)
 
     def _sites(self, words: jax.Array, sums: jax.Array, tile: Tiles) -> list[Site]:
         own = rows_from(words, tile.first, self._height)
@@ -217,11 +226,9 @@ class SparseSpins:
             table: jax.Array, places: jax.Array, index: jax.Array, first: jax.Array, sites: list[Site]
         ) -> tuple[jax.Array, list[jax.Array]]:
             bits = []
-            for byte, (signs, fields, is_complete) in enumerate(sites):
-                place = row_at(places, index) + byte * signs.size
-                rises = rows_from(table, place, signs.size).reshape(signs.shape)
-                is_flipped = is_complete & (-2 * signs * fields < rises)
-                bits.append((signs > 0) ^ is_flipped)
+            for byte, site in enumerate(sites):
+                place = row_at(places, index) + byte * site.signs.size
+                bits.append(site.flipped(rows_from(table, place, site.signs.size).reshape(site.signs.shape)))
             return places, bits
 
         def sweep(words: jax.Array, inputs: tuple[jax.Array, AnyArray]) -> tuple[jax.Array, None]:
@@ -229,6 +236,25 @@ class SparseSpins:
             table = drawn.table if factor is None else computed_once(factor * drawn.table)
             return self._pass(problem, words, functools.partial(flip, table), state=places).words, None
 
-        size, width = bits.shape
         words, _ = jax.lax.scan(sweep, self._words(bits), (drawn.places, factors))
-        return jnp.concatenate(self._split(words), axis=1)[:size, :width].astype(bits.dtype)
+        return self._bits(words, like=bits)
+
+    def exact_sweeps(
+        self, problem: ModelProblem, bits: jax.Array, rises: FreshRises, n_sweeps: int
+    ) -> jax.Array:
+        """Sweeps that keep Boltzmann's distribution. With a table of thresholds, chains err alike."""
+
+        def flip(
+            row: jax.Array, index: jax.Array, first: jax.Array, sites: list[Site]
+        ) -> tuple[jax.Array, list[jax.Array]]:
+            height, n_words = sites[0].signs.shape
+            parts = (rises(row + byte * height, height)[:, :n_words] for byte in range(len(sites)))
+            return row + len(sites) * height, list(map(Site.flipped, sites, parts))
+
+        def sweep(carried: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple[jax.Array, jax.Array], None]:
+            words, row = carried
+            end = self._pass(problem, words, flip, state=row)
+            return (end.words, end.state), None
+
+        (words, _), _ = jax.lax.scan(sweep, (self._words(bits), jnp.int32(0)), length=n_sweeps)
+        return self._bits(words, like=bits)

@@ -1,0 +1,1 @@
+"""Population annealing: samples in proportion to exp(-fun / temperature), and the mean of that weight."""
