@@ -1,6 +1,8 @@
 """Text files as people save them: in any common encoding, with any line ends and spacing."""
 
 import codecs
+import gzip
+import io
 import math
 import os
 import re
@@ -15,7 +17,6 @@ FilePath = str | os.PathLike[str]
 
 _MEMORY_PER_BYTE = 30  # Bytes that reading takes, for each byte of the text.
 _GZIP_MARK = b"\x1f\x8b"
-_GZIP_WBITS = zlib.MAX_WBITS + 16  # How zlib is told to expect gzip's header.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -87,8 +88,9 @@ def _read_bytes(path: FilePath) -> bytes:
         raw = file.read(size or MOST_FILE_BYTES + 1) if size <= MOST_FILE_BYTES else b""
     if raw.startswith(_GZIP_MARK):
         try:
-            raw = zlib.decompressobj(_GZIP_WBITS).decompress(raw, MOST_FILE_BYTES + 1)
-        except zlib.error as error:
+            with gzip.open(io.BytesIO(raw)) as unpacked:
+                raw = unpacked.read(MOST_FILE_BYTES + 1)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise ValueError(f"{path} is a damaged gzip file: {error}.") from None
     if max(size, len(raw)) > MOST_FILE_BYTES:
         raise ValueError(f"{path} is too large: the limit is {MOST_FILE_BYTES // 2**20} MB.")

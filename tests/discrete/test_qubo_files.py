@@ -18,6 +18,7 @@ SAVED_AS = {
     "UTF-16 with tabs": lambda text: text.replace(" ", "\t").encode("utf-16"),
     "spreadsheet": lambda text: text.replace(" ", ",").upper().encode(),
     "gzip": lambda text: gzip.compress(f"\n{text}\n\n".encode()),
+    "gzip in two members": lambda text: gzip.compress(text[:9].encode()) + gzip.compress(text[9:].encode()),
 }
 
 
@@ -41,6 +42,14 @@ def test_a_damaged_file_is_refused_by_its_line(text, words, tmp_path):
     (tmp_path / "model").write_text(text)
     with pytest.raises(ValueError, match=words):
         gsa.QUBO.read(tmp_path / "model")
+
+
+def test_a_gzipped_file_is_refused_wherever_it_is_cut_short(tmp_path):
+    whole = gzip.compress(b"3 2\n1 2 1\n2 3 12345\n")
+    for length in range(2, len(whole)):
+        (tmp_path / "model").write_bytes(whole[:length])
+        with pytest.raises(ValueError, match="damaged gzip"):
+            gsa.QUBO.read(tmp_path / "model")
 
 
 def test_a_file_with_a_diagonal_is_never_silently_a_graph(tmp_path, capsys):
