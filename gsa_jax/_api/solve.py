@@ -102,7 +102,10 @@ def _suggest_restarts(task: Task) -> None:
 
 def _has_traced_input(task: Task, options: Options) -> bool:
     settings = None if options.method is None else vars(options.method)
-    return is_traced(task.problem, task.space.starts, options.key, options.target, settings)
+    # A model's tracers may reach only its exact value, since the search is cut off from them.
+    return is_traced(
+        task.problem, task.objective.fun, task.space.starts, options.key, options.target, settings
+    )
 
 
 def _for_search(options: Options, reserve: int) -> Options:

@@ -136,3 +136,11 @@ def test_a_model_in_any_units_has_the_same_ground_state(unit):
     states = (np.arange(2**12)[:, None] >> np.arange(12)) & 1
     lowest = states[np.sum(states @ matrix * states, axis=1).argmin()]
     np.testing.assert_array_equal(gsa.minimize(gsa.QUBO(unit * matrix)).x, lowest)
+
+
+@pytest.mark.slow
+def test_the_lowest_energys_derivative_by_the_fields_is_the_ground_state():
+    def lowest(fields):
+        return gsa.minimize(gsa.Ising(np.array([[0, 1.0], [0, 0]]), fields)).fun
+
+    assert jax.grad(lowest)(np.array([0.5, 0])).tolist() == [-1, 1]
