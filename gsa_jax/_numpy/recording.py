@@ -55,7 +55,8 @@ def package_of(module: str | None) -> str:
 
 
 def is_library(module: str | None) -> bool:
-    return package_of(module) in _LIBRARIES
+    package = package_of(module)
+    return package in _LIBRARIES or package.startswith("_cython")  # The type of a compiled function.
 
 
 def _users_line(frames: Iterable[tuple[FrameType, int]]) -> str:
@@ -75,9 +76,23 @@ def refusal_for(error: Exception) -> Refusal:
     return Refusal(f"fails on traced values, with {type(error).__name__}: {summary}{_users_line(frames)}")
 
 
+def _scipy_call(frames: Iterable[tuple[FrameType, int]]) -> str | None:
+    """The function of SciPy that the user's innermost line called, if any."""
+    name = None
+    for frame, _ in frames:
+        module = frame.f_globals.get("__name__")
+        if not is_library(module):
+            break
+        if package_of(module) == "scipy":
+            name = frame.f_code.co_qualname
+    return name
+
+
 def refuse(construct: str) -> NoReturn:
-    line = _users_line(traceback.walk_stack(sys._getframe()))
-    refusal = Refusal(f"{construct}.{line}")
+    stack = list(traceback.walk_stack(sys._getframe()))
+    if (name := _scipy_call(stack)) is not None:
+        construct = f"calls SciPy's {name}, whose own code {construct}"
+    refusal = Refusal(f"{construct}.{_users_line(stack)}")
     recording = _active.get()
     if recording is not None and recording.refusal is None:
         recording.refusal = refusal

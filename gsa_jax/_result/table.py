@@ -104,7 +104,9 @@ def doubts(fit: Fit, labels: Sequence[str]) -> list[str]:
     found = []
     if fit.at_bound.any():
         found.append(f"At a bound, so with no standard error: {_listed(labels, fit.at_bound)}.")
-    if fit.is_undetermined.any():
+    if fit.dof == 0 and np.isinf(fit.variance):
+        found.append("No degrees of freedom are left to estimate the noise, so the errors are infinite.")
+    elif fit.is_undetermined.any():
         found.append(f"The data cannot determine {_listed(labels, fit.is_undetermined)}.")
     if fit.intervals is not None:
         is_lost = np.isnan(fit.intervals).any(axis=0) & ~np.isnan(_flat_errors(fit))

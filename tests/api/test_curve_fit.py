@@ -91,6 +91,14 @@ def test_parameters_that_only_count_as_a_product_are_named():
     assert popt.prod() == pytest.approx(np.sin(7 * T) @ Y / np.sum(np.sin(7 * T) ** 2))
 
 
+@pytest.mark.slow
+def test_a_fit_with_no_degrees_of_freedom_says_why_its_errors_are_infinite():
+    with pytest.warns(OptimizeWarning, match="No degrees of freedom"):
+        popt, pcov = gsa.curve_fit(lambda t, a, b: a * t + b, [0.0, 1.0], [1.0, 3.0], bounds=(-10, 10))
+    assert popt == pytest.approx([2, 1])
+    assert np.isinf(np.diag(pcov)).all()
+
+
 def test_a_rival_minimum_is_reported():
     with pytest.warns(OptimizeWarning, match="Another minimum fits about as well"):
         gsa.curve_fit(wave, T, Y, bounds=([-5, -9], [5, 9]))

@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 
 import gsa_jax as gsa
 
@@ -89,6 +90,8 @@ def prints(x):
         (lambda x: np.sum(np.sin(x) + RNG.normal(size=2)), "random numbers"),
         (lambda x: np.sum(np.sin(x)) * random.random(), "random numbers"),
         (lambda x: np.sum(np.sin(x)[x > 0]), "mask that depends on x"),
+        (lambda x: np.sum(scipy.stats.t.cdf(x, 3)), r"calls SciPy's \w+\.cdf"),
+        (lambda x: np.sum(scipy.stats.norm(0, 2).pdf(x)), r"calls SciPy's \w+frozen\.pdf"),
         (lambda x: np.sum(scipy.special.jv(0.3, x)), "jv, which JAX lacks"),
         (lambda x: sum(np.sin(k * x[0]) for k in range(10**6)), "limit of 2,000 operations"),
         (
