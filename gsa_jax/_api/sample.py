@@ -116,7 +116,7 @@ def sample(
         args: Further arguments of `fun`. New data of the same shape compiles nothing.
         temperature: The last one. `Samples.path` holds those on the way to it.
         n_chains: The number of samples. Four times as many halve the error. By default 16,384, or down to
-            1,024 if evaluations are dear, or as many more as fill an accelerator.
+            2,048 if evaluations are dear, or as many more as fill an accelerator. A host function has 1,024.
         key: An int or a JAX PRNG key.
         devices: Devices or a mesh to spread the populations over. By default all local devices.
         progress: Show a bar. By default, only in a terminal or notebook and after two seconds.

@@ -1,5 +1,6 @@
 """The default method: which kernels it composes for a problem, and their sizes.
 
+Basin hopping wins on smooth models, fits and clusters, and the islands on ripples, steps and kinks.
 Basin hopping begins alone, and most problems end there. If not, the islands are compiled, and it goes on as
 their helper. `sharing.py` says how much work it gets, and `exchange.py` what the two hand each other.
 """
@@ -221,7 +222,11 @@ def _count_descent_chains(job: Job, ensemble: Ensemble, optimizer: Optimizer) ->
 def _count_trials(
     job: Job, ensemble: Ensemble, optimizer: Optimizer, n_chains: int, n_iterations: int
 ) -> int:
-    """Of each coordinate in a sweep. It compiles the objective again and spends evaluations freely."""
+    """Of each coordinate in a sweep, which settles a sum of wells in a few steps.
+
+    It compiles the objective again. It takes less time than a step's iterations, but several times their
+    evaluations, so `max_evals` turns it off.
+    """
     problem = ensemble.problem
     is_cheap = problem.traits.is_small and problem.traits.cost <= _MOST_SWEPT_COST and not ensemble.is_serial
     is_plain = problem.n_rows == 1 and problem.limits is None

@@ -20,7 +20,8 @@ from gsa_jax._core.state import Report, Run, Survey
 from gsa_jax._problem.problem import Problem
 
 # Most descents end in the widest basin, which need not be the lowest. So their agreement counts only after a
-# least amount of work, and after this many times the work that it took to find the best value.
+# least amount of work, and after this many times the work that it took to find the best value. Work is in
+# operations, so a cheap objective gets thousands of descents, and a dear one pays nothing more.
 _CONFIRMING = 1.5
 
 # The descents run alone for that least work. They go on while each turn sets a record, and with no limit set

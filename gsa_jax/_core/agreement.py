@@ -103,7 +103,10 @@ class Votes(NamedTuple):
         return namespace(self, value).where(self.best <= value + self.margin, self.n_agreeing, 0)
 
     def evidence(self, value: AnyArray) -> Evidence:
-        """For the votes of whole blocks, along the first axis. Later rounds are the attempt to beat it."""
+        """For the votes of whole blocks, along the first axis. Later rounds are the attempt to beat it.
+
+        An island's round ends only when sweeps from its best point fail, and each anneal is slower.
+        """
         n_rounds = self.n_rounds.sum(dtype=np.int32)
         has_waited = n_rounds >= _ROUNDS_PER_BLOCK * len(self.best)
         return Evidence(self.count_at(value).sum(dtype=np.int32), n_rounds, has_survived=has_waited)

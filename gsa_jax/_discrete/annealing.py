@@ -23,7 +23,9 @@ from gsa_jax._tsallis.stream import Stream
 
 REVIEW_GAP = 16  # Steps between looks at the votes.
 _FIRST_ROUND = 16  # Steps. Each round is twice as long as the last.
-_STRETCH = 8  # A round takes the rest of the budget, once that is under this many times its length.
+# A round takes the rest of the budget, once that is under this many times its length. So a longer budget buys
+# a slower anneal.
+_STRETCH = 8
 _FIRST_STRETCH = 2  # The same for the first round, if tabu search waits to get its share by how that ends.
 _LONGEST_ROUND = 2**27
 _STIRRING = 1 / 8  # The chains are still changing while this share of them change their energy in a step.

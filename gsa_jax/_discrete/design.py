@@ -29,7 +29,7 @@ _FLIP_COST = 10_000  # Operations for each flip of a block's chains, beside the 
 _LARGEST_CROSSED = 2**17  # Spins. Beyond, the clusters take more memory than the chains.
 _CROSSING_COST = 8  # Sweeps, for each iteration that the last polish is allowed.
 
-# The greedy rule that suits coordinates freezes these problems in worse states.
+# The -5 that suits coordinates forbids any rise above T / 6, and freezes these problems in worse states.
 DEFAULT_SETTINGS = Population(q_accept=1.0)
 
 

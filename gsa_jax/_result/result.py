@@ -235,8 +235,8 @@ class Result:
     def minima(self, limit: int | None = None, *, radius: float = RADIUS) -> list[Minimum]:
         """The distinct local minima, best first, each with `.x`, `.fun` and the `.count` of chains.
 
-        Each is where a polish ended. The best point is always listed, and if no polish ended anywhere, so
-        is each group of chains. Such entries have `.polished` false.
+        Each is where a polish ended. The best point is listed if it is feasible and below +inf, and if no
+        polish ended anywhere, so is each group of chains. Such entries have `.polished` false.
 
         Args:
             limit: List at most this many.

@@ -86,7 +86,10 @@ def slopes_bytes(problem: Problem, count: int) -> int:
 
 
 def unit_at(box: Box, position: AnyArray) -> AnyArray:
-    """The length that counts as 1 in a descent from here: the box's, unless `x0` shows it is far too wide."""
+    """The length that counts as 1 in a descent from here: the box's, unless `x0` shows it is far too wide.
+
+    So the user's units do not matter.
+    """
     xp = namespace(box, position)
     longest = xp.where(box.is_finite, box.length, _LONGEST_OPEN_UNIT * box.length)
     return xp.minimum(xp.maximum(_UNIT_PER_MAGNITUDE * xp.abs(position), box.scale), longest)

@@ -95,7 +95,7 @@ class Jumps(NamedTuple):
 
 
 def _mixing(uniform: jax.Array, sharpness: jax.Array) -> jax.Array:
-    """Weights that range from a half for every coordinate, which suits any axes, to 0 or 1 for each."""
+    """Weights from 0 or 1 for each coordinate, which mends a wrong well, to halves, for rotated wells."""
     slope = _SOFTEST_MIX * (_SHARPEST_MIX / _SOFTEST_MIX) ** sharpness
     return jnp.clip(0.5 + slope * (uniform - 0.5), 0, 1)
 

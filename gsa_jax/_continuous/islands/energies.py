@@ -19,7 +19,10 @@ def _spread(score: Score) -> jax.Array:
 
 
 def violation_slack(score: Score) -> jax.Array | None:
-    """The violation that a quarter of the chains are within. It shrinks as they close in."""
+    """The violation that a quarter of the chains are within. It shrinks as they close in.
+
+    That much is forgiven, so that chains can travel along a thin feasible set.
+    """
     if score.total is None:
         return None
     totals = jnp.sort(score.total[:_SAMPLE], stable=False)

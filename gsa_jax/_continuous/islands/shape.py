@@ -1,5 +1,6 @@
 """The shape of an island's jumps: a Gaussian, Eq. 21 at q = 1, fitted to its best trials.
 
+It finds rotated and narrow valleys, and averages over ripples.
 The updates are those of Beyer and Sendhoff's matrix adaptation, with the worst trials weighed against.
 They multiply a factor of the covariance, so they need no decomposition and run as products on any device.
 """

@@ -19,7 +19,8 @@ from gsa_jax._tsallis.visiting import Law, scalar_jumps
 
 _LONGEST_SWEEP = 32  # A sweep of more coordinates takes several steps.
 _COORDINATE_JUMP = 0.3  # At T(1), in box lengths.
-_BORROWING = 0.5  # The share of jumps that leave from a partner's value.
+# The share of jumps that leave from a partner's value. So good coordinates spread, and no chains merge.
+_BORROWING = 0.5
 _GAIN = 1e-3  # The share of the depth that a sweep must gain to count as fruitful.
 _FIRST_CREDIT = 2  # Sweeps, for a new round.
 _BONUS = 8  # The fewest sweeps that a fruitful one earns.
