@@ -47,11 +47,21 @@ def restarted_cma(fun: Callable, dim: int, budget: int, seed: int) -> None:
         cma.CMAEvolutionStrategy(rng.uniform(-4, 4, dim), 2.0, options).optimize(fun)
 
 
+def surrogate_cma(fun: Callable, dim: int, budget: int, seed: int) -> None:
+    """lq-CMA-ES, which ranks most trials by a quadratic model, and doubles its population at each restart."""
+    import cma
+
+    rng = np.random.default_rng(seed)
+    options = {"bounds": [-5, 5], "seed": seed, "verbose": -9}
+    cma.fmin_lq_surr2(fun, lambda: rng.uniform(-4, 4, dim), 2.0, options, restarts=budget)
+
+
 SOLVERS: dict[str, Solver] = {
     "gsa_jax": ours,
     "gsa_jax.dual_annealing": our_dual_annealing,
     "dual_annealing": dual_annealing,
     "cma": restarted_cma,
+    "lq-cma": surrogate_cma,
 }
 
 
@@ -73,7 +83,8 @@ def share(solver: Solver, function: int, instance: int, dim: int, budget: int) -
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=["gsa_jax", "dual_annealing", "cma"])
+    solvers = ["gsa_jax", "dual_annealing", "cma", "lq-cma"]
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=solvers)
     parser.add_argument(
         "--instances", type=int, nargs="+", default=range(1, 6), help="tuning used 101 and up"
     )

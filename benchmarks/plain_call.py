@@ -1,13 +1,11 @@
 """The plain call, with no target, from its start to its return: cold in a new process, and then warm.
 
-`--earlier FOLDER` adds another copy of the package, such as one from `git archive`. SciPy's solvers get the
-same function, jitted, with its gradient.
+SciPy's solvers get the same function, jitted, with its gradient.
 """
 
 import argparse
 import json
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -17,7 +15,7 @@ import scipy.stats
 
 import gsa_jax as gsa
 from benchmarks.models import HELD_OUT, MODELS, Model
-from benchmarks.timing import FIRST_SEED, ROOT, in_new_process, timed
+from benchmarks.timing import FIRST_SEED, in_new_process, timed
 
 N_AGREEING = 4  # Restarted L-BFGS-B has converged when this many descents reach its lowest value.
 MOST_RESTARTS = 64  # Restarted L-BFGS-B gives up after this many descents.
@@ -92,7 +90,7 @@ def restarted(model: Model) -> Solver:
     return solve
 
 
-SOLVERS = {"gsa_jax": ours, "earlier": ours, "dual_annealing": dual_annealing, "L-BFGS-B": restarted}
+SOLVERS = {"gsa_jax": ours, "dual_annealing": dual_annealing, "L-BFGS-B": restarted}
 
 
 def measure(solver: str, name: str, seeds: range) -> list[dict]:
@@ -123,8 +121,7 @@ def measure_afresh(solver: str, name: str, options: argparse.Namespace) -> list[
         "--first-seed",
         str(options.first_seed),
     ]
-    package = options.earlier if solver == "earlier" else ROOT
-    return in_new_process("benchmarks.plain_call", arguments, package)
+    return in_new_process("benchmarks.plain_call", arguments)
 
 
 def summary(runs: list[list[dict]]) -> str:
@@ -142,30 +139,26 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
-    parser.add_argument("--earlier", type=Path, help="a folder that holds another gsa_jax")
     parser.add_argument("--seeds", type=int, default=3, help="one cold call, and the rest warm")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.earlier and not (options.earlier / "gsa_jax").is_dir():
-        parser.error(f"--earlier must name a folder that holds gsa_jax, not {options.earlier}")
     if options.one:
         solver, name = options.one
         seeds = range(options.first_seed, options.first_seed + options.seeds)
         print(json.dumps(measure(solver, name, seeds)))
         return
 
-    solvers = [solver for solver in options.solvers if solver != "earlier" or options.earlier]
     runs = {}
     for name in options.models:
-        for solver in solvers:
+        for solver in options.solvers:
             runs[name, solver] = measure_afresh(solver, name, options)
             print(f"{name:16}{solver:16}{summary([runs[name, solver]])}", flush=True)
     held_out = [name for name in options.models if MODELS[name] in HELD_OUT]
     for title, names in ("All", options.models), ("Held out", held_out):
         if not names:
             continue
-        for solver in solvers:
+        for solver in options.solvers:
             print(f"{title:16}{solver:16}{summary([runs[name, solver] for name in names])}")
 
 

@@ -4,12 +4,14 @@ import ast
 import doctest
 import graphlib
 import importlib
+import inspect
 import math
 import pkgutil
 import re
 import runpy
 import shlex
 import sys
+import zlib
 from pathlib import Path
 
 import jax
@@ -23,10 +25,13 @@ import gsa_jax as gsa
 from benchmarks.ablations.mechanisms import WITHOUT
 from examples import nist, stat5
 from gsa_jax._cli.main import main
+from gsa_jax._tsallis import stream
+from gsa_jax.dimod import GSASampler
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(gsa.__path__, "gsa_jax.")]
+FOR_JAX_AND_THE_SOLVER = {"tree_flatten", "tree_unflatten", "is_signed", "arguments"}
 
 
 @pytest.fixture(autouse=True)
@@ -49,14 +54,31 @@ def sandbox(tmp_path, monkeypatch):
     compilation_cache.reset_cache()  # Or it would keep the folder in which it was first used.
 
 
-@pytest.mark.end_to_end
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_samples_run(page, request):
-    text, names = page.read_text(), {"__name__": "sample"}
-    for sample in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+def run_samples(page, capsys):
+    """Each `print` is followed by a comment that holds just what it prints."""
+    names = {"__name__": "sample"}
+    for sample in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
         if file := re.match(r"# (\w+\.py)\n", sample):
             Path(file[1]).write_text(sample)
         exec(compile(sample, str(page), "exec"), names)
+        assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", sample)
+
+
+@pytest.mark.end_to_end
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_samples_print_what_it_says_on_a_key_that_nobody_chose(page, monkeypatch, capsys):
+    # Any edit of the page draws other keys.
+    shift = zlib.crc32(page.read_bytes())
+    words_of_int = stream._words_of_int
+    monkeypatch.setattr(stream, "_words_of_int", lambda key: words_of_int(key + shift))
+    run_samples(page, capsys)
+
+
+@pytest.mark.end_to_end
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_samples_and_commands_work_as_written(page, request, capsys):
+    run_samples(page, capsys)
+    text = page.read_text()
     for line in re.findall(r"^gsa-jax (minimize .*)", text, re.MULTILINE):
         words = shlex.split(line, comments=True)
         if words[1].endswith((".txt", ".tsp")):
@@ -91,7 +113,19 @@ def test_the_reference_names_all_that_is_public():
     assert {name for name in vars(gsa) if name[0] != "_"} - {"plot", "dimod"} == set(gsa.__all__) - {
         "__version__"
     }
-    assert [name for name in gsa.__all__ + gsa.problems.__all__ + gsa.plot.__all__ if name not in text] == []
+    exported = [getattr(module, name) for module in (gsa, gsa.problems, gsa.plot) for name in module.__all__]
+    classes = [each for each in [*exported, GSASampler] if inspect.isclass(each)]
+    members = [name for each in classes for name in vars(each) if name[0] != "_"]
+    functions = [each for each in exported if inspect.isfunction(each)]
+    arguments = [name for each in functions for name in inspect.signature(each).parameters]
+    names = {
+        *gsa.__all__,
+        *gsa.problems.__all__,
+        *gsa.plot.__all__,
+        *members,
+        *arguments,
+    } - FOR_JAX_AND_THE_SOLVER
+    assert names - set(re.findall(r"\w+", " ".join(re.findall("`(.*?)`", text)))) == set()
 
 
 def test_imports_run_one_way():
