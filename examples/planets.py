@@ -29,8 +29,8 @@ def prior(n_planets: int) -> gsa.Bounds:
     return gsa.Bounds(
         lower={"period": 3 * ones, "speed": 0 * ones, "phase": 0 * ones},
         upper={"period": 200 * ones, "speed": 20 * ones, "phase": 2 * np.pi * ones},
-        log={"period": True, "speed": False, "phase": False},
-        periodic={"period": False, "speed": False, "phase": True},
+        log={"period": True},
+        periodic={"phase": True},
     )
 
 

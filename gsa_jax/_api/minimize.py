@@ -60,7 +60,7 @@ def minimize(
         n_chains: By default 256 for `Population` and 4,096 for `GSA`, or as many more as fill the cores or
             the accelerator. Fewer if evaluations are scarce or dear.
         n_steps: For `GSA`, the number of temperatures, by default 1,000. With none of this and the next four
-            rules, `Population` ends when its rounds agree on the best value. With any, it goes on to that.
+            rules, `Population` ends when its restarts agree on the best value. With any, it goes on to that.
         target: Stop once a feasible value is at or below this.
         max_evals: A hard cap on evaluations, with or without gradient, polish included.
         max_time: Seconds, not counting compilation.

@@ -44,6 +44,6 @@ MESSAGES = {
     ),
     Status.UNBOUNDED: "fun returned -inf at x, so it has no minimum. Tighten the bounds or guard fun there.",
     Status.INVALID_INPUT: "The traced bounds, starts or settings are invalid. Call outside jit to see why.",
-    Status.CONVERGED: "Independent rounds agreed on the best value, and attempts to beat it failed.",
+    Status.CONVERGED: "Independent restarts agreed on the best value, and attempts to beat it failed.",
     Status.NOT_REPRODUCED: "The answer is not the function's own.",
 }

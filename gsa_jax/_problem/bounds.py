@@ -20,7 +20,8 @@ class Bounds:
     """Inclusive limits on a point that may be an array or any pytree.
 
     Each field has the point's structure or a prefix of it: one scalar covers a whole leaf, subtree or
-    point. Where no field shows a leaf's shape, `x0` or `starts` does.
+    point. Where no field shows a leaf's shape, `x0` or `starts` does. A dict of flags may leave out the keys
+    that are false.
 
     Attributes:
         lower: Lower limits. `None` and `-inf` mean no limit.
@@ -30,7 +31,7 @@ class Bounds:
         periodic: True where the upper limit is the lower one again, as for an angle.
 
     >>> bounds = gsa.Bounds({"rate": 1e-6, "depth": 1}, {"rate": 1.0, "depth": 8},
-    ...                     integer={"rate": False, "depth": True}, log={"rate": True, "depth": False})
+    ...                     integer={"depth": True}, log={"rate": True})
     """
 
     lower: PyTree

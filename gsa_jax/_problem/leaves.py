@@ -13,6 +13,8 @@ from jax.tree_util import PyTreeDef
 from gsa_jax._arrays import PyTree, is_array, is_traced
 from gsa_jax._problem.bounds import Bounds
 
+_FLAGS = "integer", "log", "periodic"  # A dict of these need name only the true ones.
+
 COMPLEX_POINT = "A point cannot be complex: search its real and imaginary parts instead."
 
 _LeafTest = Callable[[PyTree], bool]
@@ -67,6 +69,8 @@ def _spread(name: str, given: PyTree, point: PyTree, is_leaf: _LeafTest, path: s
     if is_value:
         return [_Setting(given, is_own=False)] * structure.num_leaves
 
+    if name in _FLAGS and type(given) is dict and type(point) is dict:
+        given = dict.fromkeys(point, False) | given
     children, node = jax.tree.flatten_with_path(point, lambda child: child is not point)
     given_children, given_node = jax.tree.flatten(given, lambda child: child is not given)
     if cast(Any, node) != given_node:

@@ -21,7 +21,7 @@ from gsa_jax._problem.tangents import without_derivative
 from gsa_jax._problem.task import Task
 from gsa_jax._programs import at_once
 from gsa_jax._result import endings
-from gsa_jax._result.check import Check, check_underflow
+from gsa_jax._result.check import Check, broken_constraints, check_underflow
 from gsa_jax._result.parts import Candidates, ChainBests, Found, History, Measured
 from gsa_jax._result.result import Result
 from gsa_jax._run.job import Job
@@ -169,6 +169,8 @@ def _checked(
         check_underflow(job.task)
     if ending.status == Status.NOT_FINITE:
         advice = job.task.never_finite_advice
+    elif ending.status == Status.INFEASIBLE:
+        advice = broken_constraints(job.task, x)
     elif job.options.noisy:
         advice = None  # The starts may have shared one unlucky key.
     else:

@@ -147,6 +147,17 @@ def first_fault(task: Task, x: np.ndarray, fun: float, *, has_run_python: bool) 
     return task.own_fault(x, fun)
 
 
+def broken_constraints(task: Task, x: np.ndarray) -> str | None:
+    """Which of the compiled constraints an infeasible answer breaks."""
+    sentences = []
+    for source, function, claim in list(zip(task.sources, task.functions, claims(task, 0), strict=False))[1:]:
+        if isinstance(function, Function):
+            outputs = np.asarray(function.at(x[None]), float).ravel()
+            if (claim(outputs) != outputs).any():
+                sentences.append(describe(source.name, outputs, claim(outputs)))
+    return " ".join(sentences) or None
+
+
 def rehearse_check(task: Task) -> None:
     """Compile the single operations that the plain calls of small JAX functions will need."""
     for source, function in zip(task.sources, task.functions, strict=True):

@@ -7,9 +7,9 @@ from gsa_jax._core.status import MESSAGES, Status
 
 _REMEDIES = {
     Status.N_STEPS: "Allow a longer search, with max_time or n_steps, or compare a few keys.",
-    Status.MAX_EVALS: "Raise max_evals, or leave it out to search until rounds agree.",
-    Status.MAX_TIME: "Raise max_time, or leave it out to search until rounds agree.",
-    Status.PATIENCE: "Raise patience, or leave it out to search until rounds agree.",
+    Status.MAX_EVALS: "Raise max_evals, or leave it out to search until restarts agree.",
+    Status.MAX_TIME: "Raise max_time, or leave it out to search until restarts agree.",
+    Status.PATIENCE: "Raise patience, or leave it out to search until restarts agree.",
     Status.CALLBACK: "Let the search go on for longer.",
 }
 CUT_SHORT = tuple(_REMEDIES)  # The endings that say nothing of how good the best value is.
@@ -29,7 +29,7 @@ def unconfirmed(status: Status, n_agreeing: int | None) -> str:
     elif n_agreeing <= 1:
         reason = "the search found it only once"
     else:
-        reason = f"{n_agreeing} independent rounds reached it, which is not yet enough evidence"
+        reason = f"{n_agreeing} independent restarts reached it, which is not yet enough evidence"
     return (
         f"{MESSAGES[status]} The best value is not confirmed, and a lower one may exist: {reason}. {remedy}"
     )

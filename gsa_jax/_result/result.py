@@ -201,7 +201,7 @@ class Result:
 
     def _ending(self) -> str:
         if self.status == Status.CONVERGED:
-            return f"{self._n_agreeing} independent rounds agreed on the best value, and none beat it."
+            return f"{self._n_agreeing} independent restarts agreed on the best value, and none beat it."
         if self._measurement is not None:
             _, n_values, n_undefined = self._measurement
             measured = endings.measured(int(n_values), int(n_undefined))

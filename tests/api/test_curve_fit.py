@@ -168,3 +168,8 @@ def test_a_complex_start_is_refused_and_options_of_the_jacobian_are_ignored():
     np.testing.assert_array_equal(
         gsa.curve_fit(wave, T, Y, bounds=BOUNDS, col_deriv=1, jac_sparsity=None)[0], expected
     )
+
+
+def test_named_parameters_are_sent_to_least_squares():
+    with pytest.raises(TypeError, match="least_squares"):
+        gsa.curve_fit(lambda t, a: a * t, T, Y, bounds=gsa.Bounds({"a": 0}, {"a": 9}))

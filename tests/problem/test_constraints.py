@@ -32,6 +32,15 @@ def test_an_inequality_and_an_impossible_one(dtype):
     )
 
 
+@pytest.mark.slow
+def test_an_infeasible_answer_names_the_constraint_that_it_breaks():
+    met = gsa.Constraint(lambda x: x[0], upper=1)
+    out_of_reach = gsa.Constraint(lambda x: x[1], lower=3)
+    result = gsa.minimize(sphere, [(-2, 2)] * 2, constraints=[met, out_of_reach], n_steps=40)
+    assert "constraints[1] gives 2," in result.message
+    assert "constraints[0]" not in result.message
+
+
 def test_a_tiny_limit_is_kept_and_nan_is_blamed_on_the_objective():
     def fun(x, offset):
         return x[0] + offset

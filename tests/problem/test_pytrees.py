@@ -83,3 +83,14 @@ def test_the_solver_is_clean_under_strict_promotion(dtype):
             }
             result = jax.eval_shape(lambda options=options: gsa.minimize(jnp.prod, [(0, 1)] * 3, **options))
             assert result.fun.dtype == dtype
+
+
+def test_a_dict_of_flags_names_only_the_true_ones():
+    def fun(p):
+        return (p["rate"] - 1.5) ** 2 + (p["count"] - 2.4) ** 2
+
+    lower = {"rate": 1, "count": 1}
+    result = gsa.minimize(fun, gsa.Bounds(lower, 9, integer={"count": True}), method=gsa.GSA(), n_chains=32)
+    assert {name: round(float(value), 2) for name, value in result.x.items()} == {"rate": 1.5, "count": 2}
+    with pytest.raises(ValueError, match="cuont"):
+        gsa.minimize(fun, gsa.Bounds(lower, 9, integer={"cuont": True}))

@@ -48,7 +48,7 @@ def test_a_stored_fit_of_version_3_opens_with_its_intervals():
 def test_a_stored_fit_of_version_4_opens_as_confirmed():
     result = gsa.Result.load(STORED / "result-4.npz")
     assert result.x == pytest.approx([1.06, 1.96], abs=1e-4)
-    assert "rounds agreed" in result.message
+    assert "restarts agreed" in result.message
 
 
 def test_stored_restarts_of_version_5_open_with_their_outcomes():

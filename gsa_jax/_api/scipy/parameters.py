@@ -62,6 +62,8 @@ def _require_inside(start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> 
 def read_box(given: Any, p0: Any, names: list[str]) -> tuple[Bounds, np.ndarray | None]:
     """The bounds, and the start. There is none if `p0` is not given and all bounds are finite."""
     bounds = _as_bounds(given)
+    if any(isinstance(each, dict) for each in (p0, bounds.lower, bounds.upper)):
+        raise TypeError("curve_fit takes its parameters in order. For named ones, use gsa_jax.least_squares.")
     if any(map(np.iscomplexobj, (p0, bounds.lower, bounds.upper))):
         raise TypeError(COMPLEX_POINT)
     lower = np.asarray(bounds.lower, float)
