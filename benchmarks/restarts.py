@@ -19,7 +19,8 @@ import gsa_jax as gsa
 from benchmarks import models
 from benchmarks.timing import FIRST_SEED, in_new_process, timed
 
-MODELS = {build.__name__: build for build in (*models.TUNED_ON, *models.HELD_OUT)}
+# On the charges, the peer takes over five minutes.
+MODELS = {name: build for name, build in models.MODELS.items() if name != "charges"}
 FITS = "duffing", "recurrent", "network", "sensors", "ladder", "synthesizer", "tones", "predators"
 N_STARTS = 1024
 TOLERANCE = 1e-8  # Optimistix's.

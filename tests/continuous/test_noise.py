@@ -123,13 +123,11 @@ def test_one_lucky_value_holds_neither_a_chain_nor_the_record(method):
     assert result.history.best[result.nit - 1] > -1e-3
 
 
-@slow
 def test_noise_that_points_share_does_not_slow_the_search():
     result = run(lambda x, key, size: truth(x) + size * jax.random.normal(key), args=(10.0,))
     assert truth(result.x) < 1e-3
 
 
-@slow
 def test_restarts_train_on_fresh_minibatches_and_each_stays_in_its_basin():
     def loss(x, key):
         return jnp.sum((x**2 - 1) ** 2 + x * (0.3 + jax.random.normal(key, x.shape)))
@@ -157,7 +155,6 @@ def test_constraints_and_whole_numbers_and_undefined_places_are_respected():
     assert truth(result.x) < 1.5
 
 
-@slow
 @pytest.mark.parametrize("size", [0.0, 1e-3, 1e3])
 def test_without_bounds_the_search_finds_its_scale_from_any_x0(size):
     def simulate(tree):

@@ -34,7 +34,6 @@ def test_metropolis_by_ones_own_rules_gives_boltzmanns_distribution():
     assert scipy.stats.kstest(np.ravel(positions), scipy.stats.norm(scale=2).cdf).pvalue > 1e-4
 
 
-@slow
 @pytest.mark.parametrize(
     "problem", [(bowl, BOX), (gsa.Ising(np.triu(np.ones((5, 5)), 1)),)], ids=["box", "spins"]
 )
@@ -44,7 +43,6 @@ def test_an_optax_schedule_sets_the_temperature_from_step_1(problem):
     np.testing.assert_allclose(result.history.temperature, [8, 6, 4, 2, 0, 0], atol=1e-5)
 
 
-@slow
 def test_the_papers_own_cooling_as_a_schedule_changes_nothing_and_new_numbers_compile_nothing(compilations):
     def run(method):
         return gsa.minimize(bowl, BOX, method=method, n_chains=8, n_steps=3, polish=False).chains.x
@@ -57,7 +55,6 @@ def test_the_papers_own_cooling_as_a_schedule_changes_nothing_and_new_numbers_co
     assert counts[0] == counts[1]
 
 
-@slow
 @pytest.mark.parametrize("move", ["sequential", "isotropic"])
 def test_the_last_axis_of_the_jumps_is_the_coordinate(move):
     def along_second(key, temp, shape):
@@ -70,7 +67,6 @@ def test_the_last_axis_of_the_jumps_is_the_coordinate(move):
         np.testing.assert_allclose(x, [[5, 0]] * 8, atol=0.5)
 
 
-@slow
 def test_a_checkpoint_knows_its_schedule(tmp_path):
     def run(temp, **options):
         method = gsa.GSA(schedule=lambda step: temp / step)

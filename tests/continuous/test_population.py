@@ -9,7 +9,6 @@ from examples import nist
 from gsa_jax._continuous import population
 
 
-@pytest.mark.slow
 def test_units_of_value_and_length_do_not_matter(x64):
     def fun(x, height, unit):
         return height * gsa.problems.rastrigin().fun(x / unit - 1.5)
@@ -72,7 +71,6 @@ def test_a_steep_funnel_of_wells_beats_a_wide_one_that_is_nearly_as_deep():
         np.testing.assert_allclose(gsa.minimize(fun, [(-5, 5)] * 6, key=key).x, -3, atol=1e-3)
 
 
-@pytest.mark.slow
 def test_the_descents_sweeps_are_counted_and_keep_to_the_box(monkeypatch):
     seen = []
 

@@ -61,7 +61,6 @@ def test_a_step_is_one_update_of_each_start():
     assert "had not converged" in result.message
 
 
-@slow
 def test_the_history_follows_all_starts_by_their_updates():
     history = run(method=SGD, n_steps=5, history=True).history
     x = STARTS
@@ -73,7 +72,6 @@ def test_the_history_follows_all_starts_by_their_updates():
     np.testing.assert_allclose(history.best, np.min(values, axis=1), atol=1e-5)
 
 
-@slow
 @pytest.mark.parametrize("method", [OWN, SGD], ids=["own", "sgd"])
 def test_a_start_that_is_undefined_or_runs_away_harms_no_other(method):
     def cubic(x):
@@ -88,7 +86,6 @@ def test_a_start_that_is_undefined_or_runs_away_harms_no_other(method):
     assert "undefined (NaN or inf) at 25% of the 160" in result.message
 
 
-@slow
 @pytest.mark.parametrize(
     ("fun", "start", "optimizer"),
     [
@@ -133,7 +130,6 @@ def test_descents_stop_at_bounds_and_walls(optimizer):
     np.testing.assert_allclose(walled.x, [1, -0.5], atol=1e-2)
 
 
-@slow
 def test_it_is_the_same_under_jit_vmap_and_an_accelerators_plan(monkeypatch):
     batch = jax.jit(jax.vmap(lambda starts: run(starts=starts)))(np.stack([STARTS, -STARTS]))
     np.testing.assert_allclose(batch.chains.x[0], BOTTOMS, atol=1e-3)
@@ -159,7 +155,6 @@ def test_a_host_function_is_called_once_for_each_count(method, workers, x64):
     assert result.nfev == len(calls)
 
 
-@slow
 def test_ask_and_tell():
     search = gsa.AskTell(starts=STARTS[:5], method=OWN)
     while not search.done:
@@ -203,7 +198,6 @@ def test_a_checkpoint_resumes_to_the_same_rows_on_other_cores_and_a_result_is_sa
     assert (loaded.message, len(loaded.minima())) == (whole.message, 4)
 
 
-@slow
 def test_fits_end_where_scipys_do_from_the_same_starts():
     times = np.linspace(0, 3, 30)
     data = 2 * np.sin(4 * times) + np.random.default_rng(0).normal(size=30) / 10
@@ -295,7 +289,6 @@ def test_what_it_cannot_do_is_refused(call, words):
         call()
 
 
-@slow
 def test_a_model_that_is_solved_by_newtons_method():
     matrix = np.array([[2.0, 0.5], [0.5, 1.0]], np.float32)
     wanted = np.array([0.7, -0.4], np.float32)

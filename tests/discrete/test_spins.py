@@ -129,7 +129,6 @@ def test_a_points_value_has_the_same_bits_in_any_batch(kind, form):
     assert model._values(points).tolist() == [model(point) for point in points]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-50, 1e-25, 1e25, 1e50])
 def test_a_model_in_any_units_has_the_same_ground_state(unit):
     matrix = np.random.default_rng(0).normal(size=(12, 12))

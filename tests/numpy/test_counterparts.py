@@ -83,7 +83,6 @@ def assert_same_everywhere(function, inputs, digits=7):
     assert not shown, (len(shown), shown[:2])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [name for name in ARITY if "d" * ARITY[name] + "->" in str(getattr(LISTED[name], "types", "ddd->"))],
@@ -99,7 +98,6 @@ def test_a_function_of_real_numbers(name):
     assert_same_everywhere(LISTED[name], inputs)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [name for name, f in UFUNCS.items() if "l" * f.nin + "->" in str(f.types) and name.startswith("numpy")],
@@ -112,7 +110,6 @@ def test_a_function_of_integers(name):
     assert_same_everywhere(UFUNCS[name], [np.where(first == 0, 1, first)] if "reciprocal" in name else inputs)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [(name, method) for name, (methods, _) in DISTRIBUTIONS.items() for method in methods.split()],

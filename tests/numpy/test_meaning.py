@@ -60,7 +60,6 @@ def test_an_offset_does_not_swallow_a_function_of_operators(offset):
     assert result.x[0] == pytest.approx(3.3, abs=1e-3)
 
 
-@pytest.mark.slow
 def test_a_product_of_integers_does_not_wrap():
     bounds = gsa.Bounds([1, 1], [50_000, 50_000], integer=True)
     result = gsa.minimize(lambda x: abs(np.prod(x.astype(int)) - 2.5e9), bounds)

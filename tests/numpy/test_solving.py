@@ -110,7 +110,6 @@ def test_the_functions_own_mistake_arrives_as_itself():
         gsa.minimize(lambda x: np.sum(np.sin(x)) * {}["rate"], BOUNDS)
 
 
-@pytest.mark.slow
 def test_curve_fit_falls_back_to_the_host_and_says_why():
     def wave(t, height, rate):
         return math.fabs(height) * np.sin(rate * t)

@@ -83,7 +83,6 @@ def test_a_random_expression(expression):
     assert_traces_to_itself(compiled_from([f"return x + {expression}"]))
 
 
-@pytest.mark.slow
 @SEEDED
 @given(st.lists(STATEMENTS, min_size=3, max_size=10))
 def test_random_writes_through_views_and_aliases(statements):
@@ -91,7 +90,6 @@ def test_random_writes_through_views_and_aliases(statements):
     assert_traces_to_itself(compiled_from([*first, *statements, "return np.concatenate([a, b, c])"]))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("function", list(STYLED)[:-3], ids=lambda f: getattr(f, "__name__", "object"))
 def test_a_function_in_each_style(function):
     assert_traces_to_itself(function, np.random.default_rng(0).uniform(-2, 6, (5, STYLED[function])))

@@ -40,7 +40,6 @@ def test_a_call_is_that_from_the_same_starts_as_an_array(method):
     np.testing.assert_array_equal(drawn.chains.x, given.chains.x)
 
 
-@slow
 def test_under_jit_it_follows_a_traced_key():
     def run(key):
         return gsa.minimize(lambda x: 0 * bowl(x), starts=init, key=key, n_chains=5, method=gsa.Restarts())
@@ -48,7 +47,6 @@ def test_under_jit_it_follows_a_traced_key():
     np.testing.assert_allclose(jax.jit(run)(KEY).chains.x, expected(init, 5), rtol=1e-6)
 
 
-@slow
 def test_constants_counters_and_keys_in_a_point():
     def draw(key, size):
         return {"weights": jax.random.normal(key, (size,)), "gain": 2.0, "count": jnp.int32(7), "key": key}
@@ -62,7 +60,6 @@ def test_constants_counters_and_keys_in_a_point():
     assert result.x["count"].shape == ()
 
 
-@slow
 def test_spins_and_orders_begin_at_their_draws():
     def spins(key):
         return jax.random.rademacher(key, (9,))
@@ -84,7 +81,6 @@ def test_spins_and_orders_begin_at_their_draws():
     np.testing.assert_array_equal(from_city_0(tours), from_city_0(expected(order, 8)))
 
 
-@slow
 def test_numpy_code_and_host_fits_take_it():
     in_numpy = gsa.minimize(lambda x: np.sum(np.square(x - 0.1)), starts=init, method=gsa.Restarts())
     assert (in_numpy.x.dtype, in_numpy.fun < 1e-20) == (np.float64, True)

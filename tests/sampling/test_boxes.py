@@ -64,6 +64,7 @@ def test_the_path_has_a_gaussians_thermodynamics():
     np.testing.assert_allclose(path.heat_capacity[cold], 1, rtol=0.4)
 
 
+@slow
 def test_the_stated_error_is_the_real_one():
     runs = [draw(width=0.1, key=key) for key in range(60)]
     scores = np.array([(run.log_z - log_z_of_bowl(0.1)) / run.log_z_error for run in runs])
@@ -158,7 +159,6 @@ def test_a_pytree_of_logarithmic_periodic_integer_and_fixed_coordinates():
     np.testing.assert_allclose(shares, scipy.stats.poisson.pmf(np.arange(15), 1.5), atol=0.04)
 
 
-@slow
 @pytest.mark.parametrize("outside", [np.nan, np.inf])
 def test_undefined_points_have_no_weight(outside):
     def disc(x, outside):
