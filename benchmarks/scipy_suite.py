@@ -25,6 +25,8 @@ def main() -> int:
     arguments = [f"{test_minpack.__file__}::TestCurveFit", "-q", "-c", "/dev/null", "-p", "no:cacheprovider"]
     arguments += ["--disable-warnings", "--tb=line", *sys.argv[1:]]
     with (
+        # Its models stand for a user's. Under SciPy's name they would not be copied before they are traced.
+        mock.patch.object(test_minpack, "__name__", "test_minpack"),
         mock.patch.object(test_minpack, "curve_fit", gsa.curve_fit),
         mock.patch.object(scipy.optimize, "curve_fit", gsa.curve_fit),
     ):
