@@ -169,14 +169,13 @@ def _checked(
         check_underflow(job.task)
     if ending.status == Status.NOT_FINITE:
         advice = job.task.never_finite_advice
-    elif ending.status == Status.INFEASIBLE:
-        advice = broken_constraints(job.task, x)
     elif job.options.noisy:
         advice = None  # The starts may have shared one unlucky key.
     else:
         advice = endings.undefined_share(survey)
     n_left = job.solver.n_chains - survey.n_starts if job.solver.sizes.is_queued else 0
-    notes = tuple(note for note in (endings.not_begun(n_left), fault, advice) if note)
+    breaches = broken_constraints(job.task, x) if ending.status == Status.INFEASIBLE else None
+    notes = tuple(note for note in (endings.not_begun(n_left), fault, breaches, advice) if note)
     if fault is None:
         return ending._replace(notes=notes)
     return _Ending(is_success=np.False_, status=np.int32(Status.NOT_REPRODUCED), notes=notes)

@@ -149,12 +149,15 @@ def first_fault(task: Task, x: np.ndarray, fun: float, *, has_run_python: bool) 
 
 def broken_constraints(task: Task, x: np.ndarray) -> str | None:
     """Which of the compiled constraints an infeasible answer breaks."""
+    _objective, *constraints = zip(task.sources, task.functions, claims(task, fun=np.nan), strict=False)
     sentences = []
-    for source, function, claim in list(zip(task.sources, task.functions, claims(task, 0), strict=False))[1:]:
-        if isinstance(function, Function):
-            outputs = np.asarray(function.at(x[None]), float).ravel()
-            if (claim(outputs) != outputs).any():
-                sentences.append(describe(source.name, outputs, claim(outputs)))
+    for source, function, claim in constraints:
+        if not isinstance(function, Function):
+            continue
+        outputs = np.asarray(function.at(x[None]), float).ravel()
+        allowed = claim(outputs)
+        if (allowed != outputs).any():
+            sentences.append(describe(source.name, outputs, allowed))
     return " ".join(sentences) or None
 
 

@@ -40,6 +40,12 @@ def test_an_infeasible_answer_names_the_constraint_that_it_breaks():
     assert "constraints[1] gives 2," in result.message
     assert "constraints[0]" not in result.message
 
+    half_defined = gsa.minimize(
+        lambda x: sphere(x) + jnp.sqrt(x[0]), [(-2, 2)] * 2, constraints=[met, out_of_reach], n_steps=40
+    )
+    assert "constraints[1] gives 2," in half_defined.message
+    assert "undefined" in half_defined.message
+
 
 def test_a_tiny_limit_is_kept_and_nan_is_blamed_on_the_objective():
     def fun(x, offset):
