@@ -21,7 +21,7 @@ def _small(values: AnyArray) -> AnyArray:
     sizes = xp.sort(xp.abs(values[::stride]))
     n_zeros = (sizes == 0).sum()
     index = (n_zeros + _SMALL * (len(sizes) - n_zeros)).astype(int)
-    return xp.append(sizes, np.inf)[index]
+    return xp.append(sizes, np.array([np.inf]))[index]
 
 
 def _grain(values: np.ndarray) -> float:
