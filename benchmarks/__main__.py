@@ -25,8 +25,10 @@ COMMANDS = {
     "first_call": "benchmarks.first_call --rounds 7",
     "ode_compile": "benchmarks.ode_compile",
     "answers": "benchmarks.time_to_answer nist bbob10 --seeds 10 --peer-seeds 3 --data {data} --out {out}",
-    "large_answers": (
-        "benchmarks.time_to_answer bbob20 bbob40 rastrigin30 --seeds 3 --solvers gsa_jax --out {out}/large"
+    "large_answers": "benchmarks.time_to_answer bbob20 bbob40 --seeds 3 --solvers gsa_jax --out {out}/large",
+    "rastrigin": (
+        "benchmarks.time_to_answer rastrigin30 --seeds 10 --solvers gsa_jax dual_annealing "
+        "dual_annealing_grad --out {out}/rastrigin"
     ),
     "clusters": "benchmarks.time_to_answer lj38 lj55 --seeds 10 --solvers gsa_jax --out {out}/clusters",
     "hard_cluster": "benchmarks.time_to_answer lj75 --seeds 1 --solvers gsa_jax --out {out}/hard_cluster",

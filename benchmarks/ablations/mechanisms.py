@@ -26,6 +26,7 @@ _SHAPE = "_continuous/islands/shape.py"
 _SWEEPS = "_continuous/islands/sweeps.py"
 _HARDWARE = "_hardware.py"
 
+# Some mechanisms show their worth on few problems. A comment names those, to judge a change on.
 WITHOUT: dict[str, list[Edit]] = {
     "nothing": [],
     # The paper's formulas. Gaussian jumps and greedy acceptance take their places.
@@ -36,25 +37,25 @@ WITHOUT: dict[str, list[Edit]] = {
     "hopping/gaussian-jumps": _set(_POPULATION, "_GAUSSIAN_SHARE", "0"),
     "hopping/adaptive-scale": _set(_ROUNDS, "_SCALE_GROWTH", "1"),
     "hopping/mixed-patience": _set(_ROUNDS, "_PATIENCES", "(1,)"),
-    "hopping/spread-limit": _set(_ROUNDS, "_SPREAD_LIMIT", "1e9"),
+    "hopping/spread-limit": _set(_ROUNDS, "_SPREAD_LIMIT", "1e9"),  # Paired wells.
     "hopping/early-ends": [Edit(_ROUNDS, "tolerance: float = 1e-3", "tolerance: float = 0.0")],
     "hopping/challenge": _set(_JUMPS, "_SURVIVED", "-1") + _set(_JUMPS, "_SOUGHT", "-1"),
     "hopping/crossover": _set(_JUMPS, "_MIXING_SHARE", "0"),
-    "hopping/sweep": _set(_POPULATION, "_MOST_TRIALS", "0"),
+    "hopping/sweep": _set(_POPULATION, "_MOST_TRIALS", "0"),  # Rastrigin at D = 30.
     # The islands.
     "islands/learned-shape": [Edit(_SHAPE, "self.factor + rate / 2 * change", "self.factor")],
     "islands/worse-trials": _set(_SHAPE, "_WORSE_WEIGHT", "0"),
-    "islands/slow-shapes": _set(_ADAPTATION, "_SLOWING", "0"),
+    "islands/slow-shapes": _set(_ADAPTATION, "_SLOWING", "0"),  # BBOB's rotated Rastrigin.
     "islands/narrow-rounds": _set(_ADAPTATION, "_NARROW_SHARE", "0"),
     "islands/cooled-shapes": _set(_ADAPTATION, "_HOVER", "1e9"),
-    "islands/closing-speed-up": _set(_ADAPTATION, "_CLOSING", "0.0"),
-    "islands/varied-widths": _set(_ADAPTATION, "_WIDE_RANGE", "0.0"),
+    "islands/closing-speed-up": _set(_ADAPTATION, "_CLOSING", "0.0"),  # Confirming Rastrigin's minimum.
+    "islands/varied-widths": _set(_ADAPTATION, "_WIDE_RANGE", "0.0"),  # Confirming Rastrigin's minimum.
     "islands/futile-shapes": _set(_ADAPTATION, "_FUTILE", "0"),
-    "islands/borrowing": _set(_SWEEPS, "_BORROWING", "0"),
+    "islands/borrowing": _set(_SWEEPS, "_BORROWING", "0"),  # BBOB's Büche-Rastrigin.
     "islands/sweep-credit": _set(_SWEEPS, "_MOST_BONUSES", "1"),
     "islands/rare-sweeps": _set(_SWEEPS, "_IDLE_GAP", "0"),
-    "islands/slow-clock": _set("_continuous/islands/kernel.py", "_FULL_TEMPO", "1"),
-    # The two together.
+    "islands/slow-clock": _set("_continuous/islands/kernel.py", "_FULL_TEMPO", "1"),  # Rastrigin on the host.
+    # The two together. The first shows on BBOB's Büche-Rastrigin.
     "together/requests": [Edit(_EXCHANGE, "[is_leader_new, np.ones(1, bool)]", "[np.zeros(2, bool)]")],
     "together/news": [Edit(_EXCHANGE, "_only(beats_round &", "_only(False &")],
     "together/separability": _set(_EXCHANGE, "_IN_PLACE", "0"),
@@ -72,7 +73,7 @@ WITHOUT: dict[str, list[Edit]] = {
     "compiler/kept-barriers": [Edit(_HARDWARE, "if has_objective:", "if False:")],
     "compiler/one-thread": [Edit(_HARDWARE, "if footprint < _SMALL_FOOTPRINT or", "if False and")],
     "compiler/unsplit-sums": [Edit(_HARDWARE, "if has_objective and footprint", "if False and footprint")],
-    "compiler/own-reductions": [Edit(_HARDWARE, "if is_arithmetic:", "if False:")],
+    "compiler/own-reductions": [Edit(_HARDWARE, "if is_arithmetic:", "if False:")],  # GSA's throughput.
 }
 
 
