@@ -37,7 +37,7 @@ MESSAGES = {
     Status.PATIENCE: "Ran out of patience: the best value had stopped falling.",
     Status.CALLBACK: "Stopped by the callback.",
     Status.INTERRUPTED: "Interrupted. This is the best point so far.",
-    Status.NOT_FINITE: "fun was never finite. Check it for NaN at a point inside the bounds, or give x0.",
+    Status.NOT_FINITE: "fun was never finite. Check its data, and its value inside the bounds, or give x0.",
     Status.INFEASIBLE: (
         "No feasible point was found. This one has the least violation. If that is only rounding, "
         "raise the Constraint's tol or turn on x64."

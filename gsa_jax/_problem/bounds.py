@@ -59,7 +59,10 @@ def _from_pairs(given: Iterable[Any]) -> Bounds:
     check_coordinates(len(pairs))
     for index, pair in enumerate(pairs):
         if not _is_pair_of_scalars(pair):
-            raise ValueError(f"{_ACCEPTED_FORMS}, but coordinate {index} has {pair!r}.")
+            raise ValueError(
+                f"{_ACCEPTED_FORMS}, but coordinate {index} has {pair!r}. "
+                "For all the lower limits and then all the upper ones, use gsa_jax.Bounds(lower, upper)."
+            )
     lower = [-np.inf if low is None else low for low, _ in pairs]
     upper = [np.inf if high is None else high for _, high in pairs]
     if is_traced(pairs):

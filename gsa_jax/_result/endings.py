@@ -7,9 +7,9 @@ from gsa_jax._core.status import MESSAGES, Status
 
 _REMEDIES = {
     Status.N_STEPS: "Allow a longer search, with max_time or n_steps, or compare a few keys.",
-    Status.MAX_EVALS: "Raise max_evals, or leave it out to search until restarts agree.",
-    Status.MAX_TIME: "Raise max_time, or leave it out to search until restarts agree.",
-    Status.PATIENCE: "Raise patience, or leave it out to search until restarts agree.",
+    Status.MAX_EVALS: "Raise max_evals, or leave it out for the default budget.",
+    Status.MAX_TIME: "Raise max_time, or leave it out for the default budget.",
+    Status.PATIENCE: "Raise patience, or leave it out for the default budget.",
     Status.CALLBACK: "Let the search go on for longer.",
 }
 CUT_SHORT = tuple(_REMEDIES)  # The endings that say nothing of how good the best value is.
