@@ -11,7 +11,10 @@ import numpy as np
 from gsa_jax._arrays import AnyArray, PyTree, from_pandas, is_traced, namespace
 from gsa_jax._limits import MOST_COORDINATES, check_coordinates
 
-_ACCEPTED_FORMS = "bounds must be one (low, high) pair per coordinate, a (D, 2) array or a Bounds"
+_ACCEPTED_FORMS = (
+    "bounds must be one (low, high) pair per coordinate, a (D, 2) array or a Bounds. "
+    "For a pytree, or for lower and upper limits given apart, use gsa_jax.Bounds(lower, upper)."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +46,7 @@ class Bounds:
 
 def _from_table(table: AnyArray) -> Bounds:
     if len(table.shape) != 2 or table.shape[1] != 2:
-        raise ValueError(f"{_ACCEPTED_FORMS}, got shape {table.shape}. A starting point goes in x0=.")
+        raise ValueError(f"Got shape {table.shape}, but {_ACCEPTED_FORMS} A starting point goes in x0=.")
     table = namespace(table).asarray(table)
     return Bounds(table[:, 0], table[:, 1])
 
@@ -59,10 +62,7 @@ def _from_pairs(given: Iterable[Any]) -> Bounds:
     check_coordinates(len(pairs))
     for index, pair in enumerate(pairs):
         if not _is_pair_of_scalars(pair):
-            raise ValueError(
-                f"{_ACCEPTED_FORMS}, but coordinate {index} has {pair!r}. "
-                "For all the lower limits and then all the upper ones, use gsa_jax.Bounds(lower, upper)."
-            )
+            raise ValueError(f"Got {pair!r} for coordinate {index}, but {_ACCEPTED_FORMS}")
     lower = [-np.inf if low is None else low for low, _ in pairs]
     upper = [np.inf if high is None else high for _, high in pairs]
     if is_traced(pairs):
@@ -83,9 +83,7 @@ def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
     if hasattr(bounds, "to_numpy"):
         bounds = from_pandas(bounds)
     if isinstance(bounds, str | dict) or not hasattr(bounds, "__iter__"):
-        raise TypeError(
-            f"{_ACCEPTED_FORMS}, got {type(bounds).__name__}. For a pytree use gsa_jax.Bounds(lower, upper)."
-        )
+        raise TypeError(f"Got {type(bounds).__name__}, but {_ACCEPTED_FORMS}")
     if hasattr(bounds, "shape"):
         return _from_table(bounds), False
     return _from_pairs(bounds), False

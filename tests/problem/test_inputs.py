@@ -143,6 +143,7 @@ TREE = gsa.Bounds({"a": 0.0, "b": np.array([0.0, 2.0])}, {"a": 1.0, "b": 1.0})
         ({"bounds": None}, ValueError, "x0 or starts"),
         ({"bounds": (0, 1)}, ValueError, "pair per coordinate"),
         ({"bounds": ([0, 0, 0], [1, 2, 3])}, ValueError, r"use gsa_jax.Bounds\(lower, upper\)"),
+        ({"bounds": np.array([[0, 0, 0], [1, 2, 3]])}, ValueError, r"use gsa_jax.Bounds\(lower, upper\)"),
         ({"bounds": TREE}, ValueError, r"x\['b'\]\[1\]"),
         ({"bounds": gsa.Bounds([0.2], [0.8], integer=True)}, ValueError, "no integer"),
         ({"bounds": gsa.Bounds([0.0], [1.0], log=True)}, ValueError, "positive"),
